@@ -1,0 +1,1 @@
+"""From rows of totals to a grid of atoms and a sample binned on its lattice."""

@@ -1,0 +1,140 @@
+"""Reduce the rows to a table of values and counts: the only pass over the sample."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from skdecompound._typing import Array
+
+MAX_DISTINCT = 2**16
+_CHUNK = 2**17
+_DROPPED_BITS = 10  # of float32's 23, which leaves a relative error of 2**-14
+
+
+class Table(NamedTuple):
+    """Sorted distinct values with their counts."""
+
+    values: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, values: Array, weights: Array | None = None) -> "Table":
+        if weights is None:
+            distinct, counts = np.unique(values, return_counts=True)
+        else:
+            distinct, position = np.unique(values, return_inverse=True)
+            counts = np.bincount(position, weights, len(distinct))
+        return cls(distinct.astype(float), counts.astype(float)).where(counts > 0)
+
+    @property
+    def n(self) -> float:
+        return float(self.weights.sum())
+
+    def where(self, keep: Array) -> "Table":
+        return Table(self.values[keep], self.weights[keep])
+
+    def quantile(self, level: float | Array) -> Array:
+        cumulative = self.weights.cumsum()
+        return self.values[cumulative.searchsorted(level * cumulative[-1])]
+
+    def shortest_interval(self, share: float) -> tuple[float, float]:
+        """Return the ends of the shortest interval that holds a share of the rows."""
+        cumulative = self.weights.cumsum()
+        ends = cumulative.searchsorted(
+            cumulative - self.weights + share * cumulative[-1]
+        )
+        ends = ends[ends < len(cumulative)]
+        best = np.argmin(self.values[ends] - self.values[: len(ends)])
+        return float(self.values[best]), float(self.values[ends[best]])
+
+
+class Totals(NamedTuple):
+    """The data of one fit. Time is counted in steps, the mean span of a row."""
+
+    values: Array
+    weights: Array
+    spans: Array | None
+    step: float
+
+    @property
+    def n(self) -> float:
+        return float(self.weights.sum())
+
+    def without_drift(self, drift: float) -> Array:
+        return self.values - drift * (1.0 if self.spans is None else self.spans)
+
+    def table(self, drift: float = 0.0) -> Table:
+        if self.spans is None and not drift:
+            return Table(self.values, self.weights)
+        return Table.of(self.without_drift(drift), self.weights)
+
+
+def summarise(
+    x: Array,
+    weights: Array | None,
+    exposure: Array | None,
+    time_step: float,
+    exact: bool,
+) -> Totals:
+    """Collect the rows, rounding a large continuous sample unless it must be exact."""
+    if exposure is None:
+        table = _tabulate(x, weights, np.inf if exact else MAX_DISTINCT)
+        totals = Totals(*(table or _tabulate_rounded(x, weights)), None, time_step)
+    else:
+        counts = np.ones(len(x)) if weights is None else weights
+        x, exposure, counts = x[counts > 0], exposure[counts > 0], counts[counts > 0]
+        if exposure.min() == exposure.max():
+            return summarise(x, counts, None, float(exposure[0]), exact)
+        step = float(np.average(exposure, weights=counts))
+        totals = Totals(x.astype(float), counts, exposure / step, step)
+    # Shares are not counts, but each distinct value was seen at least once.
+    return totals._replace(
+        weights=totals.weights * max(1, len(totals.values) / totals.n)
+    )
+
+
+def _chunks(x: Array, weights: Array | None) -> Iterator[tuple[Array, Array | None]]:
+    for start in range(0, len(x), _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        yield x[rows], None if weights is None else weights[rows]
+
+
+def _tabulate(x: Array, weights: Array | None, max_distinct: float) -> Table | None:
+    if len(x) <= MAX_DISTINCT or max_distinct == np.inf:
+        return Table.of(x, weights)
+    parts: list[Table] = []
+    for chunk in _chunks(x, weights):
+        parts.append(Table.of(*chunk))
+        if sum(len(part.values) for part in parts) > max_distinct:
+            parts = [_merged(parts)]
+            if len(parts[0].values) > max_distinct:
+                return None
+    return _merged(parts)
+
+
+def _merged(parts: list[Table]) -> Table:
+    if len(parts) == 1:
+        return parts[0]
+    return Table.of(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _tabulate_rounded(x: Array, weights: Array | None) -> Table:
+    """Count by the leading bits of each value, taken relative to the largest.
+
+    The result depends on neither the rows' order nor their units, and zero stays apart.
+    """
+    seen = x if weights is None or weights.all() else x[weights > 0]
+    low, high = float(seen.min()), float(seen.max())
+    unit = np.float64(max(-low, high))
+    counts = np.zeros(2 ** (32 - _DROPPED_BITS))
+    for values, weight in _chunks(x, weights):
+        with np.errstate(over="ignore"):  # only rows without weight can overflow
+            bits = (values / unit).astype(np.float32).view(np.uint32)
+        keys = (bits >> _DROPPED_BITS).astype(np.intp)
+        np.add.at(counts, keys, 1.0 if weight is None else weight)
+    keys = np.flatnonzero(counts != 0)
+    first = keys.astype(np.uint32) << _DROPPED_BITS
+    middle = (first | np.uint32(1 << _DROPPED_BITS - 1)).view(np.float32) * unit
+    middle[first.view(np.float32) == 0] = 0.0
+    return Table.of(np.clip(middle, low, high), counts[keys])

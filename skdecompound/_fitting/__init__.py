@@ -1,0 +1,1 @@
+"""The fitting procedures: losses and descents chained into estimates."""

@@ -1,0 +1,211 @@
+"""Reasons not to trust a fit, each as a message with its cause and its remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from skdecompound._binning.lattice import off_lattice
+from skdecompound._binning.sample import BinnedSample
+from skdecompound._binning.table import Table, Totals
+from skdecompound._fitting.estimate import point_of
+from skdecompound._fitting.misfit import kolmogorov_distance
+from skdecompound._typing import Array
+from skdecompound.descent import DescentResult
+from skdecompound.losses._likelihood import LikelihoodLoss
+
+
+def doubts_about_rows(x: Array, weights: Array | None, totals: Totals) -> Iterator[str]:
+    if weights is not None and weights.sum() < 0.99 * totals.n:
+        yield (
+            f"sample_weight sums to {weights.sum():.4g}, less than the number of "
+            f"distinct rows, so the sample is taken to have {totals.n:.0f} rows. "
+            "Weights are frequencies: pass counts, not shares."
+        )
+    if weights is None and _looks_cumulated(x):
+        yield (
+            "The totals look like cumulated levels, each close to the one before. "
+            "Pass the increments instead: np.diff(levels) or levels.diff().dropna()."
+        )
+
+
+def _looks_cumulated(x: Array) -> bool:
+    rows = x[:: 1 + len(x) // 2000].astype(float)
+    if len(rows) < 20 or np.count_nonzero(rows) < 0.85 * len(rows) or not np.ptp(rows):
+        return False
+    rows = (rows - rows[0]) / np.ptp(rows)
+    changes = np.diff(rows)
+    if changes @ changes > 0.3 * len(rows) * rows.var():
+        return False
+    if changes.min() < 0 < changes.max():
+        return True
+    # Sorted increments rise too, but only levels rise at a steady pace.
+    return bool(abs(np.corrcoef(rows, np.arange(len(rows)))[0, 1]) > 0.99)
+
+
+def doubts_about_fit(
+    totals: Totals, sample: BinnedSample, result: DescentResult, k: int | None
+) -> list[str]:
+    """List the causes found; ``k`` is where a final CoF fit cut its series."""
+    likelihood = LikelihoodLoss(sample)
+    table = totals.table(sample.layout.origin)
+    jumps = table.where(np.abs(table.values) > sample.layout.zero_below)
+    if totals.n < 10 or 0 < jumps.n < 5:
+        return [
+            f"Too little data: {totals.n:.0f} row(s) with {jumps.n:.0f} non-zero "
+            "total(s) are too few samples to tell the jumps. Use more periods."
+        ]
+    if not jumps.n:
+        return []
+    rate = float(result.masses.sum())
+    doubts = [
+        *_too_many_jumps(sample, table, rate),
+        *_series_too_short(max(rate, sample.rough_rate), k),
+        *_huge_totals(sample, jumps),
+        *_grid_too_coarse(sample, jumps),
+        *_support_too_narrow(likelihood, result),
+    ]
+    return doubts or list(_poor_fit(likelihood, result))
+
+
+def _too_many_jumps(sample: BinnedSample, table: Table, rate: float) -> Iterator[str]:
+    layout = sample.layout
+    remedy = (
+        "With so many jumps in a step, their sizes can't be told from the totals. "
+        "Use shorter periods"
+    )
+    if not layout.noise and sample.n_zeros < max(1, sample.n / 1000):
+        common = table.weights.argmax()
+        if not layout.request.fit_drift and table.weights[common] >= max(
+            3, table.n / 4
+        ):
+            yield (
+                f"The totals have almost no zeros, but {table.values[common]:.4g} "
+                f"makes up {table.weights[common] / table.n:.0%} of them. If they "
+                "were centred or shifted, their zeros have moved: use "
+                "StandardScaler(with_mean=False) or MaxAbsScaler, or fit_drift=True. "
+                "If empty periods were dropped, put them back as zeros."
+            )
+            return
+    if not (layout.noise or sample.n_zeros):
+        yield (
+            f"The totals have no zeros, so the rate of jumps is unknown. {remedy}, and "
+            "keep empty periods as zeros. If the totals were centred (StandardScaler) "
+            "or cumulated, undo that; if they drift or diffuse, use fit_drift=True "
+            "and fit_sigma=True."
+        )
+        return
+    quiet = float(sample.weights @ np.exp(-rate * sample.spans[sample.classes]))
+    if layout.noise:
+        too_many = quiet < 0.05 * sample.n
+    else:
+        quiet = min(quiet, sample.n_zeros)
+        needed = max(min(15, sample.n / 12), sample.n / 1000)
+        if sample.grid.is_signed and layout.discrete:
+            # Zeros also come from jumps that cancel, so only the transform shows the
+            # rate, and it must stand clear of its noise.
+            needed = max(needed, min(2 * np.sqrt(sample.n), sample.n / 5))
+        too_many = quiet < needed
+    if too_many:
+        yield (
+            f"Too many jumps a step: only about {quiet:.0f} of {sample.n:.0f} periods "
+            f"are zeros without any jump. {remedy}, and keep empty periods as zeros."
+        )
+
+
+def _series_too_short(rate: float, k: int | None) -> Iterator[str]:
+    if k is None or not rate:
+        return
+    beyond = special.pdtrc(k, rate) / -np.expm1(-rate)
+    if beyond > 0.05:
+        yield (
+            f"k={k} is too small for a rate of about {rate:.2g} jumps a step: "
+            f"{beyond:.0%} of the periods with a jump have more than {k}, so the "
+            "truncated series is biased. Raise k, or use k=None for the whole series."
+        )
+
+
+def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[str]:
+    if not sample.n_far:
+        return
+    beyond = sample.layout.reach * sample.grid.cell
+    sizes = np.sort(np.abs(jumps.values))
+    if sample.layout.request.bounds_sizes:
+        yield (
+            f"{sample.n_far:.0f} total(s) beyond {beyond:.4g} were left out: jumps "
+            "within the support or grid can't produce such outliers. Check them, or "
+            "use support='auto'."
+        )
+    elif sample.n_far > jumps.n / 20 or (
+        len(sizes) > 1 and sizes[-1] > 1e4 * sizes[-2]
+    ):
+        yield (
+            f"{sample.n_far:.0f} total(s), up to {sizes[-1]:.4g}, are extreme outliers, "
+            "far larger than the rest, and each was taken for one jump. Check them "
+            "for errors of entry or units; if they are real, a larger grid_spacing "
+            "resolves them."
+        )
+
+
+def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[str]:
+    layout, grid = sample.layout, sample.grid
+    if layout.noise:
+        return
+    if layout.unit:
+        multiples = np.rint(jumps.values / layout.unit) * layout.unit / grid.cell
+        missed = off_lattice(multiples) & (np.abs(multiples) <= layout.reach)
+        if missed.any() and not (grid.has_blocks and grid.cell < layout.unit):
+            yield (
+                f"{jumps.weights[missed].sum():.0f} total(s), such as "
+                f"{jumps.values[missed][0]:.6g}, are not multiples of the grid's spacing "
+                f"{grid.cell:.6g}, so no jumps on it can produce them; they were "
+                f"rounded. Use grid_spacing={layout.unit:.6g} or 'auto'."
+            )
+        return
+    small = jumps.weights[np.abs(jumps.values) < grid.cell / 2].sum() / jumps.n
+    if small > 0.3:
+        yield (
+            f"The spacing {grid.cell:.4g} is too coarse: {small:.0%} of the non-zero "
+            "totals are below half of it, and were rounded up. Lower grid_spacing."
+        )
+
+
+def _support_too_narrow(
+    likelihood: LikelihoodLoss, result: DescentResult
+) -> Iterator[str]:
+    sample, masses = likelihood.sample, result.masses
+    request, atoms = sample.layout.request, sample.grid.atoms
+    if not (request.bounds_sizes or request.min_jump):
+        return
+    # A little mass everywhere tells what the grid rules out from what the fit does.
+    generous = np.append(masses + 0.01 / len(masses), likelihood.brownian.start)
+    impossible = likelihood.impossible(generous)
+    remedy = "Widen support or grid, lower min_jump, or leave them at 'auto'."
+    if impossible.any():
+        example = sample.cells[impossible][0] * sample.grid.cell + sample.layout.origin
+        yield (
+            f"{sample.weights[impossible].sum():.0f} total(s), such as {example:.4g}, "
+            "are impossible or nearly so for jumps in the support, from "
+            f"{atoms[0]:.4g} to {atoms[-1]:.4g}: the grid can't produce them. {remedy}"
+        )
+    elif sample.layout.continuous and not sample.layout.has_ties and len(masses) > 3:
+        for end, inner in ((0, slice(1, 4)), (-1, slice(-4, -1))):
+            outward = (atoms[end] > 0) == bool(end)
+            if outward and masses[end] > max(
+                0.1 * masses.sum(), 1.5 * masses[inner].sum()
+            ):
+                yield (
+                    f"Mass piles up at {atoms[end]:.4g}, the end of the support: the "
+                    f"totals come from larger jumps than it allows. {remedy}"
+                )
+
+
+def _poor_fit(likelihood: LikelihoodLoss, result: DescentResult) -> Iterator[str]:
+    distance = kolmogorov_distance(likelihood, point_of(result))
+    if distance > 0.025 + 1.3 / np.sqrt(likelihood.sample.n):
+        yield (
+            f"The fit is poor: its distribution function misses the totals' by "
+            f"{distance:.2f}. Either support, grid_spacing or k keeps it from "
+            "producing them, or the totals are not compound Poisson (shifted, "
+            "cumulated or dependent). Try the defaults, then goodness_of_fit."
+        )

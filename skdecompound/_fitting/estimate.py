@@ -1,0 +1,44 @@
+"""What a fitting procedure returns."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from skdecompound._typing import Array
+from skdecompound.descent import DescentResult
+
+
+class Estimate(NamedTuple):
+    """A descent's result, per step, and what the procedure learned on the way."""
+
+    result: DescentResult
+    loss_scale: float = 1.0
+    first_stage: "Estimate | None" = None
+    structure: str = ""
+    ranges: Array | None = None  # of a smooth fit: the sizes that each mass covers
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A maximum-likelihood fit of one structure, to be compared with the others."""
+
+    estimate: Estimate
+    log_likelihood: float
+    degrees_of_freedom: float
+
+
+def point_of(result: DescentResult) -> Array:
+    return np.append(result.masses, result.scalars)
+
+
+def on_whole_grid(
+    result: DescentResult, point: Array, gradient: Array, n_atoms: int
+) -> DescentResult:
+    """Restate a descent over other parameters in terms of the grid's masses."""
+    return replace(
+        result,
+        masses=point[:n_atoms],
+        scalars=point[n_atoms:],
+        gradient=gradient[:n_atoms],
+    )

@@ -1,0 +1,83 @@
+"""Fit one spline, choosing its penalty by restricted maximum likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skdecompound._typing import Array
+from skdecompound.descent._minimize import Descent
+from skdecompound.losses._spline import SplineLoss
+
+_MAX_ROUNDS = 10
+_FACTORS = np.logspace(-2, 2, 41)[:, None]  # by which one round may move the penalty
+_STARTING_FREEDOM = 7
+
+
+class TunedSpline(NamedTuple):
+    loss: SplineLoss
+    point: Array
+    log_likelihood: float
+    degrees_of_freedom: float
+
+
+def tune_spline(loss: SplineLoss, start: Array) -> TunedSpline:
+    """Alternate rough fits with choices of penalty, from a point of the likelihood."""
+    n = loss.likelihood.sample.n
+    rough_descent = Descent(tol=1e-2 / np.sqrt(n), max_iter=8)
+    point = np.append(
+        _regress(loss, start[loss.basis.atoms]), start[len(loss.likelihood.grid) :]
+    )
+    for _ in range(_MAX_ROUNDS):
+        point = rough_descent(loss, point, loss.floors).scalars
+        curvature, signal = _canonical_form(loss, point)
+        strength = loss.penalty[loss.rough][0]
+        options = strength * _FACTORS
+        deviance = np.log1p(curvature / options) - n * signal**2 / (curvature + options)
+        best = options[deviance.sum(axis=1).argmin(), 0]
+        freedom, proposed = (
+            np.sum(curvature / (curvature + s)) for s in (strength, best)
+        )
+        if abs(proposed - freedom) < 0.2:
+            break
+        loss.penalty[loss.rough] = best
+    log_likelihood = -n * loss.likelihood.value(loss.expand(point))
+    return TunedSpline(loss, point, log_likelihood, freedom + loss.basis.order)
+
+
+def _regress(loss: SplineLoss, masses: Array) -> Array:
+    """Set a first penalty, and fit the spline to masses by Poisson regression."""
+    _, offset, design, _ = loss.basis
+    widths = np.exp(offset)
+    fitted = 0.5 * masses + 0.05 * masses.sum() * widths / widths.sum() + 1e-300
+    rough = design[:, loss.rough]
+    spectrum = np.linalg.eigvalsh(rough.T @ (rough * fitted[:, None]))[
+        -_STARTING_FREEDOM:
+    ]
+    loss.penalty[loss.rough] = max(spectrum[0], 1e-14 * spectrum[-1], 1e-30)
+    penalty = np.diag(loss.penalty[: loss.n_coefficients])
+    for _ in range(5):
+        working = fitted * (np.log(fitted) - offset) + np.minimum(
+            masses - fitted, 3 * fitted
+        )
+        normal = design.T @ (design * fitted[:, None]) + penalty
+        normal += np.diag(1e-12 * normal.diagonal())
+        coefficients = np.linalg.solve(normal, design.T @ working)
+        fitted = np.exp(np.clip(offset + design @ coefficients, -40, 10))
+    return coefficients
+
+
+def _canonical_form(loss: SplineLoss, point: Array) -> tuple[Array, Array]:
+    """Diagonalise the likelihood's quadratic approximation in the penalised part."""
+    information = loss.information(point)
+    pull = information @ point - (loss.gradient(point) - loss.penalty * point)
+    plain = np.ones(len(point), dtype=bool)
+    plain[loss.rough] = False
+    block, cross = information[plain][:, plain], information[plain][:, loss.rough]
+    ridge = np.diag(loss.penalty[plain] + 1e-10 * block.diagonal() + 1e-14)
+    solved = np.linalg.solve(block + ridge, cross)
+    curvature, axes = np.linalg.eigh(
+        information[loss.rough, loss.rough] - cross.T @ solved
+    )
+    signal = axes.T @ (pull[loss.rough] - solved.T @ pull[plain])
+    informed = curvature > 1e-14 * np.abs(curvature).max()
+    return curvature[informed], signal[informed]

@@ -1,0 +1,1 @@
+"""Checks on what the user passes in: data and parameters."""

@@ -1,0 +1,165 @@
+"""Turn any container of numbers into an array, or say what is wrong with it."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skdecompound._typing import Array
+
+_TIME_TYPES = (
+    datetime.date,
+    datetime.time,
+    datetime.timedelta,
+    np.datetime64,
+    np.timedelta64,
+    pd.Period,
+)
+
+
+def as_numbers(data: Any, name: str) -> Array:
+    """Return a real array of the same shape, with NaN for whatever is missing.
+
+    Numeric arrays are not copied, so that large samples cost no memory.
+    """
+    if sparse.issparse(data):
+        raise TypeError(f"{name} is sparse. Pass a dense array: {name}.toarray().")
+    if np.ma.isMaskedArray(data):
+        data = np.ma.filled(data.astype(object), np.nan)
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} has rows of different lengths. Pass one number for each row."
+        ) from error
+    if array.dtype.kind in "fiu":
+        return array
+    if array.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: pass real numbers as {name}.")
+    if array.ndim == 0 and not isinstance(data, bool | np.bool_):
+        raise ValueError(
+            f"{name} must be a list, array, Series or DataFrame of numbers, got "
+            f"{type(data).__name__}. Read or collect the values first."
+        )
+    if array.dtype.kind != "b":
+        _refuse_text_and_dates(array, name)
+    if array.dtype.kind == "O":
+        array = np.where(pd.isna(array), np.nan, array)
+    return array.astype(float)
+
+
+def _refuse_text_and_dates(array: Array, name: str) -> None:
+    types = set(map(type, array.flat))
+    if any(issubclass(kind, _TIME_TYPES) for kind in types):
+        raise ValueError(
+            f"{name} holds dates or durations, not numbers. Sum events into periods "
+            "with resample(...).sum() and pass the amounts; turn a duration into a "
+            "number by dividing it by pd.Timedelta(days=1)."
+        )
+    if any(issubclass(kind, str | bytes) for kind in types):
+        texts = pd.Series([str(v) for v in array.flat if isinstance(v, str | bytes)])
+        example = texts[pd.to_numeric(texts, errors="coerce").isna().idxmax()]
+        raise ValueError(
+            f"{name} holds text such as {example!r}, not numbers. Convert it with "
+            "pd.to_numeric, or read the file with pd.read_csv(..., decimal=',') if "
+            "it has decimal commas."
+        )
+
+
+def as_table_of_totals(X: Any) -> Array:
+    """Return X with two dimensions and at least one row and one column."""
+    array = as_numbers(X, "X")
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2:
+        raise ValueError(
+            f"X has shape {array.shape}. Pass one total for each period, with shape "
+            "(n,) or (n, 1); wrap a single total in a list."
+        )
+    if not len(array):
+        raise ValueError("X has no rows (0 samples). Pass one total for each period.")
+    if not array.shape[1]:
+        raise ValueError(
+            f"X has 0 feature(s) (shape={array.shape}) while a minimum of 1 is "
+            "required. Pass one column of totals."
+        )
+    check_finite(
+        array,
+        "X",
+        " The usual source is diff(), whose first row is missing: use dropna(). A "
+        "period without events is a total of 0: use fillna(0) for those.",
+    )
+    return array
+
+
+def check_finite(
+    array: Array, name: str, if_missing: str = " Drop or fill them."
+) -> None:
+    if array.dtype.kind != "f" or not array.size:
+        return
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.isfinite(array.sum()):
+            return
+    if missing := np.count_nonzero(np.isnan(array)):
+        raise ValueError(f"{name} has {missing} missing value(s) (NaN).{if_missing}")
+    if infinite := np.count_nonzero(np.isinf(array)):
+        raise ValueError(
+            f"{name} has {infinite} infinite value(s) (inf), often from a division by "
+            "zero or the logarithm of zero. Correct or drop them."
+        )
+
+
+def as_vector(data: Any, name: str) -> Array:
+    """Return finite floats in one dimension."""
+    array = np.atleast_1d(as_numbers(data, name))
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(
+            f"{name} has shape {array.shape}. Pass a flat sequence of numbers."
+        )
+    check_finite(array, name)
+    return array.astype(float, copy=False)
+
+
+def _one_per_row(data: Any, name: str, n_rows: int) -> Array:
+    vector = as_vector(data, name)
+    if np.isscalar(data):
+        return np.full(n_rows, vector[0])
+    if len(vector) != n_rows:
+        raise ValueError(
+            f"{name} has {len(vector)} value(s) for {n_rows} row(s). Pass one for "
+            "each row."
+        )
+    return vector
+
+
+def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
+    if sample_weight is None:
+        return None
+    weights = _one_per_row(sample_weight, "sample_weight", n_rows)
+    if negative := np.count_nonzero(weights < 0):
+        raise ValueError(
+            f"sample_weight has {negative} negative value(s). Weights are "
+            "frequencies: pass how many times each row occurred."
+        )
+    if not weights.any():
+        raise ValueError(
+            "sample_weight is all zero, which leaves no data. Pass how many times "
+            "each row occurred, with at least one non-zero weight."
+        )
+    return weights
+
+
+def as_exposure(exposure: Any, n_rows: int) -> Array | None:
+    if exposure is None:
+        return None
+    spans = _one_per_row(exposure, "exposure", n_rows)
+    if empty := np.count_nonzero(spans <= 0):
+        raise ValueError(
+            f"exposure has {empty} zero or negative value(s). Each row needs a "
+            "positive time span: drop the rows that were never observed."
+        )
+    return spans

@@ -1,0 +1,127 @@
+"""Checks on parameters, each naming the parameter and what it accepts."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any, NoReturn
+
+import numpy as np
+
+from skdecompound._inputs.columns import as_vector
+from skdecompound._typing import Array, Seed, WeightFunction
+
+
+def refuse(name: str, value: Any, wanted: str) -> NoReturn:
+    raise ValueError(f"{name} must be {wanted}; got {value!r}.")
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _is_finite(value: Any) -> bool:
+    return (
+        isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    )
+
+
+def finite_number(name: str, value: Any) -> float:
+    if not _is_finite(value):
+        refuse(name, value, "a finite number")
+    return float(value)
+
+
+def positive_number(name: str, value: Any, alternative: str = "") -> float:
+    if not (_is_finite(value) and value > 0):
+        refuse(name, value, f"a positive, finite number{alternative}")
+    return float(value)
+
+
+def non_negative_number(name: str, value: Any, alternative: str = "") -> float:
+    if not (_is_finite(value) and value >= 0):
+        refuse(name, value, f"a finite number, zero or more{alternative}")
+    return float(value)
+
+
+def positive_or_auto(name: str, value: Any) -> float | None:
+    return None if is_auto(value) else positive_number(name, value, " or 'auto'")
+
+
+def whole_number(name: str, value: Any, least: int = 1, alternative: str = "") -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        refuse(name, value, f"an integer, {least} or more{alternative}")
+    return int(value)
+
+
+def whole_or_none(name: str, value: Any) -> int | None:
+    return None if value is None else whole_number(name, value, 1, ", or None")
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        refuse(name, value, "True or False")
+    return bool(value)
+
+
+def option(name: str, value: Any, options: Collection[str]) -> str:
+    if not (isinstance(value, str) and value in options):
+        refuse(name, value, "one of " + ", ".join(map(repr, options)))
+    return value
+
+
+def interval_or_auto(name: str, value: Any) -> tuple[float, float] | None:
+    if is_auto(value):
+        return None
+    ends = list(value) if np.iterable(value) else []
+    if not (len(ends) == 2 and all(map(_is_finite, ends)) and ends[0] < ends[1]):
+        refuse(name, value, "'auto' or finite numbers (low, high) with low < high")
+    return float(ends[0]), float(ends[1])
+
+
+def atom_positions(grid: Any) -> Array | None:
+    """Return the distinct non-zero positions, sorted: a jump of zero is no jump."""
+    if grid is None:
+        return None
+    if np.isscalar(grid):
+        refuse("grid", grid, "None or a sequence of jump sizes")
+    atoms = np.unique(as_vector(grid, "grid"))
+    sizes = np.abs(atoms)
+    # np.arange(-1, 1, 0.1) holds 2e-16 where zero was meant.
+    atoms = atoms[sizes > 1e-12 * sizes.max(initial=0)]
+    if not len(atoms):
+        refuse("grid", grid, "a sequence with at least one non-zero jump size")
+    return atoms
+
+
+def weight_function(name: str, function: Any) -> WeightFunction | None:
+    """Wrap a user's weight function so that what it returns is checked too."""
+    if function is None:
+        return None
+    if not callable(function):
+        refuse(name, function, "None or a function of an array")
+
+    def checked(points: Array) -> Array:
+        try:
+            values = np.asarray(function(points), dtype=float)
+            values = np.broadcast_to(values, points.shape)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} must take an array and return one weight for each point. "
+                "Write it with numpy functions, or wrap it in np.vectorize."
+            ) from error
+        if not (np.isfinite(values).all() and values.min() >= 0 and values.any()):
+            raise ValueError(
+                f"{name} must be finite, non-negative and not all zero between "
+                f"{points.min():.4g} and {points.max():.4g}."
+            )
+        return values
+
+    return checked
+
+
+def random_generator(random_state: Seed) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31, size=4))
+    if not (random_state is None or isinstance(random_state, np.random.Generator)):
+        whole_number("random_state", random_state, 0, ", None or a numpy generator")
+    return np.random.default_rng(random_state)

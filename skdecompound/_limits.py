@@ -1,0 +1,23 @@
+"""The largest problems the package takes on, checked before anything is allocated."""
+
+MAX_ATOMS = 50_000
+# The likelihood, a CoF weight function and sigma all need a dense Hessian.
+MAX_DENSE_ATOMS = 5_000
+MAX_TRANSFORM = 2**24
+
+
+def check_atoms(count: float, limit: int = MAX_ATOMS) -> None:
+    if not count <= limit:
+        raise ValueError(
+            f"The grid would have {count:,.0f} atoms; the limit for these settings is "
+            f"{limit:,}. Use a larger grid_spacing, a narrower support or a shorter "
+            "grid, or leave them at 'auto'."
+        )
+
+
+def check_transform(size: float, remedy: str = "Use a larger grid_spacing") -> None:
+    if not size <= MAX_TRANSFORM:
+        raise ValueError(
+            f"This needs a transform of {size:.3g} points; the limit is "
+            f"{MAX_TRANSFORM:,}. {remedy}."
+        )

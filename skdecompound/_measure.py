@@ -1,0 +1,219 @@
+"""The Levy measure: how often jumps of each size come."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skdecompound._inputs.columns import as_numbers, as_vector
+from skdecompound._typing import Array
+
+# Sizes this close, relative to themselves, are one size: 0.1 + 0.2 is 0.3.
+SAME_SIZE = 1e-9
+
+
+class LevyMeasure:
+    """Jump sizes, each with the expected number of such jumps per unit of time.
+
+    A measure cannot be changed once it is built.
+
+    Parameters
+    ----------
+    atoms : array-like of shape (n_atoms,)
+        Jump sizes, in any order. The masses of repeated sizes add up.
+    masses : array-like of shape (n_atoms,)
+        Non-negative rates. Size zero can have none: it is not a jump.
+
+    Examples
+    --------
+    >>> from skdecompound import LevyMeasure
+    >>> measure = LevyMeasure([1, 2], [1.5, 0.5])
+    >>> measure.total_mass
+    2.0
+    >>> measure.to_frame()
+       size  mass  probability
+    0   1.0   1.5         0.75
+    1   2.0   0.5         0.25
+    """
+
+    __slots__ = ("_atoms", "_masses")
+    _atoms: Array
+    _masses: Array
+
+    def __init__(self, atoms: ArrayLike, masses: ArrayLike) -> None:
+        sizes, rates = as_vector(atoms, "atoms"), as_vector(masses, "masses")
+        if len(sizes) != len(rates):
+            raise ValueError(
+                f"There are {len(sizes)} atoms and {len(rates)} masses. Pass one mass "
+                "for each atom."
+            )
+        if np.any(rates < 0):
+            raise ValueError("masses must be non-negative: each is a rate of jumps.")
+        jumps = sizes != 0
+        if rates[~jumps].any():
+            raise ValueError(
+                "atoms holds zero with a positive mass, but a jump of size zero "
+                "cannot be seen. Leave it out."
+            )
+        merged = _merge(sizes[jumps], rates[jumps])
+        for name, array in zip(self.__slots__, merged, strict=True):
+            # An array over bytes cannot be made writeable again.
+            object.__setattr__(self, name, np.frombuffer(array.tobytes()))
+
+    @property
+    def atoms(self) -> Array:
+        """The jump sizes in increasing order, read-only."""
+        return self._atoms
+
+    @property
+    def masses(self) -> Array:
+        """The rate of jumps of each size, read-only."""
+        return self._masses
+
+    @property
+    def total_mass(self) -> float:
+        """The rate of jumps of any size."""
+        return float(self._masses.sum())
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """Return the probability that one jump is at most x.
+
+        Parameters
+        ----------
+        x : float or array-like
+            Jump sizes.
+
+        Returns
+        -------
+        float or ndarray
+            Probabilities in the shape of x; zeros if the measure has no mass.
+
+        Examples
+        --------
+        >>> from skdecompound import LevyMeasure
+        >>> LevyMeasure([1, 2], [1.5, 0.5]).cdf([0, 1, 2])
+        array([0.  , 0.75, 1.  ])
+        """
+        points = as_numbers(x, "x")
+        cumulative = np.append(0.0, np.cumsum(self._masses))
+        cumulative /= cumulative[-1] or 1.0
+        reached = self._atoms - SAME_SIZE * np.abs(self._atoms)
+        below = cumulative[np.searchsorted(reached, points, side="right")]
+        return np.where(np.isnan(points), np.nan, below)[()]
+
+    def total_variation(self, other: "LevyMeasure") -> float:
+        """Return half the summed absolute difference of the masses.
+
+        Parameters
+        ----------
+        other : LevyMeasure
+            A measure on any atoms.
+
+        Returns
+        -------
+        float
+            The distance, in jumps per unit of time.
+
+        Examples
+        --------
+        >>> from skdecompound import LevyMeasure
+        >>> LevyMeasure([1], [1.0]).total_variation(LevyMeasure([1, 2], [0.5, 0.25]))
+        0.375
+        """
+        if not isinstance(other, LevyMeasure):
+            raise TypeError(
+                f"other must be a LevyMeasure, got {type(other).__name__}. For a "
+                "fitted estimator, pass its levy_measure_."
+            )
+        _, difference = _merge(
+            np.append(self._atoms, other._atoms),
+            np.append(self._masses, -other._masses),
+        )
+        return float(np.abs(difference).sum() / 2)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the measure as a table.
+
+        Returns
+        -------
+        DataFrame
+            One row for each atom, with the columns ``size``, ``mass`` and
+            ``probability`` (the share of all jumps).
+
+        Examples
+        --------
+        >>> from skdecompound import LevyMeasure
+        >>> LevyMeasure([3], [0.5]).to_frame()
+           size  mass  probability
+        0   3.0   0.5          1.0
+        """
+        shares = self._masses / (self.total_mass or 1.0)
+        return pd.DataFrame(
+            {"size": self._atoms, "mass": self._masses, "probability": shares}
+        )
+
+    @classmethod
+    def from_frame(cls, frame: Any) -> "LevyMeasure":
+        """Build a measure from a table such as `to_frame` returns.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            A table with the columns ``size`` and ``mass``. Others are ignored.
+
+        Returns
+        -------
+        LevyMeasure
+            The measure.
+
+        Examples
+        --------
+        >>> from skdecompound import LevyMeasure
+        >>> measure = LevyMeasure([1, 2], [1.5, 0.5])
+        >>> LevyMeasure.from_frame(measure.to_frame()) == measure
+        True
+        """
+        columns = list(getattr(frame, "columns", []))
+        if not {"size", "mass"} <= set(columns):
+            raise ValueError(
+                f"frame must be a DataFrame with the columns 'size' and 'mass'; found "
+                f"{columns}. Rename them, or check the separator and header row it "
+                "was read with."
+            )
+        return cls(
+            as_vector(frame["size"], "The column 'size'"),
+            as_vector(frame["mass"], "The column 'mass'"),
+        )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A LevyMeasure is immutable. Build a new one.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __reduce__(self) -> tuple[type, tuple[Array, Array]]:
+        return type(self), (self._atoms, self._masses)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, LevyMeasure):
+            return NotImplemented
+        same_atoms = np.array_equal(self._atoms, other._atoms)
+        return same_atoms and np.array_equal(self._masses, other._masses)
+
+    def __hash__(self) -> int:
+        return hash((self._atoms.tobytes(), self._masses.tobytes()))
+
+    def __repr__(self) -> str:
+        return (
+            f"<LevyMeasure: total mass {self.total_mass:.4g} on "
+            f"{np.count_nonzero(self._masses)} of {len(self._atoms)} atoms>"
+        )
+
+
+def _merge(atoms: Array, masses: Array) -> tuple[Array, Array]:
+    order = np.argsort(atoms, kind="stable")
+    atoms, masses = atoms[order], masses[order]
+    is_new = np.ones(len(atoms), dtype=bool)
+    is_new[1:] = atoms[1:] - atoms[:-1] > SAME_SIZE * np.abs(atoms[1:])
+    return atoms[is_new], np.bincount(is_new.cumsum() - 1, masses).astype(float)

@@ -1,0 +1,1 @@
+"""Thin scikit-learn wiring. Import the estimators from the top-level package."""

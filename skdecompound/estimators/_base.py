@@ -1,0 +1,173 @@
+"""The fit that all four estimators share: checks, binning, descent and warnings."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skdecompound._binning.layout import Request
+from skdecompound._binning.sample import BinnedSample
+from skdecompound._binning.table import Totals, summarise
+from skdecompound._fitting.centre import centred_sample
+from skdecompound._fitting.diagnostics import doubts_about_fit, doubts_about_rows
+from skdecompound._fitting.estimate import Estimate
+from skdecompound._inputs import parameters
+from skdecompound._inputs.columns import as_exposure, as_weights
+from skdecompound._law.fitted import FittedLaw
+from skdecompound._threads import single_threaded_blas
+from skdecompound._typing import Array
+from skdecompound._warnings import ReliabilityWarning
+from skdecompound.descent._minimize import Descent
+from skdecompound.estimators._fitted import FORMAT_VERSION, FittedModel
+
+Procedure = Callable[[BinnedSample], Estimate]
+Self = TypeVar("Self", bound="BaseDecompounder")
+
+
+class FitRecord(NamedTuple):
+    """What a fit worked from; resampling needs it, but no estimator keeps it."""
+
+    totals: Totals
+    sample: BinnedSample
+    estimate: Estimate
+    procedure: Procedure
+
+
+class BaseDecompounder(FittedModel):
+    time_step: float
+    grid_spacing: float | str
+    support: tuple[float, float] | str
+    grid: ArrayLike | None
+    solver: str
+    tol: float
+    max_iter: int | None
+    verbose: int
+
+    def fit(
+        self: Self,
+        X: ArrayLike,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Estimate the jumps behind the totals.
+
+        Parameters
+        ----------
+        X : array-like of shape (n,) or (n, 1)
+            One total for each period. A period without jumps is a zero.
+        y : ignored
+            Present for pipelines.
+        sample_weight : array-like of shape (n,), default=None
+            How many times each row occurred.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the data or the settings make the result hard to trust.
+        ConvergenceWarning
+            If the descent falls short of ``tol``.
+        """
+        self._fit(X, sample_weight)
+        return self
+
+    def fit_predict(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> Array:
+        """Fit, and return the most probable number of jumps behind each total.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Numbers of jumps.
+        """
+        self._fit(X, sample_weight)
+        return self.predict(X)
+
+    def _procedure(self, descent: Descent) -> Procedure:
+        """Check the estimator's own parameters, and bind them to its procedure."""
+        raise NotImplementedError
+
+    def _series_length(self) -> int | None:
+        """Say where the final estimate cuts CoF's series, if it does."""
+        return None
+
+    def _request(self) -> Request:
+        min_jump = getattr(self, "min_jump", "auto")
+        if not parameters.is_auto(min_jump):
+            min_jump = parameters.non_negative_number(
+                "min_jump", min_jump, ", or 'auto'"
+            )
+        return Request(
+            spacing=parameters.positive_or_auto("grid_spacing", self.grid_spacing),
+            support=parameters.interval_or_auto("support", self.support),
+            atoms=parameters.atom_positions(self.grid),
+            min_jump=min_jump if isinstance(min_jump, float) else None,
+            fit_drift=parameters.flag("fit_drift", getattr(self, "fit_drift", False)),
+            fit_sigma=parameters.flag("fit_sigma", getattr(self, "fit_sigma", False)),
+        )
+
+    def _fit(self, X: Any, sample_weight: Any, exposure: Any = None) -> FitRecord:
+        time_step = parameters.positive_number("time_step", self.time_step)
+        descent = Descent(self.solver, self.tol, self.max_iter, self.verbose)
+        request, procedure = self._request(), self._procedure(descent)
+        # Work on a copy, so that an error leaves a fitted model as it was.
+        draft = copy.copy(self)
+        x = draft._read(X, reset=True)
+        weights, spans = (
+            as_weights(sample_weight, len(x)),
+            as_exposure(exposure, len(x)),
+        )
+        with single_threaded_blas:
+            totals = summarise(x, weights, spans, time_step, exact=request.fit_drift)
+            sample = centred_sample(totals, request)
+            estimate = procedure(sample)
+            doubts = [
+                *doubts_about_rows(x, weights, totals),
+                *doubts_about_fit(
+                    totals, sample, estimate.result, self._series_length()
+                ),
+            ]
+        draft._needs_exposure = spans is not None
+        draft._adopt(sample, estimate)
+        for doubt in doubts:
+            warnings.warn(doubt, ReliabilityWarning, stacklevel=3)
+        descent.warn_if_short(estimate.result, stacklevel=3)
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(vars(draft))
+        return FitRecord(totals, sample, estimate, procedure)
+
+    def _adopt(self, sample: BinnedSample, estimate: Estimate) -> None:
+        """Set the fitted attributes."""
+        law, result = FittedLaw.of(sample, estimate), estimate.result
+        self._format_version = FORMAT_VERSION
+        self._law_fields = {
+            field.name: getattr(law, field.name) for field in fields(law)
+        }
+        self._time_step = float(self.time_step)
+        self.levy_measure_ = law.measure()
+        self.rate_ = self.levy_measure_.total_mass
+        self.drift_, self.sigma_ = law.drift, law.sigma
+        self.grid_ = self.levy_measure_.atoms.copy()
+        self.converged_, self.n_iter_ = result.converged, result.n_iter
+        self.loss_curve_ = result.loss_curve * estimate.loss_scale
+        self.loss_ = float(self.loss_curve_[-1])
+        self.optimality_gap_ = result.optimality_gap
+        # Atoms beyond the lattice are solved for in closed form.
+        self.gradient_ = np.zeros(len(self.grid_))
+        self.gradient_[
+            self.grid_.searchsorted(law.atoms).clip(0, len(self.grid_) - 1)
+        ] = result.gradient

@@ -1,0 +1,80 @@
+"""Docstring sections that several estimators share."""
+
+import re
+from textwrap import indent
+from typing import TypeVar
+
+_Class = TypeVar("_Class", bound=type)
+
+_SECTIONS = {
+    "grid": """\
+time_step : float, default=1.0
+    The time span of one total. Rates and masses are per unit of time.
+grid_spacing : float or "auto", default="auto"
+    The distance between neighbouring atoms, which are its non-zero multiples.
+    Auto takes the totals' own lattice if they have one, and otherwise a
+    resolution that suits their number and spread.
+support : (float, float) or "auto", default="auto"
+    The range of jump sizes. Auto covers the totals. Unless both this and the
+    spacing are given, atoms thin out along a long tail.
+grid : array-like, default=None
+    Atom positions, regular or not, in place of ``grid_spacing`` and ``support``.""",
+    "triplet": """\
+fit_drift : bool, default=False
+    Whether to estimate a steady drift.
+fit_sigma : bool, default=False
+    Whether to estimate a Brownian part. It is zero if one exact value makes up
+    a tenth of the totals.
+min_jump : float or "auto", default="auto"
+    No atom is nearer to zero than this; smaller moves count as Brownian. Auto
+    is 2.5 deviations of one step's Brownian part, or no limit without one.""",
+    "frequencies": """\
+frequency_range : (float, float) or "auto", default="auto"
+    The frequencies at which the characteristic functions are compared, evenly.
+    Auto reaches pi over the spacing, and lets each octave count alike.""",
+    "solver": """\
+solver : {"newton", "steepest"}, default="newton"
+    Newton steps, or the paper's much slower steepest descent.
+tol : float, default=1e-7
+    The largest ``optimality_gap_`` that counts as converged.
+max_iter : int, default=None
+    The most iterations: by default 500 for Newton, 200,000 for steepest descent.
+verbose : int, default=0
+    If positive, print each iteration.""",
+    "attributes": """\
+levy_measure_ : LevyMeasure
+    The rate of jumps of each size on the grid.
+rate_ : float
+    Jumps per unit of time: the measure's total mass.
+drift_, sigma_ : float
+    The drift and Brownian deviation per unit of time; zero unless fitted.
+grid_ : ndarray of shape (n_atoms,)
+    The atoms.
+converged_ : bool
+    Whether ``optimality_gap_`` is within ``tol``.
+n_iter_ : int
+    The number of iterations.
+loss_ : float
+    The loss at the estimate.
+loss_curve_ : ndarray of shape (n_iter_ + 1,)
+    The loss at the start and after each iteration.
+gradient_ : ndarray of shape (n_atoms,)
+    The gradient function at each atom, free of units.
+optimality_gap_ : float
+    How far the gradient is from being zero where there is mass, and
+    non-negative elsewhere.
+n_features_in_ : int
+    Always 1.
+feature_names_in_ : ndarray of shape (1,)
+    The column's name, if X had one.""",
+}
+
+
+def with_shared_sections(cls: _Class) -> _Class:
+    """Replace each ``$name`` line of a class's docstring with that section."""
+    cls.__doc__ = re.sub(
+        r"(?m)^( *)\$(\w+)$",
+        lambda line: indent(_SECTIONS[line[2]], line[1]),
+        cls.__doc__ or "",
+    )
+    return cls

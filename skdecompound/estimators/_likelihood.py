@@ -1,0 +1,170 @@
+"""Maximum likelihood as an estimator, with a time span for each row."""
+
+from functools import partial
+from typing import ClassVar
+
+from numpy.typing import ArrayLike
+
+from skdecompound._binning.sample import BinnedSample
+from skdecompound._fitting.estimate import Estimate
+from skdecompound._fitting.likelihood import STRUCTURES, fit_likelihood
+from skdecompound._inputs import parameters
+from skdecompound._law.posterior import count_probabilities, most_probable_counts
+from skdecompound._law.scoring import log_likelihood
+from skdecompound._typing import Array
+from skdecompound.descent._minimize import Descent
+from skdecompound.estimators._base import BaseDecompounder, Procedure
+from skdecompound.estimators._docs import with_shared_sections
+
+
+@with_shared_sections
+class LikelihoodDecompounder(BaseDecompounder):
+    """Decompound by maximum likelihood: the most accurate choice.
+
+    It is also the one that takes ``exposure``, a time span for each row. With metadata
+    routing on, it asks for exposure by default.
+
+    Parameters
+    ----------
+    structure : {"auto", "free", "sparse", "smooth"}, default="auto"
+        Free lets every atom have mass. Sparse keeps the atoms that an extended BIC
+        finds worth their place. Smooth fits a penalised spline to the log Levy
+        density, always by Newton steps. Auto is smooth for continuous totals without
+        repeats; otherwise it takes the least deviance plus 4 for each degree of
+        freedom (5 for each picked atom, against smooth).
+    $grid
+    $triplet
+    $solver
+
+    Attributes
+    ----------
+    structure_ : str
+        The structure used. The optimality gap of a sparse fit is over the atoms it
+        kept, and that of a smooth fit over its spline's coefficients.
+    $attributes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdecompound import LevyMeasure, LikelihoodDecompounder
+    >>> from skdecompound.datasets import make_compound_poisson
+    >>> years = np.linspace(0.1, 3, 5000)
+    >>> jumps = LevyMeasure([1, 4], [0.6, 0.3])
+    >>> totals = make_compound_poisson(5000, jumps, exposure=years, random_state=0)
+    >>> model = LikelihoodDecompounder().fit(totals, exposure=years)
+    >>> model.structure_, model.levy_measure_.masses[:5].round(1)
+    ('sparse', array([0.6, 0. , 0. , 0.3, 0. ]))
+    >>> model.predict([4, 5], exposure=[1, 1])
+    array([1, 2])
+    """
+
+    __metadata_request__fit: ClassVar = {"exposure": True}
+    __metadata_request__score: ClassVar = {"exposure": True}
+    __metadata_request__predict: ClassVar = {"exposure": True}
+    __metadata_request__predict_proba: ClassVar = {"exposure": True}
+
+    def __init__(
+        self,
+        *,
+        structure: str = "auto",
+        time_step: float = 1.0,
+        grid_spacing: float | str = "auto",
+        support: tuple[float, float] | str = "auto",
+        grid: ArrayLike | None = None,
+        fit_drift: bool = False,
+        fit_sigma: bool = False,
+        min_jump: float | str = "auto",
+        solver: str = "newton",
+        tol: float = 1e-7,
+        max_iter: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.structure = structure
+        self.time_step = time_step
+        self.grid_spacing = grid_spacing
+        self.support = support
+        self.grid = grid
+        self.fit_drift = fit_drift
+        self.fit_sigma = fit_sigma
+        self.min_jump = min_jump
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> "LikelihoodDecompounder":
+        """Estimate the jumps behind the totals.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for the other estimators.
+        exposure : array-like of shape (n,), default=None
+            Each row's time span, in place of ``time_step``.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        self._fit(X, sample_weight, exposure)
+        return self
+
+    def fit_predict(
+        self,
+        X: ArrayLike,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> Array:
+        """Fit, and return the most probable number of jumps behind each total.
+
+        The parameters are those of `fit`.
+        """
+        self._fit(X, sample_weight, exposure)
+        return self.predict(X, exposure)
+
+    def score_samples(self, X: ArrayLike, exposure: ArrayLike | None = None) -> Array:
+        """Return the log-likelihood of each total, given its time span.
+
+        ``exposure`` is required if the model was fitted with it.
+        """
+        return log_likelihood(*self._rows(X, exposure))
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> float:
+        """Return the mean of `score_samples`, weighted by ``sample_weight``."""
+        return self._mean(self.score_samples(X, exposure), sample_weight)
+
+    def predict(self, X: ArrayLike, exposure: ArrayLike | None = None) -> Array:
+        """Return the most probable number of jumps behind each total.
+
+        ``exposure`` is required if the model was fitted with it.
+        """
+        return most_probable_counts(*self._rows(X, exposure))
+
+    def predict_proba(self, X: ArrayLike, exposure: ArrayLike | None = None) -> Array:
+        """Return, in column j, the probability of j jumps behind each total.
+
+        ``exposure`` is required if the model was fitted with it.
+        """
+        return count_probabilities(*self._rows(X, exposure))
+
+    def _procedure(self, descent: Descent) -> Procedure:
+        structure = parameters.option("structure", self.structure, STRUCTURES)
+        return partial(fit_likelihood, descent=descent, structure=structure)
+
+    def _adopt(self, sample: BinnedSample, estimate: Estimate) -> None:
+        super()._adopt(sample, estimate)
+        self.structure_ = estimate.structure

@@ -1,0 +1,172 @@
+"""Percentile intervals from resampled rows."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skdecompound._binning.sample import bin_totals
+from skdecompound._inputs import parameters
+from skdecompound._law.density import levy_density
+from skdecompound._law.fitted import FittedLaw
+from skdecompound._measure import LevyMeasure
+from skdecompound._typing import Array, Seed
+from skdecompound.estimators._base import FitRecord
+from skdecompound.inference._resampling import Resampler, fit_clone
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BootstrapResult:
+    """What `bootstrap` returns.
+
+    Each table has the columns ``estimate``, ``lower``, ``upper`` and ``std_error``.
+    The intervals hold point by point, not for a whole curve at once.
+
+    Attributes
+    ----------
+    estimator : estimator
+        The fit to the sample itself.
+    confidence_level : float
+        The level of the intervals.
+    parameters : DataFrame
+        The rows ``rate``, ``drift`` and ``sigma``.
+    masses, cdf, density : DataFrame
+        Each atom's mass, and one jump's distribution function and smoothed density,
+        indexed by jump size.
+    replicates : DataFrame
+        The columns ``rate``, ``drift`` and ``sigma``, with a row for each refit.
+    measures : list of LevyMeasure
+        Each refit's measure, for intervals on anything else.
+
+    Examples
+    --------
+    >>> from skdecompound import CombinedDecompounder
+    >>> from skdecompound.datasets import load_horse_kicks
+    >>> from skdecompound.inference import bootstrap
+    >>> result = bootstrap(CombinedDecompounder(), load_horse_kicks(), n_resamples=20)
+    >>> list(result.masses.columns), len(result.measures)
+    (['estimate', 'lower', 'upper', 'std_error'], 20)
+    """
+
+    estimator: Any
+    confidence_level: float
+    parameters: pd.DataFrame
+    masses: pd.DataFrame
+    cdf: pd.DataFrame
+    density: pd.DataFrame
+    replicates: pd.DataFrame
+    measures: list[LevyMeasure]
+
+    def __repr__(self) -> str:
+        return (
+            f"BootstrapResult, {100 * self.confidence_level:g}% intervals from "
+            f"{len(self.measures)} resamples:\n{self.parameters}"
+        )
+
+
+def bootstrap(
+    estimator: Any,
+    X: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
+    n_resamples: int = 199,
+    confidence_level: float = 0.95,
+    random_state: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool = False,
+) -> BootstrapResult:
+    """Put percentile intervals on a fit, by refitting rows drawn with replacement.
+
+    The grid and the structure stay as the whole sample chose them. A mass cannot be
+    negative, so where the true mass is zero the interval is not of the stated level:
+    it nearly always reaches zero, and its upper end is only a rough bound.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Any of the four, fitted or not. A clone of it is fitted to X.
+    X, sample_weight, exposure : array-like
+        As for the estimator's ``fit``.
+    n_resamples : int, default=199
+        The number of refits.
+    confidence_level : float, default=0.95
+        The level of the intervals.
+    random_state : int, Generator or RandomState, default=None
+        The seed. The result does not depend on ``n_jobs``.
+    n_jobs : int, default=None
+        The number of joblib workers; -1 for all cores.
+    progress : bool, default=False
+        Whether to show a progress bar, which needs tqdm.
+
+    Returns
+    -------
+    BootstrapResult
+        Tables of intervals.
+
+    Examples
+    --------
+    >>> from skdecompound import CombinedDecompounder
+    >>> from skdecompound.datasets import load_horse_kicks
+    >>> from skdecompound.inference import bootstrap
+    >>> result = bootstrap(CombinedDecompounder(), load_horse_kicks(), random_state=0)
+    >>> result.parameters.loc["rate", ["lower", "upper"]].round(1).tolist()
+    [0.5, 0.7]
+    """
+    level = parameters.finite_number("confidence_level", confidence_level)
+    if not 0 < level < 1:
+        parameters.refuse("confidence_level", level, "between 0 and 1, such as 0.95")
+    resampler = Resampler(n_resamples, random_state, n_jobs, progress)
+    model, record = fit_clone(estimator, X, sample_weight, exposure)
+    laws = [model._law(), *resampler.run(partial(_refit_resample, record))]
+
+    measures = [law.measure() for law in laws]
+    atoms = pd.Index(model.grid_, name="size")
+    sizes = model.smoothed_density().index
+    scalars = pd.DataFrame(
+        [
+            (m.total_mass, law.drift, law.sigma)
+            for m, law in zip(measures, laws, strict=True)
+        ],
+        columns=["rate", "drift", "sigma"],
+    )
+    densities = [
+        levy_density(law, sizes.to_numpy(), None)[1] / (law.rate or 1) for law in laws
+    ]
+    return BootstrapResult(
+        estimator=model,
+        confidence_level=level,
+        parameters=_intervals(scalars.to_numpy(), scalars.columns, level),
+        masses=_intervals(np.array([m.masses for m in measures]), atoms, level),
+        cdf=_intervals(np.array([m.cdf(model.grid_) for m in measures]), atoms, level),
+        density=_intervals(np.array(densities), sizes, level),
+        replicates=scalars[1:].reset_index(drop=True),
+        measures=measures[1:],
+    )
+
+
+def _refit_resample(
+    record: FitRecord, rng: np.random.Generator
+) -> tuple[FittedLaw, bool]:
+    totals = record.totals
+    counts = rng.multinomial(round(totals.n), totals.weights / totals.n)
+    sample = bin_totals(
+        totals._replace(weights=counts.astype(float)), record.sample.layout
+    )
+    estimate = record.procedure(sample)
+    return FittedLaw.of(sample, estimate), estimate.result.converged
+
+
+def _intervals(values: Array, index: pd.Index, level: float) -> pd.DataFrame:
+    """Summarise rows of which the first is the estimate and the rest are refits."""
+    ends = [(1 - level) / 2, (1 + level) / 2]
+    # Weibull's positions keep the level even with few resamples.
+    lower, upper = np.quantile(values[1:], ends, axis=0, method="weibull")
+    spread = values[1:].std(axis=0, ddof=1)
+    return pd.DataFrame(
+        {"estimate": values[0], "lower": lower, "upper": upper, "std_error": spread},
+        index,
+    )

@@ -1,0 +1,115 @@
+"""A parametric bootstrap test of the compound Poisson model."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skdecompound._fitting.estimate import point_of
+from skdecompound._fitting.misfit import anderson_darling
+from skdecompound._typing import Array, Seed
+from skdecompound.estimators._base import FitRecord
+from skdecompound.inference._resampling import Resampler, fit_clone
+from skdecompound.losses._likelihood import LikelihoodLoss
+
+
+@dataclass(frozen=True, eq=False)
+class GoodnessOfFitResult:
+    """What `goodness_of_fit` returns.
+
+    Attributes
+    ----------
+    statistic : float
+        The Anderson-Darling distance between the totals and the fitted law.
+    pvalue : float
+        How often samples from the fitted law are as far from their own fits. It is
+        never below ``1 / (n_resamples + 1)``.
+    null_distribution : ndarray of shape (n_resamples,)
+        Those samples' statistics.
+    estimator : estimator
+        The fit to the sample itself.
+
+    Examples
+    --------
+    >>> from skdecompound import CombinedDecompounder
+    >>> from skdecompound.datasets import load_horse_kicks
+    >>> from skdecompound.inference import goodness_of_fit
+    >>> kicks = load_horse_kicks()
+    >>> result = goodness_of_fit(CombinedDecompounder(), kicks, n_resamples=19)
+    >>> result.null_distribution.shape, 0.05 <= result.pvalue <= 1
+    ((19,), True)
+    """
+
+    statistic: float
+    pvalue: float
+    null_distribution: Array = field(repr=False)
+    estimator: Any = field(repr=False)
+
+
+def goodness_of_fit(
+    estimator: Any,
+    X: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
+    n_resamples: int = 199,
+    random_state: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool = False,
+) -> GoodnessOfFitResult:
+    """Test whether the totals could come from the estimator's model at all.
+
+    A small p-value says that no compound Poisson law on the grid (with drift and
+    sigma, if fitted) explains the totals. A large one does not prove the model: the
+    test ignores the rows' order, and clustered jumps look like larger jumps.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Any of the four, fitted or not. A clone of it is fitted to X.
+    X, sample_weight, exposure : array-like
+        As for the estimator's ``fit``.
+    n_resamples : int, default=199
+        The number of samples drawn from the fit, and refitted.
+    random_state, n_jobs, progress
+        As for `bootstrap`.
+
+    Returns
+    -------
+    GoodnessOfFitResult
+        With ``statistic`` and ``pvalue``.
+
+    Examples
+    --------
+    >>> from skdecompound import CombinedDecompounder
+    >>> from skdecompound.datasets import load_horse_kicks
+    >>> from skdecompound.inference import goodness_of_fit
+    >>> kicks = load_horse_kicks()
+    >>> goodness_of_fit(CombinedDecompounder(), kicks, random_state=0).pvalue > 0.05
+    True
+    """
+    resampler = Resampler(n_resamples, random_state, n_jobs, progress)
+    model, record = fit_clone(estimator, X, sample_weight, exposure)
+    likelihood, point = LikelihoodLoss(record.sample), point_of(record.estimate.result)
+    statistic = anderson_darling(likelihood, point)
+    replicate = partial(_refit_simulation, record, *likelihood.cell_laws(point))
+    null = np.array(resampler.run(replicate))
+    as_far = np.count_nonzero(null >= statistic - 1e-9)
+    return GoodnessOfFitResult(
+        statistic, float((1 + as_far) / (1 + len(null))), null, model
+    )
+
+
+def _refit_simulation(
+    record: FitRecord, low: int, laws: Array, rng: np.random.Generator
+) -> tuple[float, bool]:
+    rows = np.ceil(np.bincount(record.sample.classes, record.sample.weights) - 1e-9)
+    shares = laws.clip(0) / laws.clip(0).sum(axis=1, keepdims=True)
+    counts = rng.multinomial(rows.astype(int), shares[: len(rows)])
+    classes, cells = counts.nonzero()
+    weights = counts[classes, cells].astype(float)
+    sample = replace(record.sample, cells=cells + low, classes=classes, weights=weights)
+    result = record.procedure(sample).result
+    return anderson_darling(LikelihoodLoss(sample), point_of(result)), result.converged

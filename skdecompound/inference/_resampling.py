@@ -1,0 +1,87 @@
+"""Fit once, then refit many samples on the same grid."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.parallel import Parallel, delayed
+
+from skdecompound._inputs import parameters
+from skdecompound._threads import single_threaded_blas
+from skdecompound._typing import Seed
+from skdecompound.estimators._base import BaseDecompounder, FitRecord
+from skdecompound.estimators._likelihood import LikelihoodDecompounder
+
+Outcome = TypeVar("Outcome")
+Replicate = Callable[[np.random.Generator], tuple[Outcome, bool]]
+
+
+def fit_clone(
+    estimator: Any, X: Any, sample_weight: Any, exposure: Any
+) -> tuple[BaseDecompounder, FitRecord]:
+    if not isinstance(estimator, BaseDecompounder):
+        raise TypeError(
+            f"estimator must be one of skdecompound's estimators, got {estimator!r}. "
+            "From a search, pass best_estimator_; from a pipeline, pass its last step "
+            "and the transformed totals."
+        )
+    if exposure is not None and not isinstance(estimator, LikelihoodDecompounder):
+        raise ValueError("Only LikelihoodDecompounder takes exposure: use it instead.")
+    if exposure is None and getattr(estimator, "_needs_exposure", False):
+        raise ValueError("This model was fitted with exposure: pass exposure here too.")
+    model = clone(estimator)
+    record = model._fit(X, sample_weight, exposure)
+    if structure := record.estimate.structure:
+        record = record._replace(
+            procedure=partial(record.procedure, structure=structure)
+        )
+    return model, record
+
+
+class Resampler:
+    """Checks the settings at once, and runs replicates later."""
+
+    def __init__(
+        self, n_resamples: int, random_state: Seed, n_jobs: int | None, progress: bool
+    ) -> None:
+        count = parameters.whole_number("n_resamples", n_resamples, 2)
+        # A seed for each replicate makes the result the same on any number of workers.
+        self.seeds = parameters.random_generator(random_state).integers(
+            2**63, size=count
+        )
+        if n_jobs is not None and not (isinstance(n_jobs, int | np.integer) and n_jobs):
+            parameters.refuse("n_jobs", n_jobs, "None or a non-zero integer")
+        self.n_jobs = n_jobs
+        self.track = (
+            _progress_bar(count) if parameters.flag("progress", progress) else iter
+        )
+
+    def run(self, replicate: Replicate[Outcome]) -> list[Outcome]:
+        parallel = Parallel(n_jobs=self.n_jobs, return_as="generator")
+        tasks = (delayed(_run_one)(replicate, seed) for seed in self.seeds)
+        outcomes, converged = zip(*self.track(parallel(tasks)), strict=True)
+        if (short := converged.count(False)) > 0.05 * len(converged):
+            warnings.warn(
+                f"{short} of {len(converged)} refits did not converge. Raise the "
+                "estimator's max_iter or tol.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return list(outcomes)
+
+
+def _run_one(replicate: Replicate[Outcome], seed: int) -> tuple[Outcome, bool]:
+    with single_threaded_blas:
+        return replicate(np.random.default_rng(seed))
+
+
+def _progress_bar(total: int) -> Callable[[Any], Any]:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
+    return partial(tqdm, total=total, unit="fit")

@@ -1,0 +1,111 @@
+"""The penalised likelihood of a Levy density whose logarithm is a spline."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.linalg import lapack
+
+from skdecompound._typing import Array
+from skdecompound.losses._likelihood import LikelihoodLoss
+
+_DEGREE = 3
+_LARGEST_LOG_STEP = 3.0
+
+
+class SplineBasis(NamedTuple):
+    """Log masses of ``atoms`` are ``offset + design @ coefficients``.
+
+    The first ``order`` coefficients span the polynomials; the roughness is the sum
+    of squares of the others.
+    """
+
+    atoms: Array
+    offset: Array
+    design: Array
+    order: int
+
+
+def spline_design(positions: Array, knots: Array, order: int) -> Array:
+    """Return the design matrix for a penalty on the derivative of this order."""
+    padded = np.concatenate([[knots[0]] * _DEGREE, knots, [knots[-1]] * _DEGREE])
+    splines = BSpline(padded, np.eye(len(padded) - _DEGREE - 1), _DEGREE)
+    # Two Gauss points an interval integrate the squared derivative exactly.
+    widths = np.diff(knots)
+    nodes = knots[:-1] + widths * (0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))
+    root = splines(nodes.ravel(), order) * np.sqrt(np.tile(widths, 2) / 2)[:, None]
+    _, strengths, directions = np.linalg.svd(root)
+    rank = root.shape[1] - order
+    rough = splines(positions) @ (directions[:rank].T / strengths[:rank])
+    polynomials = np.linalg.qr(np.vander(positions, order, increasing=True))[0]
+    rough -= polynomials @ (polynomials.T @ rough)
+    return np.hstack([polynomials * np.sqrt(len(positions)), rough])
+
+
+class SplineLoss:
+    """A point is the spline's coefficients, then the Brownian scalars."""
+
+    def __init__(self, likelihood: LikelihoodLoss, basis: SplineBasis) -> None:
+        self.likelihood, self.basis = likelihood, basis
+        self.n_coefficients = basis.design.shape[1]
+        n_scalars = len(likelihood.scalar_floors)
+        self.index = np.append(basis.atoms, len(likelihood.grid) + np.arange(n_scalars))
+        self.floors = np.append(
+            np.full(self.n_coefficients, -np.inf), likelihood.scalar_floors
+        )
+        self.rough = slice(basis.order, self.n_coefficients)
+        # A faint ridge keeps the polynomial finite when the data sit at one size.
+        self.penalty = np.zeros(len(self.floors))
+        self.penalty[: basis.order] = 1e-6 / likelihood.sample.n
+
+    def expand(self, point: Array) -> Array:
+        """Return the likelihood's point: masses on the whole grid, then scalars."""
+        logs = self.basis.offset + self.basis.design @ point[: self.n_coefficients]
+        whole = np.zeros(len(self.likelihood.grid) + len(point) - self.n_coefficients)
+        whole[self.basis.atoms] = np.exp(np.minimum(logs, 30.0))
+        whole[len(self.likelihood.grid) :] = point[self.n_coefficients :]
+        return whole
+
+    def value(self, point: Array) -> float:
+        return self.likelihood.value(self.expand(point)) + self.penalty @ point**2 / 2
+
+    def _chain(self, derivatives: Array, masses: Array) -> Array:
+        """Turn derivatives by masses (last axis) into derivatives by coefficients."""
+        by_spline = derivatives[..., : len(masses)] @ (
+            masses[:, None] * self.basis.design
+        )
+        return np.concatenate([by_spline, derivatives[..., len(masses) :]], axis=-1)
+
+    def gradient(self, point: Array) -> Array:
+        whole = self.expand(point)
+        slope = self.likelihood.gradient(whole)[self.index]
+        return self._chain(slope, whole[self.basis.atoms]) + self.penalty * point
+
+    def information(self, point: Array) -> Array:
+        """Return the outer product of the scores, without the penalty."""
+        whole = self.expand(point)
+        scores = self.likelihood.scores(whole, self.index)
+        scores = self._chain(scores, whole[self.basis.atoms])
+        return scores.T @ (scores * self.likelihood.shares[:, None])
+
+    def hessian(self, point: Array, index: Array) -> Array:
+        whole, (atoms, _, design, _) = self.expand(point), self.basis
+        outer = self.information(point) + np.diag(self.penalty)
+        bend = whole[atoms] * self.likelihood.gradient(whole)[atoms]
+        spline = slice(self.n_coefficients)
+        # The exponential's own curvature; far from the optimum only its convex part.
+        for part in (bend, bend.clip(0)):
+            hessian = outer.copy()
+            hessian[spline, spline] += design.T @ (design * part[:, None])
+            if not lapack.dpotrf(hessian - 0.3 * outer)[1]:
+                break
+        return hessian if len(index) == len(point) else hessian[index][:, index]
+
+    def step_limit(self, point: Array, direction: Array) -> float:
+        """Keep any mass that matters from growing more than twentyfold."""
+        logs = self.basis.offset + self.basis.design @ point[: self.n_coefficients]
+        change = self.basis.design @ direction[: self.n_coefficients]
+        room = _LARGEST_LOG_STEP + (-np.log(self.likelihood.sample.n) - 3 - logs).clip(
+            0
+        )
+        return 1 / max(1.0, (change / room).max())

@@ -1,0 +1,41 @@
+"""What the displays share: axes, colours and the fitted model behind them."""
+
+from typing import Any
+
+from skdecompound._law.fitted import FittedLaw
+from skdecompound._typing import Array
+from skdecompound.estimators._fitted import FittedModel
+
+ESTIMATE, REFERENCE = "C0", "C1"
+
+
+def new_axes(columns: int = 1) -> Any:
+    try:
+        from matplotlib import pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plotting needs matplotlib, the extra 'plot': pip install matplotlib"
+        ) from error
+    size = (2.4 + 4 * columns, 4.0)
+    return plt.subplots(1, columns, figsize=size, layout="constrained")[1]
+
+
+def finish(ax: Any, xlabel: str, ylabel: str) -> None:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)
+
+
+def whole_ticks_if_whole(ax: Any, positions: Array) -> None:
+    if (positions == positions.round()).all():
+        ax.locator_params(axis="x", integer=True)
+
+
+def law_of(estimator: Any) -> FittedLaw:
+    if not isinstance(estimator, FittedModel):
+        raise TypeError(
+            f"estimator must be one of skdecompound's estimators, got {estimator!r}. "
+            "From a search, pass best_estimator_; from a pipeline, its last step."
+        )
+    return estimator._law()
