@@ -212,6 +212,8 @@ class LevyMeasure:
 
 
 def _merge(atoms: Array, masses: Array) -> tuple[Array, Array]:
+    if np.all(atoms[1:] - atoms[:-1] > SAME_SIZE * np.abs(atoms[1:])):
+        return atoms, masses
     order = np.argsort(atoms, kind="stable")
     atoms, masses = atoms[order], masses[order]
     is_new = np.ones(len(atoms), dtype=bool)

@@ -48,6 +48,8 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
         smooth = fit_smooth(likelihood, point_of(free), descent)
         # Picking atoms fits some noise, which counting them does not show.
         picking = sparse.degrees_of_freedom if best is sparse else 0.0
+        if sample.layout.noise:  # under which an atom's position is free as well
+            picking *= _PRICE
         if _criterion(smooth) < _criterion(best) + picking:
             best = smooth
     return best.estimate

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skdecompound._binning.lattice import off_lattice
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.estimate import Candidate, Estimate, on_whole_grid
 from skdecompound._fitting.smoothness import TunedSpline, tune_spline
@@ -21,12 +22,23 @@ def size_ranges(sample: BinnedSample) -> Array:
     """Return the sizes each atom stands for: empty where the totals rule them out."""
     layout, grid = sample.layout, sample.grid
     ranges = np.array(grid.bounds(from_zero=layout.continuous))
-    edge = layout.least_size - (grid.cell / 2 if layout.discrete else 0.0)
-    if layout.noise or grid.is_signed or edge <= grid.cell / 2:
+    if layout.noise:
         return ranges
-    # Jumps of one sign are no smaller than the smallest total: a sharp edge.
-    cut = np.sign(grid.atoms[0]) * np.maximum(np.abs(ranges), edge - grid.cell / 50)
-    return cut if np.any(cut[1] > cut[0]) else ranges
+    allowed = ranges.copy()
+    if layout.unit > 1.5 * grid.cell and not grid.has_blocks:
+        # Jumps lie on the totals' lattice, even where the grid is finer.
+        on_lattice = ~off_lattice(grid.atoms / layout.unit)
+        allowed = grid.atoms + np.outer([-0.5, 0.5], layout.unit * on_lattice)
+    if not sample.extent[0] < 0 < sample.extent[1]:
+        # Totals of one sign come from jumps no smaller than the least: a sharp edge.
+        side = -1 if sample.extent[0] else 1
+        edge = layout.least_size - grid.cell / 50
+        if layout.discrete:
+            edge -= max(layout.unit, grid.cell) / 2
+        allowed = side * np.maximum(
+            side * allowed, edge if edge > grid.cell / 2 else 0.0
+        )
+    return allowed if np.any(allowed[1] > allowed[0]) else ranges
 
 
 def fit_smooth(likelihood: LikelihoodLoss, start: Array, descent: Descent) -> Candidate:
@@ -40,7 +52,7 @@ def fit_smooth(likelihood: LikelihoodLoss, start: Array, descent: Descent) -> Ca
         return tune_spline(SplineLoss(likelihood, basis), start)
 
     # What each penalty leaves free: exponential, normal, and log-normal or Pareto.
-    logarithmic = 1.0 if sample.grid.is_signed else 0.1
+    logarithmic = 1.0 if ranges[0, atoms[0]] < 0 < ranges[1, atoms[-1]] else 0.1
     shapes = [(np.inf, 2), (np.inf, 3), (logarithmic, 3)]
     fits = [fit(atoms, bend, order, start) for bend, order in shapes]
     best = min(fits, key=_criterion)

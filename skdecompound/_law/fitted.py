@@ -77,8 +77,8 @@ class FittedLaw:
 
     def measure(self) -> LevyMeasure:
         return LevyMeasure(
-            np.append(self.atoms, self.far_atoms),
-            np.append(self.masses, self.far_masses),
+            np.concatenate([self.atoms, self.far_atoms]),
+            np.concatenate([self.masses, self.far_masses]),
         )
 
     @property

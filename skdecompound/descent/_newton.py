@@ -14,6 +14,7 @@ from skdecompound.descent._protocol import (
 )
 from skdecompound.descent._quadratic import bounded_newton_step
 
+_SMALL_GRID = 48
 _MAX_BACKTRACKS = 40
 _VALUE_NOISE = 1e-10
 
@@ -26,8 +27,10 @@ def go_newton(
     current: Iterate | None = start
     while current is not None:
         point, _, gradient = current
-        # An empty atom with a positive gradient has no reason to move.
-        index = np.flatnonzero((point > lower) | (gradient < 0))
+        # An empty atom with a positive gradient seldom moves. On a small grid the first
+        # step takes it along anyway, and so solves a quadratic problem at once.
+        whole = current is start and len(point) <= _SMALL_GRID
+        index = np.flatnonzero((point > lower) | (gradient < 0) | whole)
         if not len(index):
             return
         direction = np.zeros(len(point))

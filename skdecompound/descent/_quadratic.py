@@ -84,7 +84,7 @@ def _least_squares(matrix: Array, gradient: Array, floor: Array) -> Array:
     base = np.where(unbounded, 0.0, floor)
     target = -lapack.dtrtrs(factor, gradient, trans=1)[0] - factor @ base
     # A variable without a bound is the difference of two non-negative ones.
-    design = np.hstack([factor, -factor[:, unbounded]])
+    design = np.concatenate([factor, -factor[:, unbounded]], axis=1)
     try:
         solution = nnls(design, target, maxiter=30 * design.shape[1])[0]
     except RuntimeError:

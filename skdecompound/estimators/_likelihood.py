@@ -31,7 +31,7 @@ class LikelihoodDecompounder(BaseDecompounder):
         finds worth their place. Smooth fits a penalised spline to the log Levy
         density, always by Newton steps. Auto is smooth for continuous totals without
         repeats; otherwise it takes the least deviance plus 4 for each degree of
-        freedom (5 for each picked atom, against smooth).
+        freedom. Against smooth, a picked atom costs 5, or 8 with a Brownian part.
     $grid
     $triplet
     $solver

@@ -1,0 +1,72 @@
+"""Laws, error measures and printing that the benchmarks share."""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy import stats
+
+from skdecompound import LevyMeasure, ReliabilityWarning
+
+PAPER_GRID = {"grid_spacing": 0.25, "support": (-2, 5)}
+TRIPLET = {"fit_drift": True, "fit_sigma": True}
+
+
+class Halves:
+    """An even mixture of two scipy distributions."""
+
+    def __init__(self, first, second):
+        self.parts = first, second
+
+    def rvs(self, size, random_state):
+        draws = [part.rvs(size=size, random_state=random_state) for part in self.parts]
+        return np.where(random_state.random(size) < 0.5, *draws)
+
+    def pdf(self, x):
+        return sum(part.pdf(x) for part in self.parts) / 2
+
+    def cdf(self, x):
+        return sum(part.cdf(x) for part in self.parts) / 2
+
+
+def one_four_six(rate):
+    return LevyMeasure([1, 4, 6], np.full(3, rate / 3))
+
+
+def on_nearest_atoms(jumps, atoms):
+    """Return the measure of rate 1 that counts each jump at its nearest atom."""
+    cdf = jumps.cdf((atoms[1:] + atoms[:-1]) / 2)
+    return LevyMeasure(atoms, np.diff(cdf, prepend=0, append=1))
+
+
+def options(description, seeds):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--seeds", type=int, default=seeds, help="samples per case")
+    parser.add_argument("--first-seed", type=int, default=0)
+    arguments = parser.parse_args()
+    return range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+
+
+def over_seeds(measure, seeds, *arguments):
+    """Call measure(*arguments, seed) for each seed, on all cores."""
+    tasks = (delayed(_quietly)(measure, *arguments, seed) for seed in seeds)
+    return np.array(Parallel(n_jobs=-1)(tasks))
+
+
+def _quietly(function, *arguments):
+    # Some cases use a poor setting on purpose.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)
+        return function(*arguments)
+
+
+def show(title, rows, columns):
+    table = pd.DataFrame(rows, columns=columns)
+    print(f"\n{title}\n{table.to_string(index=False, float_format='{:.3g}'.format)}")
+
+
+EXPONENTIAL = stats.expon()
+NORMAL = stats.norm(0.5, 0.5)
+SIGNED = LevyMeasure([-1, 1, 2], [0.2, 0.2, 0.6])

@@ -1,0 +1,93 @@
+"""Default fits to real totals, against the true events behind them.
+
+The folder holds NAME.csv (a column total, and maybe exposure) and NAME.events.csv (a
+column size). Totals without events are fitted with drift and sigma.
+"""
+
+import argparse
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import TRIPLET, show
+
+from skdecompound import CombinedDecompounder, LikelihoodDecompounder
+from skdecompound.inference import goodness_of_fit
+
+
+def seconds(work):
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return np.median(times)
+
+
+def measure(estimator, table, events, yardstick):
+    totals = table["total"]
+    extra = {"exposure": table["exposure"]} if "exposure" in table else {}
+    model = estimator(**(TRIPLET if events is None else {}))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        tracemalloc.start()
+        model.fit(totals, **extra)
+        megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+    cost = seconds(lambda: model.fit(totals, **extra)) / yardstick
+    test = goodness_of_fit(
+        model, totals, n_resamples=99, random_state=0, n_jobs=-1, **extra
+    )
+    true_rate = cdf_error = np.nan
+    if events is not None:
+        true_rate = len(events) / (table["exposure"].sum() if extra else len(table))
+        sizes = np.quantile(events, np.linspace(0.025, 0.975, 39))
+        true_cdf = (events.to_numpy()[:, None] <= sizes).mean(axis=0)
+        cdf_error = np.abs(model.levy_measure_.cdf(sizes) - true_cdf).max()
+    return model.rate_, true_rate, cdf_error, test.pvalue, len(caught), cost, megabytes
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    folder = parser.parse_args().folder
+    values = np.random.default_rng(0).exponential(size=10**7)
+    yardstick = seconds(lambda: np.histogram(values, 256))
+    rows = []
+    for path in sorted(folder.glob("*.csv")):
+        if path.stem.endswith(".events"):
+            continue
+        table, known = pd.read_csv(path), path.with_suffix(".events.csv")
+        events = pd.read_csv(known)["size"] if known.exists() else None
+        for estimator in [CombinedDecompounder, LikelihoodDecompounder][
+            "exposure" in table :
+        ]:
+            rows.append(
+                (
+                    path.stem,
+                    estimator.__name__,
+                    *measure(estimator, table, events, yardstick),
+                )
+            )
+    show(
+        f"Time is in units of np.histogram on 1e7 values, {yardstick:.2f} s here",
+        rows,
+        [
+            "data",
+            "estimator",
+            "rate",
+            "true",
+            "cdf error",
+            "p",
+            "warnings",
+            "time",
+            "MB",
+        ],
+    )
+
+
+if __name__ == "__main__":
+    main()
