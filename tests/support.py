@@ -1,0 +1,57 @@
+"""Samples and slow references that several test files use."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from skdecompound import (
+    ChFEstimator,
+    CoFEstimator,
+    CombinedDecompounder,
+    LevyMeasure,
+    LikelihoodDecompounder,
+)
+from skdecompound._binning.layout import Request, choose_layout
+from skdecompound._binning.sample import bin_totals
+from skdecompound._binning.table import summarise
+from skdecompound.datasets import make_compound_poisson
+
+TRIPLET_ESTIMATORS = [ChFEstimator, CombinedDecompounder, LikelihoodDecompounder]
+ESTIMATORS = [CoFEstimator, *TRIPLET_ESTIMATORS]
+PAPER_GRID = {"grid_spacing": 0.25, "support": (-2, 5)}
+SIGNED = LevyMeasure([-1, 1, 2], [0.2, 0.2, 0.6])
+
+INTEGERS = make_compound_poisson(1000, LevyMeasure([1, 2], [0.5, 0.3]), random_state=0)
+CONTINUOUS = make_compound_poisson(1000, stats.expon(), rate=0.8, random_state=0)
+
+both_kinds = pytest.mark.parametrize(
+    "totals", [INTEGERS, CONTINUOUS], ids=["integers", "continuous"]
+)
+untrusted = pytest.mark.filterwarnings("ignore::skdecompound.ReliabilityWarning")
+
+
+def binned(totals, exposure=None, origin=0.0, noise=0.0, **request):
+    summary = summarise(np.asarray(totals), None, exposure, 1.0, exact=True)
+    return bin_totals(
+        summary, choose_layout(summary, Request(**request), origin, noise)
+    )
+
+
+def assert_same_measure(first, second, factor=1.0, tolerance=1e-6):
+    """Check that the second fit is the first with its sizes multiplied."""
+    step = 1 if factor > 0 else -1
+    np.testing.assert_allclose(second.grid_[::step], factor * first.grid_, rtol=1e-5)
+    np.testing.assert_allclose(
+        second.levy_measure_.masses[::step], first.levy_measure_.masses, atol=tolerance
+    )
+
+
+def panjer(masses, length):
+    """Return the law of the total from the masses at sizes 1, 2, ..."""
+    weighted = np.arange(1, len(masses) + 1) * masses
+    law = np.zeros(length)
+    law[0] = np.exp(-np.sum(masses))
+    for k in range(1, length):
+        reach = min(k, len(masses))
+        law[k] = weighted[:reach] @ law[k - 1 :: -1][:reach] / k
+    return law

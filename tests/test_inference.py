@@ -1,0 +1,124 @@
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.pipeline import make_pipeline
+from support import CONTINUOUS, INTEGERS, both_kinds, untrusted
+
+from skdecompound import CombinedDecompounder, LevyMeasure, LikelihoodDecompounder
+from skdecompound.datasets import load_horse_kicks, make_compound_poisson
+from skdecompound.inference import bootstrap, goodness_of_fit
+
+both_functions = pytest.mark.parametrize("function", [bootstrap, goodness_of_fit])
+
+
+@both_kinds
+def test_tables(estimator, totals):
+    given = estimator()
+    result = bootstrap(given, totals, n_resamples=19, random_state=0)
+    assert not hasattr(given, "rate_")
+    rate = result.parameters.loc["rate"]
+    assert rate["estimate"] == given.fit(totals).rate_
+    assert rate["lower"] < 0.8 < rate["upper"] < rate["lower"] + 0.25
+    np.testing.assert_array_equal(result.masses.index, given.grid_)
+    np.testing.assert_array_equal(result.density["estimate"], given.smoothed_density())
+    for table in result.masses, result.cdf, result.density:
+        assert (table["lower"] >= 0).all()
+        assert (table["upper"] >= table["lower"]).all()
+        assert table["std_error"].max() > 0
+
+
+def test_standard_error_of_a_poisson_rate():
+    model = LikelihoodDecompounder(grid=[1], structure="free")
+    result = bootstrap(model, load_horse_kicks(), n_resamples=400, random_state=0)
+    error = result.parameters.loc["rate", "std_error"]
+    assert error == pytest.approx(stats.sem(load_horse_kicks()), rel=0.1)
+
+
+def test_drift_sigma_and_exposure():
+    spans = np.random.default_rng(0).uniform(0.5, 2, 1500)
+    totals = make_compound_poisson(
+        1500, rate=0.4, drift=0.2, sigma=0.1, exposure=spans, random_state=1
+    )
+    model = LikelihoodDecompounder(fit_drift=True, fit_sigma=True, grid=[1, 2])
+    settings = {"exposure": spans, "n_resamples": 39, "random_state": 0}
+    table = bootstrap(model, totals, **settings).parameters
+    assert np.all(
+        (table["lower"] < [0.4, 0.2, 0.1]) & (table["upper"] > [0.4, 0.2, 0.1])
+    )
+    assert goodness_of_fit(model, totals, **settings).pvalue > 0.05
+
+
+def test_workers_and_counts_change_nothing():
+    values, counts = np.unique(INTEGERS, return_counts=True)
+    settings = {"n_resamples": 10, "random_state": 0}
+    rows = bootstrap(CombinedDecompounder(), INTEGERS, **settings)
+    table = bootstrap(
+        CombinedDecompounder(), values, sample_weight=counts, n_jobs=2, **settings
+    )
+    pd.testing.assert_frame_equal(rows.masses, table.masses)
+
+
+@untrusted
+def test_binomial_totals_are_rejected(estimator):
+    totals = np.random.default_rng(0).binomial(4, 0.5, 500)
+    assert (
+        goodness_of_fit(estimator(), totals, n_resamples=39, random_state=0).pvalue
+        == 1 / 40
+    )
+
+
+@pytest.mark.parametrize(
+    ("jumps", "grid"),
+    [
+        (stats.geom(0.5), None),
+        (stats.norm(), None),
+        (LevyMeasure([1, np.e], [0.5, 0.5]), [1, np.e]),
+    ],
+)
+def test_true_models_are_seldom_rejected(jumps, grid):
+    samples = (
+        make_compound_poisson(400, jumps, random_state=seed) for seed in range(10)
+    )
+    pvalues = [
+        goodness_of_fit(
+            CombinedDecompounder(grid=grid), x, n_resamples=19, random_state=0
+        ).pvalue
+        for x in samples
+    ]
+    assert np.mean(np.less_equal(pvalues, 0.05)) <= 0.2
+
+
+@both_functions
+def test_progress(function, capsys, monkeypatch):
+    function(
+        CombinedDecompounder(), INTEGERS, n_resamples=5, random_state=0, progress=True
+    )
+    assert "5/5" in capsys.readouterr().err
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    with pytest.raises(ImportError, match="pip install tqdm"):
+        function(CombinedDecompounder(), INTEGERS, progress=True)
+
+
+@both_functions
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"n_resamples": 1},
+        {"n_jobs": 0},
+        {"random_state": "a"},
+        {"exposure": np.ones(1000)},
+    ],
+)
+def test_bad_arguments(function, bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        function(CombinedDecompounder(), CONTINUOUS, **bad)
+
+
+def test_bad_level_and_estimator():
+    with pytest.raises(ValueError, match="confidence_level"):
+        bootstrap(CombinedDecompounder(), INTEGERS, confidence_level=95)
+    with pytest.raises(TypeError, match="last step"):
+        bootstrap(make_pipeline(CombinedDecompounder()), INTEGERS)

@@ -1,0 +1,112 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+from sklearn.base import clone
+from sklearn.compose import ColumnTransformer
+from sklearn.model_selection import GridSearchCV, RandomizedSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, MaxAbsScaler
+from sklearn.utils.estimator_checks import check_estimator
+from support import CONTINUOUS, INTEGERS, untrusted
+
+from skdecompound import CoFEstimator, CombinedDecompounder, LevyMeasure
+from skdecompound.datasets import make_compound_poisson
+
+FRAME = pd.DataFrame({"total": INTEGERS, "other": 1.0})
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_estimator_checks(estimator, monkeypatch):
+    # The checks pass several columns; all else about the estimator is as shipped.
+    monkeypatch.setattr(estimator, "_pick_column", lambda self, table: table[:, 0])
+    results = check_estimator(
+        estimator(),
+        expected_failed_checks={"check_fit1d": "One-dimensional totals are welcome."},
+        on_fail=None,
+    )
+    failed = {
+        r["check_name"]: r["exception"] for r in results if r["status"] == "failed"
+    }
+    assert not failed
+    assert sum(r["status"] == "passed" for r in results) >= 44
+
+
+@pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.parametrize(
+    "first",
+    [
+        ColumnTransformer([("total", "passthrough", ["total"])]),
+        FunctionTransformer(lambda frame: frame[["total"]] / 100),
+        make_pipeline(ColumnTransformer([("total", MaxAbsScaler(), ["total"])])),
+    ],
+)
+def test_pipelines(estimator, first, routing):
+    alone = estimator().fit(INTEGERS)
+    with sklearn.config_context(enable_metadata_routing=routing):
+        pipeline = make_pipeline(clone(first), estimator())
+        np.testing.assert_array_equal(
+            pipeline.fit_predict(FRAME), alone.predict(INTEGERS)
+        )
+        assert pipeline.score(FRAME) == pytest.approx(alone.score(INTEGERS))
+        assert pipeline.score_samples(FRAME).shape == (1000,)
+
+
+def test_weights_are_routed():
+    weights = np.random.default_rng(0).integers(1, 4, 1000)
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = CombinedDecompounder().set_fit_request(sample_weight=True)
+        model.set_score_request(sample_weight=True)
+        folds = [(np.arange(700), np.arange(700, 1000))]
+        routed = cross_val_score(
+            model, INTEGERS, cv=folds, params={"sample_weight": weights}
+        )
+    model.fit(INTEGERS[:700], sample_weight=weights[:700])
+    assert routed[0] == model.score(INTEGERS[700:], sample_weight=weights[700:])
+
+
+@untrusted
+@pytest.mark.parametrize("seed", range(3))
+def test_search_finds_the_lattice_and_enough_terms(seed):
+    jumps = LevyMeasure([0.5, 1, 1.5], [0.4, 0.35, 0.25])
+    candidates = {"grid_spacing": [2, 1, 0.5, 0.25], "k": [1, 2, 3]}
+    search = GridSearchCV(CoFEstimator(), candidates)
+    best = search.fit(
+        make_compound_poisson(1000, jumps, random_state=seed)
+    ).best_params_
+    assert best["grid_spacing"] <= 0.5
+    assert best["k"] == 3
+
+
+@untrusted
+def test_search_picks_a_middle_spacing_on_any_number_of_workers():
+    candidates = {"grid_spacing": 2.0 ** np.arange(-4, 2)}
+    serial, parallel = (
+        RandomizedSearchCV(
+            CombinedDecompounder(), candidates, n_iter=6, n_jobs=n, random_state=0
+        )
+        for n in (1, 2)
+    )
+    assert 1 / 16 < serial.fit(CONTINUOUS).best_params_["grid_spacing"] < 2
+    assert parallel.fit(CONTINUOUS).best_score_ == pytest.approx(serial.best_score_)
+
+
+@pytest.mark.filterwarnings("error")
+def test_feature_names(estimator):
+    model = estimator().fit(FRAME[["total"]])
+    assert (list(model.feature_names_in_), model.n_features_in_) == (["total"], 1)
+    assert model.score(FRAME["total"]) == model.score(FRAME[["total"]])
+    with pytest.raises(ValueError, match="feature names should match"):
+        model.score(FRAME[["other"]])
+    assert not hasattr(model.fit(INTEGERS), "feature_names_in_")
+
+
+def test_pickles_hold_no_rows_and_no_private_classes(estimator):
+    model = estimator().fit(np.tile(CONTINUOUS, 100))
+    stored = pickle.dumps(model)
+    assert len(stored) < 80_000
+    assert b"_binning" not in stored
+    assert b"_law.fitted" not in stored
+    assert pickle.loads(stored).score(CONTINUOUS) == model.score(CONTINUOUS)
