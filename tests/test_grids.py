@@ -86,7 +86,7 @@ def test_automatic_grids_stay_small_under_heavy_tails(jumps):
         {"grid_spacing": 1e-12, "support": (0, 5)},
         {"grid_spacing": 1, "support": (0, 1e12)},
         {"grid_spacing": 1, "support": (1e12, 1e12 + 5)},
-        {"grid": [1e-12, 1]},
+        {"grid": [1e-9, 1]},
     ],
 )
 def test_limits_are_refused(estimator, settings):

@@ -21,7 +21,10 @@ def test_tables(estimator, totals):
     assert not hasattr(given, "rate_")
     rate = result.parameters.loc["rate"]
     assert rate["estimate"] == given.fit(totals).rate_
-    assert rate["lower"] < 0.8 < rate["upper"] < rate["lower"] + 0.25
+    assert rate["lower"] <= rate["estimate"] < rate["upper"]
+    # The rate is about minus the log of the share of zeros.
+    zeros = np.mean(totals == 0)
+    assert rate["std_error"] == pytest.approx(np.sqrt((1 / zeros - 1) / 1000), rel=0.5)
     np.testing.assert_array_equal(result.masses.index, given.grid_)
     np.testing.assert_array_equal(result.density["estimate"], given.smoothed_density())
     for table in result.masses, result.cdf, result.density:

@@ -170,9 +170,23 @@ def test_hessians_are_gauss_newton(kind, name):
 
     jacobian = _differences(residuals, point, index)
     expected = 2 * (jacobian @ jacobian.conj().T).real
-    np.testing.assert_allclose(
-        loss.hessian(point, index), expected, atol=1e-5 * expected.max()
-    )
+    if name == "likelihood":
+        scores = loss.scores(point, index)
+        actual = scores.T @ (scores * loss.shares[:, None])
+    else:
+        actual = loss.hessian(point, index)
+    np.testing.assert_allclose(actual, expected, atol=1e-5 * expected.max())
+
+
+@pytest.mark.parametrize("kind", ["lattice", "irregular", "cancelling", "exposure"])
+def test_the_likelihoods_exact_hessian(kind):
+    loss = LikelihoodLoss(SAMPLES[kind])
+    point = _point(SAMPLES[kind], loss)
+    index = np.arange(len(point))
+    scores = loss.scores(point, index)
+    actual = scores.T @ (scores * loss.shares[:, None]) - loss.bend(point, index)
+    expected = _differences(loss.gradient, point, index)
+    np.testing.assert_allclose(actual, expected, atol=1e-5 * expected.max())
 
 
 def test_operator_multiplies_as_its_matrix():

@@ -51,7 +51,7 @@ def test_measure_draws_what_suits_the_totals():
 
 
 @pytest.mark.parametrize("sigma", [0, 0.2])
-@pytest.mark.parametrize("jumps", [SIGNED, stats.expon(), stats.norm()])
+@pytest.mark.parametrize("jumps", [SIGNED, stats.expon(0.5), stats.norm()])
 @pytest.mark.parametrize("exposure", [None, np.linspace(0.2, 2, 20_000)])
 def test_fitted_shares_match_the_observed(jumps, sigma, exposure):
     totals = make_compound_poisson(

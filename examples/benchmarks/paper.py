@@ -76,7 +76,7 @@ def main():
             )
         )
     show(
-        "Horse kicks (the paper: 0.6098), and a million totals of Exp(1) jumps at rate 1",
+        "Horse kicks (the paper: 0.6098), and 1e6 totals of Exp(1) jumps at rate 1",
         rows,
         ["estimator", "kicks: rate", "kicks: share of size 1", "Exp(1): rate"],
     )

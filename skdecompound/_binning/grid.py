@@ -83,6 +83,21 @@ class Grid:
             values[:, blocks] = total / (last - first + 1)
         return values
 
+    def at_sums(self, circle: Array, index: Array) -> Array:
+        """Average ``circle[x + y]`` over the cells of each pair of these atoms."""
+        first, widths = self.first[index], self.n_cells[index]
+        if widths.max() == 1:
+            return circle.take(first[:, None] + first, mode="wrap")
+        low, high = self.extent
+        line = circle.take(np.arange(2 * low, 2 * high + 1), mode="wrap")
+        sums = np.append([0.0, 0.0], line.cumsum().cumsum())
+        start, stop = first - low, first - low + widths
+        mixed = sums[start[:, None] + stop]
+        total = (
+            sums[stop[:, None] + stop] - mixed - mixed.T + sums[start[:, None] + start]
+        )
+        return total / np.outer(widths, widths)
+
     def bounds(self, from_zero: bool) -> tuple[Array, Array]:
         """Return the range of jump sizes that each atom stands for."""
         middle = (self.first + self.last) * self.cell / 2

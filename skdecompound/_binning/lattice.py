@@ -26,7 +26,7 @@ def residue_threshold(sizes: Table) -> float:
     return 100 * float(values[gaps[-1]]) if len(gaps) else 0.0
 
 
-def off_lattice(multiples: Array, tolerance: float = ON_LATTICE) -> Array:
+def off_lattice(multiples: Array, tolerance: float | Array = ON_LATTICE) -> Array:
     slack = tolerance + _FLOAT32_ERROR * np.abs(multiples)
     return np.abs(multiples - np.rint(multiples)) > slack
 
@@ -40,20 +40,24 @@ def common_unit(sizes: Array, reach: int, tolerance: float = ON_LATTICE) -> floa
     divisors = np.arange(1.0, _MAX_DIVISOR + 1)
     while len(divisors):
         unit = smallest / divisors[0]
+        # Any sizes nearly share a small enough unit, so it must fit more closely.
+        slack = tolerance / divisors[0]
         for limit in (32 * smallest, reach * unit):
             near = sizes[: sizes.searchsorted(limit, side="right")] / unit
-            if (missed := off_lattice(near[:64], 4 * tolerance)).any():
+            if (missed := off_lattice(near[:64], 32 * slack)).any():
                 break
             counts = np.rint(near)
             correction = (counts @ near) / (counts @ counts)
             unit, near = unit * correction, near / correction
-            if (missed := off_lattice(near, tolerance)).any():
+            if (missed := off_lattice(near, slack)).any():
                 break
         else:
-            return _tidy(float(unit), float(np.abs(near / counts - 1).max()))
+            noise = float(np.abs(near / counts - 1).max())
+            by_chance = divisors[0] > 100 and noise > 1e-10
+            return 0.0 if by_chance else _tidy(float(unit), noise)
         ratio = sizes[missed.argmax()] / smallest
         divisors = divisors[1:]
-        divisors = divisors[~off_lattice(ratio * divisors, tolerance)]
+        divisors = divisors[~off_lattice(ratio * divisors, tolerance / divisors)]
     return 0.0
 
 
@@ -70,15 +74,16 @@ def has_few_values(sizes: Table) -> bool:
     return bool(np.sort(sizes.weights)[-32:].sum() >= sizes.n / 2)
 
 
-def lattice_unit(sizes: Table, reach: int) -> float:
+def lattice_unit(sizes: Table, reach: int, fine: bool = True) -> float:
     """Return the unit of the totals, or zero if they are best taken as continuous.
 
     Amounts in cents share a unit, but one too fine to carry an atom at each multiple.
+    With ``fine``, such a unit is kept if a few values make up most of the sample.
     """
     unit = common_unit(sizes.values, reach)
     if not unit:
         return 0.0
     bulk = sizes.quantile(0.75) / unit
-    if has_few_values(sizes):
+    if fine and has_few_values(sizes):
         return unit if bulk <= reach / 4 else 0.0
     return unit if bulk <= 200.5 else 0.0

@@ -91,7 +91,10 @@ def choose_layout(
         table = sizes = Table(np.array([request.spacing or 1.0]), np.ones(1))
     typical = float(sizes.quantile(0.5))
     zero_below = max(zero_below, min(1e-9 * typical, sizes.values[0] / 2))
-    unit = lattice_unit(sizes, REACH)
+    # Without zeros the jumps cannot be told, and a very fine grid only costs time.
+    has_zeros = table.n < totals.n * (1 - 1e-9)
+    finest = 256 if has_zeros else 32
+    unit = lattice_unit(sizes, REACH, fine=has_zeros)
     if noise and origin:
         unit = lattice_unit(_sizes(totals.table(), zero_below), REACH)
     discrete = not noise and (bool(unit) or has_few_values(sizes))
@@ -109,7 +112,7 @@ def choose_layout(
             raise EmptyGridError(f"min_jump={min_jump:.4g} is above every atom of grid")
         grid = explicit_grid(atoms, discrete, coarsest_cell)
     else:
-        spacing, regular = _resolution(request, table, sizes, unit, noise)
+        spacing, regular = _resolution(request, table, sizes, unit, noise, finest)
         stride = int(max(1, np.ceil(spacing / coarsest_cell - 1e-9)))
         sides = _sides(request, table, spacing, regular, min_jump, stride, bool(noise))
         grid = lattice_grid(sides, spacing, stride)
@@ -146,7 +149,7 @@ def _sizes(table: Table, above: float) -> Table:
 
 
 def _resolution(
-    request: Request, table: Table, sizes: Table, unit: float, noise: float
+    request: Request, table: Table, sizes: Table, unit: float, noise: float, finest: int
 ) -> tuple[float, float]:
     """Return the spacing, and how many multiples of it each get an atom."""
     if request.spacing is not None:
@@ -157,19 +160,19 @@ def _resolution(
         return request.spacing, max(2048, bulk)
     if unit and not noise:
         return unit, 1024
-    spacing = noise / 2 if noise else _continuous_spacing(table, sizes)
+    spacing = noise / 2 if noise else _continuous_spacing(table, sizes, finest)
     if request.support is not None:
         spacing = min(spacing, (request.support[1] - request.support[0]) / 8)
     return spacing, 128
 
 
-def _continuous_spacing(table: Table, sizes: Table) -> float:
+def _continuous_spacing(table: Table, sizes: Table, finest: int) -> float:
     """Make the steps of the jump cdf about as high as its sampling error."""
     low, high = table.shortest_interval(0.25)
     fullest_cell = max(1.2 / np.sqrt(table.n), 0.01)
     typical = float(sizes.quantile(0.5))
     return float(
-        np.clip((high - low) * fullest_cell / 0.25, typical / 256, typical / 6)
+        np.clip((high - low) * fullest_cell / 0.25, typical / finest, typical / 6)
     )
 
 

@@ -65,7 +65,9 @@ def doubts_about_fit(
         *_grid_too_coarse(sample, jumps),
         *_support_too_narrow(likelihood, result),
     ]
-    return doubts or list(_poor_fit(likelihood, result))
+    if doubts or not result.converged:
+        return doubts
+    return list(_poor_fit(likelihood, result))
 
 
 def _too_many_jumps(sample: BinnedSample, table: Table, rate: float) -> Iterator[str]:
@@ -140,8 +142,8 @@ def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[str]:
         len(sizes) > 1 and sizes[-1] > 1e4 * sizes[-2]
     ):
         yield (
-            f"{sample.n_far:.0f} total(s), up to {sizes[-1]:.4g}, are extreme outliers, "
-            "far larger than the rest, and each was taken for one jump. Check them "
+            f"{sample.n_far:.0f} total(s), up to {sizes[-1]:.4g}, are outliers, far "
+            "larger than the rest, and each was taken for one jump. Check them "
             "for errors of entry or units; if they are real, a larger grid_spacing "
             "resolves them."
         )
@@ -157,8 +159,8 @@ def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[str]:
         if missed.any() and not (grid.has_blocks and grid.cell < layout.unit):
             yield (
                 f"{jumps.weights[missed].sum():.0f} total(s), such as "
-                f"{jumps.values[missed][0]:.6g}, are not multiples of the grid's spacing "
-                f"{grid.cell:.6g}, so no jumps on it can produce them; they were "
+                f"{jumps.values[missed][0]:.6g}, are not multiples of the grid's "
+                f"spacing {grid.cell:.6g}, so its jumps can't produce them; they were "
                 f"rounded. Use grid_spacing={layout.unit:.6g} or 'auto'."
             )
         return

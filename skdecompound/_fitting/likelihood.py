@@ -15,6 +15,7 @@ from skdecompound.descent._minimize import Descent
 from skdecompound.losses._likelihood import LikelihoodLoss
 
 STRUCTURES = ("auto", "free", "sparse", "smooth")
+_QUICK = Descent(tol=1e-4, max_iter=20)
 _PRICE = 4.0  # of a degree of freedom, in deviance
 
 
@@ -33,9 +34,9 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
             likelihood, min(starts, key=likelihood.value), descent
         ).estimate
 
-    fits = [descent(likelihood, start, likelihood.scalar_floors) for start in starts]
-    lowest = min(fit.loss for fit in fits)
-    free = next(fit for fit in fits if fit.loss <= lowest + 1e-9)
+    free = descent(
+        likelihood, _most_promising(likelihood, starts), likelihood.scalar_floors
+    )
     if structure == "free":
         return Estimate(free, structure="free")
     if structure == "smooth":  # so few atoms that a spline could take any values
@@ -55,6 +56,14 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
     return best.estimate
 
 
+def _most_promising(likelihood: LikelihoodLoss, starts: list[Array]) -> Array:
+    if len(starts) == 1:
+        return starts[0]
+    fits = [_QUICK(likelihood, start, likelihood.scalar_floors) for start in starts]
+    lowest = min(fit.loss for fit in fits)
+    return point_of(next(fit for fit in fits if fit.loss <= lowest + 1e-6))
+
+
 def _criterion(candidate: Candidate) -> float:
     return round(
         _PRICE * candidate.degrees_of_freedom - 2 * candidate.log_likelihood, 2
@@ -69,13 +78,13 @@ def _counted(result: DescentResult, structure: str, n: float) -> Candidate:
 def _starts(likelihood: LikelihoodLoss) -> list[Array]:
     """Return the combined estimate and its rivals, each able to explain every total."""
     sample = likelihood.sample
-    combined = fit_combined(sample, Descent(tol=1e-4, max_iter=20)).result
+    combined = fit_combined(sample, _QUICK).result
     scalars = np.maximum(combined.scalars, likelihood.scalar_floors)
     empirical = sample.empirical_masses()
-    everywhere = 1e-3 * empirical.sum() / len(empirical)
-    return [
-        likelihood.expectation_maximisation(
-            np.append(0.9 * masses + 0.1 * empirical + everywhere, scalars), n_steps=4
-        )
-        for masses in [combined.masses, *other_starts(sample)]
-    ]
+    starts = []
+    for masses in combined.masses, *other_starts(sample):
+        start = np.append(0.9 * masses + 0.1 * empirical, scalars)
+        if likelihood.impossible(start).any():
+            start[: len(masses)] += 1e-3 * empirical.mean()
+        starts.append(likelihood.expectation_maximisation(start, n_steps=4))
+    return starts

@@ -14,6 +14,7 @@ from skdecompound.losses._likelihood import LikelihoodLoss
 from skdecompound.losses._restricted import RestrictedLoss
 
 _SINGLE_TRIALS = 2
+_ROUGH_STEPS = 12
 
 
 def atom_price(sample: BinnedSample) -> float:
@@ -29,6 +30,8 @@ def select_atoms(
     n = likelihood.sample.n
     price = atom_price(likelihood.sample) / (2 * n)  # in units of the loss
     rough = replace(descent, tol=max(descent.tol, 1e-2 / np.sqrt(n)), verbose=0)
+    if descent.solver == "newton":
+        rough = replace(rough, max_iter=_ROUGH_STEPS)
 
     def criterion(result: DescentResult) -> float:
         return result.loss + price * np.count_nonzero(result.masses)

@@ -9,9 +9,9 @@ from skdecompound._law.compound import chernoff, spectrum, window
 from skdecompound._typing import Array
 from skdecompound.losses._base import circle_size
 
-_MAX_CELLS = 2**20
+_MAX_CELLS = 2**19
 # As exponents of tail probabilities: what is kept, and where tilted laws are centred.
-_KEPT, _TILTS, _PADDED = 110.0, (16.0, 64.0), 260.0
+_KEPT, _TILTS = 110.0, (16.0, 64.0)
 
 
 def total_law(atoms: Array, masses: Array) -> tuple[Array, Array]:
@@ -21,7 +21,7 @@ def total_law(atoms: Array, masses: Array) -> tuple[Array, Array]:
     if not len(atoms):
         return np.zeros(1), np.ones(1)
     sizes = np.unique(np.abs(atoms))
-    low, high = window(atoms / sizes[0], masses, _PADDED)
+    low, high = window(atoms / sizes[0], masses, _KEPT)
     finest = max((high - low) * sizes[0], sizes[-1]) / _MAX_CELLS
     unit = common_unit(sizes, 2 * _MAX_CELLS, tolerance=1e-6)
     if unit >= finest:
@@ -54,8 +54,6 @@ def _on_lattice(
     """
     moves = (cells != 0) & (masses > 0)
     cells, masses = cells[moves], masses[moves]
-    low, high = window(cells, masses, _PADDED)
-    size = circle_size(high - low + 1)
     low, high = window(cells, masses, _KEPT)
     totals = np.arange(low, high + 1)
     tilts = [0.0] + [
@@ -67,6 +65,8 @@ def _on_lattice(
     law, least_error = np.zeros(len(totals)), np.full(len(totals), np.inf)
     for tilt in tilts:
         tilted = masses * np.exp(tilt * cells)
+        lowest, highest = window(cells, tilted, 40.0)
+        size = circle_size(max(high, highest) - min(low, lowest) + 1)
         jumps = spectrum(cells, tilted, size)
         transform = np.exp(jumps - jumps[0])
         if required is not None:

@@ -85,7 +85,10 @@ class Descent:
         lower = np.concatenate([np.zeros(n_atoms), scalar_floors])
         current = Iterate(start, functional.value(start), functional.gradient(start))
         solve, default_max_iter = _SOLVERS[self.solver]
-        iterates = solve(functional, current, lower)
+        is_optimal = (
+            not optimality_gap(start, current.gradient, lower) > 1e-6 * self.tol
+        )
+        iterates = iter(()) if is_optimal else solve(functional, current, lower)
         curve = [current.value]
         for iteration in range(1, (self.max_iter or default_max_iter) + 1):
             previous, current = current, next(iterates, current)

@@ -31,18 +31,14 @@ def bounded_newton_step(
 ) -> Array:
     """Minimise ``gradient @ d + d @ hessian @ d / 2`` over ``d >= floor``."""
     if not isinstance(hessian, np.ndarray):
-        operator = hessian
         with suppress(_Stalled):
             return _pivot(
-                operator,
-                lambda free, rhs: _conjugate_gradients(operator, free, rhs, len(floor)),
-                gradient,
-                floor,
+                hessian, _ConjugateGradients(hessian, len(floor)), gradient, floor
             )
         index = np.arange(len(floor))
         if len(index) > _MAX_WRITTEN_OUT:
-            return np.maximum(-gradient / operator.entries(index, index), floor)
-        hessian = operator.entries(index[:, None], index)
+            return np.maximum(-gradient / hessian.entries(index, index), floor)
+        hessian = hessian.entries(index[:, None], index)
     return _dense_step(hessian, gradient, floor)
 
 
@@ -129,21 +125,52 @@ def _pivot(
     raise _Stalled
 
 
-def _conjugate_gradients(
-    hessian: HessianOperator, free: Array, rhs: Array, size: int
-) -> Array:
-    """Solve for the free variables, by a loop lean enough for 30-microsecond products.
+class _ConjugateGradients:
+    """Solves for the free variables, all to the accuracy that the first solve set."""
 
-    The preconditioner reads the Hessian as the covariance of a Markov chain along
-    the grid, whose inverse is tridiagonal. That is exact for a distance between
-    distribution functions, the worst-conditioned case.
+    def __init__(self, hessian: HessianOperator, size: int) -> None:
+        self.hessian, self.size, self.goal = hessian, size, np.inf
+
+    def __call__(self, free: Array, rhs: Array) -> Array:
+        precondition = _markov_preconditioner(self.hessian, free)
+        solution, residual, padded = (
+            np.zeros(len(free)),
+            rhs.copy(),
+            np.zeros(self.size),
+        )
+        direction = precondition(residual)
+        energy = residual @ direction
+        if self.goal == np.inf:
+            self.goal = 1e-6 * energy
+        for _ in range(_MAX_CG_STEPS):
+            if energy <= self.goal:
+                return solution
+            padded[free] = direction
+            product = (self.hessian @ padded)[free]
+            curvature = direction @ product
+            if not curvature > 0:
+                break
+            solution += energy / curvature * direction
+            residual -= energy / curvature * product
+            preconditioned = precondition(residual)
+            previous, energy = energy, residual @ preconditioned
+            direction = preconditioned + energy / previous * direction
+        raise _Stalled
+
+
+def _markov_preconditioner(
+    hessian: HessianOperator, free: Array
+) -> Callable[[Array], Array]:
+    """Invert the Hessian as if it were the covariance of a Markov chain along the grid.
+
+    That is exact for a distance between distribution functions, the worst-conditioned
+    case.
     """
     variance = hessian.entries(free, free)
     covariance = hessian.entries(free[:-1], free[1:])
     regression = covariance / variance[:-1]
-    innovation = variance.copy()
-    innovation[1:] = np.maximum(
-        variance[1:] - regression * covariance, 1e-9 * variance[1:]
+    innovation = np.maximum(
+        variance - np.append(0, regression * covariance), 1e-9 * variance
     )
 
     def precondition(vector: Array) -> Array:
@@ -153,21 +180,4 @@ def _conjugate_gradients(
         result[:-1] -= regression * result[1:]
         return result
 
-    solution, residual, padded = np.zeros(len(free)), rhs.copy(), np.zeros(size)
-    direction = precondition(residual)
-    energy = residual @ direction
-    goal = 1e-4 * energy
-    for _ in range(_MAX_CG_STEPS):
-        if energy <= goal:
-            return solution
-        padded[free] = direction
-        product = (hessian @ padded)[free]
-        curvature = direction @ product
-        if not curvature > 0:
-            break
-        solution += energy / curvature * direction
-        residual -= energy / curvature * product
-        preconditioned = precondition(residual)
-        previous, energy = energy, residual @ preconditioned
-        direction = preconditioned + energy / previous * direction
-    raise _Stalled
+    return precondition

@@ -143,9 +143,9 @@ class BaseDecompounder(FittedModel):
             ]
         draft._needs_exposure = spans is not None
         draft._adopt(sample, estimate)
+        descent.warn_if_short(estimate.result, stacklevel=3)
         for doubt in doubts:
             warnings.warn(doubt, ReliabilityWarning, stacklevel=3)
-        descent.warn_if_short(estimate.result, stacklevel=3)
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(vars(draft))
         return FitRecord(totals, sample, estimate, procedure)

@@ -29,6 +29,7 @@ FORMAT_VERSION = 1
 
 class FittedModel(DensityMixin, BaseEstimator):
     levy_measure_: LevyMeasure
+    n_features_in_: int
     drift_: float
     sigma_: float
     _format_version: int
@@ -216,13 +217,14 @@ class FittedModel(DensityMixin, BaseEstimator):
 
     def _read(self, X: Any, reset: bool) -> Array:
         table = as_table_of_totals(X)
-        named = X if len(getattr(X, "shape", ())) == 2 else table
-        if named is table and not reset and hasattr(self, "feature_names_in_"):
+        is_flat = len(getattr(X, "shape", ())) != 2
+        if is_flat and not reset and self.n_features_in_ > table.shape[1]:
+            raise ValueError("Reshape your data into the columns it was fitted on.")
+        named = table if is_flat else X
+        if is_flat and not reset and table.shape[1] == 1:
             # A single column without a name cannot be the wrong one.
-            named = pd.DataFrame(
-                table[:1],
-                columns=None if table.shape[1] > 1 else self.feature_names_in_,
-            )
+            names = getattr(self, "feature_names_in_", None)
+            named = table if names is None else pd.DataFrame(table[:1], columns=names)
         validate_data(self, named, reset=reset, skip_check_array=True)
         return self._pick_column(table)
 

@@ -81,9 +81,12 @@ def bootstrap(
 ) -> BootstrapResult:
     """Put percentile intervals on a fit, by refitting rows drawn with replacement.
 
-    The grid and the structure stay as the whole sample chose them. A mass cannot be
-    negative, so where the true mass is zero the interval is not of the stated level:
-    it nearly always reaches zero, and its upper end is only a rough bound.
+    The grid and the structure stay as the whole sample chose them. `CoFEstimator` is
+    refitted with the whole series, so that its bias does not shift the intervals. An
+    interval that would miss the estimate is stretched to it.
+
+    A mass cannot be negative, so where the true mass is zero the interval is not of
+    the stated level: it mostly reaches zero, and its upper end is only a rough bound.
 
     Parameters
     ----------
@@ -165,6 +168,7 @@ def _intervals(values: Array, index: pd.Index, level: float) -> pd.DataFrame:
     ends = [(1 - level) / 2, (1 + level) / 2]
     # Weibull's positions keep the level even with few resamples.
     lower, upper = np.quantile(values[1:], ends, axis=0, method="weibull")
+    lower, upper = np.minimum(lower, values[0]), np.maximum(upper, values[0])
     spread = values[1:].std(axis=0, ddof=1)
     return pd.DataFrame(
         {"estimate": values[0], "lower": lower, "upper": upper, "std_error": spread},

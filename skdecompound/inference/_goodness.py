@@ -64,6 +64,7 @@ def goodness_of_fit(
     A small p-value says that no compound Poisson law on the grid (with drift and
     sigma, if fitted) explains the totals. A large one does not prove the model: the
     test ignores the rows' order, and clustered jumps look like larger jumps.
+    `CoFEstimator` is tested with its whole series.
 
     Parameters
     ----------
@@ -94,12 +95,27 @@ def goodness_of_fit(
     model, record = fit_clone(estimator, X, sample_weight, exposure)
     likelihood, point = LikelihoodLoss(record.sample), point_of(record.estimate.result)
     statistic = anderson_darling(likelihood, point)
+    if record.sample.layout.discrete and record.estimate.structure in ("", "free"):
+        point = _without_noise(likelihood, point)
     replicate = partial(_refit_simulation, record, *likelihood.cell_laws(point))
     null = np.array(resampler.run(replicate))
     as_far = np.count_nonzero(null >= statistic - 1e-9)
     return GoodnessOfFitResult(
         statistic, float((1 + as_far) / (1 + len(null))), null, model
     )
+
+
+def _without_noise(likelihood: LikelihoodLoss, masses: Array) -> Array:
+    """Drop masses that sums of other jumps could explain within their sampling error.
+
+    Left in, they let the simulated samples fit better than the real one can, and true
+    models are rejected too often.
+    """
+    laws = likelihood.state(masses).laws.mean(axis=0)
+    expected = (likelihood.grid.gather(laws) * likelihood.grid.n_cells).clip(0)
+    single = masses * np.exp(-masses.sum())
+    error = np.sqrt(expected / likelihood.sample.n)
+    return np.where((single < 2 * error) & (single < 0.7 * expected), 0.0, masses)
 
 
 def _refit_simulation(

@@ -39,6 +39,10 @@ def fit_clone(
         record = record._replace(
             procedure=partial(record.procedure, structure=structure)
         )
+    if model._series_length() is not None:
+        # No resampling shows the bias of a truncated series, so take the whole one.
+        whole = partial(record.procedure, k=None)
+        record = record._replace(procedure=whole, estimate=whole(record.sample))
     return model, record
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import lapack
 
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._limits import check_transform
@@ -138,7 +139,23 @@ class LikelihoodLoss(Loss[_State]):
 
     def hessian(self, point: Array, index: Array) -> Array:
         scores = self.scores(point, index) * np.sqrt(self.shares)[:, None]
-        return scores.T @ scores
+        outer = scores.T @ scores
+        if len(point) > len(self.grid):
+            return outer
+        # The exact Hessian converges faster, if the model is wrong by far, but it need
+        # not be convex.
+        bend = self.bend(point, index)
+        for share in (1.0, 0.5):
+            if not lapack.dpotrf(0.98 * outer - share * bend)[1]:
+                return outer - share * bend
+        return outer
+
+    def bend(self, point: Array, index: Array) -> Array:
+        """Return the mean second derivative of a probability, over that probability."""
+        state, squared = self.state(point), self.shares * self.row_spans**2
+        circle = fft.irfft(self._pulls(state, squared))
+        one_more = self.grid.gather(circle)[index] - squared @ (state.inverse > 0) / 2
+        return self.grid.at_sums(circle, index) - one_more - one_more[:, None]
 
     def step_limit(self, point: Array, direction: Array) -> float:
         """Let no probability fall by over nine tenths: it would only double back."""

@@ -10,6 +10,7 @@ from skdecompound._typing import Array
 from skdecompound.losses._likelihood import LikelihoodLoss
 
 _DEGREE = 3
+_MAX_EXACT_ATOMS = 200
 _LARGEST_LOG_STEP = 3.0
 
 
@@ -91,13 +92,21 @@ class SplineLoss:
     def hessian(self, point: Array, index: Array) -> Array:
         whole, (atoms, _, design, _) = self.expand(point), self.basis
         outer = self.information(point) + np.diag(self.penalty)
-        bend = whole[atoms] * self.likelihood.gradient(whole)[atoms]
-        spline = slice(self.n_coefficients)
-        # The exponential's own curvature; far from the optimum only its convex part.
-        for part in (bend, bend.clip(0)):
+        masses, spline = whole[atoms], slice(self.n_coefficients)
+        growth = masses * self.likelihood.gradient(whole)[atoms]
+        extras = [
+            design.T @ (design * part[:, None]) for part in (growth, growth.clip(0))
+        ]
+        if len(atoms) <= _MAX_EXACT_ATOMS and len(point) == self.n_coefficients:
+            bend = self._chain(
+                self._chain(self.likelihood.bend(whole, atoms), masses).T, masses
+            )
+            extras.insert(0, extras[0] - bend)
+        # The exact curvature where it is convex, and otherwise less and less of it.
+        for extra in extras:
             hessian = outer.copy()
-            hessian[spline, spline] += design.T @ (design * part[:, None])
-            if not lapack.dpotrf(hessian - 0.3 * outer)[1]:
+            hessian[spline, spline] += extra
+            if not lapack.dpotrf(hessian - 0.05 * outer)[1]:
                 break
         return hessian if len(index) == len(point) else hessian[index][:, index]
 
