@@ -24,3 +24,8 @@ __all__ = [
     "inference",
     "plotting",
 ]
+
+# Pickles then name these classes by their public path, which never moves.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__

@@ -13,7 +13,11 @@ from skdecompound.inference import bootstrap
 
 @pytest.fixture(scope="module")
 def client():
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    settings = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_port": 0,
+    }
     with (
         LocalCluster(2, threads_per_worker=1, **settings) as cluster,
         Client(cluster) as client,

@@ -124,6 +124,13 @@ def test_densities_integrate_to_one_on_the_right_side(estimator, totals, bandwid
     assert totals.max() > 0 or right == 0
 
 
+def test_positive_totals_on_a_signed_grid_have_no_density_below_zero(estimator):
+    totals = make_compound_poisson(50_000, stats.expon(), rate=0.5, random_state=0)
+    model = estimator(grid_spacing=0.1, support=(-2, 8)).fit(totals)
+    x = np.array([-0.01, 0.01, 0.1, 0.2, 1])
+    np.testing.assert_allclose(model.smoothed_density(x), stats.expon.pdf(x), rtol=0.1)
+
+
 def test_a_given_bandwidth_is_a_normal_kernel():
     model = CombinedDecompounder().fit(NORMAL_JUMPS)
     measure, x = model.levy_measure_, np.linspace(-3, 3, 7)

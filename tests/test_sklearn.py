@@ -107,6 +107,5 @@ def test_pickles_hold_no_rows_and_no_private_classes(estimator):
     model = estimator().fit(np.tile(CONTINUOUS, 100))
     stored = pickle.dumps(model)
     assert len(stored) < 80_000
-    assert b"_binning" not in stored
-    assert b"_law.fitted" not in stored
+    assert b"skdecompound." not in stored
     assert pickle.loads(stored).score(CONTINUOUS) == model.score(CONTINUOUS)

@@ -163,6 +163,8 @@ def _resolution(
     spacing = noise / 2 if noise else _continuous_spacing(table, sizes, finest)
     if request.support is not None:
         spacing = min(spacing, (request.support[1] - request.support[0]) / 8)
+    if request.min_jump and request.min_jump > spacing:
+        spacing = request.min_jump / np.ceil(request.min_jump / spacing - 1e-9)
     return spacing, 128
 
 

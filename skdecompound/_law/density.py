@@ -16,24 +16,27 @@ def levy_density(
     law: FittedLaw, x: Array | None, bandwidth: float | None
 ) -> tuple[Array, Array]:
     """Return the sizes, chosen here if x is None, and the Levy density at them."""
-    atoms = np.append(law.atoms, law.far_atoms)
-    masses = np.append(law.masses, law.far_masses)
+    atoms, masses = law.atoms, law.masses
     far_widths = np.abs(law.far_atoms) / TAIL_RESOLUTION
-    widths = np.append(law.size_ranges[1] - law.size_ranges[0], far_widths)
     corners, heights = np.empty(0), np.empty(0)
     if bandwidth is not None:
-        widths = np.full(len(atoms), bandwidth)
+        widths, far_widths = (
+            np.full(len(atoms), bandwidth),
+            np.full_like(far_widths, bandwidth),
+        )
     elif law.is_smooth and law.masses.any():
         corners, heights = _polyline(law.size_ranges, law.masses)
-        atoms, masses, widths = law.far_atoms, law.far_masses, far_widths
+        atoms = masses = widths = np.empty(0)
     else:
+        atoms, masses, widths = _cells_as_atoms(law)
         # At least half the distance between atoms, or the grid would show as ripples.
         widths = np.maximum(0.6 * widths, _plug_in_bandwidth(law))
-    present = masses > 0 if masses.any() else slice(None)
-    atoms, masses, widths = atoms[present], masses[present], widths[present]
+    bumps = np.hstack(
+        [[atoms, masses, widths], [law.far_atoms, law.far_masses, far_widths]]
+    )
+    atoms, masses, widths = bumps[:, bumps[1] > 0] if bumps[1].any() else bumps
 
-    signs = np.unique(np.sign(law.measure().atoms[law.measure().masses > 0]))
-    side = float(signs[0]) if len(signs) == 1 else 0.0
+    side = _sign_of_jumps(law)
     if x is None:
         x = _default_sizes(atoms, widths, corners, side)
     density = _kernels(x, atoms, masses, widths)
@@ -42,6 +45,29 @@ def levy_density(
     if len(corners):
         density += np.interp(x, corners, heights, left=0.0, right=0.0)
     return x, density
+
+
+def _sign_of_jumps(law: FittedLaw) -> float:
+    """Return the one sign of the jumps, or zero. Without noise the totals show it."""
+    measure = law.measure()
+    sizes = measure.atoms[measure.masses > 0]
+    if not law.noisy and len(sizes):
+        sizes = np.append([law.lowest_cell, law.highest_cell], law.far_atoms)
+    return float(np.any(sizes > 0)) - float(np.any(sizes < 0))
+
+
+def _cells_as_atoms(law: FittedLaw) -> tuple[Array, Array, Array]:
+    """Return atoms, masses and widths; an atom beside zero gives up its inner part."""
+    low, high = law.size_ranges
+    widths, masses = high - low, law.masses.copy()
+    inner = np.flatnonzero((low * high == 0) & (law.first == law.last))
+    widths[inner] = law.cell
+    masses[inner] *= 2 / 3
+    return (
+        np.append(law.atoms, law.atoms[inner] / 4),
+        np.append(masses, masses[inner] / 2),
+        np.append(widths, widths[inner]),
+    )
 
 
 def _kernels(x: Array, atoms: Array, masses: Array, widths: Array) -> Array:

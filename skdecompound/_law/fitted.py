@@ -49,16 +49,21 @@ class FittedLaw:
     def of(cls, sample: BinnedSample, estimate: Estimate) -> "FittedLaw":
         layout, grid = sample.layout, sample.grid
         drift, sigma = drift_and_sigma(layout, estimate.result.scalars)
-        ranges = estimate.ranges
+        masses, ranges = estimate.result.masses, estimate.ranges
+        if ranges is None:
+            ranges = np.array(grid.bounds(from_zero=layout.continuous))
+            # What the solver leaves at an atom where the gradient is exactly zero.
+            dust = min(1e-8 * masses.sum(), 1e-3 / sample.n)
+            masses = np.where(masses > dust, masses, 0.0)
         return cls(
             atoms=grid.atoms,
-            masses=estimate.result.masses / layout.step,
+            masses=masses / layout.step,
             first=grid.first,
             last=grid.last,
             far_atoms=layout.far_atoms,
             far_masses=sample.far_masses / layout.step,
-            size_ranges=np.array(grid.bounds(False)) if ranges is None else ranges,
-            is_smooth=ranges is not None,
+            size_ranges=ranges,
+            is_smooth=estimate.ranges is not None,
             cell=float(grid.cell),
             spacing=float(grid.spacing),
             drift=drift / layout.step,

@@ -15,7 +15,7 @@ from skdecompound.descent._newton import go_newton
 from skdecompound.descent._protocol import Functional, Iterate, optimality_gap
 from skdecompound.descent._steepest import go_steep
 
-_SOLVERS = {"newton": (go_newton, 500), "steepest": (go_steep, 200_000)}
+_SOLVERS = {"newton": go_newton, "steepest": go_steep}
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +68,13 @@ class Descent:
 
     solver: str = "newton"
     tol: float = 1e-7
-    max_iter: int | None = None
+    max_iter: int = 100_000
     verbose: int = 0
 
     def __post_init__(self) -> None:
         parameters.option("solver", self.solver, _SOLVERS)
         parameters.non_negative_number("tol", self.tol)
-        parameters.whole_or_none("max_iter", self.max_iter)
+        parameters.whole_number("max_iter", self.max_iter)
         if not isinstance(self.verbose, bool):
             parameters.whole_number("verbose", self.verbose, 0)
 
@@ -84,13 +84,13 @@ class Descent:
         n_atoms = len(start) - np.size(scalar_floors)
         lower = np.concatenate([np.zeros(n_atoms), scalar_floors])
         current = Iterate(start, functional.value(start), functional.gradient(start))
-        solve, default_max_iter = _SOLVERS[self.solver]
+        solve = _SOLVERS[self.solver]
         is_optimal = (
             not optimality_gap(start, current.gradient, lower) > 1e-6 * self.tol
         )
         iterates = iter(()) if is_optimal else solve(functional, current, lower)
         curve = [current.value]
-        for iteration in range(1, (self.max_iter or default_max_iter) + 1):
+        for iteration in range(1, self.max_iter + 1):
             previous, current = current, next(iterates, current)
             gap = optimality_gap(current.point, current.gradient, lower)
             curve.append(current.value)
@@ -112,8 +112,8 @@ class Descent:
     def warn_if_short(self, result: DescentResult, stacklevel: int) -> None:
         if result.converged:
             return
-        ran_out = result.n_iter == (self.max_iter or _SOLVERS[self.solver][1])
-        remedy = "Raise max_iter or tol" if ran_out else "No step gains more: raise tol"
+        ran_out = result.n_iter == self.max_iter
+        remedy = "Raise max_iter or tol" if ran_out else "It has stalled: raise tol"
         other = ", or use solver='newton'" if self.solver == "steepest" else ""
         warnings.warn(
             f"The descent did not converge: after {result.n_iter} iteration(s) the "
@@ -132,7 +132,7 @@ def minimize(
     scalar_floors: ArrayLike | None = None,
     solver: str = "newton",
     tol: float = 1e-7,
-    max_iter: int | None = None,
+    max_iter: int = 100_000,
     verbose: int = 0,
 ) -> DescentResult:
     """Find a local minimum of a functional over non-negative measures on a grid.
@@ -153,8 +153,8 @@ def minimize(
     tol : float, default=1e-7
         Stop when the gradient is above ``-tol`` on the whole grid, and within ``tol``
         of zero wherever there is mass. Scale the functional to be of order 1.
-    max_iter : int, default=None
-        The most iterations: by default 500 for Newton, 200,000 for steepest descent.
+    max_iter : int, default=100_000
+        The most iterations. Newton needs about ten, and stops if it stalls.
     verbose : int, default=0
         If positive, print each iteration.
 

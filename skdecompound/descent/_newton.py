@@ -15,6 +15,7 @@ from skdecompound.descent._protocol import (
 from skdecompound.descent._quadratic import bounded_newton_step
 
 _SMALL_GRID = 48
+_PATIENCE = 150
 _MAX_BACKTRACKS = 40
 _VALUE_NOISE = 1e-10
 
@@ -22,11 +23,16 @@ _VALUE_NOISE = 1e-10
 def go_newton(
     functional: Functional, start: Iterate, lower: Array
 ) -> Iterator[Iterate]:
-    """Yield iterates until no step lowers the functional."""
+    """Yield iterates until no step lowers the functional, or the gap stalls."""
     hessian = getattr(functional, "hessian", partial(_differenced_hessian, functional))
     current: Iterate | None = start
-    while current is not None:
+    gap_to_halve, waited = np.inf, 0
+    while current is not None and waited < _PATIENCE:
         point, _, gradient = current
+        gap = optimality_gap(point, gradient, lower)
+        gap_to_halve, waited = (
+            (gap, 0) if gap < gap_to_halve / 2 else (gap_to_halve, waited + 1)
+        )
         # An empty atom with a positive gradient seldom moves. On a small grid the first
         # step takes it along anyway, and so solves a quadratic problem at once.
         whole = current is start and len(point) <= _SMALL_GRID

@@ -44,7 +44,7 @@ class BaseDecompounder(FittedModel):
     grid: ArrayLike | None
     solver: str
     tol: float
-    max_iter: int | None
+    max_iter: int
     verbose: int
 
     def fit(

@@ -58,7 +58,7 @@ class CoFEstimator(BaseDecompounder):
         grid: ArrayLike | None = None,
         solver: str = "newton",
         tol: float = 1e-7,
-        max_iter: int | None = None,
+        max_iter: int = 100_000,
         verbose: int = 0,
     ) -> None:
         self.k = k

@@ -72,7 +72,7 @@ class CombinedDecompounder(BaseDecompounder):
         min_jump: float | str = "auto",
         solver: str = "newton",
         tol: float = 1e-7,
-        max_iter: int | None = None,
+        max_iter: int = 100_000,
         verbose: int = 0,
     ) -> None:
         self.k = k

@@ -37,8 +37,8 @@ solver : {"newton", "steepest"}, default="newton"
     Newton steps, or the paper's much slower steepest descent.
 tol : float, default=1e-7
     The largest ``optimality_gap_`` that counts as converged.
-max_iter : int, default=None
-    The most iterations: by default 500 for Newton, 200,000 for steepest descent.
+max_iter : int, default=100_000
+    The most iterations. Newton needs about ten, and stops if it stalls.
 verbose : int, default=0
     If positive, print each iteration.""",
     "attributes": """\

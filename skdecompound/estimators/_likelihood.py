@@ -76,7 +76,7 @@ class LikelihoodDecompounder(BaseDecompounder):
         min_jump: float | str = "auto",
         solver: str = "newton",
         tol: float = 1e-7,
-        max_iter: int | None = None,
+        max_iter: int = 100_000,
         verbose: int = 0,
     ) -> None:
         self.structure = structure

@@ -65,7 +65,9 @@ class Resampler:
         )
 
     def run(self, replicate: Replicate[Outcome]) -> list[Outcome]:
-        parallel = Parallel(n_jobs=self.n_jobs, return_as="generator")
+        # Not every backend can stream its results, and only a progress bar needs it.
+        streams = self.track is not iter
+        parallel = Parallel(self.n_jobs, return_as="generator" if streams else "list")
         tasks = (delayed(_run_one)(replicate, seed) for seed in self.seeds)
         outcomes, converged = zip(*self.track(parallel(tasks)), strict=True)
         if (short := converged.count(False)) > 0.05 * len(converged):

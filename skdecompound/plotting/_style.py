@@ -24,7 +24,7 @@ def finish(ax: Any, xlabel: str, ylabel: str) -> None:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False)
+        ax.legend(edgecolor="0.85")
 
 
 def whole_ticks_if_whole(ax: Any, positions: Array) -> None:
