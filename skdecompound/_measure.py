@@ -174,16 +174,17 @@ class LevyMeasure:
         >>> LevyMeasure.from_frame(measure.to_frame()) == measure
         True
         """
-        columns = list(getattr(frame, "columns", []))
+        found = list(getattr(frame, "columns", []))
+        columns = {str(name).strip().lower(): name for name in found}
         if not {"size", "mass"} <= set(columns):
             raise ValueError(
                 f"frame must be a DataFrame with the columns 'size' and 'mass'; found "
-                f"{columns}. Rename them, or check the separator and header row it "
+                f"{found}. Rename them, or check the separator and header row it "
                 "was read with."
             )
         return cls(
-            as_vector(frame["size"], "The column 'size'"),
-            as_vector(frame["mass"], "The column 'mass'"),
+            as_vector(frame[columns["size"]], "The column 'size'"),
+            as_vector(frame[columns["mass"]], "The column 'mass'"),
         )
 
     def __setattr__(self, name: str, value: object) -> None:

@@ -11,7 +11,8 @@ from skdecompound import (
     LevyMeasure,
     LikelihoodDecompounder,
 )
-from skdecompound._binning.layout import Request, choose_layout
+from skdecompound._binning.layout import choose_layout
+from skdecompound._binning.request import Request
 from skdecompound._binning.sample import bin_totals
 from skdecompound._binning.table import summarise
 from skdecompound.datasets import make_compound_poisson

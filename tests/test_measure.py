@@ -46,6 +46,8 @@ def test_cdf_and_total_variation():
 def test_table_survives_a_csv_file():
     text = SIGNED.to_frame().to_csv(index=False)
     assert LevyMeasure.from_frame(pd.read_csv(io.StringIO(text))) == SIGNED
+    retyped = text.upper().replace(",", ", ")
+    assert LevyMeasure.from_frame(pd.read_csv(io.StringIO(retyped))) == SIGNED
     with pytest.raises(ValueError, match="separator"):
         LevyMeasure.from_frame(pd.read_csv(io.StringIO(text.replace(",", ";"))))
 

@@ -80,6 +80,12 @@ def test_one_huge_total_is_one_huge_jump(estimator, totals, outlier):
     assert model.predict([outlier])[0] == 1
 
 
+def test_a_huge_total_within_the_support_is_kept():
+    model = CombinedDecompounder(support=(0, 1e7))
+    assert "one jump" in messages(model, np.append(INTEGERS, 1e6))
+    assert model.grid_[-1] == 1e6
+
+
 def test_all_zeros(estimator):
     model = estimator().fit(np.zeros(50))
     assert model.rate_ == 0

@@ -13,7 +13,7 @@ from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
 from skdecompound import CoFEstimator, CombinedDecompounder, LikelihoodDecompounder
-from skdecompound._binning.layout import Request
+from skdecompound._binning.request import Request
 from skdecompound._binning.table import summarise
 from skdecompound._fitting.centre import centred_sample
 from skdecompound.datasets import make_compound_poisson

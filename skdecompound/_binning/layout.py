@@ -8,7 +8,6 @@ from skdecompound._binning.explicit import explicit_grid
 from skdecompound._binning.grid import (
     TAIL_RESOLUTION,
     Grid,
-    graded_edges,
     lattice_grid,
     multiples,
 )
@@ -17,37 +16,14 @@ from skdecompound._binning.lattice import (
     lattice_unit,
     residue_threshold,
 )
+from skdecompound._binning.request import EmptyGridError, Request
+from skdecompound._binning.resolution import choose_blocks, choose_spacing
 from skdecompound._binning.table import Table, Totals
-from skdecompound._limits import check_atoms, check_transform
+from skdecompound._limits import REACH, check_transform
 from skdecompound._typing import Array
 
-REACH = 2**15  # cells on each side of zero; totals beyond are counted, not convolved
 _MIN_JUMP_SIGMAS = 2.5
 _CELLS_PER_SIGMA = 4
-
-
-class EmptyGridError(ValueError):
-    def __str__(self) -> str:
-        return (
-            f"The grid has no atoms: {self.args[0]}. Widen the support, or lower "
-            "grid_spacing or min_jump."
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """The user's checked settings, with None for whatever is automatic."""
-
-    spacing: float | None = None
-    support: tuple[float, float] | None = None
-    atoms: Array | None = None
-    min_jump: float | None = None
-    fit_drift: bool = False
-    fit_sigma: bool = False
-
-    @property
-    def bounds_sizes(self) -> bool:
-        return self.support is not None or self.atoms is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,22 +88,26 @@ def choose_layout(
             raise EmptyGridError(f"min_jump={min_jump:.4g} is above every atom of grid")
         grid = explicit_grid(atoms, discrete, coarsest_cell)
     else:
-        spacing, regular = _resolution(request, table, sizes, unit, noise, finest)
+        spacing, regular = choose_spacing(request, table, sizes, unit, noise, finest)
         stride = int(max(1, np.ceil(spacing / coarsest_cell - 1e-9)))
-        sides = _sides(request, table, spacing, regular, min_jump, stride, bool(noise))
+        sides = choose_blocks(
+            request, table, spacing, regular, min_jump, stride, bool(noise)
+        )
         grid = lattice_grid(sides, spacing, stride)
 
     widest = max(-grid.extent[0], grid.extent[1])
     check_transform(4 * widest, "Use a larger grid_spacing or a narrower support")
-    far_atoms, reach = np.empty(0), max(REACH, widest)
-    if request.bounds_sizes:
-        reach = max(REACH, 4 * widest)
-    else:
-        far_atoms = _far_atoms(table, (reach + 0.5) * grid.cell, grid.spacing)
+    is_fixed = request.atoms is not None or (request.support and request.spacing)
+    reach = max(REACH, 4 * widest if is_fixed else widest)
+    low, high = request.support or (-np.inf, np.inf)
+    is_far = (np.abs(table.values) > (reach + 0.5) * grid.cell) & (
+        request.atoms is None
+    )
+    far = table.where(is_far & (table.values >= low) & (table.values <= high))
     return Layout(
         request=request,
         grid=grid,
-        far_atoms=far_atoms,
+        far_atoms=_far_atoms(far, grid.spacing),
         reach=reach,
         step=totals.step,
         origin=origin,
@@ -148,92 +128,12 @@ def _sizes(table: Table, above: float) -> Table:
     return table
 
 
-def _resolution(
-    request: Request, table: Table, sizes: Table, unit: float, noise: float, finest: int
-) -> tuple[float, float]:
-    """Return the spacing, and how many multiples of it each get an atom."""
-    if request.spacing is not None:
-        if request.support is not None:
-            return request.spacing, np.inf
-        bulk = float(sizes.quantile(0.9)) / request.spacing
-        check_atoms(bulk)
-        return request.spacing, max(2048, bulk)
-    if unit and not noise:
-        return unit, 1024
-    spacing = noise / 2 if noise else _continuous_spacing(table, sizes, finest)
-    if request.support is not None:
-        spacing = min(spacing, (request.support[1] - request.support[0]) / 8)
-    if request.min_jump and request.min_jump > spacing:
-        spacing = request.min_jump / np.ceil(request.min_jump / spacing - 1e-9)
-    return spacing, 128
-
-
-def _continuous_spacing(table: Table, sizes: Table, finest: int) -> float:
-    """Make the steps of the jump cdf about as high as its sampling error."""
-    low, high = table.shortest_interval(0.25)
-    fullest_cell = max(1.2 / np.sqrt(table.n), 0.01)
-    typical = float(sizes.quantile(0.5))
-    return float(
-        np.clip((high - low) * fullest_cell / 0.25, typical / finest, typical / 6)
-    )
-
-
-def _sides(
-    request: Request,
-    table: Table,
-    spacing: float,
-    regular: float,
-    min_jump: float,
-    stride: int,
-    noisy: bool,
-) -> dict[int, Array]:
-    """Return the block edges for negative and positive jumps, in multiples."""
-    ranges = {}
-    for sign in (-1, 1):
-        low = max(1.0, np.ceil(min_jump / spacing - 1e-6))
-        seen = max(sign * table.values[0], sign * table.values[-1]) / spacing
-        if request.support is not None:
-            near, far = sorted(sign * end / spacing for end in request.support)
-            low, high = max(low, np.ceil(near - 1e-6)), np.floor(far + 1e-6)
-        elif seen > 0 or noisy:
-            high = max(low, np.ceil(seen - 1e-3))
-        else:
-            continue
-        if regular < np.inf:
-            # Atoms beyond the totals, or beyond the lattice, would stay empty.
-            reach = max(REACH // stride, 4 * regular)
-            inside = sign * table.values[sign * table.values <= (reach + 0.5) * spacing]
-            needed = np.ceil(inside.max(initial=0) / spacing - 1e-3)
-            floor = min(regular, high) if request.support else low
-            high = min(high, max(needed, floor, low), reach)
-        if low <= high:
-            ranges[sign] = low, high
-    if not ranges:
-        raise EmptyGridError(
-            f"no usable multiple of the spacing {spacing:.4g} lies within "
-            f"support={request.support or 'auto'} and beyond min_jump={min_jump:.4g}"
-        )
-    check_atoms(
-        sum(min(high, max(regular, low)) - low + 1 for low, high in ranges.values())
-    )
-    check_transform(4 * stride * max(high for _, high in ranges.values()))
-    sides = {}
-    for sign, (low, high) in ranges.items():
-        crowd = table.where(sign * table.values > 0)
-        if high > regular:
-            crowd = Table.of(np.rint(sign * crowd.values / spacing), crowd.weights)
-        sides[sign] = graded_edges(int(low), int(high), regular, crowd)
-    return sides
-
-
-def _far_atoms(table: Table, beyond: float, spacing: float) -> Array:
+def _far_atoms(far: Table, spacing: float) -> Array:
     """Put an atom amid each cluster of totals that lie beyond the lattice."""
-    far = table.where(np.abs(table.values) > beyond)
     if not len(far.values):
         return far.values
-    rung = 1 + np.floor(TAIL_RESOLUTION * np.log(np.abs(far.values) / beyond))
+    rung = np.floor(TAIL_RESOLUTION * np.log(np.abs(far.values) / spacing))
     _, cluster = np.unique(np.sign(far.values) * rung, return_inverse=True)
-    means = np.bincount(cluster, far.values * far.weights) / np.bincount(
-        cluster, far.weights
-    )
+    sums = np.bincount(cluster, far.values * far.weights)
+    means = sums / np.bincount(cluster, far.weights)
     return np.unique(multiples(np.rint(means / spacing), spacing))

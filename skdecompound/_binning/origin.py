@@ -4,8 +4,9 @@ import numpy as np
 from scipy import ndimage, signal
 
 from skdecompound._binning.lattice import lattice_unit
-from skdecompound._binning.layout import REACH, Request
+from skdecompound._binning.request import Request
 from skdecompound._binning.table import Table, Totals
+from skdecompound._limits import REACH
 
 _ATOM_SHARE = 0.1
 

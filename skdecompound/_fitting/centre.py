@@ -8,8 +8,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from skdecompound._binning.layout import EmptyGridError, Request, choose_layout
+from skdecompound._binning.layout import choose_layout
 from skdecompound._binning.origin import candidate_origins
+from skdecompound._binning.request import EmptyGridError, Request
 from skdecompound._binning.sample import BinnedSample, bin_totals
 from skdecompound._binning.table import Totals
 from skdecompound._fitting.least_squares import fit_combined

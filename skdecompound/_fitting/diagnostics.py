@@ -132,7 +132,7 @@ def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[str]:
         return
     beyond = sample.layout.reach * sample.grid.cell
     sizes = np.sort(np.abs(jumps.values))
-    if sample.layout.request.bounds_sizes:
+    if not len(sample.layout.far_atoms):
         yield (
             f"{sample.n_far:.0f} total(s) beyond {beyond:.4g} were left out: jumps "
             "within the support or grid can't produce such outliers. Check them, or "

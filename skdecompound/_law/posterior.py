@@ -103,32 +103,24 @@ class _CountTable:
         )
         rows = (law.cells_of(inside) - self.low).astype(np.intp)
         if law.far_masses.any():
-            rows[
-                (inside != sizes) & np.isin(np.sign(sizes), np.sign(law.far_atoms))
-            ] = -1
+            has_far_atoms = np.isin(np.sign(sizes), np.sign(law.far_atoms))
+            rows[(inside != sizes) & has_far_atoms] = -1
         return rows
 
     def _normalised(self, log_likelihoods: Array, spans: float | Array) -> Array:
         expected = np.maximum(self.law.rate * np.atleast_1d(spans), 1e-300)
-        log_prior = np.outer(np.log(expected), self.counts) - special.gammaln(
-            self.counts + 1
-        )
+        log_prior = np.outer(np.log(expected), self.counts)
+        log_prior -= special.gammaln(self.counts + 1)
         return special.softmax(log_likelihoods + log_prior, axis=1)
 
     def posteriors(self) -> Iterator[tuple[slice | Array, Array, slice | Array]]:
         """Yield rows of x, a table of posteriors, and which of them each row has."""
         if not isinstance(self.spans, np.ndarray):
             table = self._normalised(self._log_likelihoods(self.spans), self.spans)
-            yield (
-                slice(None),
-                table,
-                np.concatenate(
-                    [
-                        self._rows_of(self.sizes[rows])
-                        for rows in chunks(len(self.sizes))
-                    ]
-                ),
-            )
+            pieces = [
+                self._rows_of(self.sizes[part]) for part in chunks(len(self.sizes))
+            ]
+            yield slice(None), table, np.concatenate(pieces)
             return
         # Only the Brownian part makes the table depend on the span.
         groups = np.rint(np.log(self.spans) / np.log(_SPAN_RATIO)) * self.law.noisy

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdecompound._binning.layout import Request
+from skdecompound._binning.request import Request
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Totals, summarise
 from skdecompound._fitting.centre import centred_sample

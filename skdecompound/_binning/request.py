@@ -1,0 +1,29 @@
+"""What the user asked of the grid."""
+
+from dataclasses import dataclass
+
+from skdecompound._typing import Array
+
+
+class EmptyGridError(ValueError):
+    def __str__(self) -> str:
+        return (
+            f"The grid has no atoms: {self.args[0]}. Widen the support, or lower "
+            "grid_spacing or min_jump."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The user's checked settings, with None for whatever is automatic."""
+
+    spacing: float | None = None
+    support: tuple[float, float] | None = None
+    atoms: Array | None = None
+    min_jump: float | None = None
+    fit_drift: bool = False
+    fit_sigma: bool = False
+
+    @property
+    def bounds_sizes(self) -> bool:
+        return self.support is not None or self.atoms is not None
