@@ -94,6 +94,10 @@ def test_bad_exposure(exposure):
         LikelihoodDecompounder().fit([0, 1], exposure=exposure)
 
 
+@pytest.mark.skipif(
+    sklearn.__version__.startswith(("1.6.", "1.7.")),
+    reason="These versions route nothing from a search to a pipeline's score.",
+)
 def test_exposure_is_routed():
     pipeline = make_pipeline(MaxAbsScaler(), LikelihoodDecompounder())
     candidates = {"likelihooddecompounder__structure": ["free", "sparse"]}

@@ -57,7 +57,7 @@ class Iterate(NamedTuple):
     gradient: Array
 
 
-def optimality_gap(point: Array, gradient: Array, lower: Array) -> float:
+def optimality_gap(point: Array, gradient: Array, lower: Array | float) -> float:
     """Measure the worst violation of Theorem 1, over empty atoms as well as full."""
     violation = np.where(point > lower, np.abs(gradient), -gradient)
-    return float(np.maximum(violation.max(), 0.0))
+    return float(violation.max(initial=0.0))

@@ -5,10 +5,10 @@ from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 
 from skdecompound._typing import Array
-from skdecompound.descent._protocol import HessianOperator
+from skdecompound.descent._protocol import HessianOperator, optimality_gap
 
 # Up to this size scipy's nnls, which frees one variable at a time, is the fastest.
 _NNLS_SIZE = 48
@@ -81,13 +81,20 @@ def _least_squares(matrix: Array, gradient: Array, floor: Array) -> Array:
     target = -lapack.dtrtrs(factor, gradient, trans=1)[0] - factor @ base
     # A variable without a bound is the difference of two non-negative ones.
     design = np.concatenate([factor, -factor[:, unbounded]], axis=1)
-    try:
-        solution = nnls(design, target, maxiter=30 * design.shape[1])[0]
-    except RuntimeError:
-        return np.maximum(-gradient, floor)
+    solution = _checked_nnls(design, target)
     step = base + solution[: len(floor)]
     step[unbounded] -= solution[len(floor) :]
     return step
+
+
+def _checked_nnls(design: Array, target: Array) -> Array:
+    """Fall back on a slower method when nnls misses, as scipy 1.15's sometimes does."""
+    with suppress(RuntimeError):
+        solution = nnls(design, target, maxiter=30 * design.shape[1])[0]
+        slope = (design @ solution - target) @ design
+        if optimality_gap(solution, slope, 0.0) ** 2 <= 1e-14 * (target @ target):
+            return solution
+    return lsq_linear(design, target, (0, np.inf), "bvls", tol=1e-14).x
 
 
 def _pivot(
