@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
+from scipy.optimize import elementwise
 
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_numbers
@@ -160,8 +161,8 @@ class IncrementDistribution:
     def _quantile(self, below: Array, above: Array, from_above: bool) -> Array:
         if self._noise:
             quantiles, upper = np.empty(below.shape), above < below
-            quantiles[upper] = self._bisect(above[upper], upper=True)
-            quantiles[~upper] = self._bisect(below[~upper], upper=False)
+            quantiles[upper] = self._invert(above[upper], upper=True)
+            quantiles[~upper] = self._invert(below[~upper], upper=False)
         elif from_above:
             quantiles = self._totals[
                 np.searchsorted(-self._above[1:], -above * (1 + 1e-12))
@@ -171,14 +172,18 @@ class IncrementDistribution:
             quantiles = self._totals[np.searchsorted(self._below[1:], below - slack)]
         return np.select([below == 0, above == 0], self._ends, quantiles)
 
-    def _bisect(self, levels: Array, upper: bool) -> Array:
-        low = np.full(len(levels), self._totals[0] - 40 * self._noise)
-        high = np.full(len(levels), self._totals[-1] + 40 * self._noise)
-        for _ in range(64):
-            middle = (low + high) / 2
-            short = (self._tail(middle, upper) < levels) != upper
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return high
+    def _invert(self, levels: Array, upper: bool) -> Array:
+        def scores(probabilities: Array) -> Array:
+            # Normal scores are nearly linear in x, so few steps are needed.
+            return special.ndtri(probabilities.clip(1e-300, 1 - 1e-16))
+
+        bracket = self._totals[[0, -1]] + np.array([-40, 40]) * self._noise
+        return elementwise.find_root(
+            lambda x, target: scores(self._tail(x, upper)) - target,
+            tuple(bracket),
+            args=(scores(levels),),
+            tolerances={"xatol": 1e-11 * self._noise, "fatol": 1e-12},
+        ).x
 
     def __repr__(self) -> str:
         return f"<IncrementDistribution: mean {self._mean:.4g}, std {self.std():.4g}>"
