@@ -8,7 +8,14 @@ import pandas as pd
 from joblib import Parallel, delayed
 from scipy import stats
 
-from skdecompound import LevyMeasure, ReliabilityWarning
+from skdecompound import (
+    ChFEstimator,
+    CoFEstimator,
+    CombinedDecompounder,
+    LevyMeasure,
+    LikelihoodDecompounder,
+    ReliabilityWarning,
+)
 
 PAPER_GRID = {"grid_spacing": 0.25, "support": (-2, 5)}
 TRIPLET = {"fit_drift": True, "fit_sigma": True}
@@ -69,4 +76,14 @@ def show(title, rows, columns):
 
 EXPONENTIAL = stats.expon()
 NORMAL = stats.norm(0.5, 0.5)
+CALIBRATION_LAWS = {
+    "1, 2, 4": LevyMeasure([1, 2, 4], [0.5, 0.3, 0.2]),
+    "Exp(1)": EXPONENTIAL,
+}
+ESTIMATORS = [
+    CoFEstimator(),
+    ChFEstimator(),
+    CombinedDecompounder(),
+    LikelihoodDecompounder(),
+]
 SIGNED = LevyMeasure([-1, 1, 2], [0.2, 0.2, 0.6])

@@ -138,7 +138,7 @@ def blas_threads(totals):
 
 def main():
     warnings.simplefilter("error")
-    rows = []
+    rows = [*small_problems("size 1", make_compound_poisson(1000, random_state=0))]
     for kind, jumps in LAWS.items():
         totals = make_compound_poisson(10**7, jumps, random_state=0)
         rows += [*small_problems(kind, totals[:1000]), *many_rows(kind, totals)]

@@ -115,7 +115,10 @@ def _without_noise(likelihood: LikelihoodLoss, masses: Array) -> Array:
     expected = (likelihood.grid.gather(laws) * likelihood.grid.n_cells).clip(0)
     single = masses * np.exp(-masses.sum())
     error = np.sqrt(expected / likelihood.sample.n)
-    return np.where((single < 2 * error) & (single < 0.7 * expected), 0.0, masses)
+    kept = np.where((single < 2 * error) & (single < 0.7 * expected), 0.0, masses)
+    # The others grow to keep the totals' variance.
+    squares = likelihood.grid.first.astype(float) ** 2
+    return kept * (masses @ squares) / (kept @ squares) if kept.any() else masses
 
 
 def _refit_simulation(
