@@ -19,7 +19,7 @@ LAWS = {
     "Sizes -1, 1, 2": LevyMeasure([-1, 1, 2], [0.2, 0.2, 0.6]),
     "1 + Poisson(1)": LevyMeasure(range(1, 6), stats.poisson(1).pmf(range(5))),
     "Exp(1)": stats.expon(),
-    "Normal(0.5, sd 0.5)": stats.norm(0.5, 0.5),
+    "Normal": stats.norm(0.5, 0.5),
 }
 GRID = {"grid_spacing": 0.25, "support": (-2, 5)}
 MODELS = {f"CoF, k = {k}": CoFEstimator(k=k, **GRID) for k in (1, 2, 3)}

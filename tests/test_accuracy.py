@@ -146,6 +146,14 @@ def test_few_sizes_are_found(rate, n, bound):
     assert model.structure_ == "sparse"
 
 
+def test_a_spline_with_valleys_does_not_pass_for_few_sizes():
+    truth = LevyMeasure([1, 4, 6], [2 / 3] * 3)
+    samples = (
+        make_compound_poisson(250, truth, random_state=s) for s in range(1000, 1040)
+    )
+    assert {LikelihoodDecompounder().fit(x).structure_ for x in samples} == {"sparse"}
+
+
 def test_dense_integer_sizes_are_smoothed():
     sizes = np.arange(1, 60)
     truth = LevyMeasure(sizes, stats.nbinom(3, 0.25).pmf(sizes - 1))

@@ -25,7 +25,8 @@ def choose_spacing(
     if request.support is not None:
         spacing = min(spacing, (request.support[1] - request.support[0]) / 8)
     if request.min_jump and request.min_jump > spacing:
-        spacing = request.min_jump / np.ceil(request.min_jump / spacing - 1e-9)
+        # The sizes that the first atom stands for then begin at min_jump.
+        spacing = request.min_jump / (np.ceil(request.min_jump / spacing - 0.5) + 0.5)
     return spacing, 128
 
 

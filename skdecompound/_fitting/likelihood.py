@@ -16,7 +16,7 @@ from skdecompound.losses._likelihood import LikelihoodLoss
 
 STRUCTURES = ("auto", "free", "sparse", "smooth")
 _QUICK = Descent(tol=1e-4, max_iter=20)
-_PRICE = 4.0  # of a degree of freedom, in deviance
+_PRICE = 5.0  # of a degree of freedom, in deviance
 
 
 def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Estimate:

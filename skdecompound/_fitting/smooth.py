@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import signal
 
 from skdecompound._binning.lattice import off_lattice
 from skdecompound._binning.sample import BinnedSample
@@ -69,7 +70,19 @@ def fit_smooth(likelihood: LikelihoodLoss, start: Array, descent: Descent) -> Ca
     estimate = Estimate(
         result, structure="smooth", ranges=_only(ranges, loss.basis.atoms)
     )
+    covered = loss.basis.atoms
+    freedom += _count_valleys(point[covered] / (ranges[1] - ranges[0])[covered])
     return Candidate(estimate, -sample.n * likelihood.value(point), freedom)
+
+
+def _count_valleys(density: Array) -> int:
+    """Count dips to below half the peaks beside them.
+
+    Each takes a degree of freedom that the usual count misses, since so little data
+    falls there.
+    """
+    depth = -np.log(np.maximum(density, 1e-300))
+    return len(signal.find_peaks(depth, prominence=np.log(2))[0])
 
 
 def _only(ranges: Array, atoms: Array) -> Array:

@@ -30,8 +30,8 @@ class LikelihoodDecompounder(BaseDecompounder):
         Free lets every atom have mass. Sparse keeps the atoms that an extended BIC
         finds worth their place. Smooth fits a penalised spline to the log Levy
         density, always by Newton steps. Auto is smooth for continuous totals without
-        repeats; otherwise it takes the least deviance plus 4 for each degree of
-        freedom. Against smooth, a picked atom costs 5, or 8 with a Brownian part.
+        repeats; otherwise it takes the least deviance plus 5 for each degree of
+        freedom. Against smooth, a picked atom costs 6, or 10 with a Brownian part.
     $grid
     $triplet
     $solver
