@@ -140,11 +140,12 @@ def test_spline_gradient(kind):
     likelihood = LikelihoodLoss(SAMPLES[kind])
     axis = np.linspace(0, 1, len(likelihood.grid))
     design = spline_design(axis, np.linspace(0, 1, 5), 2)
-    loss = SplineLoss(
-        likelihood, SplineBasis(np.arange(len(axis)), axis - 4, design, 2)
-    )
+    basis = SplineBasis(np.arange(len(axis)), axis - 4, design, 2).freeing(axis == 1)
+    loss = SplineLoss(likelihood, basis)
     loss.penalty[loss.rough] = 0.1
-    point = np.append(np.linspace(0.1, 1, design.shape[1]), likelihood.brownian.start)
+    point = np.append(
+        np.linspace(0.1, 1, loss.n_coefficients), likelihood.brownian.start
+    )
     expected = _differences(loss.value, point, np.arange(len(point)))
     np.testing.assert_allclose(loss.gradient(point), expected, rtol=1e-4, atol=1e-6)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from skdecompound._binning.repeats import has_few_values
 from skdecompound._binning.table import Table
 from skdecompound._typing import Array
 
@@ -65,13 +66,6 @@ def _tidy(unit: float, noise: float) -> float:
     """Prefer 0.05 to 0.05000000001 when the data cannot tell them apart."""
     short = float(f"{unit:.3g}")
     return short if abs(short / unit - 1) <= 4 * noise + 1e-12 else unit
-
-
-def has_few_values(sizes: Table) -> bool:
-    """Say whether a few repeated values make up most of the sample."""
-    if len(sizes.values) > sizes.n / 2:
-        return False
-    return bool(np.sort(sizes.weights)[-32:].sum() >= sizes.n / 2)
 
 
 def lattice_unit(sizes: Table, reach: int, fine: bool = True) -> float:

@@ -11,10 +11,13 @@ from skdecompound._binning.grid import (
     lattice_grid,
     multiples,
 )
-from skdecompound._binning.lattice import (
+from skdecompound._binning.lattice import lattice_unit, residue_threshold
+from skdecompound._binning.repeats import (
+    has_continuum,
     has_few_values,
-    lattice_unit,
-    residue_threshold,
+    has_ties,
+    spikes,
+    without_float_noise,
 )
 from skdecompound._binning.request import EmptyGridError, Request
 from skdecompound._binning.resolution import choose_blocks, choose_spacing
@@ -43,6 +46,8 @@ class Layout:
     typical_size: float
     least_size: float
     has_ties: bool
+    has_continuum: bool
+    spikes: Table  # repeated totals amid a continuum
 
     @property
     def continuous(self) -> bool:
@@ -74,6 +79,7 @@ def choose_layout(
     if noise and origin:
         unit = lattice_unit(_sizes(totals.table(), zero_below), REACH)
     discrete = not noise and (bool(unit) or has_few_values(sizes))
+    continuum = not noise and has_continuum(sizes)
 
     min_jump = (
         _MIN_JUMP_SIGMAS * noise if request.min_jump is None else request.min_jump
@@ -117,15 +123,17 @@ def choose_layout(
         zero_below=zero_below,
         typical_size=typical,
         least_size=float(sizes.values[0]),
-        has_ties=bool(sizes.weights.max() >= max(5, sizes.n / 20)),
+        has_ties=has_ties(sizes),
+        has_continuum=continuum,
+        spikes=spikes(table) if continuum else table.where(np.arange(0)),
     )
 
 
 def _sizes(table: Table, above: float) -> Table:
     table = table.where(np.abs(table.values) > above)
     if len(table.values) and table.values[0] < 0:
-        return Table.of(np.abs(table.values), table.weights)
-    return table
+        table = Table.of(np.abs(table.values), table.weights)
+    return without_float_noise(table)
 
 
 def _far_atoms(far: Table, spacing: float) -> Array:

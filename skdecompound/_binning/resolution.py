@@ -3,6 +3,7 @@
 import numpy as np
 
 from skdecompound._binning.grid import graded_edges
+from skdecompound._binning.repeats import aligned_spacing, has_few_values, has_ties
 from skdecompound._binning.request import EmptyGridError, Request
 from skdecompound._binning.table import Table
 from skdecompound._limits import REACH, check_atoms, check_transform
@@ -24,7 +25,9 @@ def choose_spacing(
     spacing = noise / 2 if noise else _continuous_spacing(table, sizes, finest)
     if request.support is not None:
         spacing = min(spacing, (request.support[1] - request.support[0]) / 8)
-    if request.min_jump and request.min_jump > spacing:
+    if not noise and (has_ties(sizes) or has_few_values(sizes)):
+        spacing = aligned_spacing(sizes, spacing, most_cells=8 * finest)
+    elif request.min_jump and request.min_jump > spacing:
         # The sizes that the first atom stands for then begin at min_jump.
         spacing = request.min_jump / (np.ceil(request.min_jump / spacing - 0.5) + 0.5)
     return spacing, 128

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from skdecompound._binning.lattice import off_lattice
+from skdecompound._binning.repeats import misrounded_sums
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Table, Totals
 from skdecompound._fitting.estimate import point_of
@@ -50,6 +51,8 @@ def doubts_about_fit(
     likelihood = LikelihoodLoss(sample)
     table = totals.table(sample.layout.origin)
     jumps = table.where(np.abs(table.values) > sample.layout.zero_below)
+    if not sample.layout.origin and (dwarfed := list(_dwarfed(table, jumps))):
+        return dwarfed
     if totals.n < 10 or 0 < jumps.n < 5:
         return [
             f"Too little data: {totals.n:.0f} row(s) with {jumps.n:.0f} non-zero "
@@ -63,11 +66,29 @@ def doubts_about_fit(
         *_series_too_short(max(rate, sample.rough_rate), k),
         *_huge_totals(sample, jumps),
         *_grid_too_coarse(sample, jumps),
+        *_repeats_off_the_grid(sample, jumps),
         *_support_too_narrow(likelihood, result),
     ]
     if doubts or not result.converged:
         return doubts
-    return list(_poor_fit(likelihood, result))
+    return list(_poor_fit(likelihood, result)) or list(
+        _zeros_missed(likelihood, result)
+    )
+
+
+def _dwarfed(table: Table, jumps: Table) -> Iterator[str]:
+    """Speak up if a few huge totals made the others pass for rounding residues."""
+    if not jumps.n:
+        return
+    sizes, least = np.abs(table.values), np.abs(jumps.values).min()
+    n_dwarfed = table.weights[(sizes < least) & (sizes > 1e-14 * least)].sum()
+    if n_dwarfed > 5 * jumps.n:
+        yield (
+            f"{n_dwarfed:.0f} non-zero totals were taken for rounding residues, that "
+            f"is zeros, because {jumps.n:.0f} outlier(s) of {least:.4g} or more are a "
+            "billion times larger. If those are errors or codes for missing values, "
+            "remove them; otherwise round the totals."
+        )
 
 
 def _too_many_jumps(sample: BinnedSample, table: Table, rate: float) -> Iterator[str]:
@@ -172,6 +193,22 @@ def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[str]:
         )
 
 
+def _repeats_off_the_grid(sample: BinnedSample, jumps: Table) -> Iterator[str]:
+    layout, grid = sample.layout, sample.grid
+    if layout.noise or layout.unit or layout.request.atoms is not None:
+        return
+    if not (layout.discrete or layout.has_ties):
+        return
+    missed = misrounded_sums(jumps, grid.cell)
+    if missed.n > max(3, 0.03 * jumps.n):
+        yield (
+            "The jumps seem to have a few exact sizes that are not multiples of the "
+            f"spacing {grid.cell:.6g}, so the grid can't produce their sums, such as "
+            f"{missed.values[missed.weights.argmax()]:.6g}, and the rate may be too "
+            "low. Pass the sizes as grid, or a grid_spacing that divides them."
+        )
+
+
 def _support_too_narrow(
     likelihood: LikelihoodLoss, result: DescentResult
 ) -> Iterator[str]:
@@ -210,4 +247,21 @@ def _poor_fit(likelihood: LikelihoodLoss, result: DescentResult) -> Iterator[str
             f"{distance:.2f}. Either support, grid_spacing or k keeps it from "
             "producing them, or the totals are not compound Poisson (shifted, "
             "cumulated or dependent). Try the defaults, then goodness_of_fit."
+        )
+
+
+def _zeros_missed(likelihood: LikelihoodLoss, result: DescentResult) -> Iterator[str]:
+    sample = likelihood.sample
+    if sample.layout.noise:
+        return
+    low, laws = likelihood.cell_laws(point_of(result))
+    expected = max(float(sample.weights @ laws[sample.classes, -low]), 0.5)
+    miss = abs(np.log(expected / sample.n_zeros))
+    error = np.sqrt(1 / max(expected, sample.n_zeros) - 1 / sample.n + 1e-12)
+    if miss > max(4 * error, 0.1 * sample.rough_rate):
+        yield (
+            f"The fit expects {expected:.0f} zeros, but the totals have "
+            f"{sample.n_zeros:.0f}, so its rate is doubtful. Small jumps may be lost "
+            "beside large ones: lower grid_spacing, or use shorter periods. Otherwise "
+            "the totals may not be compound Poisson: try goodness_of_fit."
         )

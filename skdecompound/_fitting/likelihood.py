@@ -28,8 +28,9 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
         np.count_nonzero(ranges[1] > ranges[0]) >= LEAST_ATOMS
     )
     # An atom in the measure would repeat itself among the totals.
-    atomless = sample.layout.continuous and not sample.layout.has_ties
-    if can_smooth and (structure == "smooth" or (structure == "auto" and atomless)):
+    layout = sample.layout
+    has_density = layout.has_continuum or (layout.continuous and not layout.has_ties)
+    if can_smooth and (structure == "smooth" or (structure == "auto" and has_density)):
         return fit_smooth(
             likelihood, min(starts, key=likelihood.value), descent
         ).estimate
@@ -49,7 +50,7 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
         smooth = fit_smooth(likelihood, point_of(free), descent)
         # Picking atoms fits some noise, which counting them does not show.
         picking = sparse.degrees_of_freedom if best is sparse else 0.0
-        if sample.layout.noise:  # under which an atom's position is free as well
+        if layout.noise:  # under which an atom's position is free as well
             picking *= _PRICE
         if _criterion(smooth) < _criterion(best) + picking:
             best = smooth

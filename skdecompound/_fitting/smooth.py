@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import signal
 
+from skdecompound._binning.grid import nearest
 from skdecompound._binning.lattice import off_lattice
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.estimate import Candidate, Estimate, on_whole_grid
@@ -47,10 +48,14 @@ def fit_smooth(likelihood: LikelihoodLoss, start: Array, descent: Descent) -> Ca
     ranges = size_ranges(sample)
     atoms = np.flatnonzero(ranges[1] > ranges[0])
     n_atoms = len(sample.grid)
+    is_spike = _spikes(sample, start[:n_atoms])
 
     def fit(atoms: Array, bend: float, order: int, start: Array) -> TunedSpline:
-        basis = _basis(sample, atoms, ranges[:, atoms], start[atoms], bend, order)
-        return tune_spline(SplineLoss(likelihood, basis), start)
+        masses = start[atoms] * ~is_spike[atoms]
+        basis = _basis(sample, atoms, ranges[:, atoms], masses, bend, order)
+        return tune_spline(
+            SplineLoss(likelihood, basis.freeing(is_spike[atoms])), start
+        )
 
     # What each penalty leaves free: exponential, normal, and log-normal or Pareto.
     logarithmic = 1.0 if ranges[0, atoms[0]] < 0 < ranges[1, atoms[-1]] else 0.1
@@ -73,6 +78,16 @@ def fit_smooth(likelihood: LikelihoodLoss, start: Array, descent: Descent) -> Ca
     covered = loss.basis.atoms
     freedom += _count_valleys(point[covered] / (ranges[1] - ranges[0])[covered])
     return Candidate(estimate, -sample.n * likelihood.value(point), freedom)
+
+
+def _spikes(sample: BinnedSample, masses: Array) -> Array:
+    """Mark the atoms whose single jumps, rather than sums, explain a repeated total."""
+    totals = sample.layout.spikes
+    atoms = nearest(sample.grid.atoms, totals.values)
+    alone = sample.n * masses[atoms] * np.exp(-masses.sum())
+    is_spike = np.zeros(len(masses), dtype=bool)
+    is_spike[atoms[alone > totals.weights / 2]] = True
+    return is_spike
 
 
 def _count_valleys(density: Array) -> int:

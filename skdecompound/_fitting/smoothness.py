@@ -41,7 +41,7 @@ def tune_spline(loss: SplineLoss, start: Array) -> TunedSpline:
             break
         loss.penalty[loss.rough] = best
     log_likelihood = -n * loss.likelihood.value(loss.expand(point))
-    return TunedSpline(loss, point, log_likelihood, freedom + loss.basis.order)
+    return TunedSpline(loss, point, log_likelihood, freedom + loss.basis.n_free)
 
 
 def _regress(loss: SplineLoss, masses: Array) -> Array:

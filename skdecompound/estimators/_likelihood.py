@@ -29,9 +29,10 @@ class LikelihoodDecompounder(BaseDecompounder):
     structure : {"auto", "free", "sparse", "smooth"}, default="auto"
         Free lets every atom have mass. Sparse keeps the atoms that an extended BIC
         finds worth their place. Smooth fits a penalised spline to the log Levy
-        density, always by Newton steps. Auto is smooth for continuous totals without
-        repeats; otherwise it takes the least deviance plus 5 for each degree of
-        freedom. Against smooth, a picked atom costs 6, or 10 with a Brownian part.
+        density, always by Newton steps. Auto is smooth where the totals are
+        continuous, even in part; otherwise it takes the least deviance plus 5 for each
+        degree of freedom. Against smooth, a picked atom costs 6, or 10 with a Brownian
+        part.
     $grid
     $triplet
     $solver

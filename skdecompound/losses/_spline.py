@@ -17,14 +17,21 @@ _LARGEST_LOG_STEP = 3.0
 class SplineBasis(NamedTuple):
     """Log masses of ``atoms`` are ``offset + design @ coefficients``.
 
-    The first ``order`` coefficients span the polynomials; the roughness is the sum
-    of squares of the others.
+    The first ``n_free`` coefficients, which span the polynomials, are not penalised.
+    The roughness is the sum of squares of the others.
     """
 
     atoms: Array
     offset: Array
     design: Array
-    order: int
+    n_free: int
+
+    def freeing(self, marked: Array) -> "SplineBasis":
+        """Let each marked atom leave the spline, with a coefficient of its own."""
+        own = np.arange(len(marked))[:, None] == np.flatnonzero(marked)
+        return self._replace(
+            design=np.hstack([own, self.design]), n_free=self.n_free + own.shape[1]
+        )
 
 
 def spline_design(positions: Array, knots: Array, order: int) -> Array:
@@ -54,10 +61,10 @@ class SplineLoss:
         self.floors = np.append(
             np.full(self.n_coefficients, -np.inf), likelihood.scalar_floors
         )
-        self.rough = slice(basis.order, self.n_coefficients)
+        self.rough = slice(basis.n_free, self.n_coefficients)
         # A faint ridge keeps the polynomial finite when the data sit at one size.
         self.penalty = np.zeros(len(self.floors))
-        self.penalty[: basis.order] = 1e-6 / likelihood.sample.n
+        self.penalty[: basis.n_free] = 1e-6 / likelihood.sample.n
 
     def expand(self, point: Array) -> Array:
         """Return the likelihood's point: masses on the whole grid, then scalars."""
