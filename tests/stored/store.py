@@ -1,0 +1,51 @@
+"""Store this release's fitted models and their answers, for later releases to match."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import skdecompound as sk
+from skdecompound.datasets import load_horse_kicks, make_compound_poisson
+
+TOTALS = pd.DataFrame({"total": [0, 1, 2, 0.37, -1.2, 4, 50]})
+
+
+def answers(model, needs_exposure):
+    extra = {"exposure": np.linspace(0.5, 2, len(TOTALS))} if needs_exposure else {}
+    X = TOTALS if hasattr(model, "feature_names_in_") else TOTALS["total"]
+    results = {
+        "triplet": [model.rate_, model.drift_, model.sigma_],
+        "masses": model.levy_measure_.masses,
+        "scores": model.score_samples(X, **extra),
+        "counts": model.predict(X[:-1], **{k: v[:-1] for k, v in extra.items()}),
+        "density": model.smoothed_density([0.5, 1, 2]),
+        "quantiles": model.increment_distribution(10).ppf([0.5, 0.995]),
+    }
+    return {name: np.asarray(values).tolist() for name, values in results.items()}
+
+
+def models():
+    spans = np.linspace(0.5, 2, 600)
+    signed = make_compound_poisson(600, stats.norm(1, 1), random_state=0)
+    noisy = make_compound_poisson(600, rate=0.4, drift=0.1, sigma=0.2, random_state=0)
+    exposed = make_compound_poisson(600, stats.gamma(2), exposure=spans, random_state=0)
+    yield "cof", sk.CoFEstimator().fit(load_horse_kicks().to_frame("total"))
+    yield "chf", sk.ChFEstimator(fit_drift=True, fit_sigma=True).fit(noisy)
+    yield "combined", sk.CombinedDecompounder(grid_spacing=0.5, time_step=2).fit(signed)
+    yield "likelihood", sk.LikelihoodDecompounder().fit(load_horse_kicks())
+    yield "exposure", sk.LikelihoodDecompounder().fit(exposed, exposure=spans)
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).with_name(sk.__version__)
+    folder.mkdir()  # a release's files are never rewritten
+    for name, model in models():
+        (folder / f"{name}.pkl").write_bytes(pickle.dumps(model, protocol=4))
+        (folder / f"{name}.json").write_text(
+            json.dumps(answers(model, name == "exposure")) + "\n"
+        )
+    model.levy_measure_.to_frame().to_csv(folder / f"{name}.csv", index=False)

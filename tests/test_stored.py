@@ -1,0 +1,49 @@
+"""What any release stored still opens, and gives the same answers."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from stored.store import answers
+from support import INTEGERS
+
+from skdecompound import CoFEstimator, LevyMeasure
+
+STORED = Path(__file__).with_name("stored")
+
+
+def files(suffix):
+    paths = sorted(STORED.glob(f"*/*.{suffix}"))
+    assert paths
+    return pytest.mark.parametrize(
+        "path", paths, ids=lambda p: f"{p.parent.name}-{p.stem}"
+    )
+
+
+@files("pkl")
+def test_models(path):
+    model = pickle.loads(path.read_bytes())
+    actual = answers(model, path.stem == "exposure")
+    for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
+        np.testing.assert_allclose(
+            actual[name], expected, rtol=1e-6, atol=1e-12, err_msg=name
+        )
+    assert clone(model).get_params() == model.get_params()
+
+
+@files("csv")
+def test_tables(path):
+    model = pickle.loads(path.with_suffix(".pkl").read_bytes())
+    measure = LevyMeasure.from_frame(pd.read_csv(path))
+    assert measure.total_variation(model.levy_measure_) < 1e-12
+
+
+def test_a_newer_format_is_refused():
+    model = CoFEstimator().fit(INTEGERS)
+    model._format_version += 1
+    with pytest.raises(ValueError, match="Upgrade"):
+        pickle.loads(pickle.dumps(model))
