@@ -55,6 +55,11 @@ class Layout:
         return not (self.discrete or self.noise)
 
     @property
+    def atomless(self) -> bool:
+        """Say whether the measure shows no atom, which would repeat in the totals."""
+        return self.continuous and not self.has_ties
+
+    @property
     def cancels(self) -> bool:
         """Say whether jumps that cancel on the lattice would not do so in the data."""
         return self.continuous and self.grid.is_signed

@@ -195,9 +195,9 @@ def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[str]:
 
 def _repeats_off_the_grid(sample: BinnedSample, jumps: Table) -> Iterator[str]:
     layout, grid = sample.layout, sample.grid
-    if layout.noise or layout.unit or layout.request.atoms is not None:
+    if layout.noise or layout.atomless:
         return
-    if not (layout.discrete or layout.has_ties):
+    if layout.unit or layout.request.atoms is not None:
         return
     missed = misrounded_sums(jumps, grid.cell)
     if missed.n > max(3, 0.03 * jumps.n):
@@ -227,7 +227,7 @@ def _support_too_narrow(
             "are impossible or nearly so for jumps in the support, from "
             f"{atoms[0]:.4g} to {atoms[-1]:.4g}: the grid can't produce them. {remedy}"
         )
-    elif sample.layout.continuous and not sample.layout.has_ties and len(masses) > 3:
+    elif sample.layout.atomless and len(masses) > 3:
         for end, inner in ((0, slice(1, 4)), (-1, slice(-4, -1))):
             outward = (atoms[end] > 0) == bool(end)
             if outward and masses[end] > max(

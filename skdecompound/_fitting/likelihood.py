@@ -27,9 +27,8 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
     can_smooth = starts[0][: len(sample.grid)].any() and (
         np.count_nonzero(ranges[1] > ranges[0]) >= LEAST_ATOMS
     )
-    # An atom in the measure would repeat itself among the totals.
     layout = sample.layout
-    has_density = layout.has_continuum or (layout.continuous and not layout.has_ties)
+    has_density = layout.has_continuum or layout.atomless
     if can_smooth and (structure == "smooth" or (structure == "auto" and has_density)):
         return fit_smooth(
             likelihood, min(starts, key=likelihood.value), descent
