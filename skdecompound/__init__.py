@@ -1,13 +1,16 @@
 """Recover how often unseen jumps come, and how large they are, from their totals."""
 
+import sys as _sys
+
 from skdecompound import datasets, descent, inference, plotting
+from skdecompound._estimators._chf import ChFEstimator
+from skdecompound._estimators._cof import CoFEstimator
+from skdecompound._estimators._combined import CombinedDecompounder
+from skdecompound._estimators._likelihood import LikelihoodDecompounder
 from skdecompound._law.distribution import IncrementDistribution
 from skdecompound._measure import LevyMeasure
+from skdecompound._pickling import _restore  # noqa: F401
 from skdecompound._warnings import ReliabilityWarning
-from skdecompound.estimators._chf import ChFEstimator
-from skdecompound.estimators._cof import CoFEstimator
-from skdecompound.estimators._combined import CombinedDecompounder
-from skdecompound.estimators._likelihood import LikelihoodDecompounder
 
 __version__ = "0.1.0"
 
@@ -25,7 +28,9 @@ __all__ = [
     "plotting",
 ]
 
-# Pickles then name these classes by their public path, which never moves.
-for _name in __all__:
-    if isinstance(globals()[_name], type):
-        globals()[_name].__module__ = __name__
+# Release 0.1.0 had these two folders without their underscore.
+for _old in "estimators", "losses":
+    globals()[_old] = _sys.modules[f"{__name__}._{_old}"]
+    for _path, _module in list(_sys.modules.items()):
+        if _path.startswith(f"{__name__}._{_old}"):
+            _sys.modules[_path.replace("._", ".", 1)] = _module

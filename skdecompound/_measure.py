@@ -7,13 +7,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skdecompound._inputs.columns import as_numbers, as_vector
+from skdecompound._pickling import PickledByPublicName
 from skdecompound._typing import Array
 
 # Sizes this close, relative to themselves, are one size: 0.1 + 0.2 is 0.3.
 SAME_SIZE = 1e-9
 
 
-class LevyMeasure:
+class LevyMeasure(PickledByPublicName):
     """Jump sizes, each with the expected number of such jumps per unit of time.
 
     A measure cannot be changed once it is built.
@@ -193,8 +194,8 @@ class LevyMeasure:
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
-    def __reduce__(self) -> tuple[type, tuple[Array, Array]]:
-        return type(self), (self._atoms, self._masses)
+    def _constructor_arguments(self) -> tuple[Array, Array]:
+        return self._atoms, self._masses
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, LevyMeasure):

@@ -5,10 +5,13 @@ left alone, the two pools fight for the same cores.
 """
 
 import threading
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
-from threadpoolctl import ThreadpoolController  # installed with scikit-learn
+from threadpoolctl import ThreadpoolController
+
+_owner = threading.Lock()
 
 
 @cache
@@ -16,27 +19,18 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _SingleThreadedBlas:
-    """Counts its users, so that overlapping fits restore the limit exactly once."""
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Limit BLAS, unless an overlapping fit already does.
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limit = ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit.enter_context(
-                    _controller().limit(limits=1, user_api="blas")
-                )
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.close()
-
-
-single_threaded_blas = _SingleThreadedBlas()
+    threadpoolctl ignores a restore from any thread but the one that set the limit,
+    so the first fit in owns the limit and lifts it itself.
+    """
+    if not _owner.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _owner.release()

@@ -1,4 +1,7 @@
-"""The package's own warning."""
+"""The package's own warning, and how warnings are raised."""
+
+import inspect
+import warnings
 
 
 class ReliabilityWarning(UserWarning):
@@ -20,3 +23,11 @@ class ReliabilityWarning(UserWarning):
     ...         print(str(warning).split(":")[0])
     Too little data
     """
+
+
+def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
+    """Warn at the line from which the package was called."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("skdecompound."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -51,7 +51,12 @@ def test_search_and_bootstrap_on_the_cluster(client):
             CombinedDecompounder(), {"grid_spacing": [0.25, 0.5]}, n_jobs=-1
         )
         result = bootstrap(
-            CombinedDecompounder(), CONTINUOUS, n_resamples=8, random_state=0, n_jobs=-1
+            CombinedDecompounder(),
+            CONTINUOUS,
+            n_resamples=8,
+            confidence_level=0.7,
+            random_state=0,
+            n_jobs=-1,
         )
         return search.fit(CONTINUOUS).cv_results_["mean_test_score"], result.masses
 

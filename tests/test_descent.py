@@ -5,9 +5,9 @@ from sklearn.exceptions import ConvergenceWarning
 from support import CONTINUOUS, INTEGERS, PAPER_GRID, binned
 
 from skdecompound import LikelihoodDecompounder
+from skdecompound._losses._cof import CoFLoss
 from skdecompound.datasets import make_compound_poisson
 from skdecompound.descent import make_step, minimize
-from skdecompound.losses._cof import CoFLoss
 
 solvers = pytest.mark.parametrize("solver", ["newton", "steepest"])
 

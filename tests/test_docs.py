@@ -38,6 +38,7 @@ def test_links_lead_somewhere(page):
     targets = re.findall(
         r"\]\((?!http)([^)#]+)", re.sub(r"(?s)```.*?```", "", PAGES[page])
     )
+    assert targets or page != "README.md"
     assert not [target for target in targets if not (folder / target).exists()]
 
 

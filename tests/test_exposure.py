@@ -1,8 +1,10 @@
+import re
+
 import numpy as np
 import pytest
 import sklearn
 from scipy import stats
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
 from support import INTEGERS, SIGNED, assert_same_measure, panjer
@@ -34,9 +36,8 @@ def test_weights_are_repeats():
     weighted = LikelihoodDecompounder().fit(
         TOTALS, sample_weight=counts, exposure=SPANS
     )
-    repeated = LikelihoodDecompounder().fit(
-        TOTALS.repeat(counts), exposure=SPANS.repeat(counts)
-    )
+    rows = np.random.default_rng(0).permutation(np.arange(4000).repeat(counts))
+    repeated = LikelihoodDecompounder().fit(TOTALS[rows], exposure=SPANS[rows])
     assert_same_measure(weighted, repeated)
 
 
@@ -111,3 +112,27 @@ def test_exposure_is_routed():
     assert search.best_score_ == pytest.approx(
         direct.score(X, exposure=SPANS), abs=0.01
     )
+
+
+def test_the_advice_on_missing_exposure_works():
+    X, spans = TOTALS[:600, None], SPANS[:600]
+    search = GridSearchCV(LikelihoodDecompounder(), {"structure": ["free"]}, cv=2)
+    pipeline = make_pipeline(MaxAbsScaler(), LikelihoodDecompounder())
+    with sklearn.config_context(enable_metadata_routing=True):
+        search.fit(X, exposure=spans)
+        pipeline.fit(X, exposure=spans)
+        for method in search.predict, pipeline.score_samples:
+            with pytest.raises(ValueError, match="call the model itself") as error:
+                method(X)
+    advice = re.findall(r"\S+\((?:pipeline\S+|X,) exposure=\.\.\.\)", str(error.value))
+    names = {"search": search, "pipeline": pipeline, "X": X, "spans": spans}
+    counts, scores = (eval(line.replace("...", "spans"), names) for line in advice)
+    direct = LikelihoodDecompounder().fit(X, exposure=spans)
+    assert np.mean(counts == direct.predict(X, spans)) > 0.95
+    np.testing.assert_allclose(scores, direct.score_samples(X, spans))
+
+    by_folds = np.empty(len(X))
+    for train, test in KFold().split(X):
+        model = LikelihoodDecompounder().fit(X[train], exposure=spans[train])
+        by_folds[test] = model.predict(X[test], exposure=spans[test])
+    assert np.mean(by_folds == counts) > 0.95

@@ -7,7 +7,12 @@ from scipy import stats
 from sklearn.pipeline import make_pipeline
 from support import CONTINUOUS, INTEGERS, both_kinds, untrusted
 
-from skdecompound import CombinedDecompounder, LevyMeasure, LikelihoodDecompounder
+from skdecompound import (
+    CombinedDecompounder,
+    LevyMeasure,
+    LikelihoodDecompounder,
+    ReliabilityWarning,
+)
 from skdecompound.datasets import load_horse_kicks, make_compound_poisson
 from skdecompound.inference import bootstrap, goodness_of_fit
 
@@ -17,11 +22,13 @@ both_functions = pytest.mark.parametrize("function", [bootstrap, goodness_of_fit
 @both_kinds
 def test_tables(estimator, totals):
     given = estimator()
-    result = bootstrap(given, totals, n_resamples=19, random_state=0)
+    result = bootstrap(given, totals, n_resamples=39, random_state=0)
     assert not hasattr(given, "rate_")
     rate = result.parameters.loc["rate"]
     assert rate["estimate"] == given.fit(totals).rate_
-    assert rate["lower"] <= rate["estimate"] < rate["upper"]
+    refits = result.replicates["rate"]
+    assert (rate["lower"], rate["upper"]) == pytest.approx((refits.min(), refits.max()))
+    assert refits.min() < rate["estimate"] < refits.max()
     # The rate is about minus the log of the share of zeros.
     zeros = np.mean(totals == 0)
     assert rate["std_error"] == pytest.approx(np.sqrt((1 / zeros - 1) / 1000), rel=0.5)
@@ -29,7 +36,7 @@ def test_tables(estimator, totals):
     np.testing.assert_array_equal(result.density["estimate"], given.smoothed_density())
     for table in result.masses, result.cdf, result.density:
         assert (table["lower"] >= 0).all()
-        assert (table["upper"] >= table["lower"]).all()
+        assert (table["upper"] - table["lower"] >= 2 * table["std_error"] - 1e-9).all()
         assert table["std_error"].max() > 0
 
 
@@ -56,7 +63,7 @@ def test_drift_sigma_and_exposure():
 
 def test_workers_and_counts_change_nothing():
     values, counts = np.unique(INTEGERS, return_counts=True)
-    settings = {"n_resamples": 10, "random_state": 0}
+    settings = {"n_resamples": 10, "confidence_level": 0.8, "random_state": 0}
     rows = bootstrap(CombinedDecompounder(), INTEGERS, **settings)
     table = bootstrap(
         CombinedDecompounder(), values, sample_weight=counts, n_jobs=2, **settings
@@ -94,6 +101,7 @@ def test_true_models_are_seldom_rejected(jumps, grid):
     assert np.mean(np.less_equal(pvalues, 0.05)) <= 0.2
 
 
+@untrusted
 @both_functions
 def test_progress(function, capsys, monkeypatch):
     function(
@@ -125,3 +133,21 @@ def test_bad_level_and_estimator():
         bootstrap(CombinedDecompounder(), INTEGERS, confidence_level=95)
     with pytest.raises(TypeError, match="last step"):
         bootstrap(make_pipeline(CombinedDecompounder()), INTEGERS)
+
+
+@pytest.mark.parametrize(("level", "needed"), [(0.9, 19), (0.95, 39), (0.99, 199)])
+def test_too_few_resamples_for_the_level(level, needed):
+    settings = {"confidence_level": level, "random_state": 0}
+    bootstrap(CombinedDecompounder(), INTEGERS, n_resamples=needed, **settings)
+    with pytest.warns(ReliabilityWarning, match=f"n_resamples={needed} or") as caught:
+        bootstrap(CombinedDecompounder(), INTEGERS, n_resamples=needed - 1, **settings)
+    assert caught[0].filename == __file__
+
+
+@both_functions
+def test_warnings_point_at_the_caller(function):
+    model = CombinedDecompounder(grid_spacing=3, max_iter=1)
+    with pytest.warns(UserWarning) as caught:
+        function(model, CONTINUOUS, n_resamples=39, random_state=0)
+    assert len(caught) >= 3
+    assert {warning.filename for warning in caught} == {__file__}

@@ -8,11 +8,11 @@ import pytest
 from scipy import integrate, stats
 from support import CONTINUOUS, SIGNED, binned, panjer
 
+from skdecompound._losses._chf import ChFLoss
+from skdecompound._losses._cof import CoFLoss, truncation_bound
+from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._spline import SplineBasis, SplineLoss, spline_design
 from skdecompound.datasets import make_compound_poisson
-from skdecompound.losses._chf import ChFLoss
-from skdecompound.losses._cof import CoFLoss, truncation_bound
-from skdecompound.losses._likelihood import LikelihoodLoss
-from skdecompound.losses._spline import SplineBasis, SplineLoss, spline_design
 
 TOTALS = np.array([0, 0, 0, 1, 1, -1, 2, 3, 5, -2, 2]) / 2
 ATOMS, MASSES = np.array([-0.5, 0.5, 1.5]), np.array([0.2, 0.5, 0.3])

@@ -28,14 +28,18 @@ def legend(ax):
 @pytest.mark.parametrize("kind", ["atoms", "density", "cdf"])
 def test_measure_with_truth_and_band(kind, truth):
     result = bootstrap(
-        CombinedDecompounder(), CONTINUOUS, n_resamples=3, random_state=0
+        CombinedDecompounder(),
+        CONTINUOUS,
+        n_resamples=3,
+        confidence_level=0.5,
+        random_state=0,
     )
     ax = plt.subplots()[1]
     display = LevyMeasureDisplay.from_bootstrap(
         result, kind=kind, true_measure=truth, ax=ax
     )
     assert display.ax_ is ax
-    assert legend(ax) == {"Estimate", "Truth", "95% interval"}
+    assert legend(ax) == {"Estimate", "Truth", "50% interval"}
 
 
 def test_measure_draws_what_suits_the_totals():

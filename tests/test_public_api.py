@@ -4,6 +4,8 @@ import ast
 import doctest
 import inspect
 import runpy
+import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -17,15 +19,16 @@ LAYERS = [
     "_limits",
     "_threads",
     "_warnings",
+    "_pickling",
     "_inputs",
     "_binning",
-    "losses",
+    "_losses",
     "descent",
     "_measure",
     "_fitting",
     "_law",
     "datasets",
-    "estimators",
+    "_estimators",
     "inference",
     "plotting",
 ]
@@ -55,14 +58,41 @@ def imports(layer):
     for path in [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/*.py")]:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
-                yield node.module.split(".")
+                assert not node.level, f"{path} has a relative import"
+                yield from (f"{node.module}.{n.name}".split(".") for n in node.names)
+            elif isinstance(node, ast.Import):
+                yield from (name.name.split(".") for name in node.names)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_backwards(layer):
     allowed = set(LAYERS[: LAYERS.index(layer) + 1])
     if layer == "descent":
-        allowed -= {"_binning", "losses"}
+        allowed -= {"_binning", "_losses"}
     modules = list(imports(layer))
     assert {module[1] for module in modules if module[0] == "skdecompound"} <= allowed
-    assert layer != "losses" or "sklearn" not in {module[0] for module in modules}
+    assert layer != "_losses" or "sklearn" not in {module[0] for module in modules}
+
+
+def test_every_part_of_the_package_has_a_layer():
+    parts = {path.stem for path in (ROOT / "skdecompound").iterdir()}
+    assert parts - {"__init__", "__pycache__", "py"} == set(LAYERS)
+
+
+def test_every_import_is_declared():
+    project = (ROOT / "pyproject.toml").read_text(encoding="utf-8")
+    packages = {module[0] for layer in LAYERS for module in imports(layer)}
+    packages -= {*sys.stdlib_module_names, "skdecompound"}
+    names = {name.replace("sklearn", "scikit-learn") for name in packages}
+    assert not [name for name in names if f'"{name}' not in project]
+
+
+@pytest.mark.parametrize("name", OBJECTS)
+def test_the_source_can_be_read(name):
+    assert f" {name.split('.')[-1]}" in inspect.getsource(OBJECTS[name])
+
+
+@pytest.mark.parametrize("path", ["estimators", "estimators._cof", "losses._chf"])
+def test_released_import_paths(path):
+    old, new = (import_module(f"skdecompound.{mark}{path}") for mark in ("", "_"))
+    assert old is new

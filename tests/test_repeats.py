@@ -65,7 +65,7 @@ def test_fixed_amounts_amid_a_density(fixed):
 
 def test_a_repeated_outlier_does_not_steer_the_spacing():
     totals = make_compound_poisson(1000, stats.expon(), random_state=0)
-    totals[:60] = 1e8
+    totals[np.random.default_rng(0).choice(1000, 60, replace=False)] = 1e8
     with pytest.warns(ReliabilityWarning, match="outliers"):
         assert CombinedDecompounder().fit(totals).grid_[0] > 0.01
 

@@ -104,7 +104,7 @@ def test_feature_names(estimator):
 
 
 def test_pickles_hold_no_rows_and_no_private_classes(estimator):
-    model = estimator().fit(np.tile(CONTINUOUS, 100))
+    model = estimator().fit(np.sort(np.tile(CONTINUOUS, 100)))
     stored = pickle.dumps(model)
     assert len(stored) < 80_000
     assert b"skdecompound." not in stored

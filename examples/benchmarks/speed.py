@@ -16,10 +16,10 @@ from skdecompound import CoFEstimator, CombinedDecompounder, LikelihoodDecompoun
 from skdecompound._binning.request import Request
 from skdecompound._binning.table import summarise
 from skdecompound._fitting.centre import centred_sample
+from skdecompound._losses._chf import ChFLoss
+from skdecompound._losses._cof import CoFLoss
 from skdecompound.datasets import make_compound_poisson
 from skdecompound.descent import minimize
-from skdecompound.losses._chf import ChFLoss
-from skdecompound.losses._cof import CoFLoss
 
 LAWS = {"integer": SIGNED, "continuous": EXPONENTIAL}
 

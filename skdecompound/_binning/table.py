@@ -8,7 +8,7 @@ import numpy as np
 from skdecompound._typing import Array
 
 MAX_DISTINCT = 2**16
-_CHUNK = 2**17
+_CHUNK = 2**16
 _DROPPED_BITS = 10  # of float32's 23, which leaves a relative error of 2**-14
 
 
@@ -101,16 +101,31 @@ def _chunks(x: Array, weights: Array | None) -> Iterator[tuple[Array, Array | No
 
 
 def _tabulate(x: Array, weights: Array | None, max_distinct: float) -> Table | None:
-    if len(x) <= MAX_DISTINCT or max_distinct == np.inf:
+    if len(x) <= MAX_DISTINCT:
         return Table.of(x, weights)
     parts: list[Table] = []
     for chunk in _chunks(x, weights):
-        parts.append(Table.of(*chunk))
+        parts.append(_count_integers(*chunk) or Table.of(*chunk))
         if sum(len(part.values) for part in parts) > max_distinct:
             parts = [_merged(parts)]
             if len(parts[0].values) > max_distinct:
                 return None
     return _merged(parts)
+
+
+def _count_integers(x: Array, weights: Array | None) -> Table | None:
+    """Count whole numbers in a narrow range without sorting them."""
+    if np.any(x[:64] % 1):
+        return None
+    low, high = float(x.min()), float(x.max())
+    if high - low > len(x) or max(-low, high) > 2**53:
+        return None
+    whole = x.astype(np.intp)
+    if x.dtype.kind == "f" and not np.array_equal(whole, x):
+        return None
+    whole -= int(low)
+    counts = np.bincount(whole, weights).astype(float)
+    return Table(low + np.arange(len(counts)), counts).where(counts > 0)
 
 
 def _merged(parts: list[Table]) -> Table:

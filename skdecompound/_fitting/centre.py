@@ -15,9 +15,9 @@ from skdecompound._binning.sample import BinnedSample, bin_totals
 from skdecompound._binning.table import Totals
 from skdecompound._fitting.least_squares import fit_combined
 from skdecompound._fitting.misfit import kolmogorov_distance
+from skdecompound._losses._base import drift_and_sigma
+from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound.descent._minimize import Descent
-from skdecompound.losses._base import drift_and_sigma
-from skdecompound.losses._likelihood import LikelihoodLoss
 
 
 def centred_sample(totals: Totals, request: Request) -> BinnedSample:

@@ -11,37 +11,8 @@ from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Table, Totals
 from skdecompound._fitting.estimate import point_of
 from skdecompound._fitting.misfit import kolmogorov_distance
-from skdecompound._typing import Array
+from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound.descent import DescentResult
-from skdecompound.losses._likelihood import LikelihoodLoss
-
-
-def doubts_about_rows(x: Array, weights: Array | None, totals: Totals) -> Iterator[str]:
-    if weights is not None and weights.sum() < 0.99 * totals.n:
-        yield (
-            f"sample_weight sums to {weights.sum():.4g}, less than the number of "
-            f"distinct rows, so the sample is taken to have {totals.n:.0f} rows. "
-            "Weights are frequencies: pass counts, not shares."
-        )
-    if weights is None and _looks_cumulated(x):
-        yield (
-            "The totals look like cumulated levels, each close to the one before. "
-            "Pass the increments instead: np.diff(levels) or levels.diff().dropna()."
-        )
-
-
-def _looks_cumulated(x: Array) -> bool:
-    rows = x[:: 1 + len(x) // 2000].astype(float)
-    if len(rows) < 20 or np.count_nonzero(rows) < 0.85 * len(rows) or not np.ptp(rows):
-        return False
-    rows = (rows - rows[0]) / np.ptp(rows)
-    changes = np.diff(rows)
-    if changes @ changes > 0.3 * len(rows) * rows.var():
-        return False
-    if changes.min() < 0 < changes.max():
-        return True
-    # Sorted increments rise too, but only levels rise at a steady pace.
-    return bool(abs(np.corrcoef(rows, np.arange(len(rows)))[0, 1]) > 0.99)
 
 
 def doubts_about_fit(
@@ -62,7 +33,10 @@ def doubts_about_fit(
         return []
     rate = float(result.masses.sum())
     doubts = [
-        *_too_many_jumps(sample, table, rate),
+        *(
+            list(_noise_around_zero(sample, table))
+            or _too_many_jumps(sample, table, rate)
+        ),
         *_series_too_short(max(rate, sample.rough_rate), k),
         *_huge_totals(sample, jumps),
         *_grid_too_coarse(sample, jumps),
@@ -88,6 +62,24 @@ def _dwarfed(table: Table, jumps: Table) -> Iterator[str]:
             f"is zeros, because {jumps.n:.0f} outlier(s) of {least:.4g} or more are a "
             "billion times larger. If those are errors or codes for missing values, "
             "remove them; otherwise round the totals."
+        )
+
+
+def _noise_around_zero(sample: BinnedSample, table: Table) -> Iterator[str]:
+    """Speak up if zero is just one more value amid totals of both signs."""
+    zero = np.abs(table.values).argmin()
+    if sample.layout.noise or not (
+        sample.n_zeros and 2 <= zero < len(table.values) - 2
+    ):
+        return
+    beside = table.weights[zero + np.array([-2, -1, 1, 2])]
+    if beside.mean() > 0.75 * sample.n_zeros and beside.min() > 0.3 * sample.n_zeros:
+        yield (
+            f"The {sample.n_zeros:.0f} zero(s) do not stand out from the totals on "
+            "either side, so the rate is unknown. If periods without a jump show noise "
+            "around zero, use fit_sigma=True, and fit_drift=True if it is off centre; "
+            "CoFEstimator has neither. Too many jumps a step look the same: then use "
+            "shorter periods."
         )
 
 
@@ -133,6 +125,7 @@ def _too_many_jumps(sample: BinnedSample, table: Table, rate: float) -> Iterator
         yield (
             f"Too many jumps a step: only about {quiet:.0f} of {sample.n:.0f} periods "
             f"are zeros without any jump. {remedy}, and keep empty periods as zeros."
+            + ("" if layout.noise else " If those show noise, use fit_sigma=True.")
         )
 
 

@@ -1,16 +1,19 @@
 """The paper's three procedures."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from skdecompound._binning.grid import project
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.estimate import Estimate
 from skdecompound._fitting.starts import other_starts
+from skdecompound._losses._base import Brownian
+from skdecompound._losses._chf import ChFLoss
+from skdecompound._losses._cof import CoFLoss
 from skdecompound._measure import LevyMeasure
 from skdecompound._typing import Array, WeightFunction
 from skdecompound.descent._minimize import Descent
-from skdecompound.losses._chf import ChFLoss
-from skdecompound.losses._cof import CoFLoss
 
 
 def fit_cof(
@@ -50,7 +53,9 @@ def fit_combined(
     first = fit_cof(sample, descent, k, cof_weight)
     starts = [first.result.masses, *other_starts(sample)]
     second = fit_chf(sample, descent, starts, frequency_range, chf_weight)
-    return second._replace(first_stage=first)
+    # CoF has no scalars of its own: it works under the first estimate of the noise.
+    under = replace(first.result, scalars=Brownian(sample.layout, 2).start)
+    return second._replace(first_stage=first._replace(result=under))
 
 
 def fit_chf_from(

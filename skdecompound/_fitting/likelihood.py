@@ -9,10 +9,10 @@ from skdecompound._fitting.smooth import LEAST_ATOMS, fit_smooth, size_ranges
 from skdecompound._fitting.sparse import select_atoms
 from skdecompound._fitting.starts import other_starts
 from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms
+from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._typing import Array
 from skdecompound.descent import DescentResult
 from skdecompound.descent._minimize import Descent
-from skdecompound.losses._likelihood import LikelihoodLoss
 
 STRUCTURES = ("auto", "free", "sparse", "smooth")
 _QUICK = Descent(tol=1e-4, max_iter=20)

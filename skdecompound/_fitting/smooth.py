@@ -11,10 +11,10 @@ from skdecompound._binning.lattice import off_lattice
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.estimate import Candidate, Estimate, on_whole_grid
 from skdecompound._fitting.smoothness import TunedSpline, tune_spline
+from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._spline import SplineBasis, SplineLoss, spline_design
 from skdecompound._typing import Array
 from skdecompound.descent._minimize import Descent
-from skdecompound.losses._likelihood import LikelihoodLoss
-from skdecompound.losses._spline import SplineBasis, SplineLoss, spline_design
 
 _PRICE = 3.0  # of a degree of freedom, in deviance
 LEAST_ATOMS = 4

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdecompound._losses._spline import SplineLoss
 from skdecompound._typing import Array
 from skdecompound.descent._minimize import Descent
-from skdecompound.losses._spline import SplineLoss
 
 _MAX_ROUNDS = 10
 _FACTORS = np.logspace(-2, 2, 41)[:, None]  # by which one round may move the penalty

@@ -7,11 +7,11 @@ import numpy as np
 
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.estimate import on_whole_grid, point_of
+from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._restricted import RestrictedLoss
 from skdecompound._typing import Array
 from skdecompound.descent import DescentResult
 from skdecompound.descent._minimize import Descent
-from skdecompound.losses._likelihood import LikelihoodLoss
-from skdecompound.losses._restricted import RestrictedLoss
 
 _SINGLE_TRIALS = 2
 _ROUGH_STEPS = 12

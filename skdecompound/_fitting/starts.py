@@ -4,8 +4,8 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._binning.sample import BinnedSample
+from skdecompound._losses._base import circle_size
 from skdecompound._typing import Array
-from skdecompound.losses._base import circle_size
 
 HIGH_RATE = 2.5
 

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, NoReturn
 
 import numpy as np
+from sklearn.utils import check_random_state
 
 from skdecompound._inputs.columns import as_vector
 from skdecompound._typing import Array, Seed, WeightFunction
@@ -93,35 +95,49 @@ def atom_positions(grid: Any) -> Array | None:
     return atoms
 
 
-def weight_function(name: str, function: Any) -> WeightFunction | None:
-    """Wrap a user's weight function so that what it returns is checked too."""
-    if function is None:
-        return None
-    if not callable(function):
-        refuse(name, function, "None or a function of an array")
+@dataclass(frozen=True)
+class _CheckedWeight:
+    """A user's weight function, with a check of what it returns."""
 
-    def checked(points: Array) -> Array:
+    name: str
+    function: WeightFunction
+
+    def __call__(self, points: Array) -> Array:
         try:
-            values = np.asarray(function(points), dtype=float)
+            values = np.asarray(self.function(points), dtype=float)
             values = np.broadcast_to(values, points.shape)
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"{name} must take an array and return one weight for each point. "
+                f"{self.name} must take an array and return one weight for each point. "
                 "Write it with numpy functions, or wrap it in np.vectorize."
             ) from error
         if not (np.isfinite(values).all() and values.min() >= 0 and values.any()):
             raise ValueError(
-                f"{name} must be finite, non-negative and not all zero between "
+                f"{self.name} must be finite, non-negative and not all zero between "
                 f"{points.min():.4g} and {points.max():.4g}."
             )
         return values
 
-    return checked
+
+def weight_function(name: str, function: Any) -> WeightFunction | None:
+    if function is None:
+        return None
+    if not callable(function):
+        refuse(name, function, "None or a function of an array")
+    return _CheckedWeight(name, function)
+
+
+def probability(name: str, value: Any) -> float:
+    if not (_is_finite(value) and 0 < value < 1):
+        refuse(name, value, "between 0 and 1, such as 0.95")
+    return float(value)
 
 
 def random_generator(random_state: Seed) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
-        return np.random.default_rng(random_state.randint(2**31, size=4))
-    if not (random_state is None or isinstance(random_state, np.random.Generator)):
+    """Return a generator; None draws its seed from what ``np.random.seed`` set."""
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        seed = check_random_state(random_state).randint(2**31, size=4)
+        return np.random.default_rng(seed)
+    if not isinstance(random_state, np.random.Generator):
         whole_number("random_state", random_state, 0, ", None or a numpy generator")
     return np.random.default_rng(random_state)

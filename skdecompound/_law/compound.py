@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft
 
+from skdecompound._losses._base import angles, circle_size
 from skdecompound._typing import Array
-from skdecompound.losses._base import angles, circle_size
 
 
 def chernoff(

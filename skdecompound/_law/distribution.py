@@ -11,12 +11,13 @@ from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_numbers
 from skdecompound._law.tails import total_law
 from skdecompound._measure import SAME_SIZE, LevyMeasure
+from skdecompound._pickling import PickledByPublicName
 from skdecompound._typing import Array, Seed
 
 _MAX_JUMPS = 1e9
 
 
-class IncrementDistribution:
+class IncrementDistribution(PickledByPublicName):
     """The law of the total over a time span, as `increment_distribution` returns it.
 
     It is computed, not simulated. Without a Brownian part it is discrete, on the sums

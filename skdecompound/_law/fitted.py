@@ -8,9 +8,9 @@ import numpy as np
 from skdecompound._binning.grid import Grid
 from skdecompound._binning.sample import BinnedSample, to_cells
 from skdecompound._fitting.estimate import Estimate
+from skdecompound._losses._base import drift_and_sigma
 from skdecompound._measure import LevyMeasure
 from skdecompound._typing import Array
-from skdecompound.losses._base import drift_and_sigma
 
 _CHUNK = 2**16
 

@@ -6,8 +6,8 @@ from scipy import fft
 from skdecompound._binning.grid import multiples
 from skdecompound._binning.lattice import common_unit
 from skdecompound._law.compound import chernoff, spectrum, window
+from skdecompound._losses._base import circle_size
 from skdecompound._typing import Array
-from skdecompound.losses._base import circle_size
 
 _MAX_CELLS = 2**19
 # As exponents of tail probabilities: what is kept, and where tilted laws are centred.

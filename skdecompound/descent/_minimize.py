@@ -1,6 +1,5 @@
 """The loop that both solvers share: stopping, history and warnings."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +10,7 @@ from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_numbers, as_vector
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Array
+from skdecompound._warnings import warn
 from skdecompound.descent._newton import go_newton
 from skdecompound.descent._protocol import Functional, Iterate, optimality_gap
 from skdecompound.descent._steepest import go_steep
@@ -109,18 +109,17 @@ class Descent:
             converged=bool(gap <= self.tol),
         )
 
-    def warn_if_short(self, result: DescentResult, stacklevel: int) -> None:
+    def warn_if_short(self, result: DescentResult) -> None:
         if result.converged:
             return
         ran_out = result.n_iter == self.max_iter
         remedy = "Raise max_iter or tol" if ran_out else "It has stalled: raise tol"
         other = ", or use solver='newton'" if self.solver == "steepest" else ""
-        warnings.warn(
+        warn(
             f"The descent did not converge: after {result.n_iter} iteration(s) the "
             f"optimality gap is {result.optimality_gap:.2g}, above tol={self.tol:g}. "
             f"{remedy}{other}.",
             ConvergenceWarning,
-            stacklevel=stacklevel + 1,
         )
 
 
@@ -206,7 +205,7 @@ def minimize(
         )
     if not np.isfinite(functional.value(start) + np.sum(gradient)):
         raise ValueError("The functional is not finite at the start. Start elsewhere.")
-    with single_threaded_blas:
+    with single_threaded_blas():
         result = descent(functional, start, floors)
-    descent.warn_if_short(result, stacklevel=2)
+    descent.warn_if_short(result)
     return result

@@ -9,12 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skdecompound._binning.sample import bin_totals
+from skdecompound._estimators._base import FitRecord
 from skdecompound._inputs import parameters
 from skdecompound._law.density import levy_density
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._measure import LevyMeasure
 from skdecompound._typing import Array, Seed
-from skdecompound.estimators._base import FitRecord
+from skdecompound._warnings import warn
 from skdecompound.inference._resampling import Resampler, fit_clone
 
 
@@ -46,9 +47,9 @@ class BootstrapResult:
     >>> from skdecompound import CombinedDecompounder
     >>> from skdecompound.datasets import load_horse_kicks
     >>> from skdecompound.inference import bootstrap
-    >>> result = bootstrap(CombinedDecompounder(), load_horse_kicks(), n_resamples=20)
+    >>> result = bootstrap(CombinedDecompounder(), load_horse_kicks(), n_resamples=39)
     >>> list(result.masses.columns), len(result.measures)
-    (['estimate', 'lower', 'upper', 'std_error'], 20)
+    (['estimate', 'lower', 'upper', 'std_error'], 39)
     """
 
     estimator: Any
@@ -110,6 +111,11 @@ def bootstrap(
     BootstrapResult
         Tables of intervals.
 
+    Warns
+    -----
+    ReliabilityWarning
+        As a fit does, and if there are too few resamples for the level.
+
     Examples
     --------
     >>> from skdecompound import CombinedDecompounder
@@ -119,11 +125,16 @@ def bootstrap(
     >>> result.parameters.loc["rate", ["lower", "upper"]].round(1).tolist()
     [0.5, 0.7]
     """
-    level = parameters.finite_number("confidence_level", confidence_level)
-    if not 0 < level < 1:
-        parameters.refuse("confidence_level", level, "between 0 and 1, such as 0.95")
+    level = parameters.probability("confidence_level", confidence_level)
     resampler = Resampler(n_resamples, random_state, n_jobs, progress)
     model, record = fit_clone(estimator, X, sample_weight, exposure)
+    if n_resamples < (needed := int(np.ceil(2 / (1 - level) - 1 - 1e-6))):
+        warn(
+            f"n_resamples={n_resamples} can't support confidence_level={level:g}: the "
+            "intervals span all the refits, and hold at most "
+            f"{(n_resamples - 1) / (n_resamples + 1):.1%}. Use n_resamples={needed} "
+            "or more."
+        )
     laws = [model._law(), *resampler.run(partial(_refit_resample, record))]
 
     measures = [law.measure() for law in laws]

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skdecompound._estimators._base import FitRecord
 from skdecompound._fitting.estimate import point_of
 from skdecompound._fitting.misfit import anderson_darling
+from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._typing import Array, Seed
-from skdecompound.estimators._base import FitRecord
 from skdecompound.inference._resampling import Resampler, fit_clone
-from skdecompound.losses._likelihood import LikelihoodLoss
 
 
 @dataclass(frozen=True, eq=False)

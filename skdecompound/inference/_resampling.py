@@ -1,6 +1,5 @@
 """Fit once, then refit many samples on the same grid."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -10,11 +9,12 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 
+from skdecompound._estimators._base import BaseDecompounder, FitRecord
+from skdecompound._estimators._likelihood import LikelihoodDecompounder
 from skdecompound._inputs import parameters
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Seed
-from skdecompound.estimators._base import BaseDecompounder, FitRecord
-from skdecompound.estimators._likelihood import LikelihoodDecompounder
+from skdecompound._warnings import warn
 
 Outcome = TypeVar("Outcome")
 Replicate = Callable[[np.random.Generator], tuple[Outcome, bool]]
@@ -34,7 +34,7 @@ def fit_clone(
     if exposure is None and getattr(estimator, "_needs_exposure", False):
         raise ValueError("This model was fitted with exposure: pass exposure here too.")
     model = clone(estimator)
-    record = model._fit(X, sample_weight, exposure)
+    record = model._fit(X, None, sample_weight, exposure)
     if structure := record.estimate.structure:
         record = record._replace(
             procedure=partial(record.procedure, structure=structure)
@@ -71,17 +71,16 @@ class Resampler:
         tasks = (delayed(_run_one)(replicate, seed) for seed in self.seeds)
         outcomes, converged = zip(*self.track(parallel(tasks)), strict=True)
         if (short := converged.count(False)) > 0.05 * len(converged):
-            warnings.warn(
+            warn(
                 f"{short} of {len(converged)} refits did not converge. Raise the "
                 "estimator's max_iter or tol.",
                 ConvergenceWarning,
-                stacklevel=3,
             )
         return list(outcomes)
 
 
 def _run_one(replicate: Replicate[Outcome], seed: int) -> tuple[Outcome, bool]:
-    with single_threaded_blas:
+    with single_threaded_blas():
         return replicate(np.random.default_rng(seed))
 
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from skdecompound._estimators._fitted import FittedModel
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._typing import Array
-from skdecompound.estimators._fitted import FittedModel
 
 ESTIMATE, REFERENCE = "C0", "C1"
 

@@ -7,9 +7,9 @@ from scipy import fft, special
 
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms
+from skdecompound._losses._base import Loss, angles, circle_size, exponent
+from skdecompound._losses._toeplitz import ToeplitzHessian
 from skdecompound._typing import Array, WeightFunction
-from skdecompound.losses._base import Loss, angles, circle_size, exponent
-from skdecompound.losses._toeplitz import ToeplitzHessian
 
 _ROWS_AT_ONCE = 2048
 

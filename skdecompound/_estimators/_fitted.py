@@ -21,13 +21,24 @@ from skdecompound._law.fitted import FittedLaw
 from skdecompound._law.posterior import count_probabilities, most_probable_counts
 from skdecompound._law.scoring import log_likelihood
 from skdecompound._measure import LevyMeasure
+from skdecompound._pickling import PickledByPublicName
 from skdecompound._typing import Array, Seed
 from skdecompound.datasets import make_compound_poisson
 
 FORMAT_VERSION = 1
+MISSING_EXPOSURE = (
+    "This model was fitted with exposure, so it needs each row's exposure here too: "
+    "pass exposure=... For the fit and score of a search, a pipeline or "
+    "cross_val_score, and for a pipeline's predict, first call "
+    "sklearn.set_config(enable_metadata_routing=True). Elsewhere scikit-learn passes "
+    "nothing on, so call the model itself: after a search, "
+    "search.best_estimator_.predict(X, exposure=...); in a pipeline, "
+    "pipeline[-1].score_samples(pipeline[:-1].transform(X), exposure=...); in place "
+    "of cross_val_predict, loop over KFold().split(X)."
+)
 
 
-class FittedModel(DensityMixin, BaseEstimator):
+class FittedModel(PickledByPublicName, DensityMixin, BaseEstimator):
     levy_measure_: LevyMeasure
     n_features_in_: int
     drift_: float
@@ -204,11 +215,7 @@ class FittedModel(DensityMixin, BaseEstimator):
         law, x = self._law(), self._read(X, reset=False)
         spans = as_exposure(exposure, len(x))
         if spans is None and self._needs_exposure:
-            raise ValueError(
-                "This model was fitted with exposure, so it needs each row's exposure "
-                "here too. Pass exposure=...; in a search or a pipeline, first call "
-                "sklearn.set_config(enable_metadata_routing=True)."
-            )
+            raise ValueError(MISSING_EXPOSURE)
         return law, x, self._time_step if spans is None else spans
 
     @staticmethod

@@ -1,7 +1,6 @@
 """The fit that all four estimators share: checks, binning, descent and warnings."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, NamedTuple, TypeVar
@@ -12,17 +11,18 @@ from numpy.typing import ArrayLike
 from skdecompound._binning.request import Request
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Totals, summarise
+from skdecompound._estimators._fitted import FORMAT_VERSION, FittedModel
 from skdecompound._fitting.centre import centred_sample
-from skdecompound._fitting.diagnostics import doubts_about_fit, doubts_about_rows
+from skdecompound._fitting.diagnostics import doubts_about_fit
 from skdecompound._fitting.estimate import Estimate
+from skdecompound._fitting.row_doubts import Rows, doubts_about_rows
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_exposure, as_weights
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Array
-from skdecompound._warnings import ReliabilityWarning
+from skdecompound._warnings import warn
 from skdecompound.descent._minimize import Descent
-from skdecompound.estimators._fitted import FORMAT_VERSION, FittedModel
 
 Procedure = Callable[[BinnedSample], Estimate]
 Self = TypeVar("Self", bound="BaseDecompounder")
@@ -76,7 +76,7 @@ class BaseDecompounder(FittedModel):
         ConvergenceWarning
             If the descent falls short of ``tol``.
         """
-        self._fit(X, sample_weight)
+        self._fit(X, y, sample_weight)
         return self
 
     def fit_predict(
@@ -94,7 +94,7 @@ class BaseDecompounder(FittedModel):
         ndarray of shape (n,)
             Numbers of jumps.
         """
-        self._fit(X, sample_weight)
+        self._fit(X, y, sample_weight)
         return self.predict(X)
 
     def _procedure(self, descent: Descent) -> Procedure:
@@ -120,7 +120,9 @@ class BaseDecompounder(FittedModel):
             fit_sigma=parameters.flag("fit_sigma", getattr(self, "fit_sigma", False)),
         )
 
-    def _fit(self, X: Any, sample_weight: Any, exposure: Any = None) -> FitRecord:
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, exposure: Any = None
+    ) -> FitRecord:
         time_step = parameters.positive_number("time_step", self.time_step)
         descent = Descent(self.solver, self.tol, self.max_iter, self.verbose)
         request, procedure = self._request(), self._procedure(descent)
@@ -131,21 +133,21 @@ class BaseDecompounder(FittedModel):
             as_weights(sample_weight, len(x)),
             as_exposure(exposure, len(x)),
         )
-        with single_threaded_blas:
+        with single_threaded_blas():
             totals = summarise(x, weights, spans, time_step, exact=request.fit_drift)
             sample = centred_sample(totals, request)
             estimate = procedure(sample)
             doubts = [
-                *doubts_about_rows(x, weights, totals),
+                *doubts_about_rows(Rows(x, weights, spans), y, totals, sample.layout),
                 *doubts_about_fit(
                     totals, sample, estimate.result, self._series_length()
                 ),
             ]
         draft._needs_exposure = spans is not None
         draft._adopt(sample, estimate)
-        descent.warn_if_short(estimate.result, stacklevel=3)
+        descent.warn_if_short(estimate.result)
         for doubt in doubts:
-            warnings.warn(doubt, ReliabilityWarning, stacklevel=3)
+            warn(doubt)
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(vars(draft))
         return FitRecord(totals, sample, estimate, procedure)

@@ -5,14 +5,14 @@ from functools import partial
 from numpy.typing import ArrayLike
 
 from skdecompound._binning.sample import BinnedSample
+from skdecompound._estimators._base import BaseDecompounder, Procedure
+from skdecompound._estimators._cof import CoFEstimator
+from skdecompound._estimators._docs import with_shared_sections
 from skdecompound._fitting.estimate import Estimate
 from skdecompound._fitting.least_squares import fit_combined
 from skdecompound._inputs import parameters
 from skdecompound._typing import WeightFunction
 from skdecompound.descent._minimize import Descent
-from skdecompound.estimators._base import BaseDecompounder, Procedure
-from skdecompound.estimators._cof import CoFEstimator
-from skdecompound.estimators._docs import with_shared_sections
 
 
 @with_shared_sections

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._typing import Array
-from skdecompound.losses._likelihood import LikelihoodLoss
 
 
 class RestrictedLoss:

@@ -8,8 +8,8 @@ from scipy.linalg import lapack
 
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._limits import check_transform
+from skdecompound._losses._base import Brownian, Loss, angles, circle_size, exponent
 from skdecompound._typing import Array
-from skdecompound.losses._base import Brownian, Loss, angles, circle_size, exponent
 
 # Above the transform's rounding noise. A row this unlikely no longer steers the fit.
 _LEAST_PROBABILITY = 1e-11

@@ -6,6 +6,8 @@ from typing import ClassVar
 from numpy.typing import ArrayLike
 
 from skdecompound._binning.sample import BinnedSample
+from skdecompound._estimators._base import BaseDecompounder, Procedure
+from skdecompound._estimators._docs import with_shared_sections
 from skdecompound._fitting.estimate import Estimate
 from skdecompound._fitting.likelihood import STRUCTURES, fit_likelihood
 from skdecompound._inputs import parameters
@@ -13,8 +15,6 @@ from skdecompound._law.posterior import count_probabilities, most_probable_count
 from skdecompound._law.scoring import log_likelihood
 from skdecompound._typing import Array
 from skdecompound.descent._minimize import Descent
-from skdecompound.estimators._base import BaseDecompounder, Procedure
-from skdecompound.estimators._docs import with_shared_sections
 
 
 @with_shared_sections
@@ -114,7 +114,7 @@ class LikelihoodDecompounder(BaseDecompounder):
         self
             The fitted estimator.
         """
-        self._fit(X, sample_weight, exposure)
+        self._fit(X, y, sample_weight, exposure)
         return self
 
     def fit_predict(
@@ -128,7 +128,7 @@ class LikelihoodDecompounder(BaseDecompounder):
 
         The parameters are those of `fit`.
         """
-        self._fit(X, sample_weight, exposure)
+        self._fit(X, y, sample_weight, exposure)
         return self.predict(X, exposure)
 
     def score_samples(self, X: ArrayLike, exposure: ArrayLike | None = None) -> Array:

@@ -4,13 +4,13 @@ from functools import partial
 
 from numpy.typing import ArrayLike
 
+from skdecompound._estimators._base import BaseDecompounder, Procedure
+from skdecompound._estimators._docs import with_shared_sections
 from skdecompound._fitting.least_squares import fit_chf_from
 from skdecompound._inputs import parameters
 from skdecompound._measure import LevyMeasure
 from skdecompound._typing import WeightFunction
 from skdecompound.descent._minimize import Descent
-from skdecompound.estimators._base import BaseDecompounder, Procedure
-from skdecompound.estimators._docs import with_shared_sections
 
 
 @with_shared_sections

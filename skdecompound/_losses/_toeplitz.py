@@ -6,8 +6,8 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._binning.grid import Grid
+from skdecompound._losses._base import circle_size
 from skdecompound._typing import Array
-from skdecompound.losses._base import circle_size
 
 
 class ToeplitzHessian:

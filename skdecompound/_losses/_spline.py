@@ -6,8 +6,8 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import lapack
 
+from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._typing import Array
-from skdecompound.losses._likelihood import LikelihoodLoss
 
 _DEGREE = 3
 _MAX_EXACT_ATOMS = 200

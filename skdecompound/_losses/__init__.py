@@ -1,0 +1,1 @@
+"""The functionals that the estimators minimise."""

@@ -1,1 +1,0 @@
-"""The functionals that the estimators minimise. Nothing here is public."""

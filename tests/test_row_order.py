@@ -1,0 +1,98 @@
+"""Doubts that show in the rows as given: their order, their weights and y."""
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+from support import CONTINUOUS, INTEGERS, untrusted
+
+from skdecompound import (
+    CombinedDecompounder,
+    LikelihoodDecompounder,
+    ReliabilityWarning,
+)
+from skdecompound._fitting.order import pattern_in_order
+from skdecompound.datasets import make_compound_poisson
+
+DAYS = np.arange(3650)
+PATTERNS = {
+    "a cycle of about 7 rows": DAYS % 7 > 4,
+    "a cycle of about 3[5-7]": np.sin(DAYS * 2 * np.pi / 365),
+    "a trend": DAYS / 3650,
+    "spells or regimes": np.random.default_rng(0).random(73).repeat(50) < 0.4,
+}
+
+
+def activity(pattern):
+    """Scale a pattern until the share of zeros shows a rate 10% too low."""
+
+    def rates(strength):
+        return np.exp(strength * pattern) / np.exp(strength * pattern).mean()
+
+    return rates(optimize.brentq(lambda a: np.exp(-rates(a)).mean() - np.e**-0.9, 0, 9))
+
+
+def totals(rates, seed=0):
+    return make_compound_poisson(
+        len(rates), stats.gamma(2), exposure=rates, random_state=seed
+    )
+
+
+@untrusted
+@pytest.mark.parametrize("kind", PATTERNS)
+def test_the_kind_of_pattern_is_named(estimator, kind):
+    with pytest.warns(ReliabilityWarning, match=f"the rate shows {kind}.*exposure"):
+        estimator().fit(totals(activity(PATTERNS[kind])))
+    with pytest.warns(ReliabilityWarning, match=f"the sizes show {kind}"):
+        estimator().fit(totals(np.ones(3650)) * activity(PATTERNS[kind]))
+
+
+@pytest.mark.parametrize("kind", PATTERNS)
+def test_patterns_are_caught_unless_exposure_explains_them(kind):
+    rates = activity(PATTERNS[kind])
+    samples = [totals(rates, seed) for seed in range(20)]
+    assert sum(bool(pattern_in_order(x, None)) for x in samples) >= 19
+    assert not any(pattern_in_order(x, rates) for x in samples)
+    model = LikelihoodDecompounder().fit(samples[0], exposure=rates)
+    assert model.rate_ == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize("rate", [0.03, 0.5, 3])
+def test_steady_rows_seldom_show_one(rate):
+    samples = (totals(np.full(1000, rate), seed) for seed in range(400))
+    assert sum(bool(pattern_in_order(x, None)) for x in samples) <= 4
+
+
+@pytest.mark.parametrize("period", [7, 20_000])
+def test_long_samples(period):
+    rates = activity(np.sin(np.arange(200_000) * 2 * np.pi / period))
+    assert pattern_in_order(totals(rates), None)
+
+
+def test_sorted_rows_and_tables_show_none():
+    x = totals(activity(PATTERNS["a trend"])) * np.resize([1, 1, -1], 3650)
+    for key in x, -x, np.abs(x), x == 0:
+        assert pattern_in_order(x[np.argsort(key, kind="stable")], None) is None
+    values, first, counts = np.unique(x, return_index=True, return_counts=True)
+    order = np.argsort(first)
+    assert CombinedDecompounder().fit(values[order], sample_weight=counts[order]).rate_
+
+
+@pytest.mark.parametrize("X", [CONTINUOUS.cumsum(), totals(activity(DAYS / 3650))])
+def test_unit_weights_change_no_warning(X):
+    def messages(**arguments):
+        with pytest.warns(ReliabilityWarning) as caught:
+            CombinedDecompounder().fit(X, **arguments)
+        return [str(warning.message) for warning in caught]
+
+    assert messages(sample_weight=np.ones(len(X))) == messages()
+
+
+@untrusted
+def test_counts_passed_as_y(estimator):
+    with pytest.warns(ReliabilityWarning, match="sample_weight=counts"):
+        estimator().fit(*np.unique(INTEGERS, return_counts=True))
+
+
+def test_labels_passed_as_y_are_ignored():
+    model = CombinedDecompounder().fit(INTEGERS, np.arange(1000))
+    assert model.rate_ == CombinedDecompounder().fit(INTEGERS).rate_
