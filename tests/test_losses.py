@@ -8,6 +8,8 @@ import pytest
 from scipy import integrate, stats
 from support import CONTINUOUS, SIGNED, binned, panjer
 
+from skdecompound._law.sheets import Directions
+from skdecompound._losses._base import first_scalars
 from skdecompound._losses._chf import ChFLoss
 from skdecompound._losses._cof import CoFLoss, truncation_bound
 from skdecompound._losses._likelihood import LikelihoodLoss
@@ -113,9 +115,8 @@ LOSSES = {
 
 def _point(sample, loss):
     masses = sample.empirical_masses() + 0.2 / len(sample.grid)
-    return np.append(
-        masses, loss.brownian.start + 0.1 if hasattr(loss, "brownian") else []
-    )
+    scalars = [] if isinstance(loss, CoFLoss) else first_scalars(sample.layout) + 0.1
+    return np.append(masses, scalars)
 
 
 def _differences(function, point, index):
@@ -140,11 +141,11 @@ def test_spline_gradient(kind):
     likelihood = LikelihoodLoss(SAMPLES[kind])
     axis = np.linspace(0, 1, len(likelihood.grid))
     design = spline_design(axis, np.linspace(0, 1, 5), 2)
-    basis = SplineBasis(np.arange(len(axis)), axis - 4, design, 2).freeing(axis == 1)
+    basis = SplineBasis(np.arange(len(axis)), axis - 4, design, 2, np.array([3]))
     loss = SplineLoss(likelihood, basis)
     loss.penalty[loss.rough] = 0.1
     point = np.append(
-        np.linspace(0.1, 1, loss.n_coefficients), likelihood.brownian.start
+        np.linspace(0.1, 1, loss.n_coefficients + 1), likelihood.first_scalars
     )
     expected = _differences(loss.value, point, np.arange(len(point)))
     np.testing.assert_allclose(loss.gradient(point), expected, rtol=1e-4, atol=1e-6)
@@ -172,8 +173,7 @@ def test_hessians_are_gauss_newton(kind, name):
     jacobian = _differences(residuals, point, index)
     expected = 2 * (jacobian @ jacobian.conj().T).real
     if name == "likelihood":
-        scores = loss.scores(point, index)
-        actual = scores.T @ (scores * loss.shares[:, None])
+        actual = loss.information(point, Directions(index))
     else:
         actual = loss.hessian(point, index)
     np.testing.assert_allclose(actual, expected, atol=1e-5 * expected.max())
@@ -184,8 +184,8 @@ def test_the_likelihoods_exact_hessian(kind):
     loss = LikelihoodLoss(SAMPLES[kind])
     point = _point(SAMPLES[kind], loss)
     index = np.arange(len(point))
-    scores = loss.scores(point, index)
-    actual = scores.T @ (scores * loss.shares[:, None]) - loss.bend(point, index)
+    actual = loss.information(point, Directions(index))
+    actual -= loss.bend(point, Directions(index))
     expected = _differences(loss.gradient, point, index)
     np.testing.assert_allclose(actual, expected, atol=1e-5 * expected.max())
 

@@ -22,11 +22,11 @@ LAYERS = [
     "_pickling",
     "_inputs",
     "_binning",
+    "_measure",
+    "_law",
     "_losses",
     "descent",
-    "_measure",
     "_fitting",
-    "_law",
     "datasets",
     "_estimators",
     "inference",
@@ -68,7 +68,7 @@ def imports(layer):
 def test_imports_point_backwards(layer):
     allowed = set(LAYERS[: LAYERS.index(layer) + 1])
     if layer == "descent":
-        allowed -= {"_binning", "_losses"}
+        allowed -= {"_binning", "_measure", "_law", "_losses"}
     modules = list(imports(layer))
     assert {module[1] for module in modules if module[0] == "skdecompound"} <= allowed
     assert layer != "_losses" or "sklearn" not in {module[0] for module in modules}

@@ -77,11 +77,12 @@ def test_a_spacing_that_misses_the_sizes_warns(estimator):
         estimator(grid_spacing=6).fit(totals)
 
 
-def test_small_jumps_lost_beside_large_ones_warn():
+def test_small_jumps_are_kept_beside_large_ones():
     truth = LevyMeasure([1.095, 236.91, 3497.28], [1, 1, 1])
     totals = make_compound_poisson(2000, truth, rate=4, random_state=0)
-    with pytest.warns(ReliabilityWarning, match="expects .* zeros"):
-        LikelihoodDecompounder().fit(totals)
+    fitted = LikelihoodDecompounder().fit(totals).levy_measure_
+    np.testing.assert_allclose(fitted.atoms, truth.atoms)
+    np.testing.assert_allclose(fitted.masses, 4 / 3, rtol=0.06)
 
 
 def test_misrounded_sums_match_a_loop():

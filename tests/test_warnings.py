@@ -51,8 +51,8 @@ def messages(model, X, **arguments):
         (-INTEGERS, {"support": (0, 5)}, "can't produce"),
         (CONTINUOUS, {"support": (0, 1)}, "support"),
         (np.append(INTEGERS, 1e6), {"support": (0, 5)}, "left out"),
-        (np.append(INTEGERS, [99999999999] * 20), {}, "rounding residues"),
-        (np.append(CONTINUOUS, [1e12, 2e12]), {}, "rounding residues"),
+        (np.append(INTEGERS, [99999999999] * 20), {}, "outliers"),
+        (np.append(CONTINUOUS, [1e12, 2e12]), {}, "outliers"),
         (np.tile([0, 1, 1, 1], 200), {}, "not compound Poisson"),
     ],
 )

@@ -16,6 +16,7 @@ class Grid:
     """Atom i spreads its mass evenly over the cells ``first[i]`` to ``last[i]``.
 
     Cell j lies at ``j * cell``. ``spacing`` is the least distance between atoms.
+    An atom marked ``exact`` is a point, and may lie between cells.
     """
 
     atoms: Array
@@ -23,6 +24,21 @@ class Grid:
     last: Array
     cell: float
     spacing: float
+    marked: Array | None = None
+
+    @cached_property
+    def exact(self) -> Array:
+        return np.zeros(len(self), dtype=bool) if self.marked is None else self.marked
+
+    def with_amounts(self, amounts: Array) -> "Grid":
+        """Add an exact atom at each of these sizes."""
+        order = np.argsort(np.append(self.atoms, amounts), kind="stable")
+        atoms = np.append(self.atoms, amounts)[order]
+        first, last = (
+            np.append(cells, amounts / self.cell)[order]
+            for cells in (self.first, self.last)
+        )
+        return Grid(atoms, first, last, self.cell, self.spacing, order >= len(self))
 
     def __len__(self) -> int:
         return len(self.atoms)
@@ -37,7 +53,7 @@ class Grid:
 
     @cached_property
     def extent(self) -> tuple[int, int]:
-        return min(int(self.first[0]), 0), max(int(self.last[-1]), 0)
+        return min(int(self.first.min()), 0), max(int(self.last.max()), 0)
 
     @property
     def is_signed(self) -> bool:
@@ -83,21 +99,6 @@ class Grid:
             values[:, blocks] = total / (last - first + 1)
         return values
 
-    def at_sums(self, circle: Array, index: Array) -> Array:
-        """Average ``circle[x + y]`` over the cells of each pair of these atoms."""
-        first, widths = self.first[index], self.n_cells[index]
-        if widths.max() == 1:
-            return circle.take(first[:, None] + first, mode="wrap")
-        low, high = self.extent
-        line = circle.take(np.arange(2 * low, 2 * high + 1), mode="wrap")
-        sums = np.append([0.0, 0.0], line.cumsum().cumsum())
-        start, stop = first - low, first - low + widths
-        mixed = sums[start[:, None] + stop]
-        total = (
-            sums[stop[:, None] + stop] - mixed - mixed.T + sums[start[:, None] + start]
-        )
-        return total / np.outer(widths, widths)
-
     def bounds(self, from_zero: bool) -> tuple[Array, Array]:
         """Return the range of jump sizes that each atom stands for."""
         middle = (self.first + self.last) * self.cell / 2
@@ -105,7 +106,9 @@ class Grid:
         low, high = middle - half, middle + half
         if from_zero:
             low[self.first == 1], high[self.last == -1] = 0.0, 0.0
-        return low, high
+        return np.where(self.exact, self.atoms, low), np.where(
+            self.exact, self.atoms, high
+        )
 
 
 def nearest(atoms: Array, sizes: Array) -> Array:
@@ -138,12 +141,16 @@ def graded_edges(low: int, high: int, regular: float, crowd: Table) -> Array:
     if high <= max(regular, low):
         return np.arange(low, high + 2)
     turn = max(int(regular), low)
-    n_blocks = int(np.ceil(TAIL_RESOLUTION * np.log((high + 1) / turn)))
-    edges = [np.arange(low, turn), np.rint(np.geomspace(turn, high + 1, n_blocks + 1))]
+    n_blocks = int(np.ceil(TAIL_RESOLUTION * np.log((high + 1.0) / turn)))
+    edges = [
+        np.arange(low, turn),
+        np.rint(np.geomspace(turn, high + 1.0, n_blocks + 1)),
+    ]
     if len(crowd.values):
         spikes = crowd.values[crowd.weights >= max(3, crowd.n / 256)]
         edges += [crowd.quantile(np.arange(1, 64) / 64), spikes, spikes + 1]
-    return np.unique(np.clip(np.concatenate(edges), low, high + 1)).astype(int)
+    whole = np.unique(np.clip(np.concatenate(edges), low, float(high + 1)))
+    return whole.astype(int) if high < 2**53 else whole
 
 
 def lattice_grid(sides: dict[int, Array], spacing: float, stride: int) -> Grid:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skdecompound._binning.repeats import has_few_values
 from skdecompound._binning.table import Table
+from skdecompound._limits import REACH
 from skdecompound._typing import Array
 
 # A value may miss its multiple by this share of the unit, plus float32's rounding.
@@ -15,16 +15,25 @@ _MAX_DIVISOR = 4096
 def residue_threshold(sizes: Table) -> float:
     """Return the size up to which a total is a rounding residue, or zero for none.
 
-    Residues lie nine orders below the largest total, with a wide gap above them.
+    Residues lie nine orders below the bulk of the totals, under a gap far wider than
+    any among the next sizes. A few huge totals are no bulk.
     """
     values = sizes.values
     if len(values) < 2 or values[0] > 1e-9 * values[-1]:
         return 0.0
-    rows_above = sizes.n - sizes.weights.cumsum()[:-1]
-    # One freak total must not turn all the others into residues.
-    ceiling = np.where(rows_above >= 2, 1e-9, 1e-14) * values[-1]
-    gaps = np.flatnonzero((values[:-1] <= ceiling) & (values[1:] > 1e4 * values[:-1]))
-    return 100 * float(values[gaps[-1]]) if len(gaps) else 0.0
+    logs, rows_below = np.log(values), sizes.weights.cumsum()
+    gaps = np.diff(logs)
+    for i in np.flatnonzero(gaps > np.log(1e4))[::-1]:
+        above = sizes.where(np.arange(i + 1, len(values)))
+        is_bulk = above.n > rows_below[i] / 5 or values[i] < 1e-9 < 1e-3 * values[i + 1]
+        usual_gap = np.median(gaps[i + 1 : i + 9]) if i + 2 < len(values) else 0.0
+        if (
+            is_bulk
+            and values[i] <= 1e-9 * above.quantile(0.5)
+            and gaps[i] > 12 * usual_gap
+        ):
+            return 100 * float(values[i])
+    return 0.0
 
 
 def off_lattice(multiples: Array, tolerance: float | Array = ON_LATTICE) -> Array:
@@ -68,16 +77,19 @@ def _tidy(unit: float, noise: float) -> float:
     return short if abs(short / unit - 1) <= 4 * noise + 1e-12 else unit
 
 
-def lattice_unit(sizes: Table, reach: int, fine: bool = True) -> float:
-    """Return the unit of the totals, or zero if they are best taken as continuous.
+def lattice_unit(sizes: Table, slack: float = 0.0) -> float:
+    """Return the unit of the totals, or zero if none can carry an atom at each multiple.
 
-    Amounts in cents share a unit, but one too fine to carry an atom at each multiple.
-    With ``fine``, such a unit is kept if a few values make up most of the sample.
+    Each size may be off by ``slack``.
     """
-    unit = common_unit(sizes.values, reach)
-    if not unit:
+    if not len(sizes.values):
         return 0.0
-    bulk = sizes.quantile(0.75) / unit
-    if fine and has_few_values(sizes):
-        return unit if bulk <= reach / 4 else 0.0
-    return unit if bulk <= 200.5 else 0.0
+    tolerance = max(ON_LATTICE, min(2.5 * slack / sizes.values[0], 0.05))
+    unit = common_unit(sizes.values, REACH, tolerance)
+    return unit if unit and sizes.quantile(0.75) <= 200.5 * unit else 0.0
+
+
+def recording_unit(sizes: Array) -> float:
+    """Return the unit, such as a cent, that the sorted sizes are recorded in, or zero."""
+    gaps = np.sort(np.diff(sizes[:2048], prepend=0.0))
+    return common_unit(gaps, 10_000, tolerance=0.02)

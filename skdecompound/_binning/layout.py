@@ -1,32 +1,26 @@
 """Choose the grid from the data and from what the user asked for."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from skdecompound._binning.explicit import explicit_grid
-from skdecompound._binning.grid import (
-    TAIL_RESOLUTION,
-    Grid,
-    lattice_grid,
-    multiples,
-)
-from skdecompound._binning.lattice import lattice_unit, residue_threshold
-from skdecompound._binning.repeats import (
-    has_continuum,
-    has_few_values,
-    has_ties,
-    spikes,
-    without_float_noise,
-)
+from skdecompound._binning.grid import TAIL_RESOLUTION, Grid, lattice_grid, multiples
+from skdecompound._binning.kinds import Continuous, Discrete, Kind, OnLattice, classify
+from skdecompound._binning.ladder import cells_for_jumps, whole_level
+from skdecompound._binning.nested import nested_grid
 from skdecompound._binning.request import EmptyGridError, Request
 from skdecompound._binning.resolution import choose_blocks, choose_spacing
+from skdecompound._binning.rough import Rough, rough_view
+from skdecompound._binning.sums import MAX_EXACT_JUMPS, Sums
 from skdecompound._binning.table import Table, Totals
 from skdecompound._limits import REACH, check_transform
 from skdecompound._typing import Array
 
 _MIN_JUMP_SIGMAS = 2.5
 _CELLS_PER_SIGMA = 4
+_MAX_EXACT_FAR = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,119 +28,123 @@ class Layout:
     """All that is settled before the descent starts."""
 
     request: Request
+    kind: Kind
+    rough: Rough
     grid: Grid
-    far_atoms: Array
-    reach: int
+    level_cells: int  # of each lattice, on each side of zero
+    ceiling: float  # a total beyond it is set aside as one jump
+    far: Table  # where such jumps get atoms, and how many distinct totals each has
     step: float  # the time span that masses are counted per
     origin: float  # the total of a step without jumps
-    noise: float  # a first estimate of a step's Brownian deviation, or zero
-    unit: float  # the totals' lattice, or zero
-    discrete: bool
-    zero_below: float
-    typical_size: float
-    least_size: float
-    has_ties: bool
-    has_continuum: bool
-    spikes: Table  # repeated totals amid a continuum
-
-    @property
-    def continuous(self) -> bool:
-        """Say whether zero is an atom of its own amid a density."""
-        return not (self.discrete or self.noise)
-
-    @property
-    def atomless(self) -> bool:
-        """Say whether the measure shows no atom, which would repeat in the totals."""
-        return self.continuous and not self.has_ties
 
     @property
     def cancels(self) -> bool:
         """Say whether jumps that cancel on the lattice would not do so in the data."""
-        return self.continuous and self.grid.is_signed
+        return isinstance(self.kind, Continuous) and self.grid.is_signed
+
+    @cached_property
+    def sums(self) -> Sums:
+        """The sums of the grid's exact amounts, counted in cells."""
+        grid, amounts = self.grid, self.kind.amounts
+        expected = (
+            self.rough.longest
+            * amounts.weights[amounts.values.searchsorted(grid.atoms[grid.exact])]
+        )
+        return Sums.of(
+            grid.first[grid.exact], expected, self.kind.resolution / grid.cell
+        )
+
+    def tells_sums(self, spans: Array) -> Array:
+        """Say for which spans the exact sums are told from the totals around them."""
+        has_sums = self.cancels or self.grid.exact.any()
+        return has_sums & (self.rough.rate * spans <= MAX_EXACT_JUMPS)
+
+    def cells_per_level(self, spans: Array) -> Array:
+        return cells_for_jumps(self.level_cells, self.rough.rate * spans)
 
 
 def choose_layout(
     totals: Totals, request: Request, origin: float = 0.0, noise: float = 0.0
 ) -> Layout:
-    table = totals.table(origin)
-    sizes = _sizes(table, 1e-12 * abs(origin))
-    zero_below = max(residue_threshold(sizes), 1e-12 * abs(origin))
-    table = table.where(np.abs(table.values) > zero_below)
-    sizes = sizes.where(sizes.values > zero_below)
-    if not len(table.values):
-        table = sizes = Table(np.array([request.spacing or 1.0]), np.ones(1))
-    typical = float(sizes.quantile(0.5))
-    zero_below = max(zero_below, min(1e-9 * typical, sizes.values[0] / 2))
-    # Without zeros the jumps cannot be told, and a very fine grid only costs time.
-    has_zeros = table.n < totals.n * (1 - 1e-9)
-    finest = 256 if has_zeros else 32
-    unit = lattice_unit(sizes, REACH, fine=has_zeros)
-    if noise and origin:
-        unit = lattice_unit(_sizes(totals.table(), zero_below), REACH)
-    discrete = not noise and (bool(unit) or has_few_values(sizes))
-    continuum = not noise and has_continuum(sizes)
+    rough = rough_view(totals, origin, request.spacing or 1.0)
+    kind = classify(totals, rough, noise)
+    sizes = totals.without_drift(origin)
+    jumps = rough.largest_jumps(sizes, totals.spans)
+    table = rough.totals
+    if jumps is not sizes:
+        inside = (np.abs(jumps) > rough.zero_below) & (np.abs(jumps) <= rough.ceiling)
+        table = Table.of(jumps[inside], totals.weights[inside])
 
-    min_jump = (
-        _MIN_JUMP_SIGMAS * noise if request.min_jump is None else request.min_jump
+    if request.nested and request.is_automatic and not (kind.unit or kind.noise):
+        grid, level_cells = nested_grid(request, kind, rough, table)
+        reach = np.inf
+    else:
+        grid = _one_lattice(request, kind, rough, table, totals.spans)
+        widest = max(-grid.extent[0], grid.extent[1])
+        is_fixed = request.atoms is not None or (request.support and request.spacing)
+        reach = max(REACH, 4 * widest if is_fixed else widest)
+        level_cells = int(reach)
+        if request.nested and not is_fixed:
+            reach = np.inf
+            level_cells = (
+                1024 if request.is_automatic and isinstance(kind, OnLattice) else 4096
+            )
+        else:
+            check_transform(
+                4 * widest, "Use a larger grid_spacing or a narrower support"
+            )
+
+    ceiling = min(rough.ceiling, (reach + 0.5) * grid.cell)
+    if request.atoms is not None:  # which then says what an outlier is
+        ceiling = (reach + 0.5) * grid.cell
+    low, high = request.support or (-np.inf, np.inf)
+    far = (np.abs(jumps) > ceiling) & (jumps >= low) & (jumps <= high)
+    far &= request.atoms is None
+    return Layout(
+        request=request,
+        kind=kind,
+        rough=rough,
+        grid=grid,
+        level_cells=int(whole_level(level_cells)),
+        ceiling=ceiling,
+        far=_far_atoms(Table.of(jumps[far], totals.weights[far]), request, grid),
+        step=totals.step,
+        origin=origin,
     )
+
+
+def _one_lattice(
+    request: Request, kind: Kind, rough: Rough, table: Table, spans: Array | None
+) -> Grid:
+    """Put the atoms on whole cells, as a lattice or a user's grid asks."""
+    min_jump = request.min_jump
+    if min_jump is None:
+        min_jump = _MIN_JUMP_SIGMAS * kind.noise
     coarsest_cell = np.inf
-    if noise:
-        shortest = 1.0 if totals.spans is None else max(totals.spans.min(), 1 / 16)
-        coarsest_cell = noise * np.sqrt(shortest) / _CELLS_PER_SIGMA
+    if kind.noise:
+        shortest = 1.0 if spans is None else max(spans.min(), 1 / 16)
+        coarsest_cell = kind.noise * np.sqrt(shortest) / _CELLS_PER_SIGMA
     if request.atoms is not None:
         atoms = request.atoms[np.abs(request.atoms) >= min_jump * (1 - 1e-9)]
         if not len(atoms):
             raise EmptyGridError(f"min_jump={min_jump:.4g} is above every atom of grid")
-        grid = explicit_grid(atoms, discrete, coarsest_cell)
-    else:
-        spacing, regular = choose_spacing(request, table, sizes, unit, noise, finest)
-        stride = int(max(1, np.ceil(spacing / coarsest_cell - 1e-9)))
-        sides = choose_blocks(
-            request, table, spacing, regular, min_jump, stride, bool(noise)
-        )
-        grid = lattice_grid(sides, spacing, stride)
-
-    widest = max(-grid.extent[0], grid.extent[1])
-    check_transform(4 * widest, "Use a larger grid_spacing or a narrower support")
-    is_fixed = request.atoms is not None or (request.support and request.spacing)
-    reach = max(REACH, 4 * widest if is_fixed else widest)
-    low, high = request.support or (-np.inf, np.inf)
-    is_far = (np.abs(table.values) > (reach + 0.5) * grid.cell) & (
-        request.atoms is None
+        return explicit_grid(atoms, isinstance(kind, Discrete), coarsest_cell)
+    spacing, regular = choose_spacing(request, kind, rough)
+    stride = int(max(1, np.ceil(spacing / coarsest_cell - 1e-9)))
+    sides = choose_blocks(
+        request, table, spacing, regular, min_jump, stride, bool(kind.noise)
     )
-    far = table.where(is_far & (table.values >= low) & (table.values <= high))
-    return Layout(
-        request=request,
-        grid=grid,
-        far_atoms=_far_atoms(far, grid.spacing),
-        reach=reach,
-        step=totals.step,
-        origin=origin,
-        noise=noise,
-        unit=unit,
-        discrete=discrete,
-        zero_below=zero_below,
-        typical_size=typical,
-        least_size=float(sizes.values[0]),
-        has_ties=has_ties(sizes),
-        has_continuum=continuum,
-        spikes=spikes(table) if continuum else table.where(np.arange(0)),
-    )
+    return lattice_grid(sides, spacing, stride)
 
 
-def _sizes(table: Table, above: float) -> Table:
-    table = table.where(np.abs(table.values) > above)
-    if len(table.values) and table.values[0] < 0:
-        table = Table.of(np.abs(table.values), table.weights)
-    return without_float_noise(table)
-
-
-def _far_atoms(far: Table, spacing: float) -> Array:
-    """Put an atom amid each cluster of totals that lie beyond the lattice."""
-    if not len(far.values):
-        return far.values
-    rung = np.floor(TAIL_RESOLUTION * np.log(np.abs(far.values) / spacing))
-    _, cluster = np.unique(np.sign(far.values) * rung, return_inverse=True)
-    sums = np.bincount(cluster, far.values * far.weights)
-    means = sums / np.bincount(cluster, far.weights)
-    return np.unique(multiples(np.rint(means / spacing), spacing))
+def _far_atoms(far: Table, request: Request, grid: Grid) -> Table:
+    """Put an atom on each total set aside, or amid each cluster if they are many."""
+    atoms, counts = far.values, np.ones(len(far.values))
+    if len(atoms) > _MAX_EXACT_FAR:
+        rung = np.floor(TAIL_RESOLUTION * np.log(np.abs(atoms) / grid.spacing))
+        _, cluster = np.unique(np.sign(atoms) * rung, return_inverse=True)
+        sums = np.bincount(cluster, atoms * far.weights)
+        atoms, counts = sums / np.bincount(cluster, far.weights), np.bincount(cluster)
+    if request.spacing or counts.max(initial=0) > 1:
+        atoms = multiples(np.rint(atoms / grid.spacing), grid.spacing)
+    return Table.of(atoms, counts)

@@ -3,12 +3,42 @@
 import numpy as np
 from scipy import ndimage, signal
 
-from skdecompound._binning.lattice import lattice_unit
+from skdecompound._binning.lattice import lattice_unit, recording_unit
 from skdecompound._binning.request import Request
 from skdecompound._binning.table import Table, Totals
-from skdecompound._limits import REACH
 
 _ATOM_SHARE = 0.1
+
+
+def with_exact_drift(totals: Totals) -> Totals:
+    """Undo the rounding of the totals that are a drift alone.
+
+    Stored as cents or float32, such totals over their spans no longer share one value.
+    """
+    values, weights, spans, *_ = totals
+    if spans is None:
+        return totals
+    unit = (
+        recording_unit(Table.of(np.abs(values[values != 0])).magnitudes().values)
+        if values.any()
+        else 0.0
+    )
+    # The spans may have been stored as float32 too.
+    slack = unit / 2 + 2e-7 * np.abs(values)
+    ends = np.append(values - slack, values + slack) / np.tile(spans, 2)
+    order = np.argsort(ends, kind="stable")
+    covered = np.append(weights, -weights)[order].cumsum()
+    drift = ends[order[covered.argmax() :][:2]].mean()
+    misses = np.abs(values - drift * spans) / np.maximum(slack, 1e-300)
+    near = misses <= 1 + 1e-6
+    ties = _with_ties_merged(Table.of(values[near] / spans[near], weights[near]))
+    tied = np.isclose(values / spans, ties.values[ties.weights.argmax()], 1e-9, 0)
+    is_exact = np.ptp(spans[tied]) > 0 and ties.weights.max() > ties.n / 2
+    if is_exact or ties.n < max(5, 4 * weights[~near & (misses < 5)].sum()):
+        return totals
+    return totals._replace(
+        values=np.where(near, drift * spans, values), slack=float(slack[near].max())
+    )
 
 
 def candidate_origins(totals: Totals, request: Request) -> list[tuple[float, float]]:
@@ -29,7 +59,7 @@ def candidate_origins(totals: Totals, request: Request) -> list[tuple[float, flo
     if (
         not ends
         and len(values) > 1
-        and lattice_unit(Table.of(values[1:] - values[0], weights[1:]), REACH)
+        and lattice_unit(Table.of(values[1:] - values[0], weights[1:]))
     ):
         ends = [0, len(values) - 1]
     ends.sort(key=lambda end: -weights[end])

@@ -14,38 +14,6 @@ _SAME = 1e-8  # the relative noise of floating-point sums and differences
 _NEAR_ENOUGH = 0.05  # in spacings, as a root mean square over the rows
 
 
-def without_float_noise(table: Table) -> Table:
-    """Merge values that differ only by the order in which they were summed."""
-    apart = np.diff(table.values) > _SAME * np.abs(table.values[1:])
-    if apart.all():
-        return table
-    starts = np.flatnonzero(np.append(True, apart))
-    return Table(table.values[starts], np.add.reduceat(table.weights, starts))
-
-
-def has_few_values(sizes: Table) -> bool:
-    """Say whether a few repeated values make up most of the sample."""
-    if len(sizes.values) > sizes.n / 2:
-        return False
-    return bool(np.sort(sizes.weights)[-_FEW:].sum() >= sizes.n / 2)
-
-
-def has_ties(sizes: Table) -> bool:
-    return bool(sizes.weights.max() >= max(5, sizes.n / 20))
-
-
-def has_continuum(sizes: Table) -> bool:
-    """Say whether many small totals are unique, which sums of few sizes are not."""
-    small = sizes.where(sizes.values <= sizes.quantile(0.5))
-    return bool(np.count_nonzero(small.weights < 2) >= max(10, small.n / 5))
-
-
-def spikes(totals: Table) -> Table:
-    """Return the totals that recur too often for a density."""
-    common = _most_repeated(without_float_noise(totals))
-    return common.where(common.weights >= max(5, totals.n / 100))
-
-
 def _most_repeated(table: Table) -> Table:
     order = np.argsort(-table.weights, kind="stable")[:_FEW]
     return table.where(order[table.weights[order] >= max(2, table.n / 1000)])
@@ -73,7 +41,7 @@ def aligned_spacing(sizes: Table, coarsest: float, most_cells: int) -> float:
 
 def misrounded_sums(totals: Table, cell: float) -> Table:
     """Return the sums of two repeated totals that round to another cell than those."""
-    totals = without_float_noise(totals)
+    totals = totals.without_float_noise()
     common = _most_repeated(totals).values
     sums, cells = (np.add.outer(v, v).ravel() for v in (common, np.rint(common / cell)))
     return totals.where(_matches(totals.values, sums[np.rint(sums / cell) != cells]))

@@ -23,6 +23,11 @@ class Request:
     min_jump: float | None = None
     fit_drift: bool = False
     fit_sigma: bool = False
+    nested: bool = False  # whether the loss can read more than one lattice
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.spacing is None and self.atoms is None
 
     @property
     def bounds_sizes(self) -> bool:

@@ -3,29 +3,34 @@
 import numpy as np
 
 from skdecompound._binning.grid import graded_edges
-from skdecompound._binning.repeats import aligned_spacing, has_few_values, has_ties
+from skdecompound._binning.kinds import FewAmounts, Kind, OnLattice
+from skdecompound._binning.repeats import aligned_spacing
 from skdecompound._binning.request import EmptyGridError, Request
+from skdecompound._binning.rough import Rough
 from skdecompound._binning.table import Table
 from skdecompound._limits import REACH, check_atoms, check_transform
 from skdecompound._typing import Array
 
 
-def choose_spacing(
-    request: Request, table: Table, sizes: Table, unit: float, noise: float, finest: int
-) -> tuple[float, float]:
+def choose_spacing(request: Request, kind: Kind, rough: Rough) -> tuple[float, float]:
     """Return the spacing, and how many multiples of it each get an atom."""
+    sizes, noise = rough.sizes, kind.noise
     if request.spacing is not None:
         if request.support is not None:
             return request.spacing, np.inf
         bulk = float(sizes.quantile(0.9)) / request.spacing
         check_atoms(bulk)
         return request.spacing, max(2048, bulk)
-    if unit and not noise:
-        return unit, 1024
-    spacing = noise / 2 if noise else _continuous_spacing(table, sizes, finest)
+    if isinstance(kind, OnLattice):
+        return kind.unit, 1024
+    if isinstance(kind, FewAmounts) and sizes.quantile(0.75) <= 2048 * kind.resolution:
+        return kind.resolution, 1024
+    # Without zeros the jumps cannot be told, and a very fine grid only costs time.
+    finest = 256 if rough.n_zeros else 32
+    spacing = noise / 2 if noise else _continuous_spacing(rough.totals, sizes, finest)
     if request.support is not None:
         spacing = min(spacing, (request.support[1] - request.support[0]) / 8)
-    if not noise and (has_ties(sizes) or has_few_values(sizes)):
+    if kind.amounts.n > 0.05 * rough.rate:
         spacing = aligned_spacing(sizes, spacing, most_cells=8 * finest)
     elif request.min_jump and request.min_jump > spacing:
         # The sizes that the first atom stands for then begin at min_jump.
@@ -66,7 +71,7 @@ def choose_blocks(
             continue
         if regular < np.inf:
             # Atoms beyond the totals, or beyond the lattice, would stay empty.
-            reach = max(REACH // stride, 4 * regular)
+            reach = np.inf if request.nested else max(REACH // stride, 4 * regular)
             inside = sign * table.values[sign * table.values <= (reach + 0.5) * spacing]
             needed = np.ceil(inside.max(initial=0) / spacing - 1e-3)
             floor = min(regular, high) if request.support else low
@@ -81,7 +86,8 @@ def choose_blocks(
     check_atoms(
         sum(min(high, max(regular, low)) - low + 1 for low, high in ranges.values())
     )
-    check_transform(4 * stride * max(high for _, high in ranges.values()))
+    if regular == np.inf or not request.nested:
+        check_transform(4 * stride * max(high for _, high in ranges.values()))
     sides = {}
     for sign, (low, high) in ranges.items():
         crowd = table.where(sign * table.values > 0)

@@ -1,4 +1,4 @@
-"""The sample as a histogram on the working lattice. All later work sees only this."""
+"""The sample as a histogram on the working lattices. All later work sees only this."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,20 +7,20 @@ import numpy as np
 
 from skdecompound._binning.grid import Grid, project
 from skdecompound._binning.layout import Layout
+from skdecompound._binning.outcomes import Outcomes, locate, to_cells
 from skdecompound._binning.table import Totals
 from skdecompound._typing import Array
 
 _MAX_EXACT_SPANS = 16
-_MAX_CLASSES = 96
+_MAX_CLASSES = 160
 
 
 @dataclass(frozen=True, eq=False)
 class BinnedSample:
-    """``weights[i]`` rows of span ``spans[classes[i]]`` fell in cell ``cells[i]``."""
+    """``weights[i]`` rows had outcome i, over a span of ``spans[classes[i]]``."""
 
     layout: Layout
-    cells: Array
-    classes: Array
+    outcomes: Outcomes
     weights: Array
     spans: Array
     far_masses: Array
@@ -30,17 +30,27 @@ class BinnedSample:
     def grid(self) -> Grid:
         return self.layout.grid
 
+    @property
+    def classes(self) -> Array:
+        return self.outcomes.classes
+
+    @cached_property
+    def cells(self) -> Array:
+        """The outcomes as whole cells, for the losses that work on one lattice."""
+        return self.outcomes.cells.astype(int)
+
     @cached_property
     def n(self) -> float:
         return float(self.weights.sum())
 
     @cached_property
     def n_zeros(self) -> float:
-        return float(self.weights[self.cells == 0].sum())
+        return float(self.weights[self.outcomes.cells == 0].sum())
 
     @cached_property
     def extent(self) -> tuple[int, int]:
-        return min(int(self.cells.min()), 0), max(int(self.cells.max()), 0)
+        cells = self.outcomes.cells
+        return min(int(cells.min()), 0), max(int(cells.max()), 0)
 
     @cached_property
     def span(self) -> int:
@@ -48,15 +58,18 @@ class BinnedSample:
         ends = self.extent + self.grid.extent
         return max(ends) - min(ends)
 
+    @property
+    def on_one_lattice(self) -> bool:
+        widest = max(map(abs, self.extent + self.grid.extent))
+        return widest <= self.layout.level_cells and not self.grid.exact.any()
+
     @cached_property
     def quiet_share(self) -> float:
         """The share of rows that show no jump."""
-        if not self.layout.noise:
+        if not (noise := self.layout.kind.noise):
             return self.n_zeros / self.n
-        deviation = (
-            self.layout.noise / self.grid.cell * np.sqrt(self.spans[self.classes])
-        )
-        within = self.weights[np.abs(self.cells) <= deviation].sum()
+        deviation = noise / self.grid.cell * np.sqrt(self.spans[self.classes])
+        within = self.weights[np.abs(self.outcomes.cells) <= deviation].sum()
         return float(min(within / self.n / 0.7, 1.0))
 
     @property
@@ -70,71 +83,86 @@ class BinnedSample:
 
     def empirical_masses(self) -> Array:
         """Return the paper's sample measure: each total taken for one jump."""
-        sizes = self.cells * self.grid.cell
-        jumps = np.abs(sizes) > 2.5 * self.layout.noise
+        sizes = self.outcomes.cells * self.grid.cell
+        jumps = np.abs(sizes) > 2.5 * self.layout.kind.noise
         return project(self.grid.atoms, sizes[jumps], self.weights[jumps] / self.n)
 
-
-def to_cells(sizes: Array, cell: float, zero_below: float | None) -> Array:
-    """Round to cells, as floats. Given a threshold, only zeros reach cell zero."""
-    # The inner rounding keeps noise from deciding totals halfway between two cells.
-    cells = np.rint(np.round(sizes / cell, 4))
-    if zero_below is None:
-        return cells
-    return np.where(cells == 0, np.sign(sizes) * (np.abs(sizes) > zero_below), cells)
+    @cached_property
+    def rough_masses(self) -> Array:
+        """A first guess at the masses, with a little on every atom."""
+        grid, kind, rough = self.grid, self.layout.kind, self.layout.rough
+        masses, spread = np.zeros(len(grid)), ~grid.exact
+        if kind.noise:
+            masses = self.empirical_masses()
+        elif grid.exact.any():
+            amounts = kind.amounts
+            masses[grid.exact] = amounts.weights[
+                amounts.values.searchsorted(grid.atoms[grid.exact])
+            ]
+        if spread.any() and not kind.noise:
+            shape = project(grid.atoms[spread], *rough.measure)
+            rest = max(rough.rate - masses.sum(), 0.02 * rough.rate)
+            if grid.exact.any():
+                alone = self.layout.sums.find(rough.measure.values / grid.cell) < 0
+                shape = project(grid.atoms[spread], *rough.measure.where(alone))
+            masses[spread] = shape * rest / (shape.sum() or 1.0)
+        return masses + 0.01 / self.n / len(grid)
 
 
 def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
+    kind, rough, grid = layout.kind, layout.rough, layout.grid
     sizes = totals.without_drift(layout.origin)
-    if layout.unit and not layout.noise:
-        sizes = np.rint(sizes / layout.unit) * layout.unit
-    cells = to_cells(
-        sizes, layout.grid.cell, None if layout.noise else layout.zero_below
-    )
-    near = (np.abs(cells) <= layout.reach) & (totals.weights > 0)
+    jumps = rough.largest_jumps(sizes, totals.spans)
+    near = (np.abs(jumps) <= layout.ceiling) & (totals.weights > 0)
     if not near.any():
         raise ValueError(
             "Every total is thousands of times larger than the jump sizes on the grid. "
             "Give support or grid in the units of the data."
         )
-    far_masses, far_weights = np.zeros(len(layout.far_atoms)), totals.weights[~near]
-    if (n_far := float(far_weights.sum())) and len(layout.far_atoms):
+    far_masses, far_weights = np.zeros(len(layout.far.values)), totals.weights[~near]
+    if (n_far := float(far_weights.sum())) and len(far_masses):
         # Such a total is one huge jump; the other rows are a sample without any.
         far_rate = -np.log1p(-n_far / totals.n)
         far_masses = project(
-            layout.far_atoms, sizes[~near], far_weights * far_rate / n_far
+            layout.far.values, jumps[~near], far_weights * far_rate / n_far
         )
 
-    cells, weights = cells[near].astype(int), totals.weights[near]
+    sizes, weights = sizes[near], totals.weights[near]
+    if kind.unit and not kind.noise:
+        sizes = np.rint(sizes / kind.unit) * kind.unit
+    cells = to_cells(sizes, grid.cell, None if kind.noise else rough.zero_below)
     classes, spans = np.zeros(len(cells), dtype=int), np.ones(1)
     if totals.spans is not None:
-        classes, spans = _exposure_classes(totals.spans[near], cells, weights, layout)
-    low, width = cells.min(), np.ptp(cells) + 1
-    keys, position = np.unique(classes * width + cells - low, return_inverse=True)
-    counts = np.bincount(position, weights)
-    return BinnedSample(
-        layout, keys % width + low, keys // width, counts, spans, far_masses, n_far
+        classes, spans = _exposure_classes(totals.spans[near], weights, layout)
+    outcomes, position = locate(
+        cells,
+        classes,
+        layout.cells_per_level(spans),
+        sizes / grid.cell,
+        layout.sums,
+        layout.tells_sums(spans)[classes],
     )
+    counts = np.bincount(position, weights)
+    return BinnedSample(layout, outcomes, counts, spans, far_masses, n_far)
 
 
 def _exposure_classes(
-    spans: Array, cells: Array, weights: Array, layout: Layout
+    spans: Array, weights: Array, layout: Layout
 ) -> tuple[Array, Array]:
     """Group like spans, each group at its mean so that first-order errors cancel."""
-    distinct, classes = np.unique(spans, return_inverse=True)
-    if len(distinct) <= _MAX_EXACT_SPANS:
-        return classes, distinct
+    if len(np.unique(spans[:256])) <= _MAX_EXACT_SPANS:
+        distinct = np.unique(spans)
+        if len(distinct) <= _MAX_EXACT_SPANS:
+            return distinct.searchsorted(spans), distinct
     # Classes narrow as the jumps in a row grow many, to stay within Poisson noise.
-    zeros = np.average(cells == 0, weights=weights)
-    per_span = np.average(cells, weights=weights) / np.average(spans, weights=weights)
-    scatter = np.average((cells - per_span * spans) ** 2, weights=weights)
-    rate = -np.log(zeros) if zeros > 0.05 else max(3, per_span**2 / (scatter or 1))
-    position = np.log(spans) / (0.15 if layout.noise else 0.5) + 8 * np.sqrt(
-        rate * spans
-    )
-    position -= position.min()
-    position *= min(1.0, _MAX_CLASSES / position.max())
-    _, classes = np.unique(np.rint(position), return_inverse=True)
-    return classes, np.bincount(classes, weights * spans) / np.bincount(
-        classes, weights
-    )
+    position = 8 * np.sqrt(layout.rough.rate * spans)
+    position += np.log(spans) / (0.15 if layout.kind.noise else 1.5)
+    position = np.rint(position - position.min())
+    if position.max() > _MAX_CLASSES:
+        while len(distinct := np.unique(position)) > _MAX_CLASSES:
+            position = position // 2
+        position = distinct.searchsorted(position)
+    classes = position.astype(int)
+    rows = np.bincount(classes, weights)
+    means = np.bincount(classes, weights * spans)[rows > 0] / rows[rows > 0]
+    return (np.cumsum(rows > 0) - 1)[classes], means

@@ -9,6 +9,7 @@ from skdecompound._typing import Array
 
 MAX_DISTINCT = 2**16
 _CHUNK = 2**16
+_SAME = 1e-8  # the relative noise of floating-point sums and differences
 _DROPPED_BITS = 10  # of float32's 23, which leaves a relative error of 2**-14
 
 
@@ -23,6 +24,12 @@ class Table(NamedTuple):
         if weights is None:
             distinct, counts = np.unique(values, return_counts=True)
         else:
+            if len(values) > _CHUNK and not values[:64].all():
+                # Most rows of a portfolio are zeros, which need no sorting.
+                jumped = values != 0
+                zeros = weights[~jumped].sum()
+                values = np.append(values[jumped], 0)
+                weights = np.append(weights[jumped], zeros)
             distinct, position = np.unique(values, return_inverse=True)
             counts = np.bincount(position, weights, len(distinct))
         return cls(distinct.astype(float), counts.astype(float)).where(counts > 0)
@@ -33,6 +40,19 @@ class Table(NamedTuple):
 
     def where(self, keep: Array) -> "Table":
         return Table(self.values[keep], self.weights[keep])
+
+    def without_float_noise(self) -> "Table":
+        """Merge values that differ only by the order in which they were summed."""
+        apart = np.diff(self.values) > _SAME * np.abs(self.values[1:])
+        if apart.all():
+            return self
+        starts = np.flatnonzero(np.append(True, apart))
+        return Table(self.values[starts], np.add.reduceat(self.weights, starts))
+
+    def magnitudes(self) -> "Table":
+        if len(self.values) and self.values[0] < 0:
+            return Table.of(np.abs(self.values), self.weights).without_float_noise()
+        return self.without_float_noise()
 
     def quantile(self, level: float | Array) -> Array:
         cumulative = self.weights.cumsum()
@@ -56,6 +76,8 @@ class Totals(NamedTuple):
     weights: Array
     spans: Array | None
     step: float
+    rounding: float = 0.0  # relative, of a large sample's values
+    slack: float = 0.0  # how far recording may have moved a total from its drift
 
     @property
     def n(self) -> float:
@@ -80,10 +102,13 @@ def summarise(
     """Collect the rows, rounding a large continuous sample unless it must be exact."""
     if exposure is None:
         table = _tabulate(x, weights, np.inf if exact else MAX_DISTINCT)
-        totals = Totals(*(table or _tabulate_rounded(x, weights)), None, time_step)
+        rounding = 0.0 if table else 2.0 ** (_DROPPED_BITS - 23)
+        table = table or _tabulate_rounded(x, weights)
+        totals = Totals(*table, None, time_step, rounding)
     else:
         counts = np.ones(len(x)) if weights is None else weights
-        x, exposure, counts = x[counts > 0], exposure[counts > 0], counts[counts > 0]
+        if not (kept := counts > 0).all():
+            x, exposure, counts = x[kept], exposure[kept], counts[kept]
         if exposure.min() == exposure.max():
             return summarise(x, counts, None, float(exposure[0]), exact)
         step = float(np.average(exposure, weights=counts))
@@ -137,19 +162,37 @@ def _merged(parts: list[Table]) -> Table:
 def _tabulate_rounded(x: Array, weights: Array | None) -> Table:
     """Count by the leading bits of each value, taken relative to the largest.
 
-    The result depends on neither the rows' order nor their units, and zero stays apart.
+    The result depends on neither the rows' order nor their units. Zero stays apart,
+    and so do amounts that recur and values too small for these bits.
     """
     seen = x if weights is None or weights.all() else x[weights > 0]
     low, high = float(seen.min()), float(seen.max())
     unit = np.float64(max(-low, high))
-    counts = np.zeros(2 ** (32 - _DROPPED_BITS))
-    for values, weight in _chunks(x, weights):
+
+    def keys_of(values: Array) -> Array:
         with np.errstate(over="ignore"):  # only rows without weight can overflow
             bits = (values / unit).astype(np.float32).view(np.uint32)
-        keys = (bits >> _DROPPED_BITS).astype(np.intp)
-        np.add.at(counts, keys, 1.0 if weight is None else weight)
+        return (bits >> _DROPPED_BITS).astype(np.intp)
+
+    counts = np.zeros(2 ** (32 - _DROPPED_BITS))
+    for values, weight in _chunks(x, weights):
+        np.add.at(counts, keys_of(values), 1.0 if weight is None else weight)
     keys = np.flatnonzero(counts != 0)
     first = keys.astype(np.uint32) << _DROPPED_BITS
     middle = (first | np.uint32(1 << _DROPPED_BITS - 1)).view(np.float32) * unit
     middle[first.view(np.float32) == 0] = 0.0
-    return Table.of(np.clip(middle, low, high), counts[keys])
+    around = sum(counts.take(keys + shift, mode="wrap") for shift in (-2, -1, 1, 2)) / 4
+    size = np.abs(middle) / unit
+    apart = (counts[keys] > 2 * around + 8 * np.sqrt(around + 1)) & (size > 0)
+    if np.any((size > 0) & (size < 1e-30)):
+        apart |= size < 1e-30
+    parts = [Table(np.clip(middle, low, high), counts[keys]).where(~apart)]
+    if apart.any():
+        is_apart = np.zeros(len(counts), dtype=bool)
+        is_apart[keys[apart]] = True
+        for values, weight in _chunks(x, weights):
+            rows = is_apart[keys_of(values)]
+            parts.append(
+                Table.of(values[rows], None if weight is None else weight[rows])
+            )
+    return Table.of(*map(np.concatenate, zip(*parts, strict=True)))

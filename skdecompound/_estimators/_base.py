@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skdecompound._binning.grid import nearest
+from skdecompound._binning.origin import with_exact_drift
 from skdecompound._binning.request import Request
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Totals, summarise
@@ -16,9 +17,9 @@ from skdecompound._fitting.centre import centred_sample
 from skdecompound._fitting.diagnostics import doubts_about_fit
 from skdecompound._fitting.estimate import Estimate
 from skdecompound._fitting.row_doubts import Rows, doubts_about_rows
+from skdecompound._fitting.summary import fitted_law
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_exposure, as_weights
-from skdecompound._law.fitted import FittedLaw
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Array
 from skdecompound._warnings import warn
@@ -46,6 +47,7 @@ class BaseDecompounder(FittedModel):
     tol: float
     max_iter: int
     verbose: int
+    _nests_lattices = False
 
     def fit(
         self: Self,
@@ -118,6 +120,7 @@ class BaseDecompounder(FittedModel):
             min_jump=min_jump if isinstance(min_jump, float) else None,
             fit_drift=parameters.flag("fit_drift", getattr(self, "fit_drift", False)),
             fit_sigma=parameters.flag("fit_sigma", getattr(self, "fit_sigma", False)),
+            nested=self._nests_lattices,
         )
 
     def _fit(
@@ -135,6 +138,8 @@ class BaseDecompounder(FittedModel):
         )
         with single_threaded_blas():
             totals = summarise(x, weights, spans, time_step, exact=request.fit_drift)
+            if request.fit_drift:
+                totals = with_exact_drift(totals)
             sample = centred_sample(totals, request)
             estimate = procedure(sample)
             doubts = [
@@ -154,11 +159,9 @@ class BaseDecompounder(FittedModel):
 
     def _adopt(self, sample: BinnedSample, estimate: Estimate) -> None:
         """Set the fitted attributes."""
-        law, result = FittedLaw.of(sample, estimate), estimate.result
+        law, result = fitted_law(sample, estimate), estimate.result
         self._format_version = FORMAT_VERSION
-        self._law_fields = {
-            field.name: getattr(law, field.name) for field in fields(law)
-        }
+        self._law_fields = law.as_fields()
         self._time_step = float(self.time_step)
         self.levy_measure_ = law.measure()
         self.rate_ = self.levy_measure_.total_mass
@@ -168,8 +171,6 @@ class BaseDecompounder(FittedModel):
         self.loss_curve_ = result.loss_curve * estimate.loss_scale
         self.loss_ = float(self.loss_curve_[-1])
         self.optimality_gap_ = result.optimality_gap
-        # Atoms beyond the lattice are solved for in closed form.
+        # Totals that were set aside have their masses in closed form.
         self.gradient_ = np.zeros(len(self.grid_))
-        self.gradient_[
-            self.grid_.searchsorted(law.atoms).clip(0, len(self.grid_) - 1)
-        ] = result.gradient
+        self.gradient_[nearest(self.grid_, sample.grid.atoms)] = result.gradient

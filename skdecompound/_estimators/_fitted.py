@@ -17,7 +17,7 @@ from skdecompound._inputs.columns import (
 )
 from skdecompound._law.density import levy_density
 from skdecompound._law.distribution import IncrementDistribution
-from skdecompound._law.fitted import FittedLaw
+from skdecompound._law.fitted import FittedLaw, from_format_1
 from skdecompound._law.posterior import count_probabilities, most_probable_counts
 from skdecompound._law.scoring import log_likelihood
 from skdecompound._measure import LevyMeasure
@@ -25,7 +25,7 @@ from skdecompound._pickling import PickledByPublicName
 from skdecompound._typing import Array, Seed
 from skdecompound.datasets import make_compound_poisson
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MISSING_EXPOSURE = (
     "This model was fitted with exposure, so it needs each row's exposure here too: "
     "pass exposure=... For the fit and score of a search, a pipeline or "
@@ -52,8 +52,9 @@ class FittedModel(PickledByPublicName, DensityMixin, BaseEstimator):
         """Return the log-likelihood of each total.
 
         If the training totals lay on a lattice, this is the log of a probability.
-        Otherwise it is that at zero, and the log of a density elsewhere. A heavy-tailed
-        law worth one training row is mixed in, so that it is always finite.
+        Otherwise it is that at zero and at sums of exact amounts, and the log of a
+        density elsewhere. A heavy-tailed law worth one training row is mixed in, so
+        that it is always finite.
 
         Parameters
         ----------
@@ -115,7 +116,7 @@ class FittedModel(PickledByPublicName, DensityMixin, BaseEstimator):
         -------
         ndarray of shape (n, n_counts)
             Column j is the probability of j jumps, and each row sums to one. There
-            are more columns when X holds totals far beyond the training ones.
+            are 64 columns, or 256, 1024 and so on if a total may hold more jumps.
         """
         return count_probabilities(*self._rows(X))
 
@@ -134,10 +135,12 @@ class FittedModel(PickledByPublicName, DensityMixin, BaseEstimator):
         ndarray of shape (n_samples, 1)
             Totals.
         """
-        check_is_fitted(self)
+        law = self._law()
+        has_density = law.is_smooth and law.masses.any()
         totals = make_compound_poisson(
             n_samples,
-            self.levy_measure_,
+            law if has_density else self.levy_measure_,
+            rate=law.rate if has_density else None,
             time_step=self._time_step,
             drift=self.drift_,
             sigma=self.sigma_,
@@ -252,4 +255,7 @@ class FittedModel(PickledByPublicName, DensityMixin, BaseEstimator):
             raise ValueError(
                 "This model was stored by a newer skdecompound. Upgrade to load it."
             )
+        if state.get("_format_version") == 1:
+            fields = from_format_1(state["_law_fields"])
+            state = state | {"_law_fields": fields, "_format_version": 2}
         super().__setstate__(state)

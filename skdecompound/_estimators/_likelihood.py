@@ -3,6 +3,7 @@
 from functools import partial
 from typing import ClassVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from skdecompound._binning.sample import BinnedSample
@@ -11,6 +12,7 @@ from skdecompound._estimators._docs import with_shared_sections
 from skdecompound._fitting.estimate import Estimate
 from skdecompound._fitting.likelihood import STRUCTURES, fit_likelihood
 from skdecompound._inputs import parameters
+from skdecompound._inputs.columns import as_weights
 from skdecompound._law.posterior import count_probabilities, most_probable_counts
 from skdecompound._law.scoring import log_likelihood
 from skdecompound._typing import Array
@@ -30,9 +32,8 @@ class LikelihoodDecompounder(BaseDecompounder):
         Free lets every atom have mass. Sparse keeps the atoms that an extended BIC
         finds worth their place. Smooth fits a penalised spline to the log Levy
         density, always by Newton steps. Auto is smooth where the totals are
-        continuous, even in part; otherwise it takes the least deviance plus 5 for each
-        degree of freedom. Against smooth, a picked atom costs 6, or 10 with a Brownian
-        part.
+        continuous, even in part; otherwise it takes the structure with the least
+        deviance plus 5 for each degree of freedom, of which an atom has 1.2.
     $grid
     $triplet
     $solver
@@ -63,6 +64,7 @@ class LikelihoodDecompounder(BaseDecompounder):
     __metadata_request__score: ClassVar = {"exposure": True}
     __metadata_request__predict: ClassVar = {"exposure": True}
     __metadata_request__predict_proba: ClassVar = {"exposure": True}
+    _nests_lattices = True
 
     def __init__(
         self,
@@ -161,6 +163,46 @@ class LikelihoodDecompounder(BaseDecompounder):
         ``exposure`` is required if the model was fitted with it.
         """
         return count_probabilities(*self._rows(X, exposure))
+
+    def aic(
+        self,
+        X: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> float:
+        """Return Akaike's information criterion on these totals: lower is better.
+
+        It counts each atom with mass, or a smooth fit's effective degrees of freedom,
+        and the drift and sigma if fitted. The parameters are those of `score`.
+        """
+        deviance, _, freedom = self._deviance(X, sample_weight, exposure)
+        return deviance + 2 * freedom
+
+    def bic(
+        self,
+        X: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> float:
+        """Return the Bayesian information criterion, with parameters counted as in `aic`."""
+        deviance, n_rows, freedom = self._deviance(X, sample_weight, exposure)
+        return deviance + float(np.log(n_rows)) * freedom
+
+    def _deviance(
+        self, X: ArrayLike, sample_weight: ArrayLike | None, exposure: ArrayLike | None
+    ) -> tuple[float, float, float]:
+        freedom, scores = (
+            self._law().degrees_of_freedom,
+            self.score_samples(X, exposure),
+        )
+        if np.isnan(freedom):
+            raise ValueError(
+                "Release 0.1.0 did not store a smooth fit's degrees of freedom. Fit the "
+                "model again."
+            )
+        weights = as_weights(sample_weight, len(scores))
+        n_rows = float(len(scores) if weights is None else weights.sum())
+        return -2 * n_rows * self._mean(scores, weights), n_rows, float(freedom)
 
     def _procedure(self, descent: Descent) -> Procedure:
         structure = parameters.option("structure", self.structure, STRUCTURES)

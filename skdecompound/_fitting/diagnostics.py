@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from skdecompound._binning.kinds import Continuous, Discrete
 from skdecompound._binning.lattice import off_lattice
 from skdecompound._binning.repeats import misrounded_sums
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Table, Totals
 from skdecompound._fitting.estimate import point_of
-from skdecompound._fitting.misfit import kolmogorov_distance
+from skdecompound._fitting.misfit import Expected
 from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound.descent import DescentResult
 
@@ -19,11 +20,8 @@ def doubts_about_fit(
     totals: Totals, sample: BinnedSample, result: DescentResult, k: int | None
 ) -> list[str]:
     """List the causes found; ``k`` is where a final CoF fit cut its series."""
-    likelihood = LikelihoodLoss(sample)
     table = totals.table(sample.layout.origin)
-    jumps = table.where(np.abs(table.values) > sample.layout.zero_below)
-    if not sample.layout.origin and (dwarfed := list(_dwarfed(table, jumps))):
-        return dwarfed
+    jumps = table.where(np.abs(table.values) > sample.layout.rough.zero_below)
     if totals.n < 10 or 0 < jumps.n < 5:
         return [
             f"Too little data: {totals.n:.0f} row(s) with {jumps.n:.0f} non-zero "
@@ -37,38 +35,22 @@ def doubts_about_fit(
             list(_noise_around_zero(sample, table))
             or _too_many_jumps(sample, table, rate)
         ),
-        *_series_too_short(max(rate, sample.rough_rate), k),
+        *_series_too_short(max(rate, sample.rough_rate), k, sample.n),
         *_huge_totals(sample, jumps),
-        *_grid_too_coarse(sample, jumps),
+        *(list(_beyond_one_lattice(sample)) or _grid_too_coarse(sample, jumps)),
         *_repeats_off_the_grid(sample, jumps),
-        *_support_too_narrow(likelihood, result),
+        *_support_too_narrow(sample, result),
     ]
     if doubts or not result.converged:
         return doubts
-    return list(_poor_fit(likelihood, result)) or list(
-        _zeros_missed(likelihood, result)
-    )
-
-
-def _dwarfed(table: Table, jumps: Table) -> Iterator[str]:
-    """Speak up if a few huge totals made the others pass for rounding residues."""
-    if not jumps.n:
-        return
-    sizes, least = np.abs(table.values), np.abs(jumps.values).min()
-    n_dwarfed = table.weights[(sizes < least) & (sizes > 1e-14 * least)].sum()
-    if n_dwarfed > 5 * jumps.n:
-        yield (
-            f"{n_dwarfed:.0f} non-zero totals were taken for rounding residues, that "
-            f"is zeros, because {jumps.n:.0f} outlier(s) of {least:.4g} or more are a "
-            "billion times larger. If those are errors or codes for missing values, "
-            "remove them; otherwise round the totals."
-        )
+    expected = Expected.of(sample, point_of(result))
+    return list(_poor_fit(expected)) or list(_zeros_missed(expected))
 
 
 def _noise_around_zero(sample: BinnedSample, table: Table) -> Iterator[str]:
     """Speak up if zero is just one more value amid totals of both signs."""
     zero = np.abs(table.values).argmin()
-    if sample.layout.noise or not (
+    if sample.layout.kind.noise or not (
         sample.n_zeros and 2 <= zero < len(table.values) - 2
     ):
         return
@@ -89,7 +71,7 @@ def _too_many_jumps(sample: BinnedSample, table: Table, rate: float) -> Iterator
         "With so many jumps in a step, their sizes can't be told from the totals. "
         "Use shorter periods"
     )
-    if not layout.noise and sample.n_zeros < max(1, sample.n / 1000):
+    if not layout.kind.noise and sample.n_zeros < max(1, sample.n / 1000):
         common = table.weights.argmax()
         if not layout.request.fit_drift and table.weights[common] >= max(
             3, table.n / 4
@@ -102,7 +84,7 @@ def _too_many_jumps(sample: BinnedSample, table: Table, rate: float) -> Iterator
                 "If empty periods were dropped, put them back as zeros."
             )
             return
-    if not (layout.noise or sample.n_zeros):
+    if not (layout.kind.noise or sample.n_zeros):
         yield (
             f"The totals have no zeros, so the rate of jumps is unknown. {remedy}, and "
             "keep empty periods as zeros. If the totals were centred (StandardScaler) "
@@ -111,12 +93,12 @@ def _too_many_jumps(sample: BinnedSample, table: Table, rate: float) -> Iterator
         )
         return
     quiet = float(sample.weights @ np.exp(-rate * sample.spans[sample.classes]))
-    if layout.noise:
+    if layout.kind.noise:
         too_many = quiet < 0.05 * sample.n
     else:
         quiet = min(quiet, sample.n_zeros)
         needed = max(min(15, sample.n / 12), sample.n / 1000)
-        if sample.grid.is_signed and layout.discrete:
+        if sample.grid.is_signed and isinstance(layout.kind, Discrete):
             # Zeros also come from jumps that cancel, so only the transform shows the
             # rate, and it must stand clear of its noise.
             needed = max(needed, min(2 * np.sqrt(sample.n), sample.n / 5))
@@ -125,15 +107,17 @@ def _too_many_jumps(sample: BinnedSample, table: Table, rate: float) -> Iterator
         yield (
             f"Too many jumps a step: only about {quiet:.0f} of {sample.n:.0f} periods "
             f"are zeros without any jump. {remedy}, and keep empty periods as zeros."
-            + ("" if layout.noise else " If those show noise, use fit_sigma=True.")
+            + ("" if layout.kind.noise else " If those show noise, use fit_sigma=True.")
         )
 
 
-def _series_too_short(rate: float, k: int | None) -> Iterator[str]:
+def _series_too_short(rate: float, k: int | None, n: float) -> Iterator[str]:
     if k is None or not rate:
         return
     beyond = special.pdtrc(k, rate) / -np.expm1(-rate)
-    if beyond > 0.05:
+    # The bias matters once it stands out from the sampling error of the rate.
+    error = np.sqrt((np.expm1(min(rate, 20)) - min(rate, 20)) / n) / rate
+    if beyond > np.clip(1.5 * error, 0.008, 0.05):
         yield (
             f"k={k} is too small for a rate of about {rate:.2g} jumps a step: "
             f"{beyond:.0%} of the periods with a jump have more than {k}, so the "
@@ -142,40 +126,65 @@ def _series_too_short(rate: float, k: int | None) -> Iterator[str]:
 
 
 def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[str]:
+    layout = sample.layout
     if not sample.n_far:
         return
-    beyond = sample.layout.reach * sample.grid.cell
-    sizes = np.sort(np.abs(jumps.values))
-    if not len(sample.layout.far_atoms):
+    if not len(layout.far.values):
         yield (
-            f"{sample.n_far:.0f} total(s) beyond {beyond:.4g} were left out: jumps "
-            "within the support or grid can't produce such outliers. Check them, or "
-            "use support='auto'."
+            f"{sample.n_far:.0f} total(s) beyond {layout.ceiling:.4g} were left out: "
+            "jumps within the support or grid can't produce such outliers. Check "
+            "them, or use support='auto'."
         )
-    elif sample.n_far > jumps.n / 20 or (
-        len(sizes) > 1 and sizes[-1] > 1e4 * sizes[-2]
-    ):
+    elif np.abs(layout.far.values).max() > layout.rough.ceiling:
+        outliers = jumps.where(np.abs(jumps.values) > layout.rough.ceiling)
         yield (
-            f"{sample.n_far:.0f} total(s), up to {sizes[-1]:.4g}, are outliers, far "
-            "larger than the rest, and each was taken for one jump. Check them "
-            "for errors of entry or units; if they are real, a larger grid_spacing "
-            "resolves them."
+            f"{outliers.n:.0f} total(s), up to {np.abs(outliers.values).max():.4g}, are "
+            "outliers, over a thousand times the rest. Each was taken for one jump, "
+            "and the rest fitted without them. Check them for errors of entry or "
+            "units, and remove codes for missing values."
+        )
+
+
+def _beyond_one_lattice(sample: BinnedSample) -> Iterator[str]:
+    """Speak up where the paper's methods lose what nested lattices would keep."""
+    layout, grid, rough = sample.layout, sample.grid, sample.layout.rough
+    if layout.request.nested or layout.kind.noise or not layout.request.is_automatic:
+        return
+    sizes, masses = rough.measure
+    # The sampling error of the jumps' distribution function, as zeros tell the rate.
+    error = np.sqrt(np.expm1(min(rough.rate, 20)) / sample.n) / rough.rate
+    tolerance = (0.02 + 3.5 * error) * rough.rate
+    inner = np.abs(sizes) < 0.99 * grid.cell
+    lost = max(masses[inner & (sizes > 0)].sum(), masses[inner & (sizes < 0)].sum())
+    cause = None
+    if lost > tolerance:
+        cause = f"about {lost / rough.rate:.0%} of the jumps are smaller than that"
+    elif masses[np.abs(sizes) > layout.ceiling].sum() > tolerance:
+        cause = f"{sample.n_far:.0f} totals lie beyond it, each taken for one jump"
+    if cause:
+        yield (
+            f"One lattice of spacing {grid.cell:.4g} can't hold jumps of so many "
+            f"scales: {cause}. Use LikelihoodDecompounder, which nests lattices."
         )
 
 
 def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[str]:
     layout, grid = sample.layout, sample.grid
-    if layout.noise:
+    if layout.kind.noise:
         return
-    if layout.unit:
-        multiples = np.rint(jumps.values / layout.unit) * layout.unit / grid.cell
-        missed = off_lattice(multiples) & (np.abs(multiples) <= layout.reach)
-        if missed.any() and not (grid.has_blocks and grid.cell < layout.unit):
+    if layout.kind.unit:
+        multiples = (
+            np.rint(jumps.values / layout.kind.unit) * layout.kind.unit / grid.cell
+        )
+        missed = off_lattice(multiples) & (
+            np.abs(multiples) <= layout.ceiling / grid.cell
+        )
+        if missed.any() and not (grid.has_blocks and grid.cell < layout.kind.unit):
             yield (
                 f"{jumps.weights[missed].sum():.0f} total(s), such as "
                 f"{jumps.values[missed][0]:.6g}, are not multiples of the grid's "
                 f"spacing {grid.cell:.6g}, so its jumps can't produce them; they were "
-                f"rounded. Use grid_spacing={layout.unit:.6g} or 'auto'."
+                f"rounded. Use grid_spacing={layout.kind.unit:.6g} or 'auto'."
             )
         return
     small = jumps.weights[np.abs(jumps.values) < grid.cell / 2].sum() / jumps.n
@@ -188,9 +197,9 @@ def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[str]:
 
 def _repeats_off_the_grid(sample: BinnedSample, jumps: Table) -> Iterator[str]:
     layout, grid = sample.layout, sample.grid
-    if layout.noise or layout.atomless:
+    if not layout.kind.amounts.n or grid.exact.any():
         return
-    if layout.unit or layout.request.atoms is not None:
+    if layout.kind.unit or layout.request.atoms is not None:
         return
     missed = misrounded_sums(jumps, grid.cell)
     if missed.n > max(3, 0.03 * jumps.n):
@@ -198,43 +207,51 @@ def _repeats_off_the_grid(sample: BinnedSample, jumps: Table) -> Iterator[str]:
             "The jumps seem to have a few exact sizes that are not multiples of the "
             f"spacing {grid.cell:.6g}, so the grid can't produce their sums, such as "
             f"{missed.values[missed.weights.argmax()]:.6g}, and the rate may be too "
-            "low. Pass the sizes as grid, or a grid_spacing that divides them."
+            "low. Use LikelihoodDecompounder with its default grid, or pass the sizes as "
+            "grid."
         )
 
 
-def _support_too_narrow(
-    likelihood: LikelihoodLoss, result: DescentResult
-) -> Iterator[str]:
-    sample, masses = likelihood.sample, result.masses
+def _support_too_narrow(sample: BinnedSample, result: DescentResult) -> Iterator[str]:
+    masses, kind = result.masses, sample.layout.kind
     request, atoms = sample.layout.request, sample.grid.atoms
     if not (request.bounds_sizes or request.min_jump):
         return
     # A little mass everywhere tells what the grid rules out from what the fit does.
-    generous = np.append(masses + 0.01 / len(masses), likelihood.brownian.start)
+    likelihood = LikelihoodLoss(sample)
+    generous = np.append(masses + 0.01 / len(masses), likelihood.first_scalars)
     impossible = likelihood.impossible(generous)
     remedy = "Widen support or grid, lower min_jump, or leave them at 'auto'."
-    if impossible.any():
-        example = sample.cells[impossible][0] * sample.grid.cell + sample.layout.origin
+    # A density always has a few totals below the sizes that a grid's first atom covers.
+    stray = 0.02 * (sample.n - sample.n_zeros) * isinstance(kind, Continuous)
+    if sample.weights[impossible].sum() > stray:
+        example = (
+            sample.outcomes.cells[impossible][0] * sample.grid.cell
+            + sample.layout.origin
+        )
         yield (
             f"{sample.weights[impossible].sum():.0f} total(s), such as {example:.4g}, "
             "are impossible or nearly so for jumps in the support, from "
             f"{atoms[0]:.4g} to {atoms[-1]:.4g}: the grid can't produce them. {remedy}"
         )
-    elif sample.layout.atomless and len(masses) > 3:
+    elif isinstance(kind, Continuous) and not kind.amounts.n and len(masses) > 3:
+        eighths = np.histogram(atoms, 8, weights=masses)[0]
         for end, inner in ((0, slice(1, 4)), (-1, slice(-4, -1))):
             outward = (atoms[end] > 0) == bool(end)
-            if outward and masses[end] > max(
-                0.1 * masses.sum(), 1.5 * masses[inner].sum()
-            ):
+            piled = eighths[end] > max(0.1 * masses.sum(), 1.5 * eighths[inner].sum())
+            stops = any(
+                np.abs(sample.outcomes.cells * sample.grid.cell) > 2 * abs(atoms[end])
+            )
+            if outward and piled and stops:
                 yield (
                     f"Mass piles up at {atoms[end]:.4g}, the end of the support: the "
                     f"totals come from larger jumps than it allows. {remedy}"
                 )
 
 
-def _poor_fit(likelihood: LikelihoodLoss, result: DescentResult) -> Iterator[str]:
-    distance = kolmogorov_distance(likelihood, point_of(result))
-    if distance > 0.025 + 1.3 / np.sqrt(likelihood.sample.n):
+def _poor_fit(expected: Expected) -> Iterator[str]:
+    distance = expected.kolmogorov_distance()
+    if distance > 0.025 + 1.3 / np.sqrt(expected.sample.n):
         yield (
             f"The fit is poor: its distribution function misses the totals' by "
             f"{distance:.2f}. Either support, grid_spacing or k keeps it from "
@@ -243,18 +260,17 @@ def _poor_fit(likelihood: LikelihoodLoss, result: DescentResult) -> Iterator[str
         )
 
 
-def _zeros_missed(likelihood: LikelihoodLoss, result: DescentResult) -> Iterator[str]:
-    sample = likelihood.sample
-    if sample.layout.noise:
+def _zeros_missed(fit: Expected) -> Iterator[str]:
+    sample = fit.sample
+    if sample.layout.kind.noise:
         return
-    low, laws = likelihood.cell_laws(point_of(result))
-    expected = max(float(sample.weights @ laws[sample.classes, -low]), 0.5)
+    expected = max(sample.n * float(fit.shares[fit.outcomes.cells == 0].sum()), 0.5)
     miss = abs(np.log(expected / sample.n_zeros))
-    error = np.sqrt(1 / max(expected, sample.n_zeros) - 1 / sample.n + 1e-12)
+    error = np.sqrt(max(1 / max(expected, sample.n_zeros) - 1 / sample.n, 1e-12))
     if miss > max(4 * error, 0.1 * sample.rough_rate):
         yield (
             f"The fit expects {expected:.0f} zeros, but the totals have "
             f"{sample.n_zeros:.0f}, so its rate is doubtful. Small jumps may be lost "
-            "beside large ones: lower grid_spacing, or use shorter periods. Otherwise "
-            "the totals may not be compound Poisson: try goodness_of_fit."
+            "beside large ones: use LikelihoodDecompounder with its default grid. "
+            "Otherwise the totals may not be compound Poisson: try goodness_of_fit."
         )

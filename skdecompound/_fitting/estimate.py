@@ -1,6 +1,6 @@
 """What a fitting procedure returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,15 +17,7 @@ class Estimate(NamedTuple):
     first_stage: "Estimate | None" = None
     structure: str = ""
     ranges: Array | None = None  # of a smooth fit: the sizes that each mass covers
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A maximum-likelihood fit of one structure, to be compared with the others."""
-
-    estimate: Estimate
-    log_likelihood: float
-    degrees_of_freedom: float
+    degrees_of_freedom: float = np.nan
 
 
 def point_of(result: DescentResult) -> Array:

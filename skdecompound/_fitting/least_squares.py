@@ -8,7 +8,7 @@ from skdecompound._binning.grid import project
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.estimate import Estimate
 from skdecompound._fitting.starts import other_starts
-from skdecompound._losses._base import Brownian
+from skdecompound._losses._base import first_scalars, scalar_floors
 from skdecompound._losses._chf import ChFLoss
 from skdecompound._losses._cof import CoFLoss
 from skdecompound._measure import LevyMeasure
@@ -34,7 +34,7 @@ def fit_chf(
     weight: WeightFunction | None = None,
 ) -> Estimate:
     loss = ChFLoss(sample, frequency_range, weight)
-    scalars, floors = loss.brownian.start, loss.brownian.floors(0.0)
+    scalars, floors = first_scalars(sample.layout), scalar_floors(sample.layout, 0.0)
     results = [descent(loss, np.append(start, scalars), floors) for start in starts]
     lowest = min(result.loss for result in results)
     return Estimate(
@@ -54,7 +54,7 @@ def fit_combined(
     starts = [first.result.masses, *other_starts(sample)]
     second = fit_chf(sample, descent, starts, frequency_range, chf_weight)
     # CoF has no scalars of its own: it works under the first estimate of the noise.
-    under = replace(first.result, scalars=Brownian(sample.layout, 2).start)
+    under = replace(first.result, scalars=first_scalars(sample.layout))
     return second._replace(first_stage=first._replace(result=under))
 
 

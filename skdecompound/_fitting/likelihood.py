@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from skdecompound._binning.kinds import Continuous
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._fitting.estimate import Candidate, Estimate, point_of
+from skdecompound._fitting.criterion import ATOM_FREEDOM, criterion
+from skdecompound._fitting.estimate import Estimate, point_of
 from skdecompound._fitting.least_squares import fit_combined
 from skdecompound._fitting.smooth import LEAST_ATOMS, fit_smooth, size_ranges
 from skdecompound._fitting.sparse import select_atoms
@@ -16,7 +18,6 @@ from skdecompound.descent._minimize import Descent
 
 STRUCTURES = ("auto", "free", "sparse", "smooth")
 _QUICK = Descent(tol=1e-4, max_iter=20)
-_PRICE = 5.0  # of a degree of freedom, in deviance
 
 
 def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Estimate:
@@ -27,33 +28,30 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
     can_smooth = starts[0][: len(sample.grid)].any() and (
         np.count_nonzero(ranges[1] > ranges[0]) >= LEAST_ATOMS
     )
-    layout = sample.layout
-    has_density = layout.has_continuum or layout.atomless
+    has_density = isinstance(sample.layout.kind, Continuous)
     if can_smooth and (structure == "smooth" or (structure == "auto" and has_density)):
-        return fit_smooth(
-            likelihood, min(starts, key=likelihood.value), descent
-        ).estimate
+        return fit_smooth(likelihood, min(starts, key=likelihood.value), descent)
 
     free = descent(
         likelihood, _most_promising(likelihood, starts), likelihood.scalar_floors
     )
     if structure == "free":
-        return Estimate(free, structure="free")
+        return _counted(free, "free")
     if structure == "smooth":  # so few atoms that a spline could take any values
-        return Estimate(free, structure="smooth", ranges=ranges)
-    sparse = _counted(select_atoms(likelihood, free, descent), "sparse", sample.n)
+        return _counted(free, "smooth")._replace(ranges=ranges)
+    sparse = _counted(select_atoms(likelihood, free, descent), "sparse")
     if structure == "sparse":
-        return sparse.estimate
-    best = min(sparse, _counted(free, "free", sample.n), key=_criterion)
+        return sparse
+    candidates = [sparse, _counted(free, "free")]
     if can_smooth:
-        smooth = fit_smooth(likelihood, point_of(free), descent)
-        # Picking atoms fits some noise, which counting them does not show.
-        picking = sparse.degrees_of_freedom if best is sparse else 0.0
-        if layout.noise:  # under which an atom's position is free as well
-            picking *= _PRICE
-        if _criterion(smooth) < _criterion(best) + picking:
-            best = smooth
-    return best.estimate
+        candidates.append(fit_smooth(likelihood, point_of(free), descent))
+
+    def cost(estimate: Estimate) -> float:
+        each = 1 if estimate.structure == "smooth" else ATOM_FREEDOM
+        log_likelihood = -sample.n * likelihood.value(point_of(estimate.result))
+        return criterion(log_likelihood, each * estimate.degrees_of_freedom)
+
+    return min(candidates, key=cost)
 
 
 def _most_promising(likelihood: LikelihoodLoss, starts: list[Array]) -> Array:
@@ -64,27 +62,41 @@ def _most_promising(likelihood: LikelihoodLoss, starts: list[Array]) -> Array:
     return point_of(next(fit for fit in fits if fit.loss <= lowest + 1e-6))
 
 
-def _criterion(candidate: Candidate) -> float:
-    return round(
-        _PRICE * candidate.degrees_of_freedom - 2 * candidate.log_likelihood, 2
-    )
-
-
-def _counted(result: DescentResult, structure: str, n: float) -> Candidate:
-    estimate = Estimate(result, structure=structure)
-    return Candidate(estimate, -n * result.loss, float(np.count_nonzero(result.masses)))
+def _counted(result: DescentResult, structure: str) -> Estimate:
+    count = float(np.count_nonzero(result.masses))
+    return Estimate(result, structure=structure, degrees_of_freedom=count)
 
 
 def _starts(likelihood: LikelihoodLoss) -> list[Array]:
-    """Return the combined estimate and its rivals, each able to explain every total."""
+    """Return starting points, each able to explain every total.
+
+    Where one lattice holds discrete or noisy totals, the likelihood may have several
+    maxima, and the combined estimate and its rivals find the right one.
+    """
     sample = likelihood.sample
-    combined = fit_combined(sample, _QUICK).result
-    scalars = np.maximum(combined.scalars, likelihood.scalar_floors)
-    empirical = sample.empirical_masses()
+    guesses, scalars = [sample.rough_masses], likelihood.first_scalars
+    if sample.on_one_lattice and not isinstance(sample.layout.kind, Continuous):
+        combined = fit_combined(sample, _QUICK).result
+        scalars = np.maximum(combined.scalars, likelihood.scalar_floors)
+        empirical = sample.empirical_masses()
+        guesses = [
+            0.9 * m + 0.1 * empirical for m in (combined.masses, *other_starts(sample))
+        ]
     starts = []
-    for masses in combined.masses, *other_starts(sample):
-        start = np.append(0.9 * masses + 0.1 * empirical, scalars)
+    for masses in guesses:
+        start = np.append(_with_the_mean(sample, masses), scalars)
         if likelihood.impossible(start).any():
-            start[: len(masses)] += 1e-3 * empirical.mean()
+            start[: len(masses)] += 1e-3 * masses.mean()
         starts.append(likelihood.expectation_maximisation(start, n_steps=4))
     return starts
+
+
+def _with_the_mean(sample: BinnedSample, masses: Array) -> Array:
+    """Scale the masses to the mean of long rows, which rule out any other."""
+    spans = sample.spans[sample.classes]
+    long = spans * sample.layout.rough.rate > 30
+    if not long.any() or sample.grid.is_signed:
+        return masses
+    paces = sample.outcomes.cells[long] / spans[long]
+    mean = masses @ (sample.grid.first + sample.grid.last) / 2
+    return masses * np.clip(np.median(paces) / (mean or 1.0), 0.2, 5)

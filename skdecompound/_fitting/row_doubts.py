@@ -28,7 +28,7 @@ def doubts_about_rows(rows: Rows, y: Any, totals: Totals, layout: Layout) -> lis
         ]
     spans = None if totals.spans is None else ordered.spans
     origin = layout.origin / (1.0 if spans is None else layout.step)
-    if pattern := pattern_in_order(ordered.x, spans, origin, layout.zero_below):
+    if pattern := pattern_in_order(ordered.x, spans, origin, layout.rough.zero_below):
         return [
             f"The rows are not alike: in their order, {pattern}. A fit that pools "
             "them takes busy periods for large jumps, and its rate is too low. Fit "

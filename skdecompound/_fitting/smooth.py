@@ -2,92 +2,127 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
+from scipy import linalg, signal
 
 from skdecompound._binning.grid import nearest
+from skdecompound._binning.kinds import Continuous, Discrete
 from skdecompound._binning.lattice import off_lattice
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._fitting.estimate import Candidate, Estimate, on_whole_grid
+from skdecompound._fitting.criterion import criterion
+from skdecompound._fitting.estimate import Estimate, on_whole_grid
 from skdecompound._fitting.smoothness import TunedSpline, tune_spline
 from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._losses._spline import SplineBasis, SplineLoss, spline_design
 from skdecompound._typing import Array
 from skdecompound.descent._minimize import Descent
 
-_PRICE = 3.0  # of a degree of freedom, in deviance
 LEAST_ATOMS = 4
+_WIDEST_LINEAR = 300  # the ratio of sizes that a linear axis can still resolve
+
+
+class _Shape(NamedTuple):
+    """An axis that turns logarithmic at ``bend`` typical sizes, and the penalty's order.
+
+    With no bend at all, each sign has a spline of its own.
+    """
+
+    bend: float
+    order: int
+
+
+# What each leaves free: exponential, normal, and log-normal or Pareto jumps.
+_EXPONENTIAL, _NORMAL, _LOGARITHMIC = (
+    _Shape(np.inf, 2),
+    _Shape(np.inf, 3),
+    _Shape(0.0, 3),
+)
+_THROUGH_ZERO = _Shape(1.0, 3)
 
 
 def size_ranges(sample: BinnedSample) -> Array:
     """Return the sizes each atom stands for: empty where the totals rule them out."""
-    layout, grid = sample.layout, sample.grid
-    ranges = np.array(grid.bounds(from_zero=layout.continuous))
-    if layout.noise:
+    kind, grid = sample.layout.kind, sample.grid
+    ranges = np.array(grid.bounds(from_zero=isinstance(kind, Continuous)))
+    if kind.noise:
         return ranges
     allowed = ranges.copy()
-    if layout.unit > 1.5 * grid.cell and not grid.has_blocks:
+    if kind.unit > 1.5 * grid.cell and not grid.has_blocks:
         # Jumps lie on the totals' lattice, even where the grid is finer.
-        on_lattice = ~off_lattice(grid.atoms / layout.unit)
-        allowed = grid.atoms + np.outer([-0.5, 0.5], layout.unit * on_lattice)
+        on_lattice = ~off_lattice(grid.atoms / kind.unit)
+        allowed = grid.atoms + np.outer([-0.5, 0.5], kind.unit * on_lattice)
     if not sample.extent[0] < 0 < sample.extent[1]:
         # Totals of one sign come from jumps no smaller than the least: a sharp edge.
         side = -1 if sample.extent[0] else 1
-        edge = layout.least_size - grid.cell / 50
-        if layout.discrete:
-            edge -= max(layout.unit, grid.cell) / 2
+        edge = sample.layout.rough.sizes.values[0] - grid.cell / 50
+        if isinstance(kind, Discrete):
+            edge -= max(kind.unit, grid.cell) / 2
         allowed = side * np.maximum(
             side * allowed, edge if edge > grid.cell / 2 else 0.0
         )
     return allowed if np.any(allowed[1] > allowed[0]) else ranges
 
 
-def fit_smooth(likelihood: LikelihoodLoss, start: Array, descent: Descent) -> Candidate:
-    sample = likelihood.sample
-    ranges = size_ranges(sample)
-    atoms = np.flatnonzero(ranges[1] > ranges[0])
-    n_atoms = len(sample.grid)
-    is_spike = _spikes(sample, start[:n_atoms])
+def fit_smooth(likelihood: LikelihoodLoss, start: Array, descent: Descent) -> Estimate:
+    sample, grid = likelihood.sample, likelihood.grid
+    whole = size_ranges(sample)
+    own = np.flatnonzero(grid.exact)
+    if not len(own):
+        own = np.unique(nearest(grid.atoms, sample.layout.kind.amounts.values))
 
-    def fit(atoms: Array, bend: float, order: int, start: Array) -> TunedSpline:
-        masses = start[atoms] * ~is_spike[atoms]
-        basis = _basis(sample, atoms, ranges[:, atoms], masses, bend, order)
-        return tune_spline(
-            SplineLoss(likelihood, basis.freeing(is_spike[atoms])), start
-        )
+    def fit(ranges: Array, shape: _Shape, start: Array, edges: int = 0) -> _Fit:
+        basis = _basis(sample, ranges, own, start[: len(grid)], shape)
+        tuned = tune_spline(SplineLoss(likelihood, basis), start)
+        return _Fit(tuned, ranges, shape, tuned.degrees_of_freedom + edges)
 
-    # What each penalty leaves free: exponential, normal, and log-normal or Pareto.
-    logarithmic = 1.0 if ranges[0, atoms[0]] < 0 < ranges[1, atoms[-1]] else 0.1
-    shapes = [(np.inf, 2), (np.inf, 3), (logarithmic, 3)]
-    fits = [fit(atoms, bend, order, start) for bend, order in shapes]
-    best = min(fits, key=_criterion)
-    point = best.loss.expand(best.point)
-    for shorter in _cuts_at_cliffs(sample.grid.atoms, atoms, point[atoms]):
-        cut = fit(shorter, np.inf, 2, point)
-        fits.append(cut._replace(degrees_of_freedom=cut.degrees_of_freedom + 1))
-    loss, coefficients, _, freedom = min(fits, key=_criterion)
+    shapes = _shapes(sample, whole)
+    best = min((fit(whole, shape, start) for shape in shapes), key=_Fit.criterion)
+    fits, point = [best], best.tuned.loss.expand(best.tuned.point)
+    spread = np.zeros(len(grid))
+    spread[best.tuned.loss.basis.atoms] = best.tuned.loss.state(best.tuned.point).masses
+    if (capped := _cut_at_cap(sample, whole, spread)) is not None:
+        fits += [fit(capped, shape, point) for shape in shapes]
+    elif _EXPONENTIAL in shapes:
+        cuts = _cuts_at_cliffs(grid.atoms, whole, spread)
+        fits += [fit(ranges, _EXPONENTIAL, point, edges=1) for ranges in cuts]
+    (loss, coefficients, *_), ranges, _, freedom = min(fits, key=_Fit.criterion)
 
     # Steepest descent is a method for measures; a spline is always left to Newton.
     result = replace(descent, solver="newton")(loss, coefficients, loss.floors)
-    point = loss.expand(result.scalars)
-    result = on_whole_grid(result, point, likelihood.gradient(point), n_atoms)
-    estimate = Estimate(
-        result, structure="smooth", ranges=_only(ranges, loss.basis.atoms)
+    point, covered = loss.expand(result.scalars), loss.basis.atoms
+    density = loss.state(result.scalars).masses / (ranges[1] - ranges[0])[covered]
+    spare = np.setdiff1d(loss.basis.own, covered)
+    ranges = ranges * np.isin(np.arange(len(grid)), covered)
+    ranges[:, spare] = np.array(grid.bounds(from_zero=False))[:, spare]
+    return Estimate(
+        on_whole_grid(result, point, likelihood.gradient(point), len(grid)),
+        structure="smooth",
+        ranges=ranges,
+        degrees_of_freedom=freedom + _count_valleys(density),
     )
-    covered = loss.basis.atoms
-    freedom += _count_valleys(point[covered] / (ranges[1] - ranges[0])[covered])
-    return Candidate(estimate, -sample.n * likelihood.value(point), freedom)
 
 
-def _spikes(sample: BinnedSample, masses: Array) -> Array:
-    """Mark the atoms whose single jumps, rather than sums, explain a repeated total."""
-    totals = sample.layout.spikes
-    atoms = nearest(sample.grid.atoms, totals.values)
-    alone = sample.n * masses[atoms] * np.exp(-masses.sum())
-    is_spike = np.zeros(len(masses), dtype=bool)
-    is_spike[atoms[alone > totals.weights / 2]] = True
-    return is_spike
+class _Fit(NamedTuple):
+    tuned: TunedSpline
+    ranges: Array
+    shape: _Shape
+    degrees_of_freedom: float
+
+    def criterion(self) -> float:
+        return criterion(self.tuned.log_likelihood, self.degrees_of_freedom)
+
+
+def _shapes(sample: BinnedSample, ranges: Array) -> list[_Shape]:
+    rough = sample.layout.rough
+    least, most = rough.sizes.quantile(np.array([0.1, 1 - 1e-12])) / rough.typical_size
+    shapes = [_LOGARITHMIC]
+    if ranges.min() < 0 < ranges.max():
+        shapes = [_THROUGH_ZERO] + shapes * (not sample.layout.kind.noise)
+    if max(most, 1 / least) < _WIDEST_LINEAR:
+        shapes = [_EXPONENTIAL, _NORMAL, *shapes]
+    return shapes
 
 
 def _count_valleys(density: Array) -> int:
@@ -100,49 +135,72 @@ def _count_valleys(density: Array) -> int:
     return len(signal.find_peaks(depth, prominence=np.log(2))[0])
 
 
-def _only(ranges: Array, atoms: Array) -> Array:
-    kept = np.zeros_like(ranges)
-    kept[:, atoms] = ranges[:, atoms]
-    return kept
-
-
-def _criterion(fit: TunedSpline) -> float:
-    return _PRICE * fit.degrees_of_freedom - 2 * fit.log_likelihood
-
-
 def _basis(
-    sample: BinnedSample,
-    atoms: Array,
-    ranges: Array,
-    masses: Array,
-    bend: float,
-    order: int,
+    sample: BinnedSample, ranges: Array, own: Array, masses: Array, shape: _Shape
 ) -> SplineBasis:
-    """Build a spline on an axis that turns logarithmic at ``bend`` typical sizes."""
+    atoms = np.flatnonzero(ranges[1] > ranges[0])
     sizes, widths = ranges.mean(axis=0), ranges[1] - ranges[0]
-    typical = sample.layout.typical_size
-    axis = sizes if bend == np.inf else np.arcsinh(sizes / (bend * typical))
-    axis = (axis - axis[0]) / (axis[-1] - axis[0])
+    typical = sample.layout.rough.typical_size
+    masses = masses * ~np.isin(np.arange(len(masses)), own)
+    n_jumps = sample.n * (1 - sample.quiet_share) / (masses[atoms].sum() or 1.0)
+    runs = [atoms]
+    if not shape.bend:
+        runs = [atoms[sizes[atoms] < 0], atoms[sizes[atoms] > 0]]
+        # A density may grow without bound towards zero, all within the first cell.
+        inner = atoms[(ranges[0, atoms] == 0) | (ranges[1, atoms] == 0)]
+        own = np.unique(
+            np.concatenate([own, inner, *(r for r in runs if len(r) < LEAST_ATOMS)])
+        )
+        runs = [run for run in runs if len(run) >= LEAST_ATOMS] or [atoms]
+    free, rough = [], []
+    for run in runs:
+        axis = sizes[run]
+        if shape.bend < np.inf:
+            axis = np.arcsinh(axis / (shape.bend * typical or sample.grid.cell))
+        count = n_jumps * masses[run].sum()
+        # A handful of jumps can't tell a spread as well as a centre.
+        order = shape.order if count >= 10 or len(runs) == 1 else 2
+        design = _design(
+            (axis - axis[0]) / (axis[-1] - axis[0]), masses[run], count, order
+        )
+        free.append(design[:, :order])
+        rough.append(design[:, order:])
+    atoms, polynomials = np.concatenate(runs), linalg.block_diag(*free)
+    design = np.hstack([polynomials, linalg.block_diag(*rough)])
+    return SplineBasis(
+        atoms, np.log(widths[atoms] / typical), design, polynomials.shape[1], own
+    )
+
+
+def _design(axis: Array, masses: Array, n_jumps: float, order: int) -> Array:
     # Half of the knots follow the mass, and the rest cover what has none.
     shares = masses / (masses.sum() or 1.0)
-    levels = 2 * (shares.cumsum() - shares / 2) + np.linspace(0, 1, len(atoms)) + axis
-    n_jumps = sample.n * (1 - sample.quiet_share)
+    levels = 2 * (shares.cumsum() - shares / 2) + np.linspace(0, 1, len(axis)) + axis
     n_knots = int(np.clip(3 * n_jumps ** (1 / 3), 8, 40))
     picks = np.interp(
-        np.linspace(levels[0], levels[-1], n_knots), levels, np.arange(len(atoms))
+        np.linspace(levels[0], levels[-1], n_knots), levels, np.arange(len(axis))
     )
-    knots = axis[np.unique(np.rint(picks).astype(int))]
-    return SplineBasis(
-        atoms, np.log(widths / typical), spline_design(axis, knots, order), order
-    )
+    return spline_design(axis, axis[np.unique(np.rint(picks).astype(int))], order)
 
 
-def _cuts_at_cliffs(positions: Array, atoms: Array, masses: Array) -> Iterator[Array]:
-    """Yield shorter runs of atoms, if the density ends far faster than a normal."""
+def _cut_at_cap(sample: BinnedSample, ranges: Array, spread: Array) -> Array | None:
+    """End the density at the heaviest amount, if little of it lies beyond."""
+    sizes, masses = sample.layout.kind.amounts
+    if not len(sizes):
+        return None
+    cap = sizes[masses.argmax()]
+    beyond = spread[sample.grid.atoms / cap > 1.05].sum()
+    cut = np.minimum(ranges, cap) if cap > 0 else np.maximum(ranges, cap)
+    enough = np.count_nonzero(cut[1] > cut[0]) >= LEAST_ATOMS
+    return cut if enough and beyond < min(masses.max() / 2, spread.sum() / 10) else None
+
+
+def _cuts_at_cliffs(sizes: Array, ranges: Array, masses: Array) -> Iterator[Array]:
+    """Yield shorter ranges, if the density ends far faster than a normal."""
+    atoms = np.flatnonzero(ranges[1] > ranges[0])
     levels = np.array([0.001, 0.01, 0.025, 0.05, 0.1])
-    cumulative = masses.cumsum() / masses.sum()
+    cumulative, sizes = masses[atoms].cumsum() / masses[atoms].sum(), sizes[atoms]
     lows, highs = cumulative.searchsorted(levels), cumulative.searchsorted(1 - levels)
-    sizes = positions[atoms]
     body = sizes[highs[-1]] - sizes[lows[-1]]
     starts, ends = [0], [len(atoms) - 1]
     if sizes[0] < 0 and sizes[lows[-1]] - sizes[lows[0]] < 0.35 * body:
@@ -153,4 +211,4 @@ def _cuts_at_cliffs(positions: Array, atoms: Array, masses: Array) -> Iterator[A
         set(zip(*np.broadcast_arrays(starts, ends), strict=True))
     ):
         if LEAST_ATOMS <= last - first + 1 < len(atoms):
-            yield atoms[first : last + 1]
+            yield ranges * np.isin(np.arange(len(masses)), atoms[first : last + 1])

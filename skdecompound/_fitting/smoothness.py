@@ -24,9 +24,14 @@ def tune_spline(loss: SplineLoss, start: Array) -> TunedSpline:
     """Alternate rough fits with choices of penalty, from a point of the likelihood."""
     n = loss.likelihood.sample.n
     rough_descent = Descent(tol=1e-2 / np.sqrt(n), max_iter=8)
-    point = np.append(
-        _regress(loss, start[loss.basis.atoms]), start[len(loss.likelihood.grid) :]
-    )
+    spread, direct = start[loss.basis.atoms], start[loss.direct]
+    # Where an atom has a mass of its own, the spline starts from its neighbours'.
+    shared = np.isin(loss.basis.atoms, loss.basis.own)
+    if shared.any() and not shared.all():
+        steps = np.arange(len(spread))
+        spread = np.minimum(spread, np.interp(steps, steps[~shared], spread[~shared]))
+        direct[np.isin(loss.direct, loss.basis.atoms)] -= spread[shared]
+    point = np.append(_regress(loss, spread), direct)
     for _ in range(_MAX_ROUNDS):
         point = rough_descent(loss, point, loss.floors).scalars
         curvature, signal = _canonical_form(loss, point)
@@ -41,12 +46,14 @@ def tune_spline(loss: SplineLoss, start: Array) -> TunedSpline:
             break
         loss.penalty[loss.rough] = best
     log_likelihood = -n * loss.likelihood.value(loss.expand(point))
-    return TunedSpline(loss, point, log_likelihood, freedom + loss.basis.n_free)
+    own = point[loss.n_coefficients :][: len(loss.basis.own)]
+    freedom += loss.basis.n_free + np.count_nonzero(own)
+    return TunedSpline(loss, point, log_likelihood, freedom)
 
 
 def _regress(loss: SplineLoss, masses: Array) -> Array:
     """Set a first penalty, and fit the spline to masses by Poisson regression."""
-    _, offset, design, _ = loss.basis
+    offset, design = loss.basis.offset, loss.basis.design
     widths = np.exp(offset)
     fitted = 0.5 * masses + 0.05 * masses.sum() * widths / widths.sum() + 1e-300
     rough = design[:, loss.rough]
@@ -70,7 +77,7 @@ def _canonical_form(loss: SplineLoss, point: Array) -> tuple[Array, Array]:
     """Diagonalise the likelihood's quadratic approximation in the penalised part."""
     information = loss.information(point)
     pull = information @ point - (loss.gradient(point) - loss.penalty * point)
-    plain = np.ones(len(point), dtype=bool)
+    plain = point > loss.floors
     plain[loss.rough] = False
     block, cross = information[plain][:, plain], information[plain][:, loss.rough]
     ridge = np.diag(loss.penalty[plain] + 1e-10 * block.diagonal() + 1e-14)

@@ -7,6 +7,7 @@ import numpy as np
 
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.estimate import on_whole_grid, point_of
+from skdecompound._law.sheets import Directions
 from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._losses._restricted import RestrictedLoss
 from skdecompound._typing import Array
@@ -19,7 +20,7 @@ _ROUGH_STEPS = 12
 
 def atom_price(sample: BinnedSample) -> float:
     """Charge for an atom's mass, as BIC does, and for its place among the totals."""
-    places = min(len(sample.grid), len(np.unique(sample.cells)))
+    places = min(len(sample.grid), len(np.unique(sample.outcomes.cells)))
     return float(np.log(max(sample.n, 3)) + np.log(places))
 
 
@@ -69,7 +70,7 @@ def _removals(
     point = point_of(fit)
     kept = _support(likelihood, point)
     n_atoms = np.count_nonzero(fit.masses)
-    scores = likelihood.scores(point, kept)
+    scores = likelihood.scores(point, Directions(kept))
     information = scores.T @ (scores * likelihood.shares[:, None])
     information += np.diag(1e-9 * information.diagonal() + 1e-12)
     covariance = np.linalg.inv(information)[:, :n_atoms]

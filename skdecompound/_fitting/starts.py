@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._losses._base import circle_size
+from skdecompound._law.compound import circle_size
 from skdecompound._typing import Array
 
 HIGH_RATE = 2.5

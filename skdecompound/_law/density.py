@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermeval
 from scipy import stats
 
-from skdecompound._binning.grid import TAIL_RESOLUTION
+from skdecompound._binning.kinds import Noisy
 from skdecompound._binning.table import Table
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._typing import Array
@@ -17,13 +17,11 @@ def levy_density(
 ) -> tuple[Array, Array]:
     """Return the sizes, chosen here if x is None, and the Levy density at them."""
     atoms, masses = law.atoms, law.masses
-    far_widths = np.abs(law.far_atoms) / TAIL_RESOLUTION
+    points, point_widths = (law.point_atoms, law.point_masses), law.point_widths
     corners, heights = np.empty(0), np.empty(0)
     if bandwidth is not None:
-        widths, far_widths = (
-            np.full(len(atoms), bandwidth),
-            np.full_like(far_widths, bandwidth),
-        )
+        widths = np.full(len(atoms), bandwidth)
+        point_widths = np.full_like(point_widths, bandwidth)
     elif law.is_smooth and law.masses.any():
         corners, heights = _polyline(law.size_ranges, law.masses)
         atoms = masses = widths = np.empty(0)
@@ -31,9 +29,7 @@ def levy_density(
         atoms, masses, widths = _cells_as_atoms(law)
         # At least half the distance between atoms, or the grid would show as ripples.
         widths = np.maximum(0.6 * widths, _plug_in_bandwidth(law))
-    bumps = np.hstack(
-        [[atoms, masses, widths], [law.far_atoms, law.far_masses, far_widths]]
-    )
+    bumps = np.hstack([[atoms, masses, widths], [*points, point_widths]])
     atoms, masses, widths = bumps[:, bumps[1] > 0] if bumps[1].any() else bumps
 
     side = _sign_of_jumps(law)
@@ -51,8 +47,8 @@ def _sign_of_jumps(law: FittedLaw) -> float:
     """Return the one sign of the jumps, or zero. Without noise the totals show it."""
     measure = law.measure()
     sizes = measure.atoms[measure.masses > 0]
-    if not law.noisy and len(sizes):
-        sizes = np.append([law.lowest_cell, law.highest_cell], law.far_atoms)
+    if len(sizes) and not law.is_a(Noisy):
+        return law.sign_of_totals
     return float(np.any(sizes > 0)) - float(np.any(sizes < 0))
 
 

@@ -9,7 +9,7 @@ from scipy.optimize import elementwise
 
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_numbers
-from skdecompound._law.tails import total_law
+from skdecompound._law.whole import total_law
 from skdecompound._measure import SAME_SIZE, LevyMeasure
 from skdecompound._pickling import PickledByPublicName
 from skdecompound._typing import Array, Seed

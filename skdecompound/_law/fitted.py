@@ -1,122 +1,188 @@
 """All that a fitted estimator keeps in order to score, predict and smooth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from skdecompound._binning.grid import Grid
-from skdecompound._binning.sample import BinnedSample, to_cells
-from skdecompound._fitting.estimate import Estimate
-from skdecompound._losses._base import drift_and_sigma
+from skdecompound._binning.grid import TAIL_RESOLUTION
+from skdecompound._binning.kinds import KINDS, Continuous, Discrete, Kind, Noisy
+from skdecompound._binning.ladder import cells_for_jumps, whole_level
+from skdecompound._binning.outcomes import Outcomes, locate, to_cells
+from skdecompound._binning.sums import MAX_AMOUNTS, MAX_EXACT_JUMPS, Sums
+from skdecompound._law.compound import Sizes
+from skdecompound._law.engine import Diffusion, Engine, Jumps
 from skdecompound._measure import LevyMeasure
 from skdecompound._typing import Array
 
-_CHUNK = 2**16
+_PRECISION = 32.0
+_LEAST_CELL_VARIANCE = 4.0
 
 
 @dataclass(eq=False)
 class FittedLaw:
     """Estimators store these fields as a plain dict, so they are a stored format.
 
-    Masses, drift and sigma are per unit of time.
+    Masses, drift and sigma are per unit of time. The measure has two parts: atoms that
+    stand for the cells ``first`` to ``last``, and points.
     """
 
     atoms: Array
     masses: Array
     first: Array
     last: Array
-    far_atoms: Array
-    far_masses: Array
-    size_ranges: Array
+    size_ranges: Array  # what each atom covers in a density
+    point_atoms: Array  # where the measure shows each point: on a user's grid, if any
+    point_sizes: Array
+    point_masses: Array
+    point_widths: Array  # of its bump in a density
+    point_is_exact: Array
     is_smooth: bool
     cell: float
     spacing: float
+    refinement: int  # into how many parts a cell is cut, to follow a normal curve
+    level_cells: int
     drift: float
     sigma: float
-    noisy: bool
+    kind_name: str
     cancels: bool
     unit: float
+    resolution: float
     zero_below: float
     typical_size: float
-    lowest_cell: int
-    highest_cell: int
+    sign_of_totals: float
     n_rows: float
     mean_span: float
-    longest_span: float
+    degrees_of_freedom: float
 
-    @classmethod
-    def of(cls, sample: BinnedSample, estimate: Estimate) -> "FittedLaw":
-        layout, grid = sample.layout, sample.grid
-        drift, sigma = drift_and_sigma(layout, estimate.result.scalars)
-        masses, ranges = estimate.result.masses, estimate.ranges
-        if ranges is None:
-            ranges = np.array(grid.bounds(from_zero=layout.continuous))
-            # What the solver leaves at an atom where the gradient is exactly zero.
-            dust = min(1e-8 * masses.sum(), 1e-3 / sample.n)
-            masses = np.where(masses > dust, masses, 0.0)
-        return cls(
-            atoms=grid.atoms,
-            masses=masses / layout.step,
-            first=grid.first,
-            last=grid.last,
-            far_atoms=layout.far_atoms,
-            far_masses=sample.far_masses / layout.step,
-            size_ranges=ranges,
-            is_smooth=estimate.ranges is not None,
-            cell=float(grid.cell),
-            spacing=float(grid.spacing),
-            drift=drift / layout.step,
-            sigma=sigma / layout.step**0.5,
-            noisy=bool(layout.noise),
-            cancels=layout.cancels,
-            unit=layout.unit,
-            zero_below=float(layout.zero_below),
-            typical_size=layout.typical_size,
-            lowest_cell=sample.extent[0],
-            highest_cell=sample.extent[1],
-            n_rows=sample.n + sample.n_far,
-            mean_span=layout.step,
-            longest_span=layout.step * float(sample.spans.max()),
-        )
+    def as_fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def is_a(self, kind: type[Kind]) -> bool:
+        return issubclass(KINDS[self.kind_name], kind)
 
     def measure(self) -> LevyMeasure:
         return LevyMeasure(
-            np.concatenate([self.atoms, self.far_atoms]),
-            np.concatenate([self.masses, self.far_masses]),
+            np.concatenate([self.atoms, self.point_atoms]),
+            np.concatenate([self.masses, self.point_masses]),
         )
 
     @property
     def rate(self) -> float:
-        return float(self.masses.sum() + self.far_masses.sum())
-
-    @cached_property
-    def refinement(self) -> int:
-        """Say into how many parts a cell is cut, to follow a normal curve closely."""
-        width = max(self.highest_cell, self.last[-1]) - min(
-            self.lowest_cell, self.first[0]
-        )
-        return int(np.clip(2**15 // max(width, 1), 1, 32)) if self.noisy else 1
+        return float(self.masses.sum() + self.point_masses.sum())
 
     @property
     def fine_cell(self) -> float:
         return self.cell / self.refinement
 
     @cached_property
-    def jumps(self) -> tuple[Array, Array]:
-        """Return the fine cells that a jump can reach, and the rate of each."""
-        grid = Grid(self.atoms, self.first, self.last, self.cell, self.spacing)
-        masses = np.repeat(self.masses / grid.n_cells, grid.n_cells)
-        return grid.cells[masses > 0] * self.refinement, masses[masses > 0]
+    def jumps(self) -> Jumps:
+        """The masses that are not zero, in fine cells."""
+        used, points = self.masses > 0, self.point_masses > 0
+        if not points.any() and not used.any():
+            used[:1], points[:1] = True, not len(used)
+        first, last = (
+            c[used] * float(self.refinement) for c in (self.first, self.last)
+        )
+        exact = np.append(np.zeros(len(first), dtype=bool), self.point_is_exact[points])
+        margin = 0.0 if self.is_a(Noisy) else 0.5
+        if exact.any() and self.unit and len(exact) <= 32 and np.all(first == last):
+            # Few sizes on a lattice: all their sums can be listed, however far apart.
+            exact[: len(first)], margin = True, 0.0
+        at = self.point_sizes[points] / self.fine_cell
+        sizes = Sizes(np.append(first - margin, at), np.append(last + margin, at))
+        masses = np.append(self.masses[used], self.point_masses[points])
+        exact[np.argsort(-masses * exact)[MAX_AMOUNTS:]] = False
+        expected = masses[exact] * self.mean_span
+        expected *= min(2.0, MAX_EXACT_JUMPS / (expected.sum() or 1.0))
+        resolution = (self.unit or self.resolution) / self.fine_cell
+        sums = Sums.of(sizes.low[exact], expected, resolution, least=1e-11)
+        return Jumps(sizes, exact, sums, masses, self.cancels)
 
-    def cell_variance(self, span: float) -> float:
-        """Return the Brownian variance in fine cells, widened until they show it."""
-        return max(self.sigma**2 * span / self.fine_cell**2, 4.0) if self.noisy else 0.0
+    def locate(
+        self, sizes: Array, classes: Array, spans: Array, tells_sums: Array | bool
+    ) -> tuple[Outcomes, Array]:
+        """Place totals less their drift; ``spans`` has one entry for each class."""
+        limit = 1e150 * min(self.fine_cell, 1e150)
+        sizes = sizes.clip(-limit, limit)
+        cells = to_cells(
+            sizes, self.fine_cell, None if self.is_a(Noisy) else self.zero_below
+        )
+        return locate(
+            cells,
+            classes,
+            cells_for_jumps(self.level_cells, self.rate * spans),
+            sizes / self.fine_cell,
+            self.jumps.sums,
+            np.broadcast_to(tells_sums, sizes.shape),
+        )
 
-    def cells_of(self, sizes: Array) -> Array:
-        return to_cells(sizes, self.fine_cell, None if self.noisy else self.zero_below)
+    def tells_sums(self, spans: float | Array) -> Array:
+        """Say for which spans the exact sums are told from the totals around them."""
+        has_sums = self.cancels or self.jumps.exact.any()
+        return has_sums & (self.rate * np.asarray(spans) <= MAX_EXACT_JUMPS)
+
+    def engine(
+        self, outcomes: Outcomes, spans: Array, masses: Array | None = None
+    ) -> tuple[Engine, Array]:
+        """Return an engine, and the point of the fitted masses or of others."""
+        jumps = self.jumps if masses is None else replace(self.jumps, pilot=masses)
+        if self.is_a(Noisy):
+            variance = (self.sigma / self.fine_cell) ** 2
+            padding = (_LEAST_CELL_VARIANCE - variance * spans).clip(0)
+            diffusion = Diffusion(np.zeros(1), np.array([variance]), padding)
+            jumps = replace(
+                jumps, pilot=np.append(jumps.pilot, 1.0), diffusion=diffusion
+            )
+        return Engine(jumps, outcomes, spans, _PRECISION), jumps.pilot
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Array:
+        """Draw single jumps: from the density, where the fit is one."""
+        low = high = np.append(self.atoms, self.point_sizes)
+        if self.is_smooth and not self.is_a(Discrete):
+            low, high = (np.append(end, self.point_sizes) for end in self.size_ranges)
+        shares = np.append(self.masses, self.point_masses) / self.rate
+        chosen = random_state.choice(len(shares), size, p=shares)
+        return high[chosen] - (high - low)[chosen] * random_state.random(size)
 
 
-def chunks(n_rows: int) -> list[slice]:
-    """Cut rows into pieces that stay in the processor's cache."""
-    return [slice(start, start + _CHUNK) for start in range(0, n_rows, _CHUNK)]
+def reading_cells(extent: float, refinement: int = 1) -> int:
+    """Return how many cells a level needs, to read a grid's sums at full resolution."""
+    return int(whole_level(np.clip(4.0 * extent * refinement, 1024, 8192)))
+
+
+def refinement_for(width: float) -> int:
+    """Say into how many parts to cut each of so many cells, under Brownian noise."""
+    return int(np.clip(2**15 // max(width, 1), 1, 32))
+
+
+def from_format_1(old: dict[str, Any]) -> dict[str, Any]:
+    """Convert the fields that release 0.1.0 stored."""
+    new = {field.name: old.get(field.name) for field in fields(FittedLaw)}
+    far, noisy = old["far_atoms"], old["noisy"]
+    low, high = (
+        min(old["lowest_cell"], old["first"][0]),
+        max(old["highest_cell"], old["last"][-1]),
+    )
+    seen = np.append([old["lowest_cell"], old["highest_cell"]], far)
+    refinement = refinement_for(high - low) if noisy else 1
+    counted = np.count_nonzero(old["masses"]) + np.count_nonzero(old["far_masses"])
+    kind = "OnLattice" if old["unit"] else Continuous.__name__
+    new.update(
+        point_atoms=far,
+        point_sizes=far,
+        point_masses=old["far_masses"],
+        point_widths=np.abs(far) / TAIL_RESOLUTION,
+        point_is_exact=np.full(len(far), bool(old["unit"]) and not noisy),
+        refinement=refinement,
+        level_cells=reading_cells(max(-low, high), refinement),
+        kind_name=Noisy.__name__ if noisy else kind,
+        resolution=0.0,
+        sign_of_totals=float(np.any(seen > 0)) - float(np.any(seen < 0)),
+        # A smooth fit's were not stored.
+        degrees_of_freedom=np.nan
+        if old["is_smooth"]
+        else float(counted + bool(old["drift"]) + noisy),
+    )
+    return new

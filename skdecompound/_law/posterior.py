@@ -1,142 +1,207 @@
-"""How many jumps lie behind a total."""
+"""How many jumps lie behind a total.
+
+Tilting the measure by ``exp(t * size)`` leaves that law as it is. So a total too
+unlikely to be read directly is read under the tilt that makes it typical.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy import signal, special
+from scipy import special
 
-from skdecompound._law.compound import chernoff
-from skdecompound._law.fitted import FittedLaw, chunks
-from skdecompound._limits import check_transform
+from skdecompound._binning.kinds import Noisy
+from skdecompound._law.fitted import FittedLaw
+from skdecompound._law.sheets import log_poisson
+from skdecompound._law.spans import span_stencil
 from skdecompound._typing import Array
 
-_MAX_EXTRA_COUNTS = 1000
-_SPAN_RATIO = 1.01
+_COLUMNS = 64
+_MAX_ENTRIES = 2**30
+_MAX_LISTED = 1000  # expected jumps, beyond which their number is as good as normal
+_MAX_COUNT = 2**17
+_NOISE, _READABLE = 1e-12, 1e-9
 
 
-def count_probabilities(law: FittedLaw, x: Array, spans: float | Array) -> Array:
-    table = _CountTable(law, x, spans)
-    result = np.empty((len(x), len(table.counts)))
-    for rows, posterior, choice in table.posteriors():
-        result[rows] = posterior[choice]
-    return result
+class _Part(NamedTuple):
+    """Row ``rows[i]`` has the chances ``table[choice[i]]`` for ``counts``."""
+
+    rows: Array
+    counts: Array
+    table: Array
+    choice: Array
+
+
+class _Normal(NamedTuple):
+    rows: Array
+    means: Array
+    variances: Array
+    least: int
 
 
 def most_probable_counts(law: FittedLaw, x: Array, spans: float | Array) -> Array:
     result = np.empty(len(x), dtype=int)
-    for rows, posterior, choice in _CountTable(law, x, spans).posteriors():
-        result[rows] = posterior.argmax(axis=1)[choice]
+    for part in _posteriors(law, x, spans):
+        if isinstance(part, _Part):
+            result[part.rows] = part.counts[part.table.argmax(axis=1)][part.choice]
+        else:
+            result[part.rows] = np.ceil(part.means - 0.5).clip(part.least)
     return result
 
 
-class _CountTable:
-    """The law of the sum of j jumps, for each j, over the cells that x needs."""
-
-    def __init__(self, law: FittedLaw, x: Array, spans: float | Array) -> None:
-        self.law, self.spans = law, spans
-        self.sizes = x - law.drift * spans if law.drift else x
-        cells, masses = law.jumps
-        longest = max(float(np.max(spans)), law.longest_span)
-        expected = np.array([law.rate * longest])
-        n_counts = 2 + int(chernoff(np.ones(1), expected, 36.0)[0]) if law.rate else 2
-        blur = int(9 * np.sqrt(law.cell_variance(longest)))
-
-        # The table grows beyond the training totals only for x that need it.
-        ends, needed = [], 0
-        for side, seen in ((-1, law.lowest_cell), (1, law.highest_cell)):
-            largest = int((side * cells).max(initial=0))
-            farthest = side * float(self.sizes.max() if side > 0 else self.sizes.min())
-            if len(law.far_atoms):
-                farthest = min(farthest, abs(seen) * law.cell * 2)
-            trained = max(abs(seen) * law.refinement, 1)
-            asked = min(farthest / law.fine_cell + 1, largest * _MAX_EXTRA_COUNTS)
-            end = max(trained, int(min(asked, max(3 * trained, 2048))))
-            needed = max(needed, end // largest if largest else 0)
-            returning = 3 * largest if np.any(side * cells < 0) else 0
-            ends.append(side * (end + returning + blur))
-        self.low, self.high = ends
-        if needed > 0.75 * n_counts:
-            n_counts += min(needed, _MAX_EXTRA_COUNTS)
-        check_transform(
-            n_counts * (self.high - self.low) / 8,
-            "The rows hold too many jumps to count; use shorter periods",
+def count_probabilities(law: FittedLaw, x: Array, spans: float | Array) -> Array:
+    parts, width = list(_posteriors(law, x, spans)), _COLUMNS
+    for part in parts:
+        if isinstance(part, _Part):
+            likely = part.table[np.unique(part.choice)].max(axis=0) > _NOISE
+            needed = part.counts[likely].max()
+        else:
+            needed = np.max(part.means + 7 * np.sqrt(part.variances))
+        while width <= needed:
+            width *= 4
+    if len(x) * width > _MAX_ENTRIES:
+        raise ValueError(
+            f"Some totals hold so many jumps that the table would have {len(x):,} rows "
+            f"of {width:,} columns. Pass fewer rows at a time, or use predict."
         )
-        self.counts = np.arange(n_counts)
-        self.powers = self._convolution_powers(cells, masses / (law.rate or 1.0))
+    result, counts = np.zeros((len(x), width)), np.arange(width)
+    for part in parts:
+        if isinstance(part, _Part):
+            table = part.table[:, part.counts < width]
+            first = part.counts[0]
+            result[part.rows, first : first + table.shape[1]] = table[part.choice]
+        else:
+            squares = (counts[part.least :] - part.means[:, None]) ** 2
+            logs = -squares / (2 * part.variances[:, None])
+            result[part.rows, part.least :] = special.softmax(logs, axis=1)
+    return result
 
-    def _convolution_powers(self, cells: Array, shares: Array) -> Array:
-        powers = np.zeros((len(self.counts), self.high - self.low + 1))
-        zero = -self.low
-        powers[0, zero] = 1.0
-        start = int(cells.min(initial=0))
-        one_jump = np.bincount(cells - start, shares, 1 - start).astype(float)
-        for j in self.counts[1:]:
-            powers[j] = _convolve(powers[j - 1], one_jump)[-start:][: powers.shape[1]]
-        if self.law.cancels:
-            powers[1:, zero - 1 : zero + 2] += powers[1:, [zero]] * [0.5, -1.0, 0.5]
-        return powers
 
-    def _log_likelihoods(self, span: float) -> Array:
-        """Return a row for each cell, then one for a total with a far jump in it."""
-        powers = self.powers
-        if variance := self.law.cell_variance(span):
-            half = int(8 * np.sqrt(variance))
-            normal = np.exp(-(np.arange(-half, half + 1) ** 2) / (2 * variance))
-            powers = np.array([_convolve(row, normal)[half:-half] for row in powers])
-        # A total the model cannot produce counts as the nearest one it can.
-        possible = powers.max(axis=0) > 0
-        zero = -self.low
-        possible[zero] = self.law.noisy
-        known = np.flatnonzero(possible)
-        table = np.eye(1, len(self.counts), 1).repeat(len(possible) + 1, axis=0)
-        if len(known):
-            nearest = np.interp(np.arange(len(possible)), known, np.arange(len(known)))
-            table[:-1] = powers.T[known[np.rint(nearest).astype(int)]]
-        table[zero], table[-1] = powers[:, zero], self.counts
-        with np.errstate(divide="ignore"):
-            return np.log(table)
+def _posteriors(
+    law: FittedLaw, x: Array, spans: float | Array
+) -> Iterator[_Part | _Normal]:
+    sizes = x - law.drift * spans if law.drift else x.astype(float, copy=False)
+    rows, masses = np.arange(len(x)), law.jumps.pilot
+    if not law.rate:
+        jumped = (np.abs(sizes) > law.zero_below) & (not law.is_a(Noisy))
+        yield _Part(rows, np.arange(2), np.eye(2), jumped.astype(int))
+        return
+    left = []
+    for some in _groups(rows, np.sqrt(law.rate * spans) // 3):
+        part, missed = _read(law, masses, some, sizes, spans, exact=True)
+        yield from part
+        left.append(missed)
+    rows = np.concatenate(left)
+    at = (
+        sizes[rows] / law.fine_cell
+        if law.fine_cell > 1
+        else sizes[rows].clip(-1e150, 1e150) / law.fine_cell
+    )
+    octaves = np.sign(at) * np.ceil(np.log2(np.abs(at) + 2))
+    for some in _groups(rows, octaves):
+        yield from _tilted(law, some, sizes, np.broadcast_to(spans, sizes.shape))
 
-    def _rows_of(self, sizes: Array) -> Array:
-        law = self.law
-        inside = sizes.astype(float).clip(
-            self.low * law.fine_cell, self.high * law.fine_cell
+
+def _groups(rows: Array, keys: float | Array) -> Iterator[Array]:
+    if np.ndim(keys) == 0:
+        yield rows
+        return
+    for key in np.unique(keys):
+        yield rows[keys == key]
+
+
+def _read(
+    law: FittedLaw,
+    masses: Array,
+    rows: Array,
+    sizes: Array,
+    spans: float | Array,
+    exact: bool,
+) -> tuple[list[_Part], Array]:
+    """Return the posteriors that can be read under these masses, and the other rows."""
+    rate = masses.sum()
+    own = spans[rows] if isinstance(spans, np.ndarray) else np.array([spans])
+    least, most = rate * own.min(), rate * own.max()
+    if least > _MAX_LISTED:
+        return [], rows
+    counts = np.arange(max(least - 9 * least**0.5, 0) // 1, most + 9 * most**0.5 + 16)
+    counts = counts.astype(int)
+    # Only a Brownian part makes the chances depend on the span beyond the prior.
+    nodes, classes, _ = span_stencil(own, rate, 8.0 if law.is_a(Noisy) else 0.5)
+    outcomes, choice = law.locate(
+        sizes if len(rows) == len(sizes) else sizes[rows],
+        np.broadcast_to(classes[0], rows.shape),
+        nodes,
+        law.tells_sums(own) & (exact or (law.cancels and not law.jumps.exact.any())),
+    )
+    engine, point = law.engine(outcomes, nodes, masses)
+    joint = engine.by_count(point, counts)
+    prior = log_poisson(counts, rate * nodes[:, None])[outcomes.classes]
+    joint[joint < _NOISE * np.exp(prior)] = 0.0
+    chances = joint.sum(axis=1)
+    is_read = chances > _READABLE
+    joint[is_read] /= chances[is_read, None]
+    missed = rows[:0]
+    if not is_read.all():
+        found = is_read[choice]
+        missed, own = rows[~found], np.broadcast_to(own, rows.shape)[found]
+        rows, choice = rows[found], choice[found]
+    if not len(rows):
+        return [], missed
+    if len(nodes) > 1:
+        ratios = np.log(own / nodes[outcomes.classes[choice]])
+        joint = joint[choice] * np.exp(np.outer(ratios, counts - counts.mean()))
+        joint, choice = joint / joint.sum(axis=1, keepdims=True), np.arange(len(rows))
+    return [_Part(rows, counts, joint, choice)], missed
+
+
+def _tilted(
+    law: FittedLaw, rows: Array, sizes: Array, spans: Array
+) -> Iterator[_Part | _Normal]:
+    """Count the jumps of unlikely totals that have one sign and about one size."""
+    noisy, cell = law.is_a(Noisy), law.fine_cell
+    at = sizes[rows].clip(-1e150 * min(cell, 1e150), 1e150 * min(cell, 1e150)) / cell
+    middles, masses = law.jumps.sizes.middles, law.jumps.pilot
+    variance = max((law.sigma / cell) ** 2, 1e-9) * noisy
+    # Jumps larger than the total come only with others that undo them.
+    reach = np.abs(at).max() + 1 + 9 * np.sqrt(variance * spans[rows].max())
+    if np.ptp(np.sign(middles)):
+        reach = np.inf
+    masses = masses * (np.abs(middles) <= reach)
+    if not (noisy or np.any(masses * middles * at[0] > 0)):  # no jump leads there
+        yield _Normal(rows, 1.0 * (at != 0), np.full(len(rows), 0.01), int(at[0] != 0))
+        return
+    used = masses > 0
+    scale = np.abs(middles[used]).max(initial=1.0)
+    tilts = np.sinh(np.linspace(-1, 1, 801) * np.arcsinh(3e4 * scale)) / (1e3 * scale)
+    tilted = masses[used] * np.exp(np.minimum(np.outer(tilts, middles[used]), 200))
+    jump_means = tilted @ middles[used]
+    rates, means = tilted.sum(axis=1), jump_means + variance * tilts
+    pace = at / spans[rows]
+    expected = np.interp(pace, means, rates) * spans[rows]
+    second = tilted @ middles[used] ** 2 + variance
+    loose = np.interp(pace, means, 1 - jump_means**2 / (second * rates + 1e-300))
+    tilt = np.interp(pace, means, tilts)
+
+    unread = [rows[expected > _MAX_LISTED]]
+    listed = np.flatnonzero(expected <= _MAX_LISTED)
+    keys = np.sqrt(expected) // 1.5 + 1j * np.rint(4 * np.log(spans[rows]))
+    for some in _groups(listed, keys[listed]):
+        common = np.median(tilt[some])
+        shifted = np.zeros(len(sizes))
+        shifted[rows[some]] = (at[some] - variance * common * spans[rows[some]]) * cell
+        weights = masses * np.exp(np.minimum(common * middles, 200)) + 1e-300
+        part, missed = _read(law, weights, rows[some], shifted, spans, exact=False)
+        yield from part
+        unread.append(missed)
+    if len(
+        some := rows.searchsorted(
+            np.concatenate(unread), sorter=(order := np.argsort(rows))
         )
-        rows = (law.cells_of(inside) - self.low).astype(np.intp)
-        if law.far_masses.any():
-            has_far_atoms = np.isin(np.sign(sizes), np.sign(law.far_atoms))
-            rows[(inside != sizes) & has_far_atoms] = -1
-        return rows
-
-    def _normalised(self, log_likelihoods: Array, spans: float | Array) -> Array:
-        expected = np.maximum(self.law.rate * np.atleast_1d(spans), 1e-300)
-        log_prior = np.outer(np.log(expected), self.counts)
-        log_prior -= special.gammaln(self.counts + 1)
-        return special.softmax(log_likelihoods + log_prior, axis=1)
-
-    def posteriors(self) -> Iterator[tuple[slice | Array, Array, slice | Array]]:
-        """Yield rows of x, a table of posteriors, and which of them each row has."""
-        if not isinstance(self.spans, np.ndarray):
-            table = self._normalised(self._log_likelihoods(self.spans), self.spans)
-            pieces = [
-                self._rows_of(self.sizes[part]) for part in chunks(len(self.sizes))
-            ]
-            yield slice(None), table, np.concatenate(pieces)
-            return
-        # Only the Brownian part makes the table depend on the span.
-        groups = np.rint(np.log(self.spans) / np.log(_SPAN_RATIO)) * self.law.noisy
-        for group in np.unique(groups):
-            members = np.flatnonzero(groups == group)
-            table = self._log_likelihoods(float(self.spans[members].mean()))
-            for piece in chunks(len(members)):
-                rows = members[piece]
-                likelihoods = table[self._rows_of(self.sizes[rows])]
-                yield rows, self._normalised(likelihoods, self.spans[rows]), slice(None)
-
-
-def _convolve(first: Array, second: Array) -> Array:
-    """Convolve exactly if that is cheap, and otherwise clear the FFT's noise."""
-    if min(len(first), len(second)) <= 256:
-        return np.convolve(first, second)
-    result = signal.fftconvolve(first, second)
-    noise = 1e-15 * np.linalg.norm(first) * np.linalg.norm(second)
-    return np.where(result > noise, result, 0.0)
+    ):
+        some = order[some]
+        counts = np.minimum(
+            expected, np.maximum(_MAX_COUNT, 2 * law.rate * spans[rows])
+        )
+        spread = np.maximum(counts * loose, 0.01)
+        yield _Normal(rows[some], counts[some], spread[some], int(not noisy))

@@ -1,108 +1,97 @@
 """The log-likelihood of increments, on a scale that all grids and estimators share.
 
 On lattice data it is the log of a probability. On other data it is the log of a
-probability at zero, and of a density elsewhere.
+probability at zero and at sums of exact amounts, and of a density elsewhere.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
-from skdecompound._binning.lattice import off_lattice
-from skdecompound._law.compound import probabilities, window
-from skdecompound._law.fitted import FittedLaw, chunks
+from skdecompound._binning.kinds import Noisy
+from skdecompound._binning.ladder import GROWTH, level_of
+from skdecompound._binning.lattice import ON_LATTICE, off_lattice
+from skdecompound._binning.outcomes import EXACT_SUM
+from skdecompound._law.fitted import FittedLaw
+from skdecompound._law.spans import span_stencil
 from skdecompound._typing import Array
 
-_MAX_EXACT_SPANS = 64
-_SPAN_RATIO = 1.02
 _TINY = 1e-300
+_CHUNK = 2**15
 
 
 def log_likelihood(law: FittedLaw, x: Array, spans: float | Array) -> Array:
+    sizes = x - law.drift * spans if law.drift else x.astype(float, copy=False)
     if isinstance(spans, np.ndarray):
-        sizes = x - law.drift * spans
-        return _with_floor(law, sizes, _for_many_spans(law, sizes, spans))
-    model, scores = _model(law, spans), np.empty(len(x))
-    for rows in chunks(len(x)):
-        sizes = x[rows].astype(float) - law.drift * spans
-        scores[rows] = _with_floor(law, sizes, model(sizes))
+        logs, is_exact = over_spans(law, sizes, spans)
+        return _with_floor(law, sizes, np.exp(logs), is_exact)
+    classes = np.broadcast_to(0, sizes.shape)
+    values, exact, position = likelihoods(
+        law, sizes, classes, np.array([spans]), law.tells_sums(spans)
+    )
+    scores = np.empty(len(sizes))
+    for start in range(0, len(sizes), _CHUNK):  # pieces that stay in the cache
+        rows = slice(start, start + _CHUNK)
+        at = position[rows]
+        scores[rows] = _with_floor(law, sizes[rows], values[at], exact[at])
     return scores
 
 
-def _model(law: FittedLaw, span: float) -> Callable[[Array], Array]:
-    """Return the likelihood for one span, with densities per typical size."""
-    cells, masses = law.jumps
-    masses, variance = masses * span, law.cell_variance(span)
-    low, high = window(*_outermost(cells, masses), 32.0, variance)
-    low, high = (min(low, -1), max(high, 1)) if low <= 1 and high >= -1 else (low, high)
-    # The entries at both ends are for totals outside the window.
-    table = np.pad(probabilities(cells, masses, low, high, variance), 1)
-    zero = 1 - low if low < 0 < high else 0
-    if zero and law.cancels:
-        table[zero - 1 : zero + 2] += (table[zero] - np.exp(-masses.sum())) * np.array(
-            [0.5, -1, 0.5]
-        )
-    if law.noisy or not law.unit:
-        widths = np.full(len(table), law.fine_cell / (law.unit or law.typical_size))
-        if zero and not law.noisy:
-            widths[zero - 1 : zero + 2] = 1.5 * widths[0], 1.0, 1.5 * widths[0]
-        table /= widths
-    table *= np.exp(-law.far_masses.sum() * span)
-    exact = law.unit and not law.noisy
+def likelihoods(
+    law: FittedLaw, sizes: Array, classes: Array, spans: Array, tells_sums: Array
+) -> tuple[Array, Array, Array]:
+    """Return each outcome's likelihood and whether it is exact, and each row's outcome.
 
-    def model(sizes: Array) -> Array:
-        sizes = sizes.clip((low - 2) * law.fine_cell, (high + 2) * law.fine_cell)
-        values = table.take(
-            (law.cells_of(sizes) - (low - 1)).astype(np.intp), mode="clip"
-        )
-        if exact:
-            values *= ~off_lattice(sizes / max(law.cell, law.unit))
-        return values
-
-    return model
+    A density is per typical size.
+    """
+    outcomes, position = law.locate(sizes, classes, spans, tells_sums)
+    engine, point = law.engine(outcomes, spans)
+    values = engine.evaluate(point).values.clip(0)
+    cells, noisy = outcomes.cells, law.is_a(Noisy)
+    widths = GROWTH ** level_of(cells, outcomes.level_cells[outcomes.classes])
+    is_exact = outcomes.readings == EXACT_SUM
+    if law.unit and not noisy:
+        widths = np.maximum(widths * min(law.cell / law.unit, 1), 1)
+    else:
+        widths *= law.fine_cell / (law.unit or law.typical_size)
+        if not noisy:
+            widths[np.abs(cells) == 1] *= 1.5  # which reach down to zero
+            is_exact |= cells == 0
+    return values / np.where(is_exact, 1.0, widths), is_exact, position
 
 
-def _outermost(cells: Array, masses: Array) -> tuple[Array, Array]:
-    """Bunch a great many cells, to find their window quickly."""
-    starts = np.arange(0, len(cells), 1 + len(cells) // 256)
-    if len(starts) == len(cells):
-        return cells, masses
-    bunched = np.add.reduceat(masses, starts)
-    return np.add.reduceat(masses * cells, starts) / bunched, bunched
+def over_spans(law: FittedLaw, sizes: Array, spans: Array) -> tuple[Array, Array]:
+    """Return the log-likelihood of rows of any spans, and which are probabilities."""
+    nodes, classes, shares = span_stencil(spans, law.rate)
+    values, exact, position = likelihoods(
+        law,
+        np.tile(sizes, len(classes)),
+        classes.ravel(),
+        nodes,
+        np.tile(law.tells_sums(spans), len(classes)),
+    )
+    # What is interpolated is a straight line in the log span for Poisson counts.
+    logs = (
+        np.log(values + _TINY)[position].reshape(classes.shape)
+        + law.rate * nodes[classes]
+    )
+    between = (shares * logs).sum(axis=0).clip(logs.min(axis=0), logs.max(axis=0) + 0.5)
+    return between - law.rate * spans, exact[position[: len(sizes)]]
 
 
-def _for_many_spans(law: FittedLaw, sizes: Array, spans: Array) -> Array:
-    """Interpolate between spans 2% apart, in a way that is exact for Poisson counts."""
-    nodes = np.unique(spans)
-    if len(nodes) > _MAX_EXACT_SPANS:
-        count = 2 + int(np.log(nodes[-1] / nodes[0]) / np.log(_SPAN_RATIO))
-        nodes = np.geomspace(nodes[0], nodes[-1], count)
-    order = np.argsort(spans)
-    sizes, spans = sizes[order], spans[order]
-    logs = -law.rate * spans
-    lefts = spans.searchsorted(np.append(0.0, nodes[:-1]), side="right")
-    rights = spans.searchsorted(np.append(nodes[1:], np.inf), side="left")
-    for i, (node, left, right) in enumerate(zip(nodes, lefts, rights, strict=True)):
-        if left < right:
-            near = nodes[max(i - 1, 0) : i + 2]
-            share = np.interp(np.log(spans[left:right]), np.log(near), near == node)
-            values = _model(law, node)(sizes[left:right])
-            logs[left:right] += share * (np.log(values + _TINY) + law.rate * node)
-    values = np.empty(len(logs))
-    values[order] = np.exp(logs)
-    return values
-
-
-def _with_floor(law: FittedLaw, sizes: Array, model: Array) -> Array:
+def _with_floor(law: FittedLaw, sizes: Array, model: Array, is_exact: Array) -> Array:
     """Mix in a Cauchy law worth one row, so that no total is impossible."""
     weight, scale = 1 / (law.n_rows + 1), law.typical_size
-    standard = sizes.clip(-1e100 * scale, 1e100 * scale) / scale
-    floor = (weight / np.pi) / (1 + standard * standard)
+    sizes = sizes.clip(-1e100 * scale, 1e100 * scale)
+    floor = (weight / np.pi) / (1 + np.square(sizes / scale))
     if law.unit:
-        scaled = floor * (law.unit / scale * np.tanh(np.pi * scale / law.unit))
-        return np.log(np.minimum((1 - weight) * model + scaled, 1.0))
-    if law.noisy:
+        if not law.is_a(Noisy):
+            step = max(law.cell, law.unit)
+            model = model * ~off_lattice(
+                sizes / step, ON_LATTICE + law.zero_below / step
+            )
+        floor *= law.unit / scale * np.tanh(np.pi * scale / law.unit)
+        return np.log(np.minimum((1 - weight) * model + floor, 1.0))
+    if law.is_a(Noisy):
         return np.log((1 - weight) * model + floor) - np.log(scale)
-    jumped = np.abs(sizes) > law.zero_below
-    floor = jumped * (floor / 2) + ~jumped * (weight / 2)
-    return np.log((1 - weight) * model + floor) - jumped * np.log(scale)
+    at_zero = np.abs(sizes) <= law.zero_below
+    floor = np.where(is_exact, at_zero * weight + _TINY, floor) / 2
+    return np.log((1 - weight) * model + floor) - ~is_exact * np.log(scale)

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._binning.sample import BinnedSample
+from skdecompound._law.compound import angles, circle_size
 from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms, check_transform
-from skdecompound._losses._base import Brownian, Loss, angles, circle_size, exponent
+from skdecompound._losses._base import Loss, exponent, first_scalars
 from skdecompound._losses._toeplitz import ToeplitzHessian
 from skdecompound._typing import Array, WeightFunction
 
@@ -40,14 +41,21 @@ class ChFLoss(Loss[_State]):
             )
         self.size = circle_size(size)
         self.empirical = fft.rfft(sample.histogram(self.size))
-        self.brownian = Brownian(sample.layout, self.size)
-        if sample.layout.noise:
+        theta, deviation = angles(self.size), sample.layout.kind.noise / self.grid.cell
+        self.rounding: Array | float = 1.0
+        if deviation:
             check_atoms(len(self.grid), MAX_DENSE_ATOMS)
-        self.unfolding = np.cos(angles(self.size)) - 1
+            # The exponent's slopes by drift and variance, and the error of rounding.
+            slopes = np.array(
+                [-1j * deviation * theta, -((deviation * theta) ** 2) / 2]
+            )
+            self.slopes = slopes[first_scalars(sample.layout).astype(int)]
+            self.rounding = np.sinc(theta / (2 * np.pi))
+        self.unfolding = np.cos(theta) - 1
 
         quadrature = self._quadrature(frequency_range, weight)
         jump_share = max(1 - sample.quiet_share, 1 / sample.n)
-        self.scale = quadrature.sum() * (1.0 if sample.layout.noise else jump_share)
+        self.scale = quadrature.sum() * (1.0 if deviation else jump_share)
         self.weights = quadrature / self.scale
         # What irfft needs to return the plain sum over the frequencies.
         self.symbol = self.weights * self.size
@@ -78,8 +86,8 @@ class ChFLoss(Loss[_State]):
         masses, scalars = point[: len(self.grid)], point[len(self.grid) :]
         power = exponent(self.grid, masses, self.size)
         if len(scalars):
-            power += scalars @ self.brownian.slopes
-        model = np.exp(power) * self.brownian.rounding
+            power += scalars @ self.slopes
+        model = np.exp(power) * self.rounding
         residual, cancelled = model - self.empirical, 0.0
         if self.cancels:
             # Continuous jumps that cancel on the lattice leave a total beside zero.
@@ -104,7 +112,7 @@ class ChFLoss(Loss[_State]):
             gradient += pull * self._cancelling_slope(point)
         if len(point) == len(gradient):
             return gradient
-        scalars = 2 * (self.brownian.slopes.conj() @ (self.weights * product)).real
+        scalars = 2 * (self.slopes.conj() @ (self.weights * product)).real
         return np.append(gradient, scalars)
 
     def _cancelling_slope(self, point: Array) -> Array:
@@ -131,7 +139,7 @@ class ChFLoss(Loss[_State]):
             if self.cancels and isinstance(hessian, np.ndarray):
                 hessian += self._bend_from_cancelling(point, index)
             return hessian
-        slopes = self.brownian.slopes[index[len(atoms) :] - len(self.grid)]
+        slopes = self.slopes[index[len(atoms) :] - len(self.grid)]
         border = np.array(
             [
                 self.grid.gather(circle)[atoms] - circle[0]

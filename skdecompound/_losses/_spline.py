@@ -6,11 +6,12 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import lapack
 
+from skdecompound._law.sheets import Directions
+from skdecompound._losses._base import Loss
 from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._typing import Array
 
 _DEGREE = 3
-_MAX_EXACT_ATOMS = 200
 _LARGEST_LOG_STEP = 3.0
 
 
@@ -18,20 +19,15 @@ class SplineBasis(NamedTuple):
     """Log masses of ``atoms`` are ``offset + design @ coefficients``.
 
     The first ``n_free`` coefficients, which span the polynomials, are not penalised.
-    The roughness is the sum of squares of the others.
+    The roughness is the sum of squares of the others. Each atom in ``own`` has a mass
+    of its own besides.
     """
 
     atoms: Array
     offset: Array
     design: Array
     n_free: int
-
-    def freeing(self, marked: Array) -> "SplineBasis":
-        """Let each marked atom leave the spline, with a coefficient of its own."""
-        own = np.arange(len(marked))[:, None] == np.flatnonzero(marked)
-        return self._replace(
-            design=np.hstack([own, self.design]), n_free=self.n_free + own.shape[1]
-        )
+    own: Array
 
 
 def spline_design(positions: Array, knots: Array, order: int) -> Array:
@@ -50,78 +46,97 @@ def spline_design(positions: Array, knots: Array, order: int) -> Array:
     return np.hstack([polynomials * np.sqrt(len(positions)), rough])
 
 
-class SplineLoss:
-    """A point is the spline's coefficients, then the Brownian scalars."""
+class _State:
+    def __init__(self, logs: Array, whole: Array) -> None:
+        self.logs, self.whole = logs, whole
+        self.masses = np.exp(np.minimum(logs, 30.0))
+        self.directions: Directions | None = None
+        self.information: Array | None = None
+
+
+class SplineLoss(Loss[_State]):
+    """A point is the spline's coefficients, the own masses, then the Brownian scalars."""
 
     def __init__(self, likelihood: LikelihoodLoss, basis: SplineBasis) -> None:
         self.likelihood, self.basis = likelihood, basis
         self.n_coefficients = basis.design.shape[1]
-        n_scalars = len(likelihood.scalar_floors)
-        self.index = np.append(basis.atoms, len(likelihood.grid) + np.arange(n_scalars))
-        self.floors = np.append(
-            np.full(self.n_coefficients, -np.inf), likelihood.scalar_floors
+        scalars = len(likelihood.grid) + np.arange(len(likelihood.scalar_floors))
+        self.size = len(likelihood.grid) + len(scalars)
+        self.direct = np.append(basis.own, scalars)
+        self.floors = np.concatenate(
+            [
+                np.full(self.n_coefficients, -np.inf),
+                np.zeros(len(basis.own)),
+                likelihood.scalar_floors,
+            ]
         )
         self.rough = slice(basis.n_free, self.n_coefficients)
         # A faint ridge keeps the polynomial finite when the data sit at one size.
         self.penalty = np.zeros(len(self.floors))
         self.penalty[: basis.n_free] = 1e-6 / likelihood.sample.n
 
+    def _evaluate(self, point: Array) -> _State:
+        logs = self.basis.offset + self.basis.design @ point[: self.n_coefficients]
+        state = _State(logs, np.zeros(self.size))
+        state.whole[self.basis.atoms] = state.masses
+        state.whole[self.direct] += point[self.n_coefficients :]
+        return state
+
     def expand(self, point: Array) -> Array:
         """Return the likelihood's point: masses on the whole grid, then scalars."""
-        logs = self.basis.offset + self.basis.design @ point[: self.n_coefficients]
-        whole = np.zeros(len(self.likelihood.grid) + len(point) - self.n_coefficients)
-        whole[self.basis.atoms] = np.exp(np.minimum(logs, 30.0))
-        whole[len(self.likelihood.grid) :] = point[self.n_coefficients :]
-        return whole
+        return self.state(point).whole
 
     def value(self, point: Array) -> float:
         return self.likelihood.value(self.expand(point)) + self.penalty @ point**2 / 2
 
-    def _chain(self, derivatives: Array, masses: Array) -> Array:
-        """Turn derivatives by masses (last axis) into derivatives by coefficients."""
-        by_spline = derivatives[..., : len(masses)] @ (
-            masses[:, None] * self.basis.design
-        )
-        return np.concatenate([by_spline, derivatives[..., len(masses) :]], axis=-1)
+    def _directions(self, point: Array) -> Directions:
+        """Return how the likelihood's point moves with each coordinate of this one."""
+        state = self.state(point)
+        if state.directions is None:
+            moves = np.zeros((self.size, len(point)))
+            moves[self.basis.atoms, : self.n_coefficients] = (
+                state.masses[:, None] * self.basis.design
+            )
+            moves[self.direct, np.arange(self.n_coefficients, len(point))] = 1.0
+            state.directions = Directions(np.arange(self.size), moves)
+        return state.directions
 
     def gradient(self, point: Array) -> Array:
-        whole = self.expand(point)
-        slope = self.likelihood.gradient(whole)[self.index]
-        return self._chain(slope, whole[self.basis.atoms]) + self.penalty * point
+        state = self.state(point)
+        slope = self.likelihood.gradient(state.whole)
+        by_spline = (slope[self.basis.atoms] * state.masses) @ self.basis.design
+        return np.append(by_spline, slope[self.direct]) + self.penalty * point
 
     def information(self, point: Array) -> Array:
         """Return the outer product of the scores, without the penalty."""
-        whole = self.expand(point)
-        scores = self.likelihood.scores(whole, self.index)
-        scores = self._chain(scores, whole[self.basis.atoms])
-        return scores.T @ (scores * self.likelihood.shares[:, None])
+        state = self.state(point)
+        if state.information is None:
+            state.information = self.likelihood.information(
+                state.whole, self._directions(point)
+            )
+        return state.information
 
     def hessian(self, point: Array, index: Array) -> Array:
-        whole, (atoms, _, design, _) = self.expand(point), self.basis
+        state, design = self.state(point), self.basis.design
         outer = self.information(point) + np.diag(self.penalty)
-        masses, spline = whole[atoms], slice(self.n_coefficients)
-        growth = masses * self.likelihood.gradient(whole)[atoms]
-        extras = [
-            design.T @ (design * part[:, None]) for part in (growth, growth.clip(0))
-        ]
-        if len(atoms) <= _MAX_EXACT_ATOMS and len(point) == self.n_coefficients:
-            bend = self._chain(
-                self._chain(self.likelihood.bend(whole, atoms), masses).T, masses
-            )
-            extras.insert(0, extras[0] - bend)
+        growth = state.masses * self.likelihood.gradient(state.whole)[self.basis.atoms]
+        bend = self.likelihood.bend(state.whole, self._directions(point))
+        options = [(growth, 0.0), (growth.clip(0), 0.0)]
+        if bend is not None:
+            options = [(growth, bend), (growth.clip(0), bend), *options]
+        some = slice(None) if len(index) == len(point) else np.ix_(index, index)
         # The exact curvature where it is convex, and otherwise less and less of it.
-        for extra in extras:
-            hessian = outer.copy()
-            hessian[spline, spline] += extra
-            if not lapack.dpotrf(hessian - 0.05 * outer)[1]:
+        for part, less in options:
+            hessian = outer - less
+            hessian[: self.n_coefficients, : self.n_coefficients] += design.T @ (
+                design * part[:, None]
+            )
+            if not lapack.dpotrf((hessian - 0.05 * outer)[some])[1]:
                 break
-        return hessian if len(index) == len(point) else hessian[index][:, index]
+        return hessian[some]
 
     def step_limit(self, point: Array, direction: Array) -> float:
         """Keep any mass that matters from growing more than twentyfold."""
-        logs = self.basis.offset + self.basis.design @ point[: self.n_coefficients]
         change = self.basis.design @ direction[: self.n_coefficients]
-        room = _LARGEST_LOG_STEP + (-np.log(self.likelihood.sample.n) - 3 - logs).clip(
-            0
-        )
-        return 1 / max(1.0, (change / room).max())
+        negligible = -np.log(self.likelihood.sample.n) - 3 - self.state(point).logs
+        return 1 / max(1.0, (change / (_LARGEST_LOG_STEP + negligible.clip(0))).max())

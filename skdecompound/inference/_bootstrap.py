@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from skdecompound._binning.sample import bin_totals
 from skdecompound._estimators._base import FitRecord
+from skdecompound._fitting.summary import fitted_law
 from skdecompound._inputs import parameters
 from skdecompound._law.density import levy_density
 from skdecompound._law.fitted import FittedLaw
@@ -171,7 +172,7 @@ def _refit_resample(
         totals._replace(weights=counts.astype(float)), record.sample.layout
     )
     estimate = record.procedure(sample)
-    return FittedLaw.of(sample, estimate), estimate.result.converged
+    return fitted_law(sample, estimate), estimate.result.converged
 
 
 def _intervals(values: Array, index: pd.Index, level: float) -> pd.DataFrame:

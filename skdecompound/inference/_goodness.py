@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skdecompound._binning.kinds import Discrete
 from skdecompound._estimators._base import FitRecord
 from skdecompound._fitting.estimate import point_of
-from skdecompound._fitting.misfit import anderson_darling
-from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._fitting.misfit import Expected
 from skdecompound._typing import Array, Seed
 from skdecompound.inference._resampling import Resampler, fit_clone
 
@@ -93,11 +93,13 @@ def goodness_of_fit(
     """
     resampler = Resampler(n_resamples, random_state, n_jobs, progress)
     model, record = fit_clone(estimator, X, sample_weight, exposure)
-    likelihood, point = LikelihoodLoss(record.sample), point_of(record.estimate.result)
-    statistic = anderson_darling(likelihood, point)
-    if record.sample.layout.discrete and record.estimate.structure in ("", "free"):
-        point = _without_noise(likelihood, point)
-    replicate = partial(_refit_simulation, record, *likelihood.cell_laws(point))
+    sample, point = record.sample, point_of(record.estimate.result)
+    expected = Expected.of(sample, point)
+    statistic = expected.anderson_darling()
+    is_discrete = isinstance(sample.layout.kind, Discrete)
+    if is_discrete and record.estimate.structure in ("", "free"):
+        expected = Expected.of(sample, _without_noise(expected, point))
+    replicate = partial(_refit_simulation, record, expected)
     null = np.array(resampler.run(replicate))
     as_far = np.count_nonzero(null >= statistic - 1e-9)
     return GoodnessOfFitResult(
@@ -105,30 +107,37 @@ def goodness_of_fit(
     )
 
 
-def _without_noise(likelihood: LikelihoodLoss, masses: Array) -> Array:
+def _without_noise(fit: Expected, masses: Array) -> Array:
     """Drop masses that sums of other jumps could explain within their sampling error.
 
     Left in, they let the simulated samples fit better than the real one can, and true
     models are rejected too often.
     """
-    laws = likelihood.state(masses).laws.mean(axis=0)
-    expected = (likelihood.grid.gather(laws) * likelihood.grid.n_cells).clip(0)
+    grid, order = fit.sample.grid, np.argsort(fit.outcomes.cells)
+    cells, below = fit.outcomes.cells[order], np.append(0.0, fit.shares[order].cumsum())
+    slack = np.where(grid.exact, 1e-6, 0.5)
+    ends = cells.searchsorted([grid.first - slack, grid.last + slack])
+    expected = below[ends[1]] - below[ends[0]]
     single = masses * np.exp(-masses.sum())
-    error = np.sqrt(expected / likelihood.sample.n)
+    error = np.sqrt(expected / fit.sample.n)
     kept = np.where((single < 2 * error) & (single < 0.7 * expected), 0.0, masses)
     # The others grow to keep the totals' variance.
-    squares = likelihood.grid.first.astype(float) ** 2
+    squares = grid.first.astype(float) ** 2
     return kept * (masses @ squares) / (kept @ squares) if kept.any() else masses
 
 
 def _refit_simulation(
-    record: FitRecord, low: int, laws: Array, rng: np.random.Generator
+    record: FitRecord, fit: Expected, rng: np.random.Generator
 ) -> tuple[float, bool]:
     rows = np.ceil(np.bincount(record.sample.classes, record.sample.weights) - 1e-9)
-    shares = laws.clip(0) / laws.clip(0).sum(axis=1, keepdims=True)
-    counts = rng.multinomial(rows.astype(int), shares[: len(rows)])
-    classes, cells = counts.nonzero()
-    weights = counts[classes, cells].astype(float)
-    sample = replace(record.sample, cells=cells + low, classes=classes, weights=weights)
+    counts = np.zeros(len(fit.chances))
+    for group, n_rows in enumerate(rows.astype(int)):
+        own = fit.outcomes.classes == group
+        counts[own] = rng.multinomial(n_rows, fit.chances[own] / fit.chances[own].sum())
+    sample = replace(
+        record.sample,
+        outcomes=fit.outcomes.where(counts > 0),
+        weights=counts[counts > 0],
+    )
     result = record.procedure(sample).result
-    return anderson_darling(LikelihoodLoss(sample), point_of(result)), result.converged
+    return Expected.of(sample, point_of(result)).anderson_darling(), result.converged

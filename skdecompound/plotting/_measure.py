@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skdecompound._binning.grid import project
+from skdecompound._binning.kinds import Discrete
 from skdecompound._binning.table import Table
 from skdecompound._inputs import parameters
 from skdecompound._measure import LevyMeasure
@@ -78,7 +79,7 @@ class LevyMeasureDisplay:
         true_measure: Any = None,
         ax: Any = None,
     ) -> "LevyMeasureDisplay":
-        """Draw a fitted estimator; auto draws atoms if the totals lay on a lattice."""
+        """Draw a fitted estimator; auto draws atoms if the totals were discrete."""
         return cls._of(estimator, kind, true_measure).plot(ax)
 
     @classmethod
@@ -104,7 +105,7 @@ class LevyMeasureDisplay:
     def _of(cls, estimator: Any, kind: str, true_measure: Any) -> "LevyMeasureDisplay":
         law = _style.law_of(estimator)
         if parameters.option("kind", kind, ("auto", *_KINDS)) == "auto":
-            kind = "atoms" if law.unit and not law.noisy else "density"
+            kind = "atoms" if law.is_a(Discrete) else "density"
         density = estimator.smoothed_density() if kind == "density" else None
         return cls(law.measure(), kind=kind, density=density, true_measure=true_measure)
 

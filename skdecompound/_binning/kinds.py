@@ -1,0 +1,74 @@
+"""What kind of totals these are. It is decided once, here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skdecompound._binning.amounts import NO_AMOUNTS, amounts_among, completed, spikes
+from skdecompound._binning.lattice import lattice_unit, recording_unit
+from skdecompound._binning.rough import Rough
+from skdecompound._binning.table import Table, Totals
+
+_LEAST_VALUES_FOR_HEAPS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    unit: float = 0.0  # of the totals' lattice, if it can carry an atom at each point
+    resolution: float = 0.0  # a finer unit that they are recorded in, such as cents
+    amounts: Table = NO_AMOUNTS  # exact sizes that recur, with their rough masses
+    noise: float = 0.0  # a first estimate of a step's Brownian deviation
+
+
+class Discrete(Kind):
+    """Every total has a probability of its own."""
+
+
+class OnLattice(Discrete):
+    """Small multiples of a unit; the amounts are those that they heap on."""
+
+
+class FewAmounts(Discrete):
+    """Sums of a few exact amounts, as from a price list."""
+
+
+class Continuous(Kind):
+    """Zero and the sums of any exact amounts, amid a density."""
+
+
+class Noisy(Kind):
+    """Blurred by a Brownian part, so that not even zero is exact."""
+
+
+KINDS = {kind.__name__: kind for kind in (OnLattice, FewAmounts, Continuous, Noisy)}
+
+
+def classify(totals: Totals, rough: Rough, noise: float) -> Kind:
+    if noise:
+        recorded = totals.table().where(totals.table().values != 0).magnitudes()
+        return Noisy(unit=lattice_unit(recorded, 0.0), noise=noise)
+    table = rough.totals
+    unit = lattice_unit(rough.sizes, totals.slack)
+    if table.weights.max() < 2 or (
+        unit and len(table.values) < _LEAST_VALUES_FOR_HEAPS
+    ):
+        return OnLattice(unit=unit) if unit else Continuous()
+    resolution = unit or (
+        0.0 if totals.rounding else recording_unit(rough.sizes.values)
+    )
+    repeated = spikes(table, resolution, totals.rounding)
+    if resolution:
+        multiples = np.rint(repeated.values / resolution) * resolution
+        # Only float32's error is mended: 19.99 stays as it was typed.
+        mended = np.abs(multiples / repeated.values - 1)
+        is_off = (mended > 1e-10) & (mended < 4e-7)
+        repeated = Table(np.where(is_off, multiples, repeated.values), repeated.weights)
+    amounts = amounts_among(table, repeated, rough.n_zeros, resolution)
+    if unit:
+        return OnLattice(unit=unit, amounts=amounts)
+    amounts, is_all = completed(
+        table, amounts, rough.n_zeros, resolution, rough.longest
+    )
+    return (FewAmounts if is_all else Continuous)(
+        resolution=resolution, amounts=amounts
+    )

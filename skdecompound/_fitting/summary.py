@@ -1,0 +1,91 @@
+"""Turn an estimate on a sample's grid into the law that an estimator keeps."""
+
+import numpy as np
+
+from skdecompound._binning.grid import TAIL_RESOLUTION, nearest
+from skdecompound._binning.kinds import Continuous, FewAmounts
+from skdecompound._binning.layout import Layout
+from skdecompound._binning.sample import BinnedSample
+from skdecompound._fitting.estimate import Estimate
+from skdecompound._law.fitted import FittedLaw, reading_cells, refinement_for
+from skdecompound._losses._base import drift_and_sigma
+from skdecompound._typing import Array
+
+
+def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
+    layout, grid, kind = sample.layout, sample.grid, sample.layout.kind
+    drift, sigma = drift_and_sigma(layout, estimate.result.scalars)
+    masses, ranges = estimate.result.masses, estimate.ranges
+    if ranges is None:
+        ranges = np.array(grid.bounds(from_zero=isinstance(kind, Continuous)))
+        # What the solver leaves at an atom where the gradient is exactly zero.
+        dust = min(1e-8 * masses.sum(), 1e-3 / sample.n)
+        masses = np.where(masses > dust, masses, 0.0)
+    atoms = sizes = grid.atoms[grid.exact]
+    amount_masses = masses[grid.exact]
+    if not (grid.exact.any() or kind.unit):
+        atoms, sizes, amount_masses, masses = _drawn_out(layout, masses)
+    far, spread = layout.far, ~grid.exact
+    ends = np.array(sample.extent + grid.extent, dtype=float)
+    refinement = refinement_for(np.ptp(ends)) if kind.noise else 1
+    seen = np.append(ends[:2], far.values)
+    level_cells = reading_cells(np.abs(ends).max(), refinement)
+    if (
+        layout.request.nested
+        and layout.request.is_automatic
+        and not (kind.unit or kind.noise)
+    ):
+        level_cells = layout.level_cells
+    return FittedLaw(
+        atoms=grid.atoms[spread],
+        masses=masses[spread] / layout.step,
+        first=grid.first[spread],
+        last=grid.last[spread],
+        size_ranges=ranges[:, spread],
+        point_atoms=np.append(atoms, far.values),
+        point_sizes=np.append(sizes, far.values),
+        point_masses=np.append(amount_masses, sample.far_masses) / layout.step,
+        point_widths=np.append(
+            0.4 * np.maximum(np.abs(sizes) / 256, grid.cell),
+            np.abs(far.values) / TAIL_RESOLUTION,
+        ),
+        point_is_exact=np.append(sizes != 0, (far.weights == 1) & (not kind.noise)),
+        is_smooth=estimate.ranges is not None,
+        cell=float(grid.cell),
+        spacing=float(grid.spacing),
+        refinement=refinement,
+        level_cells=level_cells,
+        drift=drift / layout.step,
+        sigma=sigma / layout.step**0.5,
+        kind_name=type(kind).__name__,
+        cancels=layout.cancels,
+        unit=kind.unit,
+        resolution=kind.resolution,
+        zero_below=float(layout.rough.zero_below),
+        typical_size=layout.rough.typical_size,
+        sign_of_totals=float(np.any(seen > 0)) - float(np.any(seen < 0)),
+        n_rows=sample.n + sample.n_far,
+        mean_span=layout.step,
+        degrees_of_freedom=estimate.degrees_of_freedom
+        + len(far.values)
+        + layout.request.fit_drift
+        + bool(kind.noise),
+    )
+
+
+def _drawn_out(layout: Layout, masses: Array) -> tuple[Array, Array, Array, Array]:
+    """Draw the exact amounts out of the atoms that stood for them on one lattice.
+
+    Return where the measure shows them, their sizes and masses, and what is left.
+    """
+    grid, (sizes, rough) = layout.grid, layout.kind.amounts
+    host = nearest(grid.atoms, sizes)
+    cells = sizes / grid.cell
+    inside = (cells > grid.first[host] - 0.501) & (cells < grid.last[host] + 0.501)
+    sizes, rough, host = sizes[inside], rough[inside], host[inside]
+    wanted = np.bincount(host, rough, len(grid))
+    taken = np.minimum(wanted, masses)
+    if isinstance(layout.kind, FewAmounts):
+        taken = masses * (wanted > 0)
+    atoms = sizes if layout.request.is_automatic else grid.atoms[host]
+    return atoms, sizes, rough / wanted[host] * taken[host], masses - taken
