@@ -56,3 +56,17 @@ def panjer(masses, length):
         reach = min(k, len(masses))
         law[k] = weighted[:reach] @ law[k - 1 :: -1][:reach] / k
     return law
+
+
+def simulate(draw, rates, n, seed=0):
+    """Return totals, and the jumps behind them."""
+    rng = np.random.default_rng(seed)
+    counts = rng.poisson(rates, n)
+    jumps = draw(rng, counts.sum())
+    return np.bincount(np.arange(n).repeat(counts), jumps, n), jumps
+
+
+def cdf_error(model, jumps):
+    points = np.quantile(jumps, np.linspace(0.025, 0.975, 39), method="lower")
+    truth = np.sort(jumps).searchsorted(points, "right") / len(jumps)
+    return np.abs(model.levy_measure_.cdf(points) - truth).max()

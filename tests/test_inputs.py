@@ -9,6 +9,7 @@ from sklearn.exceptions import NotFittedError
 from support import CONTINUOUS, ESTIMATORS, INTEGERS, assert_same_measure, both_kinds
 
 from skdecompound import CombinedDecompounder
+from skdecompound._binning.table import summarise
 
 
 def read_only(x):
@@ -175,3 +176,11 @@ def test_a_support_without_atoms(estimator):
 def test_unfitted(estimator, method):
     with pytest.raises(NotFittedError):
         getattr(estimator(), method)([1])
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.int64, np.float32, float])
+def test_long_integer_samples_are_counted_as_sorting_would(dtype):
+    x = np.random.default_rng(0).integers(-100, 100, 200_000).astype(dtype)
+    x[-1] = 0.5  # where the type can hold it
+    totals = summarise(x, None, None, 1.0, exact=False)
+    np.testing.assert_array_equal(totals[:2], np.unique(x, return_counts=True))

@@ -6,13 +6,23 @@ import pytest
 import sklearn
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
-from sklearn.model_selection import GridSearchCV, RandomizedSearchCV, cross_val_score
+from sklearn.model_selection import (
+    GridSearchCV,
+    RandomizedSearchCV,
+    cross_val_predict,
+    cross_val_score,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, MaxAbsScaler
 from sklearn.utils.estimator_checks import check_estimator
 from support import CONTINUOUS, INTEGERS, untrusted
 
-from skdecompound import CoFEstimator, CombinedDecompounder, LevyMeasure
+from skdecompound import (
+    CoFEstimator,
+    CombinedDecompounder,
+    LevyMeasure,
+    LikelihoodDecompounder,
+)
 from skdecompound.datasets import make_compound_poisson
 
 FRAME = pd.DataFrame({"total": INTEGERS, "other": 1.0})
@@ -103,9 +113,25 @@ def test_feature_names(estimator):
     assert not hasattr(model.fit(INTEGERS), "feature_names_in_")
 
 
+@untrusted
 def test_pickles_hold_no_rows_and_no_private_classes(estimator):
     model = estimator().fit(np.sort(np.tile(CONTINUOUS, 100)))
     stored = pickle.dumps(model)
     assert len(stored) < 80_000
     assert b"skdecompound." not in stored
     assert pickle.loads(stored).score(CONTINUOUS) == model.score(CONTINUOUS)
+
+
+def test_folds_agree_on_the_columns_of_predict_proba():
+    x = np.random.default_rng(0).poisson(0.75, (500, 1))
+    chances = cross_val_predict(LikelihoodDecompounder(), x, method="predict_proba")
+    np.testing.assert_array_equal(chances.argmax(axis=1), x[:, 0])
+
+
+def test_information_criteria_count_the_atoms():
+    model = LikelihoodDecompounder().fit(INTEGERS)
+    deviance = -2 * model.score_samples(INTEGERS).sum()
+    assert model.aic(INTEGERS) == pytest.approx(deviance + 2 * 2)
+    assert model.bic(INTEGERS) == pytest.approx(deviance + 2 * np.log(1000))
+    values, counts = np.unique(INTEGERS, return_counts=True)
+    assert model.bic(values, counts) == pytest.approx(model.bic(INTEGERS))

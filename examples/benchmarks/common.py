@@ -48,6 +48,13 @@ def on_nearest_atoms(jumps, atoms):
     return LevyMeasure(atoms, np.diff(cdf, prepend=0, append=1))
 
 
+def cdf_error(model, jumps):
+    """Return the largest gap in the cdf, at the jumps' 2.5% to 97.5% quantiles."""
+    points = np.quantile(jumps, np.linspace(0.025, 0.975, 39), method="lower")
+    truth = np.sort(jumps).searchsorted(points, "right") / len(jumps)
+    return np.abs(model.levy_measure_.cdf(points) - truth).max()
+
+
 def options(description, seeds):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--seeds", type=int, default=seeds, help="samples per case")

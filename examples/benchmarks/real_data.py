@@ -1,7 +1,7 @@
 """Default fits to real totals, against the true events behind them.
 
-The folder holds NAME.csv (a column total, and maybe exposure) and NAME.events.csv (a
-column size). Totals without events are fitted with drift and sigma.
+The folder holds NAME.csv (a column total, and maybe exposure and the true count) and
+NAME.events.csv (a column size). Signed totals without events get drift and sigma.
 """
 
 import argparse
@@ -12,9 +12,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import TRIPLET, show
+from common import TRIPLET, cdf_error, show
 
-from skdecompound import CombinedDecompounder, LikelihoodDecompounder
+from skdecompound import (
+    CombinedDecompounder,
+    LikelihoodDecompounder,
+    ReliabilityWarning,
+)
 from skdecompound.inference import goodness_of_fit
 
 
@@ -30,7 +34,7 @@ def seconds(work):
 def measure(estimator, table, events, yardstick):
     totals = table["total"]
     extra = {"exposure": table["exposure"]} if "exposure" in table else {}
-    model = estimator(**(TRIPLET if events is None else {}))
+    model = estimator(**(TRIPLET if events is None and totals.min() < 0 else {}))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         tracemalloc.start()
@@ -39,21 +43,21 @@ def measure(estimator, table, events, yardstick):
         tracemalloc.stop()
     cost = seconds(lambda: model.fit(totals, **extra)) / yardstick
     test = goodness_of_fit(
-        model, totals, n_resamples=99, random_state=0, n_jobs=-1, **extra
+        model, totals, n_resamples=39, random_state=0, n_jobs=-1, **extra
     )
-    true_rate = cdf_error = np.nan
+    true_rate = gap = np.nan
     if events is not None:
-        true_rate = len(events) / (table["exposure"].sum() if extra else len(table))
-        sizes = np.quantile(events, np.linspace(0.025, 0.975, 39))
-        true_cdf = (events.to_numpy()[:, None] <= sizes).mean(axis=0)
-        cdf_error = np.abs(model.levy_measure_.cdf(sizes) - true_cdf).max()
-    return model.rate_, true_rate, cdf_error, test.pvalue, len(caught), cost, megabytes
+        count = table["count"].sum() if "count" in table else len(events)
+        true_rate = count / (table["exposure"].sum() if extra else len(table))
+        gap = cdf_error(model, events)
+    return model.rate_, true_rate, gap, test.pvalue, len(caught), cost, megabytes
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
+    warnings.simplefilter("ignore", ReliabilityWarning)  # they are counted
     values = np.random.default_rng(0).exponential(size=10**7)
     yardstick = seconds(lambda: np.histogram(values, 256))
     rows = []

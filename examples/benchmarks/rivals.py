@@ -21,7 +21,21 @@ def panjer_inversion(totals):
     return LevyMeasure(sizes, masses)
 
 
-def spectral_density(totals, x, bandwidth):
+def spectral_densities(totals, x, bandwidth):
+    """Return the spectral estimate: plain, and reflected where the jumps begin.
+
+    Totals of one sign allow reflection at zero, and at the least total.
+    """
+    plain = _spectral_density(totals, x, bandwidth)
+    if totals.min() < 0:
+        return [plain] * 3
+    return [plain] + [
+        (plain + _spectral_density(totals, 2 * edge - x, bandwidth)) * (x > edge)
+        for edge in (0, totals[totals > 0].min())
+    ]
+
+
+def _spectral_density(totals, x, bandwidth):
     """Invert the log of the smoothed transform, after van Es, Gugushvili and Spreij.
 
     The kernel's transform is (1 - t^2)^3. The result is clipped at zero.

@@ -44,7 +44,7 @@ def snap(cells: Array, n_cells: int | Array) -> Array:
 
 def bin_centres(low: float, high: float, n_cells: int) -> Array:
     """Return the centres of all bins from low to high, a range that holds zero."""
-    levels = np.arange(1, level_of(np.array(max(-low, high)), n_cells) + 1)
+    levels = np.arange(1, int(level_of(np.array(max(-low, high)), n_cells)) + 1)
     outer = np.outer(GROWTH**levels, np.arange(n_cells // 7 + 1, n_cells + 1)).ravel()
     inner = np.arange(max(int(low), -n_cells), min(int(high), n_cells) + 1)
     return np.concatenate([-outer[outer <= -low][::-1], inner, outer[outer <= high]])

@@ -78,7 +78,7 @@ def _tidy(unit: float, noise: float) -> float:
 
 
 def lattice_unit(sizes: Table, slack: float = 0.0) -> float:
-    """Return the unit of the totals, or zero if none can carry an atom at each multiple.
+    """Return the totals' unit, or zero if none can carry an atom at each multiple.
 
     Each size may be off by ``slack``.
     """
@@ -90,6 +90,6 @@ def lattice_unit(sizes: Table, slack: float = 0.0) -> float:
 
 
 def recording_unit(sizes: Array) -> float:
-    """Return the unit, such as a cent, that the sorted sizes are recorded in, or zero."""
+    """Return the unit, such as a cent, that sorted sizes are recorded in, or zero."""
     gaps = np.sort(np.diff(sizes[:2048], prepend=0.0))
     return common_unit(gaps, 10_000, tolerance=0.02)

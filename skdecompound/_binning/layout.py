@@ -144,7 +144,8 @@ def _far_atoms(far: Table, request: Request, grid: Grid) -> Table:
         rung = np.floor(TAIL_RESOLUTION * np.log(np.abs(atoms) / grid.spacing))
         _, cluster = np.unique(np.sign(atoms) * rung, return_inverse=True)
         sums = np.bincount(cluster, atoms * far.weights)
-        atoms, counts = sums / np.bincount(cluster, far.weights), np.bincount(cluster)
+        atoms = sums / np.bincount(cluster, far.weights)
+        counts = np.bincount(cluster).astype(float)
     if request.spacing or counts.max(initial=0) > 1:
         atoms = multiples(np.rint(atoms / grid.spacing), grid.spacing)
     return Table.of(atoms, counts)

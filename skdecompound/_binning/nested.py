@@ -41,9 +41,11 @@ def nested_grid(
     cell = min(cell, (high - low) / 8)
     if least > cell:  # the first atom's sizes then begin at min_jump
         cell = least / (np.ceil(least / cell - 0.5) + 0.5)
+    # A spline has too few knots to gain from bins of less than a twentieth.
+    fullest = max(2.5 * step, rough.rate / 20)
     for level_cells in _LEVEL_CELLS:
         bins = snap(np.rint(sizes.values / cell), int(whole_level(level_cells)))
-        if Table.of(bins, sizes.weights).weights.max() <= 2.5 * step:
+        if Table.of(bins, sizes.weights).weights.max() <= fullest:
             break
 
     sides = {}

@@ -78,7 +78,7 @@ def rough_view(totals: Totals, origin: float, fallback: float) -> Rough:
         values = totals.without_drift(origin)
         jumped = np.abs(values) > zero_below
         spans = _grouped(totals.spans, totals.weights)
-        zeros = max(totals.weights @ ~jumped, 0.5) / totals.n
+        zeros = max(float(totals.weights @ ~jumped), 0.5) / totals.n
         limit = MAX_EXACT_JUMPS / max(float(_rate(np.array(zeros), spans)), 1e-300)
         short = totals.spans <= limit
         if not short.all() and totals.weights @ (short & jumped) >= _LEAST_ROWS:

@@ -156,7 +156,8 @@ def _exposure_classes(
             return distinct.searchsorted(spans), distinct
     # Classes narrow as the jumps in a row grow many, to stay within Poisson noise.
     position = 8 * np.sqrt(layout.rough.rate * spans)
-    position += np.log(spans) / (0.15 if layout.kind.noise else 1.5)
+    if layout.kind.noise:
+        position += np.log(spans) / 0.15
     position = np.rint(position - position.min())
     if position.max() > _MAX_CLASSES:
         while len(distinct := np.unique(position)) > _MAX_CLASSES:

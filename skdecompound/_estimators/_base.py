@@ -17,6 +17,7 @@ from skdecompound._fitting.centre import centred_sample
 from skdecompound._fitting.diagnostics import doubts_about_fit
 from skdecompound._fitting.estimate import Estimate
 from skdecompound._fitting.row_doubts import Rows, doubts_about_rows
+from skdecompound._fitting.small_jumps import with_small_jumps
 from skdecompound._fitting.summary import fitted_law
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_exposure, as_weights
@@ -141,7 +142,9 @@ class BaseDecompounder(FittedModel):
             if request.fit_drift:
                 totals = with_exact_drift(totals)
             sample = centred_sample(totals, request)
-            estimate = procedure(sample)
+            sample, estimate = with_small_jumps(
+                totals, sample, procedure(sample), procedure
+            )
             doubts = [
                 *doubts_about_rows(Rows(x, weights, spans), y, totals, sample.layout),
                 *doubts_about_fit(

@@ -27,7 +27,8 @@ fit_sigma : bool, default=False
     a tenth of the totals.
 min_jump : float or "auto", default="auto"
     No atom is nearer to zero than this; smaller moves count as Brownian. Auto
-    is 2.5 deviations of one step's Brownian part, or no limit without one.""",
+    is 2.5 deviations of one step's Brownian part, or 1.5 if the data show that
+    jumps go on below that; without a Brownian part, there is no limit.""",
     "frequencies": """\
 frequency_range : (float, float) or "auto", default="auto"
     The frequencies at which the characteristic functions are compared, evenly.

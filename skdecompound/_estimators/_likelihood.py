@@ -184,7 +184,7 @@ class LikelihoodDecompounder(BaseDecompounder):
         sample_weight: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
     ) -> float:
-        """Return the Bayesian information criterion, with parameters counted as in `aic`."""
+        """Return the Bayesian information criterion; parameters count as in `aic`."""
         deviance, n_rows, freedom = self._deviance(X, sample_weight, exposure)
         return deviance + float(np.log(n_rows)) * freedom
 
@@ -197,8 +197,8 @@ class LikelihoodDecompounder(BaseDecompounder):
         )
         if np.isnan(freedom):
             raise ValueError(
-                "Release 0.1.0 did not store a smooth fit's degrees of freedom. Fit the "
-                "model again."
+                "Release 0.1.0 did not store a smooth fit's degrees of freedom. Fit "
+                "the model again."
             )
         weights = as_weights(sample_weight, len(scores))
         n_rows = float(len(scores) if weights is None else weights.sum())

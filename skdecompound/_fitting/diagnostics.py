@@ -138,10 +138,10 @@ def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[str]:
     elif np.abs(layout.far.values).max() > layout.rough.ceiling:
         outliers = jumps.where(np.abs(jumps.values) > layout.rough.ceiling)
         yield (
-            f"{outliers.n:.0f} total(s), up to {np.abs(outliers.values).max():.4g}, are "
-            "outliers, over a thousand times the rest. Each was taken for one jump, "
-            "and the rest fitted without them. Check them for errors of entry or "
-            "units, and remove codes for missing values."
+            f"{outliers.n:.0f} total(s), up to {np.abs(outliers.values).max():.4g}, "
+            "are outliers, over a thousand times the rest. Each was taken for one "
+            "jump, and the rest fitted without them. Check them for errors of entry "
+            "or units, and remove codes for missing values."
         )
 
 
@@ -207,8 +207,8 @@ def _repeats_off_the_grid(sample: BinnedSample, jumps: Table) -> Iterator[str]:
             "The jumps seem to have a few exact sizes that are not multiples of the "
             f"spacing {grid.cell:.6g}, so the grid can't produce their sums, such as "
             f"{missed.values[missed.weights.argmax()]:.6g}, and the rate may be too "
-            "low. Use LikelihoodDecompounder with its default grid, or pass the sizes as "
-            "grid."
+            "low. Use LikelihoodDecompounder with its default grid, or pass the sizes "
+            "as grid."
         )
 
 

@@ -43,14 +43,15 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
     if structure == "sparse":
         return sparse
     candidates = [sparse, _counted(free, "free")]
-    if can_smooth:
-        candidates.append(fit_smooth(likelihood, point_of(free), descent))
 
     def cost(estimate: Estimate) -> float:
         each = 1 if estimate.structure == "smooth" else ATOM_FREEDOM
         log_likelihood = -sample.n * likelihood.value(point_of(estimate.result))
         return criterion(log_likelihood, each * estimate.degrees_of_freedom)
 
+    if can_smooth:
+        to_beat = min(map(cost, candidates))
+        candidates.append(fit_smooth(likelihood, point_of(free), descent, to_beat))
     return min(candidates, key=cost)
 
 

@@ -59,9 +59,8 @@ class Expected(NamedTuple):
         )
         fitted = np.bincount(position[: len(self.chances)], self.shares, len(cells))
         observed = np.bincount(
-            position[len(self.chances) :], sample.weights, len(cells)
+            position[len(self.chances) :], sample.weights / sample.n, len(cells)
         )
-        observed = observed / sample.n
         grid = sample.grid
         if (
             isinstance(sample.layout.kind, Discrete)

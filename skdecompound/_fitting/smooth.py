@@ -24,7 +24,7 @@ _WIDEST_LINEAR = 300  # the ratio of sizes that a linear axis can still resolve
 
 
 class _Shape(NamedTuple):
-    """An axis that turns logarithmic at ``bend`` typical sizes, and the penalty's order.
+    """An axis that turns logarithmic at ``bend`` typical sizes; the penalty's order.
 
     With no bend at all, each sign has a spline of its own.
     """
@@ -65,7 +65,10 @@ def size_ranges(sample: BinnedSample) -> Array:
     return allowed if np.any(allowed[1] > allowed[0]) else ranges
 
 
-def fit_smooth(likelihood: LikelihoodLoss, start: Array, descent: Descent) -> Estimate:
+def fit_smooth(
+    likelihood: LikelihoodLoss, start: Array, descent: Descent, to_beat: float = np.inf
+) -> Estimate:
+    """Fit each candidate spline, but only roughly if it can't beat the best so far."""
     sample, grid = likelihood.sample, likelihood.grid
     whole = size_ranges(sample)
     own = np.flatnonzero(grid.exact)
@@ -73,12 +76,19 @@ def fit_smooth(likelihood: LikelihoodLoss, start: Array, descent: Descent) -> Es
         own = np.unique(nearest(grid.atoms, sample.layout.kind.amounts.values))
 
     def fit(ranges: Array, shape: _Shape, start: Array, edges: int = 0) -> _Fit:
+        nonlocal to_beat
         basis = _basis(sample, ranges, own, start[: len(grid)], shape)
-        tuned = tune_spline(SplineLoss(likelihood, basis), start)
-        return _Fit(tuned, ranges, shape, tuned.degrees_of_freedom + edges)
+        tuned = tune_spline(SplineLoss(likelihood, basis), start, to_beat)
+        fitted = _Fit(tuned, ranges, shape, tuned.degrees_of_freedom + edges)
+        to_beat = min(to_beat, fitted.criterion())
+        return fitted
 
     shapes = _shapes(sample, whole)
-    best = min((fit(whole, shape, start) for shape in shapes), key=_Fit.criterion)
+    # The most pliant shape gives the others their start.
+    last = fit(whole, shapes[-1], start)
+    start = last.tuned.loss.expand(last.tuned.point)
+    others = [fit(whole, shape, start) for shape in shapes[:-1]]
+    best = min([*others, last], key=_Fit.criterion)
     fits, point = [best], best.tuned.loss.expand(best.tuned.point)
     spread = np.zeros(len(grid))
     spread[best.tuned.loss.basis.atoms] = best.tuned.loss.state(best.tuned.point).masses

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdecompound._fitting.criterion import criterion
 from skdecompound._losses._spline import SplineLoss
 from skdecompound._typing import Array
 from skdecompound.descent._minimize import Descent
@@ -20,10 +21,13 @@ class TunedSpline(NamedTuple):
     degrees_of_freedom: float
 
 
-def tune_spline(loss: SplineLoss, start: Array) -> TunedSpline:
-    """Alternate rough fits with choices of penalty, from a point of the likelihood."""
+def tune_spline(loss: SplineLoss, start: Array, to_beat: float) -> TunedSpline:
+    """Alternate rough fits with choices of penalty, from a point of the likelihood.
+
+    Stop early if no penalty could bring the criterion near ``to_beat``.
+    """
     n = loss.likelihood.sample.n
-    rough_descent = Descent(tol=1e-2 / np.sqrt(n), max_iter=8)
+    rough_descent = Descent(tol=3e-2 / np.sqrt(n), max_iter=8)
     spread, direct = start[loss.basis.atoms], start[loss.direct]
     # Where an atom has a mass of its own, the spline starts from its neighbours'.
     shared = np.isin(loss.basis.atoms, loss.basis.own)
@@ -42,13 +46,27 @@ def tune_spline(loss: SplineLoss, start: Array) -> TunedSpline:
         freedom, proposed = (
             np.sum(curvature / (curvature + s)) for s in (strength, best)
         )
-        if abs(proposed - freedom) < 0.2:
+        own = point[loss.n_coefficients :][: len(loss.basis.own)]
+        tuned = TunedSpline(
+            loss,
+            point,
+            -n * loss.likelihood.value(loss.expand(point)),
+            freedom + loss.basis.n_free + np.count_nonzero(own),
+        )
+        # Doubled, since the quadratic approximation is rough.
+        hope = 10 + 2 * _attainable_gain(curvature, n * signal**2, strength)
+        if abs(proposed - freedom) < 0.2 or criterion(*tuned[2:]) - hope > to_beat:
             break
         loss.penalty[loss.rough] = best
-    log_likelihood = -n * loss.likelihood.value(loss.expand(point))
-    own = point[loss.n_coefficients :][: len(loss.basis.own)]
-    freedom += loss.basis.n_free + np.count_nonzero(own)
-    return TunedSpline(loss, point, log_likelihood, freedom)
+    return tuned
+
+
+def _attainable_gain(curvature: Array, squared_signal: Array, strength: float) -> float:
+    """Predict how far the best of all penalties would lower the criterion."""
+    totals = curvature + strength * _FACTORS**3
+    gains = (squared_signal / totals * (1 - curvature / totals / 2)).sum(axis=1)
+    costs = list(map(criterion, gains, (curvature / totals).sum(axis=1)))
+    return costs[len(costs) // 2] - min(costs)
 
 
 def _regress(loss: SplineLoss, masses: Array) -> Array:

@@ -53,7 +53,7 @@ class Projection:
             kept *= only
         self.middles = middles = (low + high) / 2 * (kept > 0)
         shared = is_point | (high - low < 0.999) & (np.abs(middles) < _SHARED_WITHIN)
-        shared |= kept == 0
+        shared |= (kept == 0) | (high - low < 1e-6)
         low, high = (
             np.where(shared, middles - 0.5, low),
             np.where(shared, middles + 0.5, high),
@@ -107,9 +107,9 @@ class Circle:
         rates = self.shares * masses[self.projection.atoms]
         return fft.rfft(np.bincount(self.places, rates, self.size))
 
-    def transforms(self, masses: Array) -> Array:
-        """Transform each column of masses into a row."""
-        return fft.rfft((self._matrix @ masses).T)
+    def spread(self, masses: Array) -> tuple[Array, Array]:
+        """Lay each column of masses on the cells; return that, and each one's rate."""
+        return self._matrix @ masses, masses.sum(axis=0)
 
     def gather(self, values: Array) -> Array:
         """Apply the adjoint: sum a function on the circle over each mass's cells."""

@@ -192,7 +192,8 @@ class Engine:
             circle = projection.on_circle(circle_size(max(reach, widest) + 8))
         check_transform(circle.size * len(classes) / 4)
 
-        extras, blur = [], np.zeros(1)
+        extras = []
+        blur: Array = np.zeros(1)
         if (restored := projection.restoring(masses, taps.spans)).any():
             for excess, slope in circle.corrections():
                 weights = np.append(excess, 0 * scalars)
@@ -266,7 +267,8 @@ class Engine:
         if self.jumps.diffusion or not self.sheets:
             return None
         parts = zip(self.sheets, chances.laws, self._factors(factors), strict=True)
-        return sum(sheet.hessian(laws, taps, directions) for sheet, laws, taps in parts)
+        terms = [sheet.hessian(laws, taps, directions) for sheet, laws, taps in parts]
+        return sum(terms[1:], terms[0])
 
     def by_count(self, point: Array, counts: Array) -> Array:
         """Split the chances by the number of jumps, for a run of such numbers."""

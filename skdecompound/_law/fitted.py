@@ -137,6 +137,15 @@ class FittedLaw:
             )
         return Engine(jumps, outcomes, spans, _PRECISION), jumps.pilot
 
+    def cdf(self, x: Array) -> Array:
+        """Return one jump's distribution function, with each atom over its sizes."""
+        if self.is_a(Discrete) or not self.rate:
+            return self.measure().cdf(x)
+        low, high = self.size_ranges
+        below = ((x[:, None] - low) / np.maximum(high - low, 1e-300)).clip(0, 1)
+        points = LevyMeasure(self.point_atoms, self.point_masses)
+        return (below @ self.masses + points.total_mass * points.cdf(x)) / self.rate
+
     def rvs(self, size: int, random_state: np.random.Generator) -> Array:
         """Draw single jumps: from the density, where the fit is one."""
         low = high = np.append(self.atoms, self.point_sizes)

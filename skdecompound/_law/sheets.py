@@ -27,7 +27,7 @@ class Taps(NamedTuple):
 class Directions(NamedTuple):
     """Coordinates of a point, or with a design, one combination of all per column."""
 
-    index: Array
+    coordinates: Array
     design: Array | None = None
 
 
@@ -121,9 +121,8 @@ class LatticeSheet:
     def _along(self, design: Array) -> Array:
         """Return the exponent of a step along each column, per unit of span."""
         if self._directed is None or self._directed[0] is not design:
-            masses = design[: self.n_atoms]
-            exponents = self.circle.transforms(masses) - masses.sum(axis=0)[:, None]
-            self._directed = design, exponents
+            on_cells, rates = self.circle.spread(design[: self.n_atoms])
+            self._directed = design, fft.rfft(on_cells.T) - rates[:, None]
         return self._directed[1]
 
     def _shifted(self, laws: Laws, index: Array) -> Array:
@@ -141,18 +140,34 @@ class LatticeSheet:
             added[rows, : block.shape[1]] = block - twice.take(ends[rows, None])
         return added
 
+    def _designed(self, laws: Laws, design: Array) -> Array:
+        """Return what one more jump from each column's masses adds to the taps."""
+        (classes, cells, _), size = self.taps, self.circle.size
+        on_cells, rates = self.circle.spread(design[: self.n_atoms])
+        filled = on_cells != 0
+        # A column on few cells is a few shifts; for the others a transform is quicker.
+        budget = laws.whole.size / len(cells) / 2
+        few = filled.sum(axis=0) <= max(budget, 2)
+        if filled.any(axis=1).sum() <= budget * np.sum(~few):
+            few[:] = True
+        used = np.flatnonzero(filled[:, few].any(axis=1))
+        ends = classes * 2 * size + cells % size + size
+        twice = np.tile(laws.whole, 2)
+        added = np.empty((len(few), len(cells)))
+        added[few] = on_cells[used][:, few].T @ twice.take(ends - used[:, None])
+        added[few] -= np.outer(rates[few], twice.take(ends))
+        if not few.all():
+            moved = fft.irfft(laws.spectra * self._along(design)[~few, None])
+            added[~few] = moved.reshape(len(moved), -1).take(self.places, axis=1)
+        return added.T
+
     def jacobian(self, laws: Laws, directions: Directions) -> Array:
         index, design = directions
-        if design is None:
-            jacobian = self._shifted(laws, index)
-        elif (
-            len(self.places) * len(self.circle.places)
-            < laws.whole.size * design.shape[1]
-        ):
-            jacobian = self._shifted(laws, index) @ design
-        else:  # one transform for each column is quicker
-            moved = fft.irfft(laws.spectra * self._along(design)[:, None])
-            jacobian = moved.reshape(len(moved), -1)[:, self.places].T
+        jacobian = (
+            self._shifted(laws, index)
+            if design is None
+            else self._designed(laws, design)
+        )
         jacobian *= (self.tap_spans * self.untilt)[:, None]
         for weights, slopes in self.extras:
             along = weights[index] if design is None else weights @ design
@@ -167,13 +182,13 @@ class LatticeSheet:
             weighted = (along * (pulled.conj() * self._parseval)).conj()
             return weighted.view(float) @ along.view(float).T
         shifted = fft.irfft(pulled)
-        jumps, shares, starts = self._entries(directions.index)
+        jumps, shares, starts = self._entries(directions.coordinates)
         pairs = (
             shifted.take(jumps[:, None] + jumps, mode="wrap") * shares * shares[:, None]
         )
         if starts is not None:
             pairs = np.add.reduceat(np.add.reduceat(pairs, starts), starts, axis=1)
-        single = self.circle.gather(shifted)[directions.index] - shifted[0] / 2
+        single = self.circle.gather(shifted)[directions.coordinates] - shifted[0] / 2
         return pairs - single - single[:, None]
 
     def by_count(self, point: Array, counts: Array) -> Iterator[Array]:
@@ -261,9 +276,14 @@ class SumSheet:
     def hessian(self, laws: Laws, factors: Array, directions: Directions) -> Array:
         moving, moves, rate = self._split(directions)
         factors, links = factors * self.tap_spans**2, self.sums.before[moving]
-        pairs = np.zeros((len(moving), len(moving)))
-        for row, earlier in zip(pairs, self.before[moving], strict=True):
-            row[:] = laws.whole[self.taps.classes, links[:, earlier]] @ factors
+        # Pull the factors back by one amount, then read the law before another.
+        places = self.taps.classes * laws.whole.shape[1] + self.before[moving]
+        rows, taps = np.nonzero(self.before[moving] >= 0)
+        used, columns = np.unique(places[rows, taps], return_inverse=True)
+        classes, cells = np.divmod(used, laws.whole.shape[1])
+        pulled = np.zeros((len(moving), len(used)))
+        pulled[rows, columns] = factors[taps]
+        pairs = pulled @ laws.whole[classes, links[:, cells]].T
         single = self._shifted(laws)[moving] @ factors @ moves
         cross = np.outer(single - factors @ laws.values * rate / 2, rate)
         return moves.T @ pairs @ moves - cross - cross.T

@@ -97,7 +97,7 @@ def _listed(atoms: Array, masses: Array) -> tuple[Array, Array, int]:
 
 
 def _by_scale(atoms: Array, masses: Array, n_listed: int) -> list[tuple[Array, Array]]:
-    """Take the times with a large jump on a coarse lattice, and the rest on finer ones."""
+    """Take sums with a large jump on a coarse lattice, and the rest on finer ones."""
     parts, accuracy, none_larger = [], _TAILS, 1.0
     while len(atoms) and none_larger > 1e-18:
         large = np.abs(atoms) > np.abs(atoms).max() / _SCALE_RATIO
@@ -178,7 +178,7 @@ def _on_lattice(
 
 
 def _unlisted(power: Array, larger: Array, n_listed: int) -> Array:
-    """Return exp(power) less its terms without a larger jump or of few jumps, scaled."""
+    """Return exp(power), scaled, less its terms of few jumps or of no larger one."""
     peak, smaller = power[0].real, power - larger
     rest = np.exp(power - peak) * -np.expm1(-larger)
     if special.pdtr(n_listed, peak) < 1e-20:

@@ -130,7 +130,7 @@ class LikelihoodLoss(Loss[_State]):
 
 
 def variance_floors(sample: BinnedSample) -> Array:
-    """Return the scalars' lower bounds, which keep the noise wide enough for the cells."""
+    """Return the scalars' lower bounds, which keep the noise wider than a cell."""
     if not sample.layout.kind.noise:
         return np.empty(0)
     variances = (sample.layout.kind.noise / sample.grid.cell) ** 2 * sample.spans

@@ -1,5 +1,6 @@
 """The penalised likelihood of a Levy density whose logarithm is a spline."""
 
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from skdecompound._typing import Array
 
 _DEGREE = 3
 _LARGEST_LOG_STEP = 3.0
+_STALE, _MAX_USES = 0.2, 4
 
 
 class SplineBasis(NamedTuple):
@@ -50,12 +52,21 @@ class _State:
     def __init__(self, logs: Array, whole: Array) -> None:
         self.logs, self.whole = logs, whole
         self.masses = np.exp(np.minimum(logs, 30.0))
-        self.directions: Directions | None = None
-        self.information: Array | None = None
+
+
+class _Curvature:
+    """The likelihood's second derivatives at one point."""
+
+    def __init__(
+        self, likelihood: LikelihoodLoss, whole: Array, moves: Directions, logs: Array
+    ) -> None:
+        self.logs, self.information = logs, likelihood.information(whole, moves)
+        self.bend = cache(partial(likelihood.bend, whole, moves))
+        self.uses = 0
 
 
 class SplineLoss(Loss[_State]):
-    """A point is the spline's coefficients, the own masses, then the Brownian scalars."""
+    """A point is the spline's coefficients, the own masses, then Brownian scalars."""
 
     def __init__(self, likelihood: LikelihoodLoss, basis: SplineBasis) -> None:
         self.likelihood, self.basis = likelihood, basis
@@ -70,6 +81,7 @@ class SplineLoss(Loss[_State]):
                 likelihood.scalar_floors,
             ]
         )
+        self._kept: _Curvature | None = None
         self.rough = slice(basis.n_free, self.n_coefficients)
         # A faint ridge keeps the polynomial finite when the data sit at one size.
         self.penalty = np.zeros(len(self.floors))
@@ -91,15 +103,12 @@ class SplineLoss(Loss[_State]):
 
     def _directions(self, point: Array) -> Directions:
         """Return how the likelihood's point moves with each coordinate of this one."""
-        state = self.state(point)
-        if state.directions is None:
-            moves = np.zeros((self.size, len(point)))
-            moves[self.basis.atoms, : self.n_coefficients] = (
-                state.masses[:, None] * self.basis.design
-            )
-            moves[self.direct, np.arange(self.n_coefficients, len(point))] = 1.0
-            state.directions = Directions(np.arange(self.size), moves)
-        return state.directions
+        moves = np.zeros((self.size, len(point)))
+        moves[self.basis.atoms, : self.n_coefficients] = (
+            self.state(point).masses[:, None] * self.basis.design
+        )
+        moves[self.direct, np.arange(self.n_coefficients, len(point))] = 1.0
+        return Directions(np.arange(self.size), moves)
 
     def gradient(self, point: Array) -> Array:
         state = self.state(point)
@@ -107,21 +116,27 @@ class SplineLoss(Loss[_State]):
         by_spline = (slope[self.basis.atoms] * state.masses) @ self.basis.design
         return np.append(by_spline, slope[self.direct]) + self.penalty * point
 
+    def _curvature(self, point: Array) -> _Curvature:
+        """Keep the last curvature for as long as no outcome's chance has moved far."""
+        whole = self.expand(point)
+        logs = np.log(self.likelihood.state(whole).probabilities)
+        kept = self._kept
+        if not kept or kept.uses >= _MAX_USES or abs(logs - kept.logs).max() > _STALE:
+            kept = _Curvature(self.likelihood, whole, self._directions(point), logs)
+        self._kept = kept
+        return kept
+
     def information(self, point: Array) -> Array:
         """Return the outer product of the scores, without the penalty."""
-        state = self.state(point)
-        if state.information is None:
-            state.information = self.likelihood.information(
-                state.whole, self._directions(point)
-            )
-        return state.information
+        return self._curvature(point).information
 
     def hessian(self, point: Array, index: Array) -> Array:
         state, design = self.state(point), self.basis.design
-        outer = self.information(point) + np.diag(self.penalty)
+        curvature = self._curvature(point)
+        curvature.uses += 1
+        outer, bend = curvature.information + np.diag(self.penalty), curvature.bend()
         growth = state.masses * self.likelihood.gradient(state.whole)[self.basis.atoms]
-        bend = self.likelihood.bend(state.whole, self._directions(point))
-        options = [(growth, 0.0), (growth.clip(0), 0.0)]
+        options: list[tuple[Array, Array | float]] = [(growth, 0), (growth.clip(0), 0)]
         if bend is not None:
             options = [(growth, bend), (growth.clip(0), bend), *options]
         some = slice(None) if len(index) == len(point) else np.ix_(index, index)

@@ -151,12 +151,14 @@ def bootstrap(
     densities = [
         levy_density(law, sizes.to_numpy(), None)[1] / (law.rate or 1) for law in laws
     ]
+    # An atom stands for sizes on both sides of it, and the bands are for the true cdf.
+    cdfs = [measures[0].cdf(model.grid_), *(law.cdf(model.grid_) for law in laws[1:])]
     return BootstrapResult(
         estimator=model,
         confidence_level=level,
         parameters=_intervals(scalars.to_numpy(), scalars.columns, level),
         masses=_intervals(np.array([m.masses for m in measures]), atoms, level),
-        cdf=_intervals(np.array([m.cdf(model.grid_) for m in measures]), atoms, level),
+        cdf=_intervals(np.array(cdfs), atoms, level),
         density=_intervals(np.array(densities), sizes, level),
         replicates=scalars[1:].reset_index(drop=True),
         measures=measures[1:],

@@ -1,0 +1,47 @@
+"""Follow jumps into the noise, where the data show that they go on."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from skdecompound._binning.layout import choose_layout
+from skdecompound._binning.sample import BinnedSample, bin_totals
+from skdecompound._binning.table import Totals
+from skdecompound._fitting.criterion import criterion
+from skdecompound._fitting.estimate import Estimate
+from skdecompound._fitting.summary import fitted_law
+from skdecompound._law.scoring import log_likelihood
+
+_LOWER_MIN_JUMP = 1.5  # in Brownian deviations
+
+
+def with_small_jumps(
+    totals: Totals,
+    sample: BinnedSample,
+    estimate: Estimate,
+    procedure: Callable[[BinnedSample], Estimate],
+) -> tuple[BinnedSample, Estimate]:
+    """Lower an automatic min_jump, if that clears a pile of mass there or fits better."""
+    layout = sample.layout
+    request, noise = layout.request, layout.kind.noise
+    is_given = request.min_jump is not None or request.bounds_sizes
+    if not noise or is_given or not _piles_up(sample, estimate):
+        return sample, estimate
+    request = replace(request, min_jump=_LOWER_MIN_JUMP * noise)
+    wider = bin_totals(totals, choose_layout(totals, request, layout.origin, noise))
+    refit = procedure(wider)
+    spans = totals.step if totals.spans is None else totals.step * totals.spans
+    before, after = (
+        totals.weights @ log_likelihood(fitted_law(*fit), totals.values, spans)
+        for fit in [(sample, estimate), (wider, refit)]
+    )
+    if _piles_up(wider, refit) and criterion(before, 0) <= criterion(after, 1):
+        return sample, estimate
+    return wider, refit
+
+
+def _piles_up(sample: BinnedSample, estimate: Estimate) -> bool:
+    masses, atoms = estimate.result.masses, sample.grid.atoms
+    return any(
+        side[:1].sum() > max(0.05 * masses.sum(), side[1:2].sum())
+        for side in (masses[atoms > 0], masses[atoms < 0][::-1])
+    )
