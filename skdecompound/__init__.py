@@ -7,7 +7,9 @@ from skdecompound._estimators._chf import ChFEstimator
 from skdecompound._estimators._cof import CoFEstimator
 from skdecompound._estimators._combined import CombinedDecompounder
 from skdecompound._estimators._likelihood import LikelihoodDecompounder
+from skdecompound._estimators._regressor import DecompoundingRegressor
 from skdecompound._law.distribution import IncrementDistribution
+from skdecompound._law.forecast import Forecast
 from skdecompound._measure import LevyMeasure
 from skdecompound._pickling import _restore  # noqa: F401
 from skdecompound._warnings import ReliabilityWarning
@@ -18,6 +20,8 @@ __all__ = [
     "ChFEstimator",
     "CoFEstimator",
     "CombinedDecompounder",
+    "DecompoundingRegressor",
+    "Forecast",
     "IncrementDistribution",
     "LevyMeasure",
     "LikelihoodDecompounder",

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_numbers, as_vector
 from skdecompound._pickling import PickledByPublicName
-from skdecompound._typing import Array
+from skdecompound._typing import Array, Seed
 
 # Sizes this close, relative to themselves, are one size: 0.1 + 0.2 is 0.3.
 SAME_SIZE = 1e-9
@@ -96,12 +97,97 @@ class LevyMeasure(PickledByPublicName):
         >>> LevyMeasure([1, 2], [1.5, 0.5]).cdf([0, 1, 2])
         array([0.  , 0.75, 1.  ])
         """
+        below = np.append(0.0, np.cumsum(self._masses))
+        return self._looked_up(below / (below[-1] or 1.0), x)
+
+    def sf(self, x: ArrayLike) -> Any:
+        """Return the probability that one jump is above x.
+
+        Examples
+        --------
+        >>> from skdecompound import LevyMeasure
+        >>> LevyMeasure([1, 2], [1.5, 0.5]).sf([0, 1, 2])
+        array([1.  , 0.25, 0.  ])
+        """
+        # Summed from the far end, so that a thin tail keeps its digits.
+        above = np.append(np.cumsum(self._masses[::-1])[::-1], 0.0)
+        return self._looked_up(above / (above[0] or 1.0), x)
+
+    def _looked_up(self, values: Array, x: ArrayLike) -> Any:
         points = as_numbers(x, "x")
-        cumulative = np.append(0.0, np.cumsum(self._masses))
-        cumulative /= cumulative[-1] or 1.0
         reached = self._atoms - SAME_SIZE * np.abs(self._atoms)
-        below = cumulative[np.searchsorted(reached, points, side="right")]
-        return np.where(np.isnan(points), np.nan, below)[()]
+        found = values[np.searchsorted(reached, points, side="right")]
+        return np.where(np.isnan(points), np.nan, found)[()]
+
+    def _one_jump(self) -> tuple[Array, Array]:
+        if not self.total_mass:
+            raise ValueError(
+                "This measure has no mass, so there is no jump to describe. Check "
+                "total_mass first."
+            )
+        used = self._masses > 0
+        return self._atoms[used], self._masses[used] / self.total_mass
+
+    def mean(self) -> float:
+        """Return the mean of one jump.
+
+        Examples
+        --------
+        >>> from skdecompound import LevyMeasure
+        >>> measure = LevyMeasure([1, 2], [1.5, 0.5])
+        >>> measure.mean(), measure.var(), float(measure.ppf(0.8))
+        (1.25, 0.1875, 2.0)
+        """
+        return float(np.dot(*self._one_jump()))
+
+    def var(self) -> float:
+        """Return the variance of one jump."""
+        sizes, shares = self._one_jump()
+        return float(shares @ (sizes - self.mean()) ** 2)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """Return one jump's quantile: the least size with ``cdf(size) >= q``."""
+        levels, (sizes, shares) = parameters.levels("q", q), self._one_jump()
+        position = shares.cumsum()[:-1].searchsorted(levels * (1 - 1e-14))
+        return np.where(levels == 1, sizes[-1], sizes[position])[()]
+
+    def rvs(
+        self, size: int | tuple[int, ...] | None = None, random_state: Seed = None
+    ) -> Any:
+        """Draw jumps: one if size is None, otherwise an array of that shape."""
+        sizes, shares = self._one_jump()
+        return parameters.random_generator(random_state).choice(sizes, size, p=shares)
+
+    def layer(self, attachment: float, limit: float = np.inf) -> "LevyMeasure":
+        """Return the measure of ``min(max(jump - attachment, 0), limit)``.
+
+        Parameters
+        ----------
+        attachment : float
+            The part of each jump that the cover does not pay.
+        limit : float, default=inf
+            The most that it pays for one jump.
+
+        Returns
+        -------
+        LevyMeasure
+            The payments. Jumps that pay nothing are left out, so its rate is lower.
+
+        Examples
+        --------
+        The net premium of 5 in excess of 2, for ten units of time:
+
+        >>> from skdecompound import IncrementDistribution, LevyMeasure
+        >>> cover = LevyMeasure([1, 4, 20], [1, 0.5, 0.1]).layer(2, limit=5)
+        >>> IncrementDistribution(cover, horizon=10).mean()
+        15.0
+        """
+        start = parameters.non_negative_number("attachment", attachment)
+        most = parameters.limit_or_none("limit", limit)
+        paid = self._atoms > start * (1 + SAME_SIZE)
+        return LevyMeasure(
+            np.minimum(self._atoms[paid] - start, most), self._masses[paid]
+        )
 
     def total_variation(self, other: "LevyMeasure") -> float:
         """Return half the summed absolute difference of the masses.

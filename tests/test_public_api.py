@@ -27,6 +27,7 @@ LAYERS = [
     "_losses",
     "descent",
     "_fitting",
+    "_regression",
     "datasets",
     "_estimators",
     "inference",

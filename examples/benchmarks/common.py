@@ -1,12 +1,14 @@
 """Laws, error measures and printing that the benchmarks share."""
 
 import argparse
+import time
 import warnings
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy import stats
+from sklearn.linear_model import TweedieRegressor
 
 from skdecompound import (
     ChFEstimator,
@@ -55,12 +57,36 @@ def cdf_error(model, jumps):
     return np.abs(model.levy_measure_.cdf(points) - truth).max()
 
 
-def options(description, seeds):
+def seconds(work):
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return np.median(times)
+
+
+def tweedie_rivals():
+    """Return scikit-learn's GLM of power 1.5 and glum's, which only this needs."""
+    import glum
+
+    family = glum.TweedieDistribution(1.5)
+    return (
+        TweedieRegressor(power=1.5, link="log", alpha=1e-6),
+        glum.GeneralizedLinearRegressor(family=family, link="log", alpha=1e-6),
+    )
+
+
+def options(description, seeds, real=False):
+    """Return the seeds, and the folder of real data if the script can use one."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--seeds", type=int, default=seeds, help="samples per case")
     parser.add_argument("--first-seed", type=int, default=0)
+    if real:
+        parser.add_argument("--real", metavar="FOLDER")
     arguments = parser.parse_args()
-    return range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+    chosen = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+    return (chosen, arguments.real) if real else chosen
 
 
 def over_seeds(measure, seeds, *arguments):
@@ -78,7 +104,7 @@ def _quietly(function, *arguments):
 
 def show(title, rows, columns):
     table = pd.DataFrame(rows, columns=columns)
-    print(f"\n{title}\n{table.to_string(index=False, float_format='{:.3g}'.format)}")
+    print(f"\n{title}\n{table.to_string(index=False, float_format='{:.4g}'.format)}")
 
 
 EXPONENTIAL = stats.expon()

@@ -5,14 +5,13 @@ NAME.events.csv (a column size). Signed totals without events get drift and sigm
 """
 
 import argparse
-import time
 import tracemalloc
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import TRIPLET, cdf_error, show
+from common import TRIPLET, cdf_error, seconds, show
 
 from skdecompound import (
     CombinedDecompounder,
@@ -20,15 +19,6 @@ from skdecompound import (
     ReliabilityWarning,
 )
 from skdecompound.inference import goodness_of_fit
-
-
-def seconds(work):
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return np.median(times)
 
 
 def measure(estimator, table, events, yardstick):

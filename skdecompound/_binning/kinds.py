@@ -7,6 +7,7 @@ import numpy as np
 from skdecompound._binning.amounts import NO_AMOUNTS, amounts_among, completed, spikes
 from skdecompound._binning.lattice import lattice_unit, recording_unit
 from skdecompound._binning.rough import Rough
+from skdecompound._binning.sums import Sums
 from skdecompound._binning.table import Table, Totals
 
 _LEAST_VALUES_FOR_HEAPS = 32
@@ -69,6 +70,28 @@ def classify(totals: Totals, rough: Rough, noise: float) -> Kind:
     amounts, is_all = completed(
         table, amounts, rough.n_zeros, resolution, rough.longest
     )
-    return (FewAmounts if is_all else Continuous)(
-        resolution=resolution, amounts=amounts
+    if is_all:
+        return FewAmounts(resolution=resolution, amounts=amounts)
+    return Continuous(
+        resolution=resolution, amounts=_that_matter(amounts, rough, resolution)
     )
+
+
+def _that_matter(amounts: Table, rough: Rough, resolution: float) -> Table:
+    """Leave to the density a heap that is lost in sampling error, unless it is a cap.
+
+    Such heaps are mostly ties from rounding, whose sums would be met by chance.
+    """
+    sizes, masses = rough.measure
+    beyond = (sizes / amounts.values[:, None] > 1.02) @ masses
+    is_cap = beyond < 2 * np.exp(rough.rate) * amounts.weights
+    is_cap &= (beyond < rough.rate / 10) & (amounts.weights * rough.n_zeros > 2.5)
+    least = min(rough.cdf_error / 2, 0.03) * rough.rate
+    kept = (amounts.weights > least) | is_cap
+    # A heap on a sum of kept amounts would be taken for several jumps.
+    while kept.any():
+        sums = Sums.of(amounts.values[kept], amounts.weights[kept], resolution)
+        if not (more := (sums.find(amounts.values) >= 0) & ~kept).any():
+            break
+        kept |= more
+    return amounts.where(kept)

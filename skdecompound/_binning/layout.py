@@ -67,7 +67,7 @@ def choose_layout(
     totals: Totals, request: Request, origin: float = 0.0, noise: float = 0.0
 ) -> Layout:
     rough = rough_view(totals, origin, request.spacing or 1.0)
-    kind = classify(totals, rough, noise)
+    kind = classify(totals, rough, noise) if request.exact_sizes else Continuous()
     sizes = totals.without_drift(origin)
     jumps = rough.largest_jumps(sizes, totals.spans)
     table = rough.totals

@@ -32,9 +32,7 @@ def nested_grid(
 
     spread = _without_amounts(rough.measure, amounts)
     # A step of the jump cdf is about as high as its sampling error.
-    n = rough.totals.n + rough.n_zeros
-    error = np.sqrt(np.expm1(min(rough.rate, 4.0)) / n) / min(rough.rate, 4.0)
-    step = float(np.clip(0.9 * error, 0.008, 0.04)) * rough.rate
+    step = float(np.clip(0.9 * rough.cdf_error, 0.008, 0.04)) * rough.rate
     step = min(step, spread.n / 12)
     sizes = spread.magnitudes()
     cell = _finest_cell(spread, sizes, step, kind.resolution)

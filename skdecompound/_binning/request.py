@@ -24,6 +24,7 @@ class Request:
     fit_drift: bool = False
     fit_sigma: bool = False
     nested: bool = False  # whether the loss can read more than one lattice
+    exact_sizes: bool = True  # whether to look for a lattice or amounts that recur
 
     @property
     def is_automatic(self) -> bool:

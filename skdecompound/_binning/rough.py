@@ -54,6 +54,12 @@ class Rough:
     def rate(self) -> float:
         return self.measure.n
 
+    @property
+    def cdf_error(self) -> float:
+        """The sampling error of the jumps' distribution function."""
+        rate = min(self.rate, 4.0)
+        return float(np.sqrt(np.expm1(rate) / (self.totals.n + self.n_zeros)) / rate)
+
     def largest_jumps(self, sizes: Array, spans: Array | None) -> Array:
         """Return the totals, with a long row's cut down to what stands out in it."""
         if spans is None or spans.max() <= self.long_span:

@@ -12,7 +12,8 @@ from skdecompound._binning.origin import with_exact_drift
 from skdecompound._binning.request import Request
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Totals, summarise
-from skdecompound._estimators._fitted import FORMAT_VERSION, FittedModel
+from skdecompound._estimators._fitted import FittedModel
+from skdecompound._estimators._model import FORMAT_VERSION
 from skdecompound._fitting.centre import centred_sample
 from skdecompound._fitting.diagnostics import doubts_about_fit
 from skdecompound._fitting.estimate import Estimate
@@ -108,29 +109,15 @@ class BaseDecompounder(FittedModel):
         """Say where the final estimate cuts CoF's series, if it does."""
         return None
 
-    def _request(self) -> Request:
-        min_jump = getattr(self, "min_jump", "auto")
-        if not parameters.is_auto(min_jump):
-            min_jump = parameters.non_negative_number(
-                "min_jump", min_jump, ", or 'auto'"
-            )
-        return Request(
-            spacing=parameters.positive_or_auto("grid_spacing", self.grid_spacing),
-            support=parameters.interval_or_auto("support", self.support),
-            atoms=parameters.atom_positions(self.grid),
-            min_jump=min_jump if isinstance(min_jump, float) else None,
-            fit_drift=parameters.flag("fit_drift", getattr(self, "fit_drift", False)),
-            fit_sigma=parameters.flag("fit_sigma", getattr(self, "fit_sigma", False)),
-            nested=self._nests_lattices,
-        )
-
     def _fit(
         self, X: Any, y: Any, sample_weight: Any, exposure: Any = None
     ) -> FitRecord:
         time_step = parameters.positive_number("time_step", self.time_step)
         descent = Descent(self.solver, self.tol, self.max_iter, self.verbose)
-        request, procedure = self._request(), self._procedure(descent)
-        # Work on a copy, so that an error leaves a fitted model as it was.
+        request, procedure = (
+            request_of(self, self._nests_lattices),
+            self._procedure(descent),
+        )
         draft = copy.copy(self)
         x = draft._read(X, reset=True)
         weights, spans = (
@@ -156,8 +143,7 @@ class BaseDecompounder(FittedModel):
         descent.warn_if_short(estimate.result)
         for doubt in doubts:
             warn(doubt)
-        self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update(vars(draft))
+        self._become(draft)
         return FitRecord(totals, sample, estimate, procedure)
 
     def _adopt(self, sample: BinnedSample, estimate: Estimate) -> None:
@@ -177,3 +163,19 @@ class BaseDecompounder(FittedModel):
         # Totals that were set aside have their masses in closed form.
         self.gradient_ = np.zeros(len(self.grid_))
         self.gradient_[nearest(self.grid_, sample.grid.atoms)] = result.gradient
+
+
+def request_of(model: Any, nested: bool) -> Request:
+    """Check what an estimator asks of the grid; it need not have every setting."""
+    min_jump = getattr(model, "min_jump", "auto")
+    if not parameters.is_auto(min_jump):
+        min_jump = parameters.non_negative_number("min_jump", min_jump, ", or 'auto'")
+    return Request(
+        spacing=parameters.positive_or_auto("grid_spacing", model.grid_spacing),
+        support=parameters.interval_or_auto("support", model.support),
+        atoms=parameters.atom_positions(model.grid),
+        min_jump=min_jump if isinstance(min_jump, float) else None,
+        fit_drift=parameters.flag("fit_drift", getattr(model, "fit_drift", False)),
+        fit_sigma=parameters.flag("fit_sigma", getattr(model, "fit_sigma", False)),
+        nested=nested,
+    )

@@ -5,48 +5,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skdecompound._inputs import parameters
+from skdecompound._estimators._model import MISSING_EXPOSURE, JumpModel
 from skdecompound._inputs.columns import (
     as_exposure,
     as_table_of_totals,
     as_vector,
-    as_weights,
 )
-from skdecompound._law.density import levy_density
 from skdecompound._law.distribution import IncrementDistribution
-from skdecompound._law.fitted import FittedLaw, from_format_1
+from skdecompound._law.fitted import FittedLaw
 from skdecompound._law.posterior import count_probabilities, most_probable_counts
 from skdecompound._law.scoring import log_likelihood
-from skdecompound._measure import LevyMeasure
-from skdecompound._pickling import PickledByPublicName
+from skdecompound._law.unseen import Unseen
 from skdecompound._typing import Array, Seed
 from skdecompound.datasets import make_compound_poisson
 
-FORMAT_VERSION = 2
-MISSING_EXPOSURE = (
-    "This model was fitted with exposure, so it needs each row's exposure here too: "
-    "pass exposure=... For the fit and score of a search, a pipeline or "
-    "cross_val_score, and for a pipeline's predict, first call "
-    "sklearn.set_config(enable_metadata_routing=True). Elsewhere scikit-learn passes "
-    "nothing on, so call the model itself: after a search, "
-    "search.best_estimator_.predict(X, exposure=...); in a pipeline, "
-    "pipeline[-1].score_samples(pipeline[:-1].transform(X), exposure=...); in place "
-    "of cross_val_predict, loop over KFold().split(X)."
-)
 
-
-class FittedModel(PickledByPublicName, DensityMixin, BaseEstimator):
-    levy_measure_: LevyMeasure
-    n_features_in_: int
+class FittedModel(DensityMixin, JumpModel):
     drift_: float
     sigma_: float
-    _format_version: int
-    _law_fields: dict[str, Any]
-    _time_step: float
-    _needs_exposure: bool
 
     def score_samples(self, X: ArrayLike) -> Array:
         """Return the log-likelihood of each total.
@@ -120,15 +99,23 @@ class FittedModel(PickledByPublicName, DensityMixin, BaseEstimator):
         """
         return count_probabilities(*self._rows(X))
 
-    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
-        """Draw new totals, each over one time step.
+    def sample(
+        self,
+        n_samples: int = 1,
+        random_state: Seed = None,
+        *,
+        exposure: ArrayLike | None = None,
+    ) -> Array:
+        """Draw new totals.
 
         Parameters
         ----------
         n_samples : int, default=1
-            How many.
+            How many. Left at 1, there is one for each value of ``exposure``.
         random_state : int, Generator or RandomState, default=None
             The seed.
+        exposure : float or array-like of shape (n_samples,), default=None
+            The time span of each total; by default one step.
 
         Returns
         -------
@@ -136,6 +123,8 @@ class FittedModel(PickledByPublicName, DensityMixin, BaseEstimator):
             Totals.
         """
         law = self._law()
+        if n_samples == 1 and np.ndim(exposure):  # type: ignore[arg-type]
+            n_samples = len(as_vector(exposure, "exposure"))
         has_density = law.is_smooth and law.masses.any()
         totals = make_compound_poisson(
             n_samples,
@@ -144,6 +133,7 @@ class FittedModel(PickledByPublicName, DensityMixin, BaseEstimator):
             time_step=self._time_step,
             drift=self.drift_,
             sigma=self.sigma_,
+            exposure=exposure,
             random_state=random_state,
         )
         return totals[:, None]
@@ -161,56 +151,16 @@ class FittedModel(PickledByPublicName, DensityMixin, BaseEstimator):
         Returns
         -------
         IncrementDistribution
-            With ``cdf``, ``sf``, ``ppf``, ``mean``, ``var``, ``rvs`` and
-            ``expected_shortfall``.
+            The law under the fitted measure. It warns when a quantile or shortfall
+            depends on jumps rarer than the sample can show: use `inference.forecast`.
         """
         check_is_fitted(self)
         span = self._time_step if horizon is None else horizon
-        return IncrementDistribution(
+        law = IncrementDistribution(
             self.levy_measure_, span, drift=self.drift_, sigma=self.sigma_
         )
-
-    def smoothed_density(
-        self,
-        x: ArrayLike | None = None,
-        *,
-        bandwidth: float | str = "auto",
-        normalize: bool = True,
-    ) -> pd.Series:
-        """Return a density of the jump sizes.
-
-        If all jumps have one sign, none of the density lies on the other side of zero.
-
-        Parameters
-        ----------
-        x : array-like of shape (n,), default=None
-            Jump sizes; by default, enough to draw the whole density.
-        bandwidth : float or "auto", default="auto"
-            The deviation of a normal kernel on each atom. Auto chooses it by a plug-in
-            rule, or returns the fitted density itself if that is smooth.
-        normalize : bool, default=True
-            Whether to return the density of one jump, which integrates to one, or
-            the Levy density, which integrates to ``rate_``.
-
-        Returns
-        -------
-        Series
-            The density, indexed by jump size.
-        """
-        law = self._law()
-        normalize = parameters.flag("normalize", normalize)
-        sizes, density = levy_density(
-            law,
-            None if x is None else as_vector(x, "x"),
-            parameters.positive_or_auto("bandwidth", bandwidth),
-        )
-        if normalize and law.rate:
-            density /= law.rate
-        return pd.Series(density, index=pd.Index(sizes, name="size"), name="density")
-
-    def _law(self) -> FittedLaw:
-        check_is_fitted(self)
-        return FittedLaw(**self._law_fields)
+        law._unseen = Unseen.of(self._law(), span)
+        return law
 
     def _rows(
         self, X: ArrayLike, exposure: ArrayLike | None = None
@@ -220,10 +170,6 @@ class FittedModel(PickledByPublicName, DensityMixin, BaseEstimator):
         if spans is None and self._needs_exposure:
             raise ValueError(MISSING_EXPOSURE)
         return law, x, self._time_step if spans is None else spans
-
-    @staticmethod
-    def _mean(scores: Array, sample_weight: ArrayLike | None) -> float:
-        return float(np.average(scores, weights=as_weights(sample_weight, len(scores))))
 
     def _read(self, X: Any, reset: bool) -> Array:
         table = as_table_of_totals(X)
@@ -246,16 +192,3 @@ class FittedModel(PickledByPublicName, DensityMixin, BaseEstimator):
                 "sample_weight; for a single row of totals, use X.ravel()."
             )
         return table[:, 0]
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_law_fields")
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state.get("_format_version", FORMAT_VERSION) > FORMAT_VERSION:
-            raise ValueError(
-                "This model was stored by a newer skdecompound. Upgrade to load it."
-            )
-        if state.get("_format_version") == 1:
-            fields = from_format_1(state["_law_fields"])
-            state = state | {"_law_fields": fields, "_format_version": 2}
-        super().__setstate__(state)

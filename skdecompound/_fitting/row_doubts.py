@@ -18,7 +18,10 @@ class Rows(NamedTuple):
 
 
 def doubts_about_rows(rows: Rows, y: Any, totals: Totals, layout: Layout) -> list[str]:
-    doubts = [*_shares_as_weights(rows.weights, totals), *_counts_as_y(rows, y, totals)]
+    doubts = [
+        *shares_as_weights(rows.weights, totals.n),
+        *_counts_as_y(rows, y, totals),
+    ]
     if doubts or (ordered := in_given_order(rows)) is None:
         return doubts
     if _looks_cumulated(ordered.x):
@@ -31,9 +34,9 @@ def doubts_about_rows(rows: Rows, y: Any, totals: Totals, layout: Layout) -> lis
     if pattern := pattern_in_order(ordered.x, spans, origin, layout.rough.zero_below):
         return [
             f"The rows are not alike: in their order, {pattern}. A fit that pools "
-            "them takes busy periods for large jumps, and its rate is too low. Fit "
-            "like periods apart, or pass each period's relative activity as exposure "
-            "to LikelihoodDecompounder."
+            "them takes busy periods for large jumps, and its rate is too low. Use "
+            "DecompoundingRegressor, with seasons or trends as features and blocks of "
+            "rows as entity; or pass each period's relative activity as exposure."
         ]
     return []
 
@@ -51,11 +54,11 @@ def in_given_order(rows: Rows) -> Rows | None:
     return None if is_table else Rows(x, weights, spans)
 
 
-def _shares_as_weights(weights: Array | None, totals: Totals) -> Iterator[str]:
-    if weights is not None and weights.sum() < 0.99 * totals.n:
+def shares_as_weights(weights: Array | None, n: float) -> Iterator[str]:
+    if weights is not None and weights.sum() < 0.99 * n:
         yield (
             f"sample_weight sums to {weights.sum():.4g}, less than the number of "
-            f"distinct rows, so the sample is taken to have {totals.n:.0f} rows. "
+            f"distinct rows, so the sample is taken to have {n:.0f} rows. "
             "Weights are frequencies: pass counts, not shares."
         )
 

@@ -20,7 +20,7 @@ def with_small_jumps(
     estimate: Estimate,
     procedure: Callable[[BinnedSample], Estimate],
 ) -> tuple[BinnedSample, Estimate]:
-    """Lower an automatic min_jump, if that clears a pile of mass there or fits better."""
+    """Lower an automatic min_jump, if that clears a pile of mass or fits better."""
     layout = sample.layout
     request, noise = layout.request, layout.kind.noise
     is_given = request.min_jump is not None or request.bounds_sizes
@@ -31,7 +31,7 @@ def with_small_jumps(
     refit = procedure(wider)
     spans = totals.step if totals.spans is None else totals.step * totals.spans
     before, after = (
-        totals.weights @ log_likelihood(fitted_law(*fit), totals.values, spans)
+        float(totals.weights @ log_likelihood(fitted_law(*fit), totals.values, spans))
         for fit in [(sample, estimate), (wider, refit)]
     )
     if _piles_up(wider, refit) and criterion(before, 0) <= criterion(after, 1):

@@ -36,6 +36,7 @@ def tune_spline(loss: SplineLoss, start: Array, to_beat: float) -> TunedSpline:
         spread = np.minimum(spread, np.interp(steps, steps[~shared], spread[~shared]))
         direct[np.isin(loss.direct, loss.basis.atoms)] -= spread[shared]
     point = np.append(_regress(loss, spread), direct)
+    tuned, kept = None, 0.0
     for _ in range(_MAX_ROUNDS):
         point = rough_descent(loss, point, loss.floors).scalars
         curvature, signal = _canonical_form(loss, point)
@@ -47,18 +48,31 @@ def tune_spline(loss: SplineLoss, start: Array, to_beat: float) -> TunedSpline:
             np.sum(curvature / (curvature + s)) for s in (strength, best)
         )
         own = point[loss.n_coefficients :][: len(loss.basis.own)]
-        tuned = TunedSpline(
-            loss,
-            point,
-            -n * loss.likelihood.value(loss.expand(point)),
-            freedom + loss.basis.n_free + np.count_nonzero(own),
+        last, tuned = (
+            tuned,
+            TunedSpline(
+                loss,
+                point,
+                -n * loss.likelihood.value(loss.expand(point)),
+                freedom + loss.basis.n_free + np.count_nonzero(own),
+            ),
         )
+        # Over an empty stretch the approximation promises gains that never come.
+        if last and strength < kept and _aic(tuned) > _aic(last) + 2:
+            loss.penalty[loss.rough] = kept
+            return last
+        kept = strength
         # Doubled, since the quadratic approximation is rough.
         hope = 10 + 2 * _attainable_gain(curvature, n * signal**2, strength)
         if abs(proposed - freedom) < 0.2 or criterion(*tuned[2:]) - hope > to_beat:
             break
         loss.penalty[loss.rough] = best
+    assert tuned is not None
     return tuned
+
+
+def _aic(tuned: TunedSpline) -> float:
+    return 2 * (tuned.degrees_of_freedom - tuned.log_likelihood)
 
 
 def _attainable_gain(curvature: Array, squared_signal: Array, strength: float) -> float:

@@ -163,3 +163,23 @@ def as_exposure(exposure: Any, n_rows: int) -> Array | None:
             "positive time span: drop the rows that were never observed."
         )
     return spans
+
+
+def as_labels(entity: Any, n_rows: int) -> Array | None:
+    if entity is None:
+        return None
+    is_flat = isinstance(entity, list | tuple)  # where numpy would turn 1 into "1"
+    labels = pd.Series(entity).to_numpy() if is_flat else np.asarray(entity)
+    if labels.ndim == 0:
+        labels = np.full(n_rows, labels)
+    if labels.shape not in [(n_rows,), (n_rows, 1)]:
+        raise ValueError(
+            f"entity has shape {labels.shape} for {n_rows} row(s). Pass one label for "
+            "each row."
+        )
+    if missing := np.count_nonzero(pd.isna(labels)):
+        raise ValueError(
+            f"entity has {missing} missing label(s). Give each such row a label of its "
+            "own, or drop it."
+        )
+    return labels.ravel()

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 from sklearn.utils import check_random_state
 
-from skdecompound._inputs.columns import as_vector
+from skdecompound._inputs.columns import as_numbers, as_vector
 from skdecompound._typing import Array, Seed, WeightFunction
 
 
@@ -43,6 +43,13 @@ def non_negative_number(name: str, value: Any, alternative: str = "") -> float:
     if not (_is_finite(value) and value >= 0):
         refuse(name, value, f"a finite number, zero or more{alternative}")
     return float(value)
+
+
+def limit_or_none(name: str, value: Any) -> float:
+    """Return a positive limit: infinite for None."""
+    if value is None or (isinstance(value, Real) and value == math.inf):
+        return math.inf
+    return positive_number(name, value, ", or None")
 
 
 def positive_or_auto(name: str, value: Any) -> float | None:
@@ -131,6 +138,13 @@ def probability(name: str, value: Any) -> float:
     if not (_is_finite(value) and 0 < value < 1):
         refuse(name, value, "between 0 and 1, such as 0.95")
     return float(value)
+
+
+def levels(name: str, value: Any) -> Array:
+    chances = as_numbers(value, name).astype(float)
+    if not np.all((chances >= 0) & (chances <= 1)):
+        refuse(name, value, "between 0 and 1, such as 0.995 for 99.5%")
+    return chances
 
 
 def random_generator(random_state: Seed) -> np.random.Generator:

@@ -1,5 +1,6 @@
 """The law of the total over a time span, with scipy's method names."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ from scipy.optimize import elementwise
 
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_numbers
-from skdecompound._law.whole import total_law
+from skdecompound._law.mixture import Mixture
+from skdecompound._law.unseen import Unseen
+from skdecompound._law.whole import spread_density, total_law
 from skdecompound._measure import SAME_SIZE, LevyMeasure
 from skdecompound._pickling import PickledByPublicName
 from skdecompound._typing import Array, Seed
+from skdecompound._warnings import warn
 
 _MAX_JUMPS = 1e9
 
@@ -22,7 +26,8 @@ class IncrementDistribution(PickledByPublicName):
 
     It is computed, not simulated. Without a Brownian part it is discrete, on the sums
     of the measure's atoms. Tail probabilities keep their leading digits down to about
-    1e-30. It takes the measure as given: use `inference.bootstrap` for its error.
+    1e-30. It takes the measure as given: `inference.forecast` adds its error, and jumps
+    larger than any seen.
 
     Parameters
     ----------
@@ -49,7 +54,13 @@ class IncrementDistribution(PickledByPublicName):
     (array([0.22, 0.91]), array([0.78, 0.09]))
     >>> year.rvs(size=3, random_state=0).shape
     (3,)
+    >>> year.interval(0.9) == (year.ppf(0.05), year.ppf(0.95))
+    True
+    >>> round(float(year.stop_loss(250)), 2), round(float(year.pmf(219)), 3)
+    (1.21, 0.017)
     """
+
+    _unseen: Unseen | None = None  # set where the measure was fitted to a sample
 
     def __init__(
         self,
@@ -62,41 +73,99 @@ class IncrementDistribution(PickledByPublicName):
         if not isinstance(measure, LevyMeasure):
             parameters.refuse("measure", measure, "a LevyMeasure")
         horizon = parameters.positive_number("horizon", horizon)
-        if measure.total_mass * horizon > _MAX_JUMPS:
-            parameters.refuse(
-                "horizon", horizon, f"short enough for {_MAX_JUMPS:g} jumps"
-            )
-        self._shift = parameters.finite_number("drift", drift) * horizon
-        self._noise = parameters.non_negative_number("sigma", sigma) * horizon**0.5
+        check_horizon(measure.total_mass, horizon)
+        shift = parameters.finite_number("drift", drift) * horizon
+        noise = parameters.non_negative_number("sigma", sigma) * horizon**0.5
         atoms, masses = measure.atoms, measure.masses * horizon
-        self._mean = float(self._shift + atoms @ masses)
-        self._variance = float(self._noise**2 + atoms**2 @ masses)
+        cumulants = Mixture(atoms, masses[None], np.ones(1)).cumulants()
+        cumulants[:2] = atoms @ masses, atoms**2 @ masses
+        self._adopt(
+            *total_law(atoms, masses), cumulants, atoms[masses > 0], shift, noise
+        )
+
+    def _adopt(
+        self,
+        totals: Array,
+        law: Array,
+        cumulants: Array,
+        atoms: Array,
+        shift: float,
+        noise: float,
+    ) -> None:
+        """Take the jumps' part of the law, and add the drift's and Brownian parts."""
+        self._shift, self._noise, self._atoms = shift, noise, np.sort(atoms)
+        self._cumulants = cumulants + np.array([shift, noise**2, 0, 0])
         self._ends = tuple(
-            side * np.inf
-            if self._noise or masses[side * atoms > 0].any()
-            else self._shift
+            side * np.inf if noise or np.any(side * atoms > 0) else shift
             for side in (-1, 1)
         )
-        totals, law = total_law(atoms, masses)
-        self._totals, self._law = totals + self._shift, law / law.sum()
-        self._slack = SAME_SIZE * 1e-3 * (np.abs(totals) + abs(self._shift))
+        self._totals, self._law = totals + shift, law / law.sum()
+        self._slack = SAME_SIZE * 1e-3 * (np.abs(totals) + abs(shift))
         # Each tail is summed from its own end, where the terms are smallest.
         below = np.append(0.0, self._law.cumsum())
         above = np.append(self._law[::-1].cumsum()[::-1], 0.0)
         self._below = np.where(below < 0.5, below, 1 - above)
         self._above = np.where(below < 0.5, 1 - below, above)
 
+    def _cumulant(self, order: int) -> float:
+        return float(self._cumulants[order - 1])
+
     def mean(self) -> float:
         """Return the mean."""
-        return self._mean
+        return self._cumulant(1)
 
     def var(self) -> float:
         """Return the variance."""
-        return self._variance
+        return self._cumulant(2)
 
     def std(self) -> float:
         """Return the standard deviation."""
-        return float(self._variance**0.5)
+        return float(self.var() ** 0.5)
+
+    def median(self) -> float:
+        """Return the median."""
+        return float(self.ppf(0.5))
+
+    def stats(self, moments: str = "mv") -> Any:
+        """Return any of the mean, variance, skewness and excess kurtosis: "mvsk"."""
+        if not (isinstance(moments, str) and moments and set(moments) <= set("mvsk")):
+            parameters.refuse("moments", moments, "made of the letters in 'mvsk'")
+        found = []
+        for order in (1 + i for i, letter in enumerate("mvsk") if letter in moments):
+            value, variance = self._cumulant(order), float(self._cumulants[1])
+            if order > 2 and np.isfinite(value):
+                value = value / variance ** (order / 2) if variance else np.nan
+            found.append(value)
+        return found[0] if len(found) == 1 else tuple(found)
+
+    def support(self) -> tuple[float, float]:
+        """Return the least and the greatest possible total."""
+        return float(self._ends[0]), float(self._ends[1])
+
+    def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
+        """Return the quantiles that hold this probability between equal tails."""
+        tail = (1 - parameters.levels("confidence", confidence)) / 2
+        return self.ppf(tail), self.ppf(1 - tail)
+
+    def pmf(self, x: ArrayLike) -> Any:
+        """Return the probability of a total of exactly x: zero under Brownian noise."""
+        points = as_numbers(x, "x")
+        at = np.searchsorted(self._totals - self._slack, points, side="right") - 1
+        is_total = np.abs(points - self._totals[at]) <= self._slack[at]
+        chances = self._law[at] * (is_total & (not self._noise))
+        return np.where(np.isnan(points), np.nan, chances)[()]
+
+    def pdf(self, x: ArrayLike) -> Any:
+        """Return the density of the total.
+
+        Without a Brownian part, the atoms are taken to stand for a density: each total
+        is spread as far as they lie apart, and that of no jump is left to `pmf`.
+        """
+        points = as_numbers(x, "x")
+        if self._noise:
+            return self._blurred(points, stats.norm.pdf)[()] / self._noise
+        totals, sizes = self._totals - self._shift, points - self._shift
+        return spread_density(totals, self._law, self._atoms, sizes)[()]
 
     def cdf(self, x: ArrayLike) -> Any:
         """Return the probability of a total of at most x."""
@@ -108,26 +177,30 @@ class IncrementDistribution(PickledByPublicName):
 
     def ppf(self, q: ArrayLike) -> Any:
         """Return the quantile: the least x with ``cdf(x) >= q``."""
-        levels = _levels(q)
-        return self._quantile(levels, 1 - levels, from_above=False)[()]
+        levels = parameters.levels("q", q)
+        quantiles = self._quantile(levels, 1 - levels, from_above=False)
+        self._check_quantiles(quantiles, levels, 1 - levels)
+        return quantiles[()]
 
     def isf(self, q: ArrayLike) -> Any:
         """Return the least x with ``sf(x) <= q``, for tails too thin for `ppf`."""
-        levels = _levels(q)
-        return self._quantile(1 - levels, levels, from_above=True)[()]
+        levels = parameters.levels("q", q)
+        quantiles = self._quantile(1 - levels, levels, from_above=True)
+        self._check_quantiles(quantiles, 1 - levels, levels)
+        return quantiles[()]
 
     def expected_shortfall(self, q: ArrayLike) -> Any:
         """Return the mean of the quantiles above level q, as for a loss."""
-        levels = _levels(q)
-        shortfalls = np.array(self.ppf(levels))
-        for position, level in np.ndenumerate(levels):
-            if level == 0:
-                shortfalls[position] = self._mean
-            elif level < 1:
-                shortfalls[position] += self._excess(float(shortfalls[position])) / (
-                    1 - level
-                )
+        levels = parameters.levels("q", q)
+        quantiles = self._quantile(levels, 1 - levels, from_above=False)
+        inner = (levels > 0) & (levels < 1)
+        shortfalls = np.where(levels == 0, self._cumulants[0], quantiles)
+        shortfalls[inner] += self._stop_loss(quantiles[inner]) / (1 - levels[inner])
         return shortfalls[()]
+
+    def stop_loss(self, d: ArrayLike) -> Any:
+        """Return the mean of ``max(total - d, 0)``: a stop-loss cover's net premium."""
+        return self._stop_loss(as_numbers(d, "d").astype(float))[()]
 
     def rvs(
         self, size: int | tuple[int, ...] | None = None, random_state: Seed = None
@@ -137,27 +210,43 @@ class IncrementDistribution(PickledByPublicName):
         draws = rng.choice(self._totals, size, p=self._law)
         return draws + self._noise * rng.standard_normal(size)
 
-    def _excess(self, threshold: float) -> float:
-        gaps = self._totals - threshold
-        if not self._noise:
-            return float(self._law @ gaps.clip(0))
-        z = gaps / self._noise
-        return float(
-            self._law @ (gaps * special.ndtr(z) + self._noise * stats.norm.pdf(z))
-        )
+    def _stop_loss(self, thresholds: Array) -> Array:
+        excesses = self._excesses(thresholds)
+        if self._unseen and self._unseen.adds_to(excesses, thresholds, self._excesses):
+            warn(self._unseen.message("shortfall"))
+        return excesses
+
+    def _check_quantiles(self, quantiles: Array, below: Array, above: Array) -> None:
+        if self._unseen and self._unseen.moves(quantiles, below, above, self._tail):
+            warn(self._unseen.message("quantile"))
+
+    def _excesses(self, thresholds: Array) -> Array:
+        x = thresholds.clip(max=self._totals[-1] + 50 * self._noise)
+        if self._noise:
+            return self._noise * self._blurred(
+                x, lambda z: stats.norm.pdf(z) - z * special.ndtr(-z)
+            )
+        # The integral of the survival function, summed from the far end.
+        steps = np.diff(self._totals) * self._above[1:-1]
+        integrals = np.append(steps[::-1].cumsum()[::-1], 0.0)
+        at = self._totals.searchsorted(x).clip(max=len(integrals) - 1)
+        return np.asarray(integrals[at] + (self._totals[at] - x) * self._above[at])
+
+    def _blurred(self, x: Array, kernel: Callable[[Array], Array]) -> Array:
+        """Average a function of the Brownian part's score over the jumps' totals."""
+        chunks = np.array_split(x.ravel(), 1 + x.size * len(self._law) // 2**20)
+        values = [
+            kernel((c[:, None] - self._totals) / self._noise) @ self._law
+            for c in chunks
+        ]
+        return np.concatenate(values).reshape(x.shape)
 
     def _tail(self, x: Array, upper: bool) -> Array:
         if not self._noise:
             position = np.searchsorted(self._totals - self._slack, x, side="right")
             values = (self._above if upper else self._below)[position]
             return np.where(np.isnan(x), np.nan, values)
-        scale = -self._noise if upper else self._noise
-        chunks = np.array_split(x.ravel(), 1 + x.size * len(self._law) // 2**20)
-        tails = [
-            special.ndtr((c[:, None] - self._totals) / scale) @ self._law
-            for c in chunks
-        ]
-        return np.concatenate(tails).reshape(x.shape).clip(0, 1)
+        return self._blurred(x, lambda z: special.ndtr(-z if upper else z)).clip(0, 1)
 
     def _quantile(self, below: Array, above: Array, from_above: bool) -> Array:
         if self._noise:
@@ -187,11 +276,10 @@ class IncrementDistribution(PickledByPublicName):
         ).x
 
     def __repr__(self) -> str:
-        return f"<IncrementDistribution: mean {self._mean:.4g}, std {self.std():.4g}>"
+        mean, variance = self._cumulants[:2]
+        return f"<{type(self).__name__}: mean {mean:.4g}, std {variance**0.5:.4g}>"
 
 
-def _levels(q: ArrayLike) -> Array:
-    levels = as_numbers(q, "q").astype(float)
-    if not np.all((levels >= 0) & (levels <= 1)):
-        parameters.refuse("q", q, "between 0 and 1, such as 0.995 for 99.5%")
-    return levels
+def check_horizon(rate: float, horizon: float) -> None:
+    if rate * horizon > _MAX_JUMPS:
+        parameters.refuse("horizon", horizon, f"short enough for {_MAX_JUMPS:g} jumps")

@@ -239,6 +239,11 @@ class Engine:
         laws = [sheet.evaluate(point) for sheet in self.sheets]
         return Chances(self._mixed([law.values for law in laws]), laws)
 
+    def averaged(self, points: Array, shares: Array) -> Array:
+        """Return the chances under a mixture of points, where no amount is exact."""
+        sheets = [sheet for sheet in self.sheets if isinstance(sheet, LatticeSheet)]
+        return self._mixed([sheet.averaged(points, shares) for sheet in sheets])
+
     def change(self, chances: Chances, direction: Array) -> Array:
         """Return the derivative of the chances along one direction."""
         pairs = zip(self.sheets, chances.laws, strict=True)

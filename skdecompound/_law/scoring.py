@@ -22,7 +22,7 @@ def log_likelihood(law: FittedLaw, x: Array, spans: float | Array) -> Array:
     sizes = x - law.drift * spans if law.drift else x.astype(float, copy=False)
     if isinstance(spans, np.ndarray):
         logs, is_exact = over_spans(law, sizes, spans)
-        return _with_floor(law, sizes, np.exp(logs), is_exact)
+        return with_floor(law, sizes, np.exp(logs), is_exact)
     classes = np.broadcast_to(0, sizes.shape)
     values, exact, position = likelihoods(
         law, sizes, classes, np.array([spans]), law.tells_sums(spans)
@@ -31,7 +31,7 @@ def log_likelihood(law: FittedLaw, x: Array, spans: float | Array) -> Array:
     for start in range(0, len(sizes), _CHUNK):  # pieces that stay in the cache
         rows = slice(start, start + _CHUNK)
         at = position[rows]
-        scores[rows] = _with_floor(law, sizes[rows], values[at], exact[at])
+        scores[rows] = with_floor(law, sizes[rows], values[at], exact[at])
     return scores
 
 
@@ -77,7 +77,7 @@ def over_spans(law: FittedLaw, sizes: Array, spans: Array) -> tuple[Array, Array
     return between - law.rate * spans, exact[position[: len(sizes)]]
 
 
-def _with_floor(law: FittedLaw, sizes: Array, model: Array, is_exact: Array) -> Array:
+def with_floor(law: FittedLaw, sizes: Array, model: Array, is_exact: Array) -> Array:
     """Mix in a Cauchy law worth one row, so that no total is impossible."""
     weight, scale = 1 / (law.n_rows + 1), law.typical_size
     sizes = sizes.clip(-1e100 * scale, 1e100 * scale)

@@ -79,6 +79,16 @@ class LatticeSheet:
         whole = fft.irfft(spectra)
         return Laws(whole.take(self.places) * self.untilt, whole, spectra)
 
+    def averaged(self, points: Array, shares: Array) -> Array:
+        powers = self._along(points.T)[:, None] * self.taps.spans[:, None]
+        for weights, slopes in self.extras:
+            powers += (points @ weights)[:, None, None] * slopes
+        # Under many jumps, most frequencies have died out.
+        live = np.flatnonzero(powers.real.max(axis=(0, 1)) > -50)
+        spectra = np.zeros(powers.shape[1:], dtype=complex)
+        spectra[:, live] = np.tensordot(shares, np.exp(powers[..., live]), 1)
+        return self._read(spectra * np.exp(self.blur))
+
     def change(self, laws: Laws, direction: Array) -> Array:
         return self._read(laws.spectra * self._exponent(direction))
 

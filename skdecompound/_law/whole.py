@@ -51,7 +51,7 @@ def total_law(atoms: Array, masses: Array) -> tuple[Array, Array]:
     parts = [(totals, chances)]
     if special.pdtrc(n_listed, masses.sum()) > np.exp(-_TAILS.kept):
         parts += _by_scale(atoms, masses, n_listed)
-    return _merged(*map(np.concatenate, zip(*parts, strict=True)))
+    return merged(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _width(atoms: Array, masses: Array, accuracy: _Accuracy) -> float:
@@ -67,7 +67,7 @@ def _unit(atoms: Array, masses: Array) -> float:
     return unit if unit >= finest else 0.0
 
 
-def _merged(totals: Array, chances: Array) -> tuple[Array, Array]:
+def merged(totals: Array, chances: Array) -> tuple[Array, Array]:
     order = np.argsort(totals, kind="stable")
     totals = totals[order]
     starts = np.flatnonzero(
@@ -91,7 +91,7 @@ def _listed(atoms: Array, masses: Array) -> tuple[Array, Array, int]:
             break
         sums = np.add.outer(atoms, sums).ravel()
         sums[np.abs(sums) < 1e-12 * least] = 0.0
-        sums, shares = _merged(sums, np.outer(masses / rate, shares).ravel())
+        sums, shares = merged(sums, np.outer(masses / rate, shares).ravel())
     totals, chances = map(np.concatenate, zip(*parts, strict=True))
     return totals[chances > 0], chances[chances > 0], len(parts) - 1
 
@@ -190,3 +190,25 @@ def _unlisted(power: Array, larger: Array, n_listed: int) -> Array:
         anyhow *= power / count
         rest -= with_larger
     return rest
+
+
+def spread_density(totals: Array, chances: Array, atoms: Array, x: Array) -> Array:
+    """Return the density of the non-zero totals, under triangles an atom's gap wide."""
+    density, sizes = np.where(np.isnan(x), np.nan, 0.0), np.union1d(atoms, 0.0)
+    if not len(atoms):
+        return density
+    chances, widths = chances * (totals != 0), np.zeros(x.shape)
+    for points in sizes, totals:
+        if len(points) > 1:
+            at = points.searchsorted(x).clip(1, len(points) - 1)
+            widths = np.maximum(widths, points[at] - points[at - 1])
+    possible = np.isfinite(x) & ((x * atoms[0] >= 0) | (x * atoms[-1] >= 0))
+    for i in map(tuple, np.argwhere(possible)):
+        # Beside zero, the first total's height holds.
+        centre = x[i]
+        if (nearest := sizes[sizes * centre > 0]).size:
+            centre = np.sign(centre) * max(abs(centre), np.abs(nearest).min())
+        near = slice(*totals.searchsorted([centre - widths[i], centre + widths[i]]))
+        heights = 1 - np.abs(totals[near] - centre) / widths[i]
+        density[i] = heights @ chances[near] / widths[i]
+    return density

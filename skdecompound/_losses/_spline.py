@@ -82,6 +82,9 @@ class SplineLoss(Loss[_State]):
             ]
         )
         self._kept: _Curvature | None = None
+        # Half a row of zero keeps the rate finite, where the totals show none.
+        sample = likelihood.sample
+        self._toll = 0.0 if sample.quiet_share else 0.5 * sample.spans.min() / sample.n
         self.rough = slice(basis.n_free, self.n_coefficients)
         # A faint ridge keeps the polynomial finite when the data sit at one size.
         self.penalty = np.zeros(len(self.floors))
@@ -99,7 +102,10 @@ class SplineLoss(Loss[_State]):
         return self.state(point).whole
 
     def value(self, point: Array) -> float:
-        return self.likelihood.value(self.expand(point)) + self.penalty @ point**2 / 2
+        state = self.state(point)
+        rate = state.whole[: len(self.likelihood.grid)].sum()
+        penalty = self.penalty @ point**2 / 2 + self._toll * rate
+        return self.likelihood.value(state.whole) + penalty
 
     def _directions(self, point: Array) -> Directions:
         """Return how the likelihood's point moves with each coordinate of this one."""
@@ -110,11 +116,17 @@ class SplineLoss(Loss[_State]):
         moves[self.direct, np.arange(self.n_coefficients, len(point))] = 1.0
         return Directions(np.arange(self.size), moves)
 
+    def _growth(self, state: _State) -> Array:
+        """Return the slope by each of the spline's log masses."""
+        slope = self.likelihood.gradient(state.whole)[self.basis.atoms]
+        return state.masses * (slope + self._toll)
+
     def gradient(self, point: Array) -> Array:
         state = self.state(point)
         slope = self.likelihood.gradient(state.whole)
-        by_spline = (slope[self.basis.atoms] * state.masses) @ self.basis.design
-        return np.append(by_spline, slope[self.direct]) + self.penalty * point
+        by_spline = self._growth(state) @ self.basis.design
+        direct = slope[self.direct] + self._toll * (self.direct < len(self.likelihood.grid))
+        return np.append(by_spline, direct) + self.penalty * point
 
     def _curvature(self, point: Array) -> _Curvature:
         """Keep the last curvature for as long as no outcome's chance has moved far."""
@@ -135,7 +147,7 @@ class SplineLoss(Loss[_State]):
         curvature = self._curvature(point)
         curvature.uses += 1
         outer, bend = curvature.information + np.diag(self.penalty), curvature.bend()
-        growth = state.masses * self.likelihood.gradient(state.whole)[self.basis.atoms]
+        growth = self._growth(state)
         options: list[tuple[Array, Array | float]] = [(growth, 0), (growth.clip(0), 0)]
         if bend is not None:
             options = [(growth, bend), (growth.clip(0), bend), *options]

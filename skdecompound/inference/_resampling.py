@@ -20,19 +20,23 @@ Outcome = TypeVar("Outcome")
 Replicate = Callable[[np.random.Generator], tuple[Outcome, bool]]
 
 
-def fit_clone(
-    estimator: Any, X: Any, sample_weight: Any, exposure: Any
-) -> tuple[BaseDecompounder, FitRecord]:
+def check_estimator(estimator: Any, exposure: Any) -> None:
     if not isinstance(estimator, BaseDecompounder):
         raise TypeError(
-            f"estimator must be one of skdecompound's estimators, got {estimator!r}. "
+            f"estimator must be one of the four estimators of totals, got {estimator!r}. "
             "From a search, pass best_estimator_; from a pipeline, pass its last step "
             "and the transformed totals."
         )
-    if exposure is not None and not isinstance(estimator, LikelihoodDecompounder):
-        raise ValueError("Only LikelihoodDecompounder takes exposure: use it instead.")
     if exposure is None and getattr(estimator, "_needs_exposure", False):
         raise ValueError("This model was fitted with exposure: pass exposure here too.")
+
+
+def fit_clone(
+    estimator: Any, X: Any, sample_weight: Any, exposure: Any
+) -> tuple[BaseDecompounder, FitRecord]:
+    check_estimator(estimator, exposure)
+    if exposure is not None and not isinstance(estimator, LikelihoodDecompounder):
+        raise ValueError("Only LikelihoodDecompounder takes exposure: use it instead.")
     model = clone(estimator)
     record = model._fit(X, None, sample_weight, exposure)
     if structure := record.estimate.structure:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from skdecompound._estimators._fitted import FittedModel
+from skdecompound._estimators._model import JumpModel
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._typing import Array
 
@@ -33,7 +33,7 @@ def whole_ticks_if_whole(ax: Any, positions: Array) -> None:
 
 
 def law_of(estimator: Any) -> FittedLaw:
-    if not isinstance(estimator, FittedModel):
+    if not isinstance(estimator, JumpModel):
         raise TypeError(
             f"estimator must be one of skdecompound's estimators, got {estimator!r}. "
             "From a search, pass best_estimator_; from a pipeline, its last step."

@@ -1,0 +1,148 @@
+"""The predictive law of a total: a mixture over the measures that the data allow."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skdecompound._law.distribution import IncrementDistribution
+from skdecompound._law.mixture import Mixture
+from skdecompound._law.whole import merged
+from skdecompound._measure import LevyMeasure
+from skdecompound._typing import Array
+from skdecompound._warnings import warn
+
+_MOMENTS = "mean", "variance", "skewness", "kurtosis"
+MixedLaw = tuple[Mixture, tuple[Array, Array]]
+
+
+class Forecast(IncrementDistribution):
+    """The predictive law of a future total, as `inference.forecast` returns it.
+
+    It has the methods of `IncrementDistribution`, on totals under 1% apart. If the
+    interval of a tail's index allows an infinite moment or shortfall, that method warns
+    and returns infinity.
+
+    Attributes
+    ----------
+    tails : DataFrame
+        The rows ``negative`` and ``positive``. Jumps beyond ``threshold`` get rarer as
+        their size to the power of minus ``index``, whose 95% interval is ``lower`` to
+        ``upper``. An infinite index is a tail lighter than any power; an infinite
+        threshold means that the data show an end to the jumps.
+    tail_index : float
+        The index of the heavier tail.
+    tail_index_interval : (float, float)
+        Its interval.
+    levy_measure : LevyMeasure
+        The mean measure with its tails, per unit of time; for a regressor, of the
+        whole book.
+    horizon : float
+        The time span; 1 for a regressor's book.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from skdecompound import LikelihoodDecompounder, datasets, inference
+    >>> daily = datasets.make_compound_poisson(5000, stats.pareto(2), random_state=0)
+    >>> law = inference.forecast(LikelihoodDecompounder(), daily, random_state=0)
+    >>> low, high = law.tail_index_interval
+    >>> low < 2 < high, bool(law.levy_measure.atoms.max() > daily.max())
+    (True, True)
+    """
+
+    tails: pd.DataFrame
+    tail_index: float
+    tail_index_interval: tuple[float, float]
+    levy_measure: LevyMeasure
+    horizon: float
+    _moments_below: Array  # on each side, moments of lower order than this are finite
+
+    def __init__(self) -> None:
+        raise TypeError("A Forecast is made by inference.forecast(estimator, X).")
+
+    def expected_shortfall(self, q: ArrayLike) -> Any:
+        """Return the mean of the quantiles above level q, as for a loss."""
+        return self._unless_infinite(
+            super().expected_shortfall(q), "expected shortfall"
+        )
+
+    def stop_loss(self, d: ArrayLike) -> Any:
+        """Return the mean of ``max(total - d, 0)``: a stop-loss cover's net premium."""
+        return self._unless_infinite(super().stop_loss(d), "stop loss")
+
+    def _unless_infinite(self, values: Any, name: str) -> Any:
+        if self._moments_below[1] > 1:
+            return values
+        self._say_infinite(name, self._moments_below[1])
+        return values + np.inf
+
+    def _cumulant(self, order: int) -> float:
+        infinite = self._moments_below <= order
+        if not infinite.any():
+            return super()._cumulant(order)
+        self._say_infinite(_MOMENTS[order - 1], self._moments_below.min())
+        return sum((np.array([-np.inf, np.inf])[infinite] ** order).tolist())
+
+    def _say_infinite(self, name: str, index: float) -> None:
+        warn(
+            f"The {name} may be infinite: the data allow a tail index as low as "
+            f"{index:.2f}. Use quantiles, or pass max_jump if jumps have a limit."
+        )
+
+    def __repr__(self) -> str:
+        low, high = self.tail_index_interval
+        return (
+            f"<Forecast: median {self.median():.4g}, tail index {self.tail_index:.3g} "
+            f"({low:.3g} to {high:.3g})>"
+        )
+
+
+def capped(jumps: Mixture, max_jump: float) -> Mixture:
+    return jumps._replace(atoms=jumps.atoms.clip(-max_jump, max_jump))
+
+
+def mixed_distribution(
+    parts: Iterable[MixedLaw],
+    shift: float = 0.0,
+    noise: float = 0.0,
+    kind: type[IncrementDistribution] = IncrementDistribution,
+) -> tuple[Any, LevyMeasure]:
+    """Join the parts of a mixture; return its law and its mean measure."""
+    mixtures, laws = zip(*parts, strict=True)
+    atoms = np.unique(np.concatenate([mixture.atoms for mixture in mixtures]))
+    shares = np.concatenate([mixture.shares for mixture in mixtures])
+    draws, start = np.zeros((len(shares), len(atoms))), 0
+    for own_atoms, own_draws, _ in mixtures:
+        rows = draws[start : (start := start + len(own_draws))]
+        np.add.at(rows.T, atoms.searchsorted(own_atoms), own_draws.T)
+    masses = shares @ draws / shares.sum()
+    law = kind.__new__(kind)
+    law._adopt(
+        *merged(*map(np.concatenate, zip(*laws, strict=True))),
+        Mixture(atoms, draws, shares).cumulants(),
+        atoms[masses > 0],
+        shift,
+        noise,
+    )
+    return law, LevyMeasure(atoms, masses)
+
+
+def as_forecast(
+    parts: Iterable[MixedLaw],
+    tails: pd.DataFrame,
+    max_jump: float,
+    horizon: float = 1.0,
+    shift: float = 0.0,
+    noise: float = 0.0,
+) -> Forecast:
+    law, measure = mixed_distribution(parts, shift, noise, Forecast)
+    heavier = tails.iloc[int(tails["lower"].iloc[1] <= tails["lower"].iloc[0])]
+    law.tails, law.horizon = tails, horizon
+    law.tail_index = float(heavier["index"])
+    law.tail_index_interval = float(heavier["lower"]), float(heavier["upper"])
+    law.levy_measure = LevyMeasure(measure.atoms, measure.masses / horizon)
+    law._moments_below = np.where(max_jump < np.inf, np.inf, tails["lower"])
+    return law

@@ -1,0 +1,1 @@
+"""Fit rates and sizes that vary by row, around one jump law."""

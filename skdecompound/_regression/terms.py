@@ -1,0 +1,128 @@
+"""What each non-zero total says about its row's log rate and log size factor."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skdecompound._binning.ladder import cells_for_jumps
+from skdecompound._binning.table import Table
+from skdecompound._law.fitted import FittedLaw
+from skdecompound._law.scoring import likelihoods
+from skdecompound._law.spans import nodes_around
+from skdecompound._typing import Array
+
+_FLOOR = 1e-7  # above the transform's noise; a row this unlikely no longer steers
+_POINTS_AT_ONCE = 2**18
+_LARGEST_RATIO = 30.0
+
+
+class Terms(NamedTuple):
+    """Derivatives of ``logs``: the log-likelihood plus the mean count.
+
+    Each has a row for each value of the hidden rate, and a column for each total.
+    """
+
+    logs: Array
+    counts: Array  # by the log rate: the expected number of jumps, given the total
+    count_variances: Array  # by the log rate twice
+    size_scores: Array
+    cross_curvatures: Array  # these two have their sign turned
+    size_curvatures: Array
+
+
+def jumps_given_any(means: Array) -> Array:
+    return 1 / special.exprel(-means)
+
+
+def working_terms(sizes: Array, means: Array, weights: Array) -> Terms:
+    """Stand in for the jump law at the start: zeros, and a gamma model of the rest."""
+    counts, usual = jumps_given_any(means), jumps_given_any(means.mean(axis=0))
+    pace = 1 - counts + means  # of log counts, by the log rate
+    ratios = np.minimum(np.abs(sizes) / counts, _LARGEST_RATIO)
+    errors = np.minimum(np.abs(sizes) / usual, _LARGEST_RATIO) - 1
+    shapes = usual / (np.average(usual * errors**2, weights=weights) + 0.1)
+    scores = shapes * (ratios - 1)
+    return Terms(
+        logs=means + np.log(means / counts) - shapes * (ratios + np.log(counts)),
+        counts=counts + pace * scores,
+        count_variances=pace * (counts - pace * shapes),
+        size_scores=scores,
+        cross_curvatures=pace * shapes,
+        size_curvatures=shapes + 0 * means,
+    )
+
+
+def likelihood_terms(
+    law: FittedLaw, sizes: Array, means: Array, by_size: bool
+) -> Terms:
+    """Take differences of the law over nearby rates and, if asked, sizes."""
+    usual = np.exp(np.log(means).mean(axis=0))
+    # About half of the scatter of a log total.
+    steps = (_log_spread(law) + 1.2 * usual / (usual + 10)) / np.sqrt(1 + usual)
+    shifts = np.outer([0, 1, -1] if by_size else [0], steps)
+    parabolas = np.empty((3, len(shifts), *means.shape))
+    for own, rows in _batches(law, usual, 3 * len(shifts) * len(means)):
+        shifted = sizes[rows] * np.exp(shifts[:, rows])
+        parabolas[..., rows] = _parabolas(
+            own, shifted, means[:, rows], own.tells_sums(usual[rows] / law.rate)
+        )
+    logs, counts, variances = parabolas
+    if not by_size:
+        nothing = np.zeros(means.shape)
+        return Terms(logs[0], counts[0], variances[0], nothing, nothing, nothing)
+    # Unlike a difference of logs, this score has mean zero even where a density ends.
+    up, down = special.expit(logs[1:] - logs[0] + shifts[1:, None])
+    changes = counts[1:] - counts[0]
+    cross = up * (1 - up) * changes[0] - down * (1 - down) * changes[1]
+    return Terms(
+        logs=logs[0],
+        counts=counts[0],
+        count_variances=variances[0],
+        size_scores=2 * (down - up) / steps,
+        cross_curvatures=2 * cross / steps,
+        size_curvatures=4 * (1 - up - down) / steps**2,
+    )
+
+
+def _log_spread(law: FittedLaw) -> float:
+    measure = law.measure()
+    sizes = Table.of(np.abs(measure.atoms), measure.masses)
+    low, high = sizes.quantile(np.array([0.25, 0.75]))
+    return float(np.clip(0.3 * np.log(high / low), 0.02, 0.5))
+
+
+def _batches(
+    law: FittedLaw, means: Array, points_each: int
+) -> Iterator[tuple[FittedLaw, Array]]:
+    """Group rows so that all the points of one are read in bins of the same width."""
+    level_cells = cells_for_jumps(law.level_cells, 4 * means)
+    for n_cells in np.unique(level_cells):
+        rows = np.flatnonzero(level_cells == n_cells)
+        own = law if n_cells == law.level_cells else replace(law, level_cells=n_cells)
+        n_batches = 1 + len(rows) * points_each // _POINTS_AT_ONCE
+        if n_batches > 1:  # like rows share their transforms
+            rows = rows[np.argsort(means[rows])]
+        for batch in np.array_split(rows, n_batches):
+            yield own, batch
+
+
+def _parabolas(law: FittedLaw, sizes: Array, means: Array, tells_sums: Array) -> Array:
+    """Return the value and two derivatives by the log mean, at each size and mean."""
+    nodes, classes = nodes_around(means.ravel())
+    classes = classes.reshape(3, 1, *means.shape)
+    points = np.broadcast_arrays(sizes[:, None], classes, tells_sums)
+    values, exact, position = likelihoods(
+        law, points[0].ravel(), points[1].ravel(), nodes / law.rate, points[2].ravel()
+    )
+    position = position.reshape(points[0].shape)
+    scales = 1.0 if law.unit else law.typical_size / np.abs(sizes[:1, None])
+    floors = _FLOOR * -np.expm1(-nodes)[classes] * np.where(exact[position], 1, scales)
+    y = np.log(values[position] + floors) + nodes[classes]
+    x = np.log(nodes)[classes] - np.log(means)
+    first = (y[1] - y[0]) / (x[1] - x[0])
+    second = ((y[2] - y[0]) / (x[2] - x[0]) - first) / (x[2] - x[1])
+    value = y[0] - x[0] * (first - second * x[1])
+    return np.array([value, first - second * (x[0] + x[1]), 2 * second])
