@@ -70,3 +70,15 @@ def cdf_error(model, jumps):
     points = np.quantile(jumps, np.linspace(0.025, 0.975, 39), method="lower")
     truth = np.sort(jumps).searchsorted(points, "right") / len(jumps)
     return np.abs(model.levy_measure_.cdf(points) - truth).max()
+
+
+RATE_COEF, SIZE_COEF = np.array([0.5, -0.3, 0]), np.array([0, 0.4, -0.2])
+
+
+def book(jumps, spans=None, size_coef=SIZE_COEF):
+    """Return three normal features, and totals at a base rate of one half."""
+    spans = np.ones(6000) if spans is None else spans
+    X = np.random.default_rng(5).normal(size=(len(spans), 3))
+    means = 0.5 * spans * np.exp(X @ RATE_COEF)
+    totals = make_compound_poisson(len(X), jumps, exposure=means, random_state=0)
+    return X, totals * np.exp(X @ size_coef)

@@ -130,3 +130,33 @@ def test_a_models_horizon_is_in_units_of_time():
     )
     with pytest.raises(ValueError, match="horizon"):
         model.increment_distribution(0)
+
+
+def test_scipys_methods_match_a_poisson_law():
+    law, exact = IncrementDistribution(LevyMeasure([1], [0.7]), 10), stats.poisson(7)
+    x = np.array([-1, 0, 2.5, 3, 30])
+    np.testing.assert_allclose(law.pmf(x), exact.pmf(x), rtol=1e-8)
+    np.testing.assert_allclose(law.stats("mvsk"), exact.stats("mvsk"))
+    assert (law.median(), law.support()) == (exact.median(), exact.support())
+    assert law.interval(0.9) == exact.interval(0.9)
+
+
+def test_stop_loss_matches_panjers_recursion():
+    masses, d = np.array([1, 0.5, 0, 0.2]), np.array([-2, 0, 3.5, 12, 500, np.inf])
+    exact = (np.arange(200) - d[:, None]).clip(0) @ panjer(masses, 200)
+    law = IncrementDistribution(LevyMeasure([1, 2, 3, 4], masses))
+    np.testing.assert_allclose(law.stop_loss(d), exact, rtol=1e-8, atol=1e-15)
+
+
+def test_densities_match_their_series():
+    counts, x = np.arange(40)[:, None], np.array([0.3, 1.234, 4, 9])
+    chances = stats.poisson.pmf(counts, 2)
+    noisy = IncrementDistribution(LevyMeasure([1], [2]), drift=0.1, sigma=0.3)
+    exact = (chances * stats.norm.pdf(x, counts + 0.1, 0.3)).sum(axis=0)
+    np.testing.assert_allclose(noisy.pdf(x), exact)
+    assert noisy.pmf(1.1) == 0
+    sizes = np.arange(1, 3000) / 100
+    law = IncrementDistribution(LevyMeasure(sizes, stats.gamma.pdf(sizes, 2) / 50))
+    exact = (chances[1:] * stats.gamma.pdf(x, 2 * counts[1:])).sum(axis=0)
+    np.testing.assert_allclose(law.pdf(x), exact, rtol=1e-3)
+    assert law.pdf(-1) == 0 and law.pdf(4) == law.pdf(x)[2]

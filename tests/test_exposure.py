@@ -136,3 +136,11 @@ def test_the_advice_on_missing_exposure_works():
         model = LikelihoodDecompounder().fit(X[train], exposure=spans[train])
         by_folds[test] = model.predict(X[test], exposure=spans[test])
     assert np.mean(by_folds == counts) > 0.95
+
+
+def test_samples_take_exposure(estimator):
+    model, spans = estimator().fit(INTEGERS), np.tile([0.5, 8], 5000)
+    means = model.sample(exposure=spans, random_state=0).reshape(-1, 2).mean(axis=0)
+    np.testing.assert_allclose(
+        means, model.increment_distribution().mean() * spans[:2], rtol=0.05
+    )

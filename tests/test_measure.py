@@ -84,3 +84,25 @@ def test_simulated_moments(jumps, mean, square):
         rows = totals[spans == span]
         assert rows.mean() == pytest.approx(span * (2 * mean - 1), rel=0.08)
         assert rows.var() == pytest.approx(span * (2 * square + 2.25), rel=0.04)
+
+
+def test_one_jump_matches_scipy():
+    measure = LevyMeasure([-1, 2, 3, 7], [1, 2, 0, 1])
+    exact = stats.rv_discrete(values=([-1, 2, 7], [0.25, 0.5, 0.25]))
+    assert (measure.mean(), measure.var()) == pytest.approx(exact.stats())
+    x, levels = [-2, -1, 2.5, 7], [0.1, 0.25, 0.75, 0.8, 1]
+    np.testing.assert_allclose(measure.sf(x), exact.sf(x))
+    np.testing.assert_array_equal(measure.ppf(levels), exact.ppf(levels))
+    assert measure.rvs(20_000, 0).mean() == pytest.approx(2.5, abs=0.06)
+    with pytest.raises(ValueError, match="no mass"):
+        LevyMeasure([1], [0]).mean()
+
+
+def test_a_layer_of_exponential_jumps():
+    sizes = np.arange(0.005, 40, 0.01)
+    layer = LevyMeasure(sizes, 0.03 * np.exp(-sizes)).layer(1, limit=2)
+    assert layer.total_mass == pytest.approx(3 / np.e, rel=1e-4)
+    assert layer.mean() == pytest.approx(1 - np.exp(-2), rel=1e-4)
+    assert layer.atoms.max() == 2
+    with pytest.raises(ValueError, match="limit must be"):
+        layer.layer(1, limit=0)

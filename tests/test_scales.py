@@ -99,6 +99,8 @@ def test_outliers_leave_the_rest_as_it_was(estimator):
     with pytest.warns(ReliabilityWarning, match="outliers"):
         model = estimator().fit(np.append(CONTINUOUS, [1e12, 1e12]))
     assert model.rate_ == pytest.approx(estimator().fit(CONTINUOUS).rate_, abs=0.003)
+    plain = estimator().fit(CONTINUOUS).score(CONTINUOUS)
+    assert model.score(CONTINUOUS) == pytest.approx(plain, abs=0.01)
     with pytest.warns(ReliabilityWarning, match="outliers"):
         model.fit(np.append(load_horse_kicks(), [1e6, 2e6]))
     assert np.all(model.predict([13, 15, 20]) >= [12, 13, 17])

@@ -47,7 +47,10 @@ def spells(seed):
 
 def rate_ratios(rates, X, entity, seed):
     y = simulate(stats.gamma(2), rates, seed)
-    models = DecompoundingRegressor().fit(X, y, entity=entity), LikelihoodDecompounder().fit(y)
+    models = (
+        DecompoundingRegressor().fit(X, y, entity=entity),
+        LikelihoodDecompounder().fit(y),
+    )
     return [model.rate_ / rates.mean() for model in models]
 
 
@@ -57,7 +60,9 @@ def main():
         for rate, size in (0.1, 0 * SIZE), (2, 0 * SIZE), (0.5, SIZE):
             found = over_seeds(errors, seeds, jumps, rate, size).mean(axis=0)
             rms = np.sqrt(found[:5])
-            rows.append((name, rate, size.any(), *rms[:2], *rms[2] / rms[3:], *found[5:]))
+            rows.append(
+                (name, rate, size.any(), *rms[:2], *rms[2] / rms[3:], *found[5:])
+            )
     columns = ["jumps", "rate", "sized", "coef", "size", "/ sklearn", "/ glum"]
     show("Rms errors and coverage", rows, [*columns, "covered", "size covered"])
     show(

@@ -25,8 +25,12 @@ from skdecompound import (
     ReliabilityWarning,
 )
 
-CATEGORIES = {"be_motor": ["coverage"], "se_motorcycle": ["area", "risk_class", "bonus"]}
+CATEGORIES = {
+    "be_motor": ["coverage"],
+    "se_motorcycle": ["area", "risk_class", "bonus"],
+}
 LEVELS = 0.95, 0.99
+ALPHAS = 1e-6, 0.01, 0.1, 1.0, 10.0  # glum gets the best of these in hindsight
 COUNTS = np.arange(1, 13)[:, None]
 
 
@@ -69,16 +73,24 @@ def held_out(X, y, spans, counts):
     for train, test in KFold(5, shuffle=True, random_state=0).split(X):
         weights = spans[train]
         model = DecompoundingRegressor().fit(X[train], y[train], exposure=weights)
-        rivals = [m.fit(X[train], y[train] / weights, sample_weight=weights) for m in tweedie_rivals()]
-        seer = PoissonRegressor(alpha=1e-6).fit(X[train], counts[train] / weights, weights)
+        rivals = [
+            m.fit(X[train], y[train] / weights, sample_weight=weights)
+            for m in tweedie_rivals()
+        ]
+        seer = PoissonRegressor(alpha=1e-6).fit(
+            X[train], counts[train] / weights, weights
+        )
         part = {
             "ours": model.predict(X[test]),
             "sklearn": rivals[0].predict(X[test]),
-            "glum": rivals[1].predict(X[test]),
             "rate": model.predict_rate(X[test]),
             "seen": seer.predict(X[test]),
             "flat": counts[train].sum() / weights.sum(),
         }
+        for alpha in ALPHAS:
+            tuned = rivals[1].set_params(alpha=alpha)
+            tuned.fit(X[train], y[train] / weights, sample_weight=weights)
+            part[alpha] = tuned.predict(X[test])
         fitted = tweedie_dispersions(y[train], rivals[0].predict(X[train]), weights)
         for level in LEVELS:
             part[level, "ours"] = model.predict_quantile(X[test], level, spans[test])
@@ -90,7 +102,9 @@ def held_out(X, y, spans, counts):
 
 
 def book(table, categories):
-    y, spans, counts = (table.pop(c).to_numpy(float) for c in ("total", "exposure", "count"))
+    y, spans, counts = (
+        table.pop(c).to_numpy(float) for c in ("total", "exposure", "count")
+    )
     X = scale(pd.get_dummies(table, columns=categories, drop_first=True, dtype=float))
     found = held_out(X, y, spans, counts)
 
@@ -103,11 +117,15 @@ def book(table, categories):
         return metrics.mean_pinball_loss(y, found[level, name], alpha=level)
 
     ours, seen, flat = (deviance(counts, name, 1) for name in ("rate", "seen", "flat"))
-    times = [seconds(lambda m=m: m.fit(X, y / spans, sample_weight=spans)) for m in tweedie_rivals()]
+    times = [
+        seconds(lambda m=m: m.fit(X, y / spans, sample_weight=spans))
+        for m in tweedie_rivals()
+    ]
     own = seconds(lambda: DecompoundingRegressor().fit(X, y, exposure=spans))
     pooled = seconds(lambda: LikelihoodDecompounder().fit(y, exposure=spans))
     return (
-        *(deviance(y, "ours", 1.5) / deviance(y, m, 1.5) for m in ("sklearn", "glum")),
+        deviance(y, "ours", 1.5) / deviance(y, "sklearn", 1.5),
+        deviance(y, "ours", 1.5) / min(deviance(y, alpha, 1.5) for alpha in ALPHAS),
         (flat - ours) / (flat - seen),
         *(pinball(q, "ours") / min(pinball(q, 0), pinball(q, 1)) for q in LEVELS),
         *(own / np.array(times)),
@@ -119,7 +137,9 @@ def growth(n_rows, by_entity):
     rng = np.random.default_rng(0)
     X, entity = rng.normal(size=(n_rows, 5)), np.arange(n_rows) // 5
     hidden = rng.gamma(2, 0.5, n_rows)[entity] if by_entity else 1
-    y = simulate(LAWS["gamma(2)"], 0.2 * hidden * np.exp(X @ RATE), 0) * np.exp(X @ SIZE)
+    y = simulate(LAWS["gamma(2)"], 0.2 * hidden * np.exp(X @ RATE), 0) * np.exp(
+        X @ SIZE
+    )
 
     def fit():
         DecompoundingRegressor().fit(X, y, entity=entity if by_entity else None)
@@ -136,14 +156,25 @@ def main():
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
     warnings.simplefilter("ignore", ReliabilityWarning)
-    rows = [(n, *book(pd.read_csv(folder / f"{n}.csv"), c)) for n, c in CATEGORIES.items()]
-    columns = ["data", "deviance / sklearn", "/ glum", "count gain", "pinball 95%", "99%"]
+    rows = [
+        (n, *book(pd.read_csv(folder / f"{n}.csv"), c)) for n, c in CATEGORIES.items()
+    ]
+    columns = [
+        "data",
+        "deviance / sklearn",
+        "/ tuned glum",
+        "count gain",
+        "pinball 95%",
+        "99%",
+    ]
     show("Held out", rows, [*columns, "time / sklearn", "/ glum", "pooled / sklearn"])
 
     panel, rows = pd.read_csv(folder / "cdnow_panel.csv"), []
     events = pd.read_csv(folder / "cdnow_panel.events.csv")
     for column, sizes in ("units", "units"), ("total", "size"):
-        model = DecompoundingRegressor().fit(None, panel[column], entity=panel["entity"])
+        model = DecompoundingRegressor().fit(
+            None, panel[column], entity=panel["entity"]
+        )
         ratio = model.rate_ / panel["count"].mean()
         rows.append((column, ratio, cdf_error(model, events[sizes]), model.dispersion_))
     show("cdnow_panel", rows, ["totals", "rate / truth", "cdf error", "dispersion"])

@@ -53,7 +53,10 @@ def locate(
     readings = tells_sums.astype(int)
     if tells_sums.any():
         position = np.where(cells == 0, sums.find(np.zeros(1)), sums.find(unrounded))
-        is_sum = tells_sums & (position >= 0)
+        # Beside a huge amount, every small total would pass for a sum of zero.
+        is_sum = (
+            tells_sums & (position >= 0) & ((sums.values[position] != 0) | (cells == 0))
+        )
         centres = np.where(is_sum, sums.values[position], centres)
         readings += is_sum
     codes, values = pd.factorize(centres + 0.0, sort=True)

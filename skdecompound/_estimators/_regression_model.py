@@ -20,6 +20,7 @@ from skdecompound._regression.quantiles import row_quantiles
 from skdecompound._regression.scoring import row_scores
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Array, Seed
+from skdecompound._warnings import warn
 
 _MOST_JUMPS = 1e9
 
@@ -160,20 +161,26 @@ class RegressionModel(RegressorMixin, JumpModel):
     def score_samples(
         self,
         X: Any,
-        y: ArrayLike,
+        y: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         entity: Any = None,
     ) -> Array:
         """Return the log-likelihood of each total, as the other estimators define it.
 
         ``exposure`` is required if the model was fitted with it. Each row is scored
-        on its own, given what `fit` learned of its entity.
+        on its own, given what `fit` learned of its entity. Without y, as
+        scikit-learn calls it, it warns and scores totals of zero.
         """
         check_is_fitted(self)
         if exposure is None and self._needs_exposure:
             raise ValueError(MISSING_EXPOSURE)
-        totals = self._read_totals(y)
-        rows = self._rows(X, exposure, entity, len(totals))
+        if y is None:
+            rows = self._rows(X, exposure, entity)
+            totals = np.zeros(len(rows.rates))
+            warn("No y was given, so totals of zero were scored. Pass the totals as y.")
+        else:
+            totals = self._read_totals(y)
+            rows = self._rows(X, exposure, entity, len(totals))
         return row_scores(self._law(), totals, _counts(rows), rows.factors, rows.shapes)
 
     def score(
@@ -185,7 +192,9 @@ class RegressionModel(RegressorMixin, JumpModel):
         entity: Any = None,
     ) -> float:
         """Return the weighted mean of `score_samples`: higher is better."""
-        return self._mean(self.score_samples(X, y, exposure, entity), sample_weight)
+        check_is_fitted(self)
+        scores = self.score_samples(X, self._read_totals(y), exposure, entity)
+        return self._mean(scores, sample_weight)
 
     def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients with their standard errors and intervals.
@@ -204,7 +213,8 @@ class RegressionModel(RegressorMixin, JumpModel):
         """
         check_is_fitted(self)
         level = parameters.probability("confidence_level", confidence_level)
-        z, table = special.ndtri((1 + level) / 2), {}
+        z = special.ndtri((1 + level) / 2)
+        table: dict[str, Array] = {}
         blocks = zip(("", "size_"), (self.coef_, self.size_coef_), strict=True)
         for (prefix, coef), errors in zip(blocks, self._errors[:, 1:], strict=True):
             columns = coef, errors, coef - z * errors, coef + z * errors

@@ -13,7 +13,6 @@ from skdecompound._typing import Array
 _BODY_CUTS = [0.3, 0.55, 0.75, 0.9, 0.97, 0.995]
 _LEAST_HEAP = 3.5  # jumps of the one largest size, which show a cap
 _SMALL_INTEGERS = 16
-import os
 
 
 def weigh_evidence(sample: BinnedSample, estimate: Estimate) -> Evidence:
@@ -72,9 +71,7 @@ def _tail_start(sizes: Array, counts: Array, is_exact: Array, n_jumps: float) ->
     if is_cap.any() or from_here[0] < np.clip(n_jumps / 10, 2, 10):
         return len(sizes)
     # More jumps allow a tail that is both further out and better filled.
-    wanted = min(
-        float(os.environ.get("K", 1.5)) * from_here[0] ** (2 / 3), from_here[0] / 2
-    )
+    wanted = min(1.5 * from_here[0] ** (2 / 3), from_here[0] / 2)
     return int(np.abs(np.log(from_here[:-1] / wanted + 1e-300)).argmin())
 
 

@@ -20,7 +20,7 @@ from skdecompound._typing import Array
 from skdecompound.descent._minimize import Descent
 
 LEAST_ATOMS = 4
-_WIDEST_LINEAR = 300  # the ratio of sizes that a linear axis can still resolve
+_WIDEST_LINEAR = 60  # no law that a linear axis suits has a wider ratio of sizes
 
 
 class _Shape(NamedTuple):
@@ -97,7 +97,9 @@ def fit_smooth(
     elif _EXPONENTIAL in shapes:
         cuts = _cuts_at_cliffs(grid.atoms, whole, spread)
         fits += [fit(ranges, _EXPONENTIAL, point, edges=1) for ranges in cuts]
-    (loss, coefficients, *_), ranges, _, freedom = min(fits, key=_Fit.criterion)
+    (loss, coefficients, *_), ranges, shape, freedom = min(fits, key=_Fit.criterion)
+    if shape.bend < np.inf:  # a linear axis has that term already
+        loss, coefficients = loss.with_tilt(coefficients)
 
     # Steepest descent is a method for measures; a spline is always left to Newton.
     result = replace(descent, solver="newton")(loss, coefficients, loss.floors)

@@ -57,7 +57,7 @@ class IncrementDistribution(PickledByPublicName):
     >>> year.interval(0.9) == (year.ppf(0.05), year.ppf(0.95))
     True
     >>> round(float(year.stop_loss(250)), 2), round(float(year.pmf(219)), 3)
-    (1.21, 0.017)
+    (1.26, 0.017)
     """
 
     _unseen: Unseen | None = None  # set where the measure was fitted to a sample

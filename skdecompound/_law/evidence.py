@@ -75,7 +75,9 @@ class Evidence:
             sizes, shares = self._tail_cells(side, *drawn)
             slopes.append(self._slopes(side, shares @ np.log(sizes)))
             mass = self.masses[self.groups == side].sum()
-            parts.append(((2 * side - 1) * sizes, mass * shares, [side] * len(sizes)))
+            parts.append(
+                ((2 * side - 1) * sizes, mass * shares, np.full(len(sizes), side))
+            )
         parts.append((self.atoms[body], self.masses[body], self.groups[body]))
         logs, shares = self._log_factors(slopes, normals[:, 0], normals[:, 5:])
         atoms = np.concatenate([part[0] for part in parts])

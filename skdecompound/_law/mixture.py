@@ -89,12 +89,10 @@ def _on_lattices(atoms: Array, draws: Array, shares: Array) -> tuple[Array, Arra
     cells = atoms / cell
     if unit == cell:
         cells = np.rint(cells)
-    low = window(cells, np.where(cells > 0, least, most), _PRECISION)[0]
-    high = window(cells, np.where(cells > 0, most, least), _PRECISION)[1]
+    low: float = window(cells, np.where(cells > 0, least, most), _PRECISION)[0]
+    high: float = window(cells, np.where(cells > 0, most, least), _PRECISION)[1]
     # Sharing jumps between cells blurs the ends, and the outer bins are wide.
-    low, high = (
-        end + side * (abs(end) / 50 + 16) for end, side in [(low, -1), (high, 1)]
-    )
+    low, high = low - abs(low) / 50 - 16, high + abs(high) / 50 + 16
     bins = bin_centres(min(low, 0), max(high, 0), n_cells)
     bins = bins[(bins >= low) & (bins <= high)]
     nothing = np.zeros(len(bins), dtype=int)
@@ -116,7 +114,9 @@ def mean_nodes(low: float, high: float) -> Array:
     roots = np.linspace(np.sqrt(low), np.sqrt(high), 512)
     position = 8 * roots + 16 * np.arcsinh(roots)
     count = int(min(np.ceil(np.ptp(position)) + 2, _MAX_NODES))
-    return np.interp(np.linspace(*position[[0, -1]], count), position, roots) ** 2
+    return (
+        np.interp(np.linspace(position[0], position[-1], count), position, roots) ** 2
+    )
 
 
 def gamma_range(means: Array, shapes: Array, tail: float) -> tuple[Array, Array]:

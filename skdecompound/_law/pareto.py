@@ -1,6 +1,5 @@
 """The posterior of a generalised Pareto tail, from expected numbers of jumps."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +9,8 @@ from skdecompound._binning.table import Table
 from skdecompound._typing import Array
 
 _SHAPES = np.linspace(-0.9, 2.5, 69)
-_PRIOR_MEAN, _PRIOR_DEVIATION = (
-    float(os.environ.get("PM", 0.2)),
-    float(os.environ.get("PS", 0.5)),
-)
+# Two deviations reach from a tail with an end to one whose mean barely exists.
+_PRIOR_MEAN, _PRIOR_DEVIATION = 0.1, 0.4
 _LEAST_LOG_DENSITY = -25.0
 
 

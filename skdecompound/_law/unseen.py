@@ -70,7 +70,9 @@ class Unseen(NamedTuple):
         """Say whether such a jump alone would mostly pass a quantile rarer than it."""
         own = side * self.sizes > 0
         passing = tail(x[:, None] - self.sizes[own], side > 0)
-        return bool(np.any((passing > 0.5) @ self.counts[own] > 0.5 * levels))
+        return bool(
+            np.any((passing > 0.5 + levels[:, None]) @ self.counts[own] > 0.5 * levels)
+        )
 
     def adds_to(
         self, excesses: Array, thresholds: Array, excess: Callable[[Array], Array]

@@ -90,6 +90,16 @@ class SplineLoss(Loss[_State]):
         self.penalty = np.zeros(len(self.floors))
         self.penalty[: basis.n_free] = 1e-6 / likelihood.sample.n
 
+    def with_tilt(self, point: Array) -> tuple["SplineLoss", Array]:
+        """Add the size itself as a free term: the fit then has the totals' own mean."""
+        basis, at = self.basis, self.basis.n_free
+        sizes = self.likelihood.grid.atoms[basis.atoms]
+        design = np.insert(basis.design, at, sizes / np.abs(sizes).max(), axis=1)
+        loss = SplineLoss(self.likelihood, basis._replace(design=design, n_free=at + 1))
+        # A ridge worth a hundredth of a jump keeps one lone total from a spike.
+        loss.penalty = np.insert(self.penalty, at, 0.01 / self.likelihood.sample.n)
+        return loss, np.insert(point, at, 0.0)
+
     def _evaluate(self, point: Array) -> _State:
         logs = self.basis.offset + self.basis.design @ point[: self.n_coefficients]
         state = _State(logs, np.zeros(self.size))
@@ -125,7 +135,9 @@ class SplineLoss(Loss[_State]):
         state = self.state(point)
         slope = self.likelihood.gradient(state.whole)
         by_spline = self._growth(state) @ self.basis.design
-        direct = slope[self.direct] + self._toll * (self.direct < len(self.likelihood.grid))
+        direct = slope[self.direct] + self._toll * (
+            self.direct < len(self.likelihood.grid)
+        )
         return np.append(by_spline, direct) + self.penalty * point
 
     def _curvature(self, point: Array) -> _Curvature:

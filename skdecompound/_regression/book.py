@@ -122,7 +122,7 @@ class Book(NamedTuple):
 
 
 def _resized(jumps: Mixture, factors: Array, counts: Array) -> Mixture:
-    """Sum copies of the measures: ``counts[i]`` times with sizes times ``factors[i]``."""
+    """Sum ``counts[i]`` copies of each measure, with sizes times ``factors[i]``."""
     factors, counts, _ = _on_rungs(factors, counts)
     sizes = np.outer(jumps.atoms, factors).ravel()
     if len(factors) == 1:

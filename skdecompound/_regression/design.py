@@ -8,6 +8,8 @@ from sklearn.preprocessing import StandardScaler
 
 from skdecompound._typing import Array
 
+_ROWS_AT_ONCE = 2**13
+
 
 class Design:
     """Constant columns are left out; ``varies`` marks the others."""
@@ -44,5 +46,10 @@ class Design:
 
 def weighted_product(left: Any, weights: Array, right: Any) -> Array:
     """Return ``left.T @ diag(weights) @ right`` as a dense array."""
-    product = left.T @ (right * weights[:, None])
-    return product.toarray() if sparse.issparse(product) else product
+    if sparse.issparse(left):
+        return (left.T @ (right * weights[:, None])).toarray()
+    product = np.zeros((left.shape[1], right.shape[1]))
+    for start in range(0, len(weights), _ROWS_AT_ONCE):  # pieces that stay in the cache
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        product += left[rows].T @ (right[rows] * weights[rows, None])
+    return product

@@ -27,7 +27,8 @@ def doubts_about_order(effects: Effects, zero_below: float) -> Iterator[str]:
         yield (
             f"The rows are not alike, even given their features: in their order, "
             f"{pattern}. Busy rows are then taken for large jumps, and the rate is too "
-            "low. Add features for the season or trend, or pass blocks of rows as entity."
+            "low. Add features for the season or trend, or pass blocks of rows as "
+            "entity."
         )
 
 
@@ -43,7 +44,9 @@ def doubts_about_levels(X: Any, totals: Array, weights: Array, names: Any) -> li
     columns = sparse.csc_array(X) if sparse.issparse(X) else None
     for j, name in enumerate(names):
         if columns is None:
-            rows = np.flatnonzero(X[:, j] != X[0, j]) if _may_be_binary(X[:, j]) else []
+            if len(np.unique(X[:64, j])) > 2:
+                continue
+            rows = np.flatnonzero(X[:, j] != X[0, j])
             values = X[rows, j]
         else:
             own = slice(*columns.indptr[j : j + 2])
@@ -58,7 +61,7 @@ def doubts_about_levels(X: Any, totals: Array, weights: Array, names: Any) -> li
             ):
                 found[kind].append(str(name))
     texts = (
-        "has no jump at all, so its rate rests on the penalty and its sizes are unknown",
+        "has no jump, so its rate rests on the penalty and its sizes are unknown",
         "has no zero, so its rate is hard to tell from its sizes",
     )
     return [
@@ -67,7 +70,3 @@ def doubts_about_levels(X: Any, totals: Array, weights: Array, names: Any) -> li
         for some, text in zip(found, texts, strict=True)
         if some
     ]
-
-
-def _may_be_binary(column: Array) -> bool:
-    return len(np.unique(column[:64])) <= 2

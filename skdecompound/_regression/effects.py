@@ -10,7 +10,7 @@ from skdecompound._binning.table import Table
 from skdecompound._regression.design import Design, weighted_product
 from skdecompound._regression.hidden import HiddenRates, Posterior
 from skdecompound._regression.ridge import LEAST_PRECISION, Quadratic
-from skdecompound._regression.terms import Terms, jumps_given_any
+from skdecompound._regression.terms import Terms, jumps_given_any, tie_long_rows
 from skdecompound._typing import Array
 
 TermsOf = Callable[[Array, Array], Terms]
@@ -87,12 +87,20 @@ class Effects:
         logs = self.log_size_factors()[self.jumped]
         return self.panel.totals[self.jumped] * np.exp(-logs)
 
-    def centre_sizes(self) -> None:
-        """Give the average row a size factor of one, as the jump law is of that row."""
-        logs = self.log_size_factors()
-        self.coefficients[1, 0] -= np.average(logs, weights=self.panel.weights)
+    def centre_sizes(self) -> float:
+        """Give the average row a size factor of one; return the log of what it had."""
+        offset = np.average(self.log_size_factors(), weights=self.panel.weights)
+        self.coefficients[1, 0] -= offset
         if not self.sizes_vary:
             self.coefficients[1] = 0.0
+        return float(offset)
+
+    def keep_jump_law(self) -> None:
+        """Undo the size intercept's move, and let the rate make up for it as it can."""
+        own, cross = self._per_jump[:2, self._octaves] @ (
+            self.panel.weights * self._expected
+        )
+        self.coefficients[0, 0] += self.centre_sizes() * cross / own
 
     def climb(self, terms_of: TermsOf, scale_moves: bool, enough: float) -> None:
         """Take steps until one is shorter than so many standard errors."""
@@ -116,6 +124,8 @@ class Effects:
                 < enough
             ):
                 break
+        if self.hidden:  # whose posterior must follow the last step
+            self.look(terms_of, scale_moves)
 
     def _move_dispersion(self, damping: float) -> float:
         if not (self.hidden and self.fits_dispersion):
@@ -135,7 +145,7 @@ class Effects:
             self.nodes = self.hidden.nodes(means, *[1 / self.dispersion] * 2)
         at_nodes = (means[jumped] * self.nodes).clip(*np.exp(_LOG_MEANS))
         terms = terms_of(self.sizes(), at_nodes)
-        self.posterior = Posterior(*np.ones((4, 1)), shares=self.nodes)
+        self.posterior = Posterior._make([*np.ones((4, 1)), self.nodes])
         self.factors: Array | float = 1.0
         squares = means**2
         if self.hidden:
@@ -146,8 +156,10 @@ class Effects:
         self._octaves = np.frexp(self._expected.clip(2.0**-6))[1] + 5
 
         def averaged(*values: Array) -> Array:
-            return (np.array(values) * self.posterior.shares).sum(axis=1)
+            return np.array([(v * self.posterior.shares).sum(axis=0) for v in values])
 
+        if scale_moves:
+            terms = tie_long_rows(terms, at_nodes, self.panel.weights[jumped])
         by_rate, by_size = terms.counts - at_nodes, terms.size_scores
         scores = np.array([-self._expected, np.zeros(len(means))])
         scores[:, jumped] = averaged(by_rate, by_size)
@@ -157,13 +169,15 @@ class Effects:
         self.quadratic = Quadratic(
             self.coefficients.ravel(),
             ((scores * self.panel.weights) @ self.panel.design.matrix).ravel(),
-            self._information(self._per_jump),
+            self._information(self._per_jump, scale_moves),
             (True, scale_moves),
         )
 
     def score_variance(self) -> Array:
         """Return the information as the scores' own scatter shows it."""
-        return self._information(self._by_octave(*self._products, self._per_jump))
+        return self._information(
+            self._by_octave(*self._products, self._per_jump), self.quadratic.free[1]
+        )
 
     def _by_octave(self, of_zeros: Array, of_rest: Array, prior: Array | None) -> Array:
         """Average 2 by 2 matrices, per expected jump, over rows of like rates.
@@ -175,7 +189,8 @@ class Effects:
         at_jumps = octaves[jumped], weights[jumped]
         of_rest = of_rest - np.outer([1, 0, 0], of_zeros[jumped])
         sums = np.array(
-            [np.bincount(at_jumps[0], at_jumps[1] * v, len(expected)) for v in of_rest]
+            [np.bincount(at_jumps[0], at_jumps[1] * v, len(expected)) for v in of_rest],
+            dtype=float,
         )
         sums[0] += np.bincount(octaves, weights * of_zeros)
         borrowed = np.full(len(expected), float(_BORROWED_ROWS))
@@ -185,14 +200,19 @@ class Effects:
             borrowed *= np.maximum(2.0 ** (np.arange(len(expected)) - 5), 1)
         entries = (sums + borrowed * prior) / (expected + borrowed)
         values, vectors = np.linalg.eigh(entries[[0, 1, 1, 2]].T.reshape(-1, 2, 2))
-        values = np.maximum(values, 1e-3 * np.abs(values).max(axis=1, keepdims=True))
+        values = np.maximum(values, 1e-7 * np.abs(values).max(axis=1, keepdims=True))
         matrices = (vectors * values[:, None]) @ vectors.transpose(0, 2, 1)
         return matrices.reshape(-1, 4).T[[0, 1, 3]]
 
-    def _information(self, per_jump: Array) -> Array:
+    def _information(self, per_jump: Array, with_sizes: bool) -> Array:
         matrix, weights = self.panel.design.matrix, self.panel.weights
         rows = per_jump[:, self._octaves] * self._expected
-        blocks = [weighted_product(matrix, weights * row, matrix) for row in rows]
+        blocks = [
+            weighted_product(matrix, weights * row, matrix)
+            if needed
+            else np.zeros((matrix.shape[1],) * 2)
+            for row, needed in zip(rows, [True, with_sizes, with_sizes], strict=True)
+        ]
         if self.hidden:
             # What an entity's own rate could explain tells nothing of the features.
             codes, repeats = self.hidden.codes, self.hidden.repeats

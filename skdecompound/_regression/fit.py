@@ -18,6 +18,7 @@ from skdecompound._fitting.estimate import Estimate
 from skdecompound._fitting.summary import fitted_law
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._regression.effects import Effects, Panel
+from skdecompound._regression.mean_sizes import mean_terms, means_disagree
 from skdecompound._regression.terms import Terms, likelihood_terms, working_terms
 from skdecompound._typing import Array
 
@@ -56,11 +57,12 @@ def fit_regression(
     if not panel.totals.any():
         return _without_jumps(panel, request, procedure)
     effects = Effects(panel, alphas, dispersion)
-    working = partial(working_terms, weights=panel.weights[effects.jumped])
+    weights = panel.weights[effects.jumped]
+    working = partial(working_terms, weights=weights)
     effects.climb(working, scale_moves=True, enough=2.0)
     # Without zeros the rate is unknown, and more rounds would only wander.
     max_rounds = min(max_rounds, 2 if panel.totals.all() else _MAX_ROUNDS)
-    n_rounds, settled = 0, False
+    n_rounds, settled, by_means = 0, False, False
     while n_rounds < max_rounds and not settled:
         n_rounds += 1
         sizes_vary = effects.sizes_vary
@@ -71,15 +73,20 @@ def fit_regression(
         effects.coefficients[0, 0] += np.log(jumps.law.rate or 1e-300)
         if not jumps.law.rate:  # no size on the grid can explain any total
             return Regression(effects, jumps, n_rounds, True)
-        n_jumps = panel.weights @ effects.means()
-        terms = partial(likelihood_terms, jumps.law, by_size=sizes_vary)
-        effects.climb(terms, scale_moves=sizes_vary, enough=_SETTLED)
+        if not by_means:
+            start = effects.coefficients, effects.precisions
+            terms = partial(likelihood_terms, jumps.law, by_size=sizes_vary)
+            effects.climb(terms, scale_moves=sizes_vary, enough=_SETTLED)
+            if by_means := sizes_vary and means_disagree(effects, jumps.law):
+                effects.coefficients, effects.precisions = start
+        if by_means:
+            terms = partial(mean_terms, jumps.law, weights=weights)
+            effects.climb(terms, scale_moves=sizes_vary, enough=_SETTLED)
         if sizes_vary and effects.automatic[1]:
             _drop_idle_size_effects(effects)
         settled = effects.sizes_vary == sizes_vary and _is_settled(effects, before)
-    effects.centre_sizes()
-    if sizes_vary:  # the two intercepts moved together, and the law has not followed
-        effects.coefficients[0, 0] += np.log(n_jumps / (panel.weights @ effects.means()))
+    if sizes_vary:
+        effects.keep_jump_law()
     return Regression(effects, jumps, n_rounds, settled)
 
 
@@ -97,7 +104,7 @@ def _without_jumps(panel: Panel, request: Request, procedure: Procedure) -> Regr
 
 
 def _is_discrete(panel: Panel) -> bool:
-    totals = summarise(panel.totals, panel.weights, None, 1.0, exact=False)
+    totals = summarise(panel.totals, panel.weights, panel.spans, 1.0, exact=False)
     return isinstance(classify(totals, rough_view(totals, 0.0, 1.0), 0.0), Discrete)
 
 

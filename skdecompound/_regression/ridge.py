@@ -21,7 +21,7 @@ class Solution(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """The log-likelihood near ``point``; ``free`` marks the intercepts that may move."""
+    """The log-likelihood near ``point``; ``free`` says which intercepts move."""
 
     point: Array
     score: Array

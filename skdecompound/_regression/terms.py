@@ -15,8 +15,9 @@ from skdecompound._law.spans import nodes_around
 from skdecompound._typing import Array
 
 _FLOOR = 1e-7  # above the transform's noise; a row this unlikely no longer steers
-_POINTS_AT_ONCE = 2**18
+_POINTS_AT_ONCE = 2**17
 _LARGEST_RATIO = 30.0
+_MANY_JUMPS = 10
 
 
 class Terms(NamedTuple):
@@ -62,29 +63,48 @@ def likelihood_terms(
     usual = np.exp(np.log(means).mean(axis=0))
     # About half of the scatter of a log total.
     steps = (_log_spread(law) + 1.2 * usual / (usual + 10)) / np.sqrt(1 + usual)
-    shifts = np.outer([0, 1, -1] if by_size else [0], steps)
-    parabolas = np.empty((3, len(shifts), *means.shape))
-    for own, rows in _batches(law, usual, 3 * len(shifts) * len(means)):
-        shifted = sizes[rows] * np.exp(shifts[:, rows])
-        parabolas[..., rows] = _parabolas(
-            own, shifted, means[:, rows], own.tells_sums(usual[rows] / law.rate)
+    terms = np.zeros((len(Terms._fields), *means.shape))
+    for own, rows in _batches(law, usual, (9 if by_size else 3) * len(means)):
+        shifts = np.outer([0, 1, -1] if by_size else [0], steps[rows])
+        tells_sums = own.tells_sums(usual[rows] / law.rate)
+        found = _parabolas(
+            own, sizes[rows] * np.exp(shifts), means[:, rows], tells_sums
         )
-    logs, counts, variances = parabolas
-    if not by_size:
-        nothing = np.zeros(means.shape)
-        return Terms(logs[0], counts[0], variances[0], nothing, nothing, nothing)
-    # Unlike a difference of logs, this score has mean zero even where a density ends.
-    up, down = special.expit(logs[1:] - logs[0] + shifts[1:, None])
+        terms[:3, :, rows] = found[:, 0]
+        if by_size:
+            terms[3:, :, rows] = _by_size(
+                found[0] + shifts[:, None], found[1], shifts[1]
+            )
+    # A second difference counts the end of a density twice. Squared scores do not, but
+    # only the short rows are many enough to be averaged.
+    terms[5] += (terms[3] ** 2 - terms[5]) * 10 / (usual + 10)
+    return Terms(*terms)
+
+
+def _by_size(logs: Array, counts: Array, steps: Array) -> list[Array]:
+    """Compare the density of a log total with those a step above and below.
+
+    Unlike a difference of logs, this score has mean zero even where a density ends.
+    """
+    up, down = special.expit(logs[1:] - logs[0])
     changes = counts[1:] - counts[0]
     cross = up * (1 - up) * changes[0] - down * (1 - down) * changes[1]
-    return Terms(
-        logs=logs[0],
-        counts=counts[0],
-        count_variances=variances[0],
-        size_scores=2 * (down - up) / steps,
-        cross_curvatures=2 * cross / steps,
-        size_curvatures=4 * (1 - up - down) / steps**2,
-    )
+    return [2 * (down - up) / steps, 2 * cross / steps, 4 * (1 - up - down) / steps**2]
+
+
+def tie_long_rows(terms: Terms, means: Array, weights: Array) -> Terms:
+    """Let a sum of many jumps tell one thing: it cannot tell more from larger ones.
+
+    Otherwise the rounding errors of its two scores would pass for that knowledge.
+    """
+    long = np.log(means).mean(axis=0) > np.log(_MANY_JUMPS)
+    if not long.any():
+        return terms
+    by_rate, curvatures = terms.counts - means, means - terms.count_variances
+    cross, own = (t.mean(axis=0) @ (weights * long) for t in (terms[4], curvatures))
+    ratio = np.clip(cross / own, 0.5, 2.0) if own > 0 else 1.0
+    tied = ratio * by_rate, ratio * curvatures, ratio**2 * curvatures
+    return Terms(*terms[:3], *map(np.where, [long] * 3, tied, terms[3:]))
 
 
 def _log_spread(law: FittedLaw) -> float:

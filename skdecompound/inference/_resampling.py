@@ -23,9 +23,9 @@ Replicate = Callable[[np.random.Generator], tuple[Outcome, bool]]
 def check_estimator(estimator: Any, exposure: Any) -> None:
     if not isinstance(estimator, BaseDecompounder):
         raise TypeError(
-            f"estimator must be one of the four estimators of totals, got {estimator!r}. "
-            "From a search, pass best_estimator_; from a pipeline, pass its last step "
-            "and the transformed totals."
+            f"estimator must be one of the four estimators of totals, got "
+            f"{estimator!r}. From a search, pass best_estimator_; from a pipeline, "
+            "pass its last step and the transformed totals."
         )
     if exposure is None and getattr(estimator, "_needs_exposure", False):
         raise ValueError("This model was fitted with exposure: pass exposure here too.")

@@ -3,5 +3,14 @@
 from skdecompound.plotting._convergence import ConvergenceDisplay
 from skdecompound.plotting._fit import FitDisplay
 from skdecompound.plotting._measure import LevyMeasureDisplay
+from skdecompound.plotting._regression import DecileDisplay, EffectsDisplay
+from skdecompound.plotting._return_period import ReturnPeriodDisplay
 
-__all__ = ["ConvergenceDisplay", "FitDisplay", "LevyMeasureDisplay"]
+__all__ = [
+    "ConvergenceDisplay",
+    "DecileDisplay",
+    "EffectsDisplay",
+    "FitDisplay",
+    "LevyMeasureDisplay",
+    "ReturnPeriodDisplay",
+]

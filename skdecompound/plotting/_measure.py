@@ -8,6 +8,7 @@ import pandas as pd
 from skdecompound._binning.grid import project
 from skdecompound._binning.kinds import Discrete
 from skdecompound._binning.table import Table
+from skdecompound._estimators._model import JumpModel
 from skdecompound._inputs import parameters
 from skdecompound._measure import LevyMeasure
 from skdecompound.inference import BootstrapResult
@@ -103,7 +104,7 @@ class LevyMeasureDisplay:
 
     @classmethod
     def _of(cls, estimator: Any, kind: str, true_measure: Any) -> "LevyMeasureDisplay":
-        law = _style.law_of(estimator)
+        law = _style.law_of(estimator, JumpModel)
         if parameters.option("kind", kind, ("auto", *_KINDS)) == "auto":
             kind = "atoms" if law.is_a(Discrete) else "density"
         density = estimator.smoothed_density() if kind == "density" else None

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from skdecompound._estimators._fitted import FittedModel
 from skdecompound._estimators._model import JumpModel
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._typing import Array
@@ -32,10 +33,15 @@ def whole_ticks_if_whole(ax: Any, positions: Array) -> None:
         ax.locator_params(axis="x", integer=True)
 
 
-def law_of(estimator: Any) -> FittedLaw:
-    if not isinstance(estimator, JumpModel):
+def law_of(estimator: Any, kind: type[JumpModel] = FittedModel) -> FittedLaw:
+    if not isinstance(estimator, kind):
+        names = {
+            JumpModel: "one of skdecompound's estimators",
+            FittedModel: "one of the four estimators of totals",
+        }
         raise TypeError(
-            f"estimator must be one of skdecompound's estimators, got {estimator!r}. "
-            "From a search, pass best_estimator_; from a pipeline, its last step."
+            f"estimator must be {names.get(kind, 'a ' + kind.__name__)}, got "
+            f"{estimator!r}. From a search, pass best_estimator_; from a pipeline, its "
+            "last step."
         )
     return estimator._law()

@@ -1,0 +1,148 @@
+"""Forecasts: their tails, their caps, and when the plug-in law points to them."""
+
+import pickle
+
+import numpy as np
+import pytest
+from matplotlib import pyplot as plt
+from scipy import stats
+from support import panjer, simulate
+
+from skdecompound import LikelihoodDecompounder, ReliabilityWarning
+from skdecompound._law.mixture import Mixture
+from skdecompound.datasets import load_horse_kicks, make_compound_poisson
+from skdecompound.inference import forecast
+from skdecompound.plotting import ReturnPeriodDisplay
+
+
+def daily(jumps, n=1825, **settings):
+    return make_compound_poisson(n, jumps, rate=0.5, random_state=0, **settings)
+
+
+def year(totals, model=None, **settings):
+    model = model or LikelihoodDecompounder()
+    return forecast(model, totals, **{"horizon": 365, "random_state": 0} | settings)
+
+
+HEAVY, LIGHT = daily(stats.pareto(1.5)), daily(stats.gamma(2))
+
+
+def test_a_mixture_matches_panjers_recursion():
+    atoms, draws = np.arange(1.0, 4), np.array([[2, 1, 0.5], [3, 0.1, 1]])
+    totals, chances = Mixture(atoms, draws, np.array([0.3, 0.7])).law()
+    exact = 0.3 * panjer(draws[0], 200) + 0.7 * panjer(draws[1], 200)
+    np.testing.assert_allclose(chances, exact[totals.astype(int)], atol=1e-11)
+    cumulants = Mixture(atoms, draws, np.array([0.3, 0.7])).cumulants()
+    mean, variance, skew, kurtosis = stats.rv_discrete(
+        values=(range(200), exact)
+    ).stats(moments="mvsk")
+    expected = mean, variance, skew * variance**1.5, kurtosis * variance**2
+    np.testing.assert_allclose(cumulants, expected)
+
+
+def test_counts_get_the_negative_binomial_of_their_posterior():
+    kicks = load_horse_kicks()
+    law, exact = year(kicks, horizon=200), stats.nbinom(kicks.sum(), 0.5)
+    levels = [0.005, 0.5, 0.995]
+    np.testing.assert_allclose(law.ppf(levels), exact.ppf(levels), atol=3)
+    assert law.levy_measure.atoms.tolist() == [1] and law.tail_index == np.inf
+
+
+def test_small_integers_grow_no_heavy_tail():
+    law = year(daily(stats.geom(0.6)))
+    assert law.tail_index_interval == (np.inf, np.inf)
+    assert np.all(law.ppf([0.3, 0.995]) % 1 == 0)
+
+
+def test_every_estimator_carries_the_tail_beyond_the_data(estimator):
+    law = year(HEAVY, estimator())
+    low, high = law.tail_index_interval
+    assert low < 1.5 < high < 4
+    assert law.levy_measure.sf(10 * HEAVY.max()) > 0
+    assert law.ppf(0.995) == year(HEAVY).ppf(0.995)
+
+
+def test_a_light_tail_costs_little_capital():
+    truth = make_compound_poisson(20_000, stats.gamma(2), rate=182.5, random_state=0)
+    assert 1 < year(LIGHT).ppf(0.995) / np.quantile(truth, 0.995) < 1.12
+
+
+def test_signed_jumps_with_drift_sigma_and_exposure():
+    spans = np.random.default_rng(0).choice([0.5, 1.5], 4000)
+    totals = daily(stats.t(2, scale=3), 4000, drift=0.2, sigma=0.1, exposure=spans)
+    model = LikelihoodDecompounder(fit_drift=True, fit_sigma=True)
+    law = year(totals, model, exposure=spans, horizon=20)
+    assert np.all((law.tails["lower"] < 2.3) & (law.tails["upper"] > 2))
+    truth = daily(stats.t(2, scale=3), 50_000, drift=0.2, sigma=0.1, time_step=20)
+    levels = [0.05, 0.5, 0.95]
+    np.testing.assert_allclose(law.ppf(levels), np.quantile(truth, levels), atol=5)
+
+
+def test_caps_given_and_shown():
+    assert year(HEAVY, max_jump=50).levy_measure.atoms.max() == 50
+    totals, _ = simulate(lambda r, n: np.minimum(1 + r.pareto(1.5, n), 15), 0.5, 1825)
+    law = year(totals)
+    assert law.levy_measure.sf(15.5) < 1e-3 and law.tails["threshold"].iloc[1] == np.inf
+
+
+def test_an_infinite_mean_is_said():
+    totals = daily(stats.pareto(0.9))
+    law = year(totals)
+    for method in (
+        law.mean,
+        law.var,
+        lambda: law.expected_shortfall(0.99),
+        lambda: law.stop_loss(1),
+    ):
+        with pytest.warns(ReliabilityWarning, match="may be infinite"):
+            assert method() == np.inf
+    assert np.isfinite(law.ppf(0.995))
+    assert np.isfinite(year(totals, max_jump=1e3).expected_shortfall(0.99))
+
+
+def test_seeds_workers_and_progress(capsys):
+    law = year(HEAVY, n_jobs=2, progress=True)
+    assert "4/4" in capsys.readouterr().err
+    assert pickle.loads(pickle.dumps(law)).ppf(0.99) == year(HEAVY).ppf(0.99)
+    assert law.ppf(0.99) == pytest.approx(
+        year(HEAVY, random_state=1).ppf(0.99), rel=0.03
+    )
+
+
+@pytest.mark.parametrize("name", ["horizon", "max_jump"])
+@pytest.mark.parametrize("value", [0, -1, np.nan, "auto"])
+def test_bad_arguments(name, value):
+    with pytest.raises(ValueError, match=f"{name} must be"):
+        year(LIGHT, **{name: value})
+
+
+def test_the_plug_in_law_warns_only_where_unseen_jumps_matter():
+    heavy, light = (LikelihoodDecompounder().fit(x) for x in (HEAVY, LIGHT))
+    for ask in (
+        lambda: heavy.increment_distribution(365).ppf(0.995),
+        lambda: heavy.increment_distribution(365).expected_shortfall(0.99),
+        lambda: light.increment_distribution().isf(1e-7),
+        lambda: (
+            LikelihoodDecompounder().fit(-HEAVY).increment_distribution(365).ppf(0.005)
+        ),
+    ):
+        with pytest.warns(ReliabilityWarning, match="inference.forecast"):
+            ask()
+    assert heavy.increment_distribution().ppf(0.95) < 10
+    assert light.increment_distribution(365).expected_shortfall(0.995) < 500
+
+
+def test_ten_steps_of_the_horse_kicks_need_no_forecast(estimator):
+    law = estimator().fit(load_horse_kicks()).increment_distribution(10)
+    assert law.ppf(0.995) < law.expected_shortfall(0.995) < 16
+
+
+def test_the_return_period_display():
+    model = LikelihoodDecompounder()
+    display = ReturnPeriodDisplay.from_estimator(
+        model, HEAVY, horizon=365, random_state=0
+    )
+    np.testing.assert_allclose(display.observed, HEAVY.reshape(5, 365).sum(axis=1))
+    predicted, plug_in, _ = (line.get_ydata() for line in display.ax_.lines)
+    assert predicted[-1] == display.forecast.isf(1e-3) > 1.5 * plug_in[-1]
+    plt.close("all")

@@ -1,0 +1,83 @@
+"""The regressor's scores, quantiles and book totals, against closed forms."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import book, untrusted
+
+from skdecompound import DecompoundingRegressor, IncrementDistribution, LevyMeasure
+
+X, Y = book(stats.gamma(2))
+MODEL = DecompoundingRegressor().fit(X, Y)
+SPANS = np.geomspace(0.01, 500, 400)
+
+
+def counting(dispersion):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(rng.gamma(2, 0.5, len(X)) * np.exp(X[:, 0] / 2))
+    return DecompoundingRegressor(dispersion=dispersion, grid=[1]).fit(X, counts)
+
+
+def own_law(row, span):
+    factor = np.exp((row - X.mean(axis=0)) @ MODEL.size_coef_)
+    masses = MODEL.levy_measure_.masses * MODEL.predict_rate([row])[0] / MODEL.rate_
+    return IncrementDistribution(LevyMeasure(MODEL.grid_ * factor, masses), span)
+
+
+def test_the_measure_is_that_of_the_average_row():
+    assert MODEL.rate_ == pytest.approx(MODEL.predict_rate(X).mean())
+    assert MODEL.predict(X[:1], [3])[0] == pytest.approx(own_law(X[0], 3).mean())
+
+
+def test_scores_integrate_to_one():
+    x, row = np.arange(0.005, 60, 0.01), [[1, 1, 0]]
+    density = np.exp(MODEL.score_samples(np.repeat(row, len(x), axis=0), x))
+    at_zero = np.exp(MODEL.score_samples(row, [0]))
+    assert at_zero == pytest.approx(np.exp(-MODEL.predict_rate(row)), abs=1e-3)
+    assert density.sum() * 0.01 + at_zero == pytest.approx(1, abs=0.01)
+
+
+def test_row_quantiles_match_each_rows_own_law():
+    found = MODEL.predict_quantile(X[:400], [0.5, 0.9, 0.99], SPANS)
+    for i in range(0, 400, 57):
+        expected = own_law(X[i], SPANS[i]).ppf([0.5, 0.9, 0.99])
+        np.testing.assert_allclose(found[i], expected, rtol=0.015, atol=0.1)
+
+
+@untrusted
+@pytest.mark.parametrize("dispersion", [0, 0.5])
+def test_quantiles_of_counts(dispersion):
+    model = counting(dispersion)
+    means = model.predict(X[:400], SPANS / 10)
+    law = stats.nbinom(2, 2 / (2 + means)) if dispersion else stats.poisson(means)
+    found = model.predict_quantile(X[:400], 0.95, SPANS / 10)
+    assert np.all((law.ppf(0.948) <= found) & (found <= law.ppf(0.952)))
+
+
+def test_a_book_matches_a_simulation():
+    law, rng = MODEL.total_distribution(X[:20]), np.random.default_rng(0)
+    years = sum(own_law(row, 1).rvs(50_000, rng) for row in X[:20])
+    assert law.mean() == pytest.approx(MODEL.predict(X[:20]).sum())
+    np.testing.assert_allclose(
+        law.ppf([0.1, 0.9]), np.quantile(years, [0.1, 0.9]), rtol=0.02
+    )
+
+
+def test_rows_of_one_entity_share_its_rate():
+    model, rows = counting(0.5), np.zeros((10, 3))
+    mean, x = model.predict(rows).sum(), np.arange(60)
+    for shape, entity in (2, ["a"] * 10), (20, None):
+        law = model.total_distribution(rows, entity=entity)
+        exact = stats.nbinom(shape, shape / (shape + mean))
+        np.testing.assert_allclose(law.cdf(x), exact.cdf(x), atol=2e-3)
+        assert law.stats() == pytest.approx(exact.stats())
+
+
+def test_a_forecast_adds_the_error_of_the_fit():
+    plain = MODEL.total_distribution(X)
+    law = MODEL.total_distribution(X, forecast=True, random_state=0)
+    assert law.mean() == pytest.approx(plain.mean(), rel=0.01)
+    # A book like the sample is as uncertain again as it is random.
+    assert law.var() / plain.var() == pytest.approx(2, abs=0.4)
+    capped = MODEL.total_distribution(X, forecast=True, max_jump=3, random_state=0)
+    assert capped.levy_measure.atoms.max() == 3 and capped.mean() < 0.9 * law.mean()
