@@ -124,3 +124,12 @@ def test_cdf_bands_are_centred_on_the_true_cdf_at_each_atom():
     model = CombinedDecompounder(grid_spacing=0.2)
     cdf = bootstrap(model, totals, n_resamples=39, random_state=0).cdf.iloc[2:10]
     np.testing.assert_allclose(cdf["lower"], stats.expon.cdf(cdf.index), atol=0.015)
+
+
+@pytest.mark.parametrize("rate", [60, 120, 500, 20_000])
+def test_many_jumps_from_a_price_list(rate):
+    prices = np.array([5, 8, 9, 13, 17, 22, 30, 41, 97]) + 0.99
+    law = IncrementDistribution(LevyMeasure(prices, np.full(9, rate / 9)))
+    draws = np.random.default_rng(0).poisson(rate / 9, (200_000, 9)) @ prices
+    levels = np.array([0.01, 0.5, 0.99])
+    np.testing.assert_allclose(law.cdf(np.quantile(draws, levels)), levels, atol=0.004)

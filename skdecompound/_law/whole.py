@@ -11,6 +11,7 @@ from scipy import fft, special
 from skdecompound._binning.grid import multiples
 from skdecompound._binning.lattice import common_unit
 from skdecompound._law.compound import (
+    Circle,
     Projection,
     Sizes,
     bunched,
@@ -131,7 +132,6 @@ def _on_lattice(
     a tail, so each cell is taken from the tilt that makes its error least.
     """
     projection = Projection(Sizes(cells, cells))
-    restored = projection.restoring(masses, np.ones(1))[0]
     sizes, rates = projection.cells, projection.shares * masses[projection.atoms]
     sizes, rates = bunched(
         sizes[(rates > 0) & (sizes != 0)], rates[(rates > 0) & (sizes != 0)]
@@ -145,13 +145,13 @@ def _on_lattice(
         if np.any(side * sizes > 0) or exponent < rates.sum()
     ]
     law, least_error = np.zeros(len(totals)), np.full(len(totals), np.inf)
+    circles = []
     for tilt in tilts:
         lowest, highest = window(sizes, rates * np.exp(tilt * sizes), 40.0)
         size = circle_size(max(high, highest) - min(low, lowest) + 1)
-        circle = projection.on_circle(size, tilt)
-        power = circle.transform(masses)
-        for excess, slope in circle.corrections() if restored else []:
-            power += restored * (excess @ masses) * slope
+        circles.append(projection.on_circle(size, tilt))
+    for circle, power in zip(circles, _exponents(circles, masses), strict=True):
+        size, tilt = circle.size, circle.tilt
         peak = power[0].real
         transform = np.exp(power - peak)
         if n_listed >= 0:
@@ -177,10 +177,25 @@ def _on_lattice(
     return multiples(totals[law > 0], cell), law[law > 0]
 
 
+def _exponents(circles: list[Circle], masses: Array) -> list[Array]:
+    """Take out the blur of sharing, unless the law is so spiky that it would ring."""
+    blurred = [circle.transform(masses) for circle in circles]
+    if not (share := circles[0].projection.restoring(masses, np.ones(1))[0]):
+        return blurred
+    powers = [
+        power + sum(share * (e @ masses) * slope for e, slope in circle.corrections())
+        for power, circle in zip(blurred, circles, strict=True)
+    ]
+    rings = any(p[len(p) // 2 :].real.max() > p[0].real - 25 for p in powers)
+    return blurred if rings else powers
+
+
 def _unlisted(power: Array, larger: Array, n_listed: int) -> Array:
     """Return exp(power), scaled, less its terms of few jumps or of no larger one."""
     peak, smaller = power[0].real, power - larger
-    rest = np.exp(power - peak) * -np.expm1(-larger)
+    rest = np.exp(power - peak) - np.exp(smaller - peak)
+    close = np.abs(larger) < 1  # where that difference loses its digits
+    rest[close] = np.exp(smaller[close] - peak) * np.expm1(larger[close])
     if special.pdtr(n_listed, peak) < 1e-20:
         return rest
     # The k-th terms, with any jumps and with a larger one, built without cancelling.
