@@ -9,8 +9,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from skdecompound import IncrementDistribution, LikelihoodDecompounder
-from skdecompound.inference import bootstrap, goodness_of_fit
-from skdecompound.plotting import FitDisplay, LevyMeasureDisplay
+from skdecompound.inference import bootstrap, forecast, goodness_of_fit
+from skdecompound.plotting import FitDisplay, LevyMeasureDisplay, ReturnPeriodDisplay
 
 DAYS = 4018
 rng = np.random.default_rng(0)
@@ -30,29 +30,19 @@ test = goodness_of_fit(model, daily, n_resamples=39, random_state=0)
 print(intervals.parameters.loc[["rate"]].round(3))
 print(f"True rate {len(claims) / DAYS:.3f}; test of fit: p = {test.pvalue:.2f}")
 
-year = model.increment_distribution(365)
-quantiles = [IncrementDistribution(m, 365).ppf(0.995) for m in intervals.measures]
-low, high = np.quantile(quantiles, [0.025, 0.975], method="weibull")
-print(f"Next year's mean loss {year.mean():.0f}")
-print(
-    f"99.5% quantile {year.ppf(0.995):.0f}, with 95% interval {low:.0f} to {high:.0f}"
-)
-print(f"Expected shortfall {year.expected_shortfall(0.995):.0f}")
+year = forecast(model, daily, horizon=365, random_state=0)
+low, high = year.tail_index_interval
+print(f"Tail index {year.tail_index:.2f}, with 95% interval {low:.2f} to {high:.2f}")
+print(f"Next year: median {year.median():.0f}, 99.5% quantile {year.ppf(0.995):.0f}")
+cover = year.levy_measure.layer(50, limit=200)
+print(f"Net premium of 200 xs 50: {IncrementDistribution(cover, 365).mean():.1f}")
 
 figure, axes = plt.subplots(1, 3, figsize=(14, 3.8), layout="constrained")
 FitDisplay.from_estimator(model, daily, ax=axes[0]).ax_.set(title="Daily totals")
 LevyMeasureDisplay.from_bootstrap(intervals, ax=axes[1])
 axes[1].set(title="One claim", xlim=(0, 10))
-losses = np.linspace(*year.ppf([0.01, 0.9999]), 300)
-axes[2].semilogy(losses, year.sf(losses))
-axes[2].errorbar(
-    year.ppf(0.995),
-    0.005,
-    xerr=np.abs([[low], [high]] - year.ppf(0.995)),
-    fmt="o",
-    label="99.5% quantile, 95% interval",
+ReturnPeriodDisplay.from_estimator(
+    model, daily, horizon=365, random_state=0, ax=axes[2]
 )
-axes[2].set(title="Next year", xlabel="Total loss", ylabel="Chance of exceeding it")
-axes[2].legend()
-axes[2].spines[["top", "right"]].set_visible(False)
+axes[2].set(title="Next year", xlabel="Return period, in years")
 figure.savefig("insurer.png", dpi=120)

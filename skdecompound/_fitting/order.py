@@ -29,41 +29,57 @@ def pattern_in_order(
     sizes: Array, spans: Array | None, origin: float = 0.0, zero_below: float = 0.0
 ) -> str | None:
     """Describe what changes from row to row beyond what the spans explain."""
-    for rows, stride in _views(len(sizes)):
-        some_spans = None if spans is None else spans[rows]
-        values = sizes[rows] - origin * (1.0 if some_spans is None else some_spans)
-        jumped = np.abs(values) > zero_below
-        if _is_sorted(values * jumped, jumped):
-            continue
-        magnitudes = _ranks(np.abs(values) * jumped)
-        n_jumps = int(jumped.sum())
-        series = np.array([jumped, magnitudes, magnitudes], dtype=float)
-        if values.min() < -zero_below and values.max() > zero_below:
-            series[1] *= np.sign(values)
-        everywhere = np.ones(len(values), dtype=bool)
-        for row, used in zip(series, (everywhere, everywhere, jumped), strict=True):
-            row[:] = _unexplained(row, used, some_spans)
-        in_zeros, in_totals, in_sizes = _strongest(series, n_jumps, stride)
-        if in_zeros:
-            return f"the rate shows {(in_totals or in_zeros).description}"
-        if found := in_sizes or in_totals:
-            # Without zeros, nothing tells more jumps from larger ones.
-            told = found is in_sizes and 1 - n_jumps / len(values) > 0.2
-            subject = "the sizes show" if told else "the rate or the sizes show"
-            return f"{subject} {found.description}"
+    for samples, stride in _views(len(sizes)):
+        found = None
+        for rows in samples:
+            some_spans = None if spans is None else spans[rows]
+            values = sizes[rows] - origin * (1.0 if some_spans is None else some_spans)
+            if not (again := _pattern(values, some_spans, zero_below, stride)):
+                break
+            found = found or again
+        else:
+            return found
     return None
 
 
-def _views(n: int) -> Iterator[tuple[slice, int]]:
-    """Cover a long sample by one stretch, and by rows a prime number apart."""
+def _pattern(
+    values: Array, spans: Array | None, zero_below: float, stride: int
+) -> str | None:
+    jumped = np.abs(values) > zero_below
+    if _is_sorted(values * jumped, jumped):
+        return None
+    magnitudes = _ranks(np.abs(values) * jumped)
+    n_jumps = int(jumped.sum())
+    series = np.array([jumped, magnitudes, magnitudes], dtype=float)
+    if values.min() < -zero_below and values.max() > zero_below:
+        series[1] *= np.sign(values)
+    everywhere = np.ones(len(values), dtype=bool)
+    for row, used in zip(series, (everywhere, everywhere, jumped), strict=True):
+        row[:] = _unexplained(row, used, spans)
+    in_zeros, in_totals, in_sizes = _strongest(series, n_jumps, stride)
+    if in_zeros:
+        return f"the rate shows {(in_totals or in_zeros).description}"
+    if found := in_sizes or in_totals:
+        # Without zeros, nothing tells more jumps from larger ones.
+        told = found is in_sizes and 1 - n_jumps / len(values) > 0.2
+        subject = "the sizes show" if told else "the rate or the sizes show"
+        return f"{subject} {found.description}"
+    return None
+
+
+def _views(n: int) -> Iterator[tuple[list[slice], int]]:
+    """Cover a long sample by a stretch, and by rows a prime number apart.
+
+    It has rows to spare, so what one set of them shows, a second must confirm.
+    """
     if n <= 5 * _MAX_ROWS:
-        yield slice(None), 1
+        yield [slice(None)], 1
         return
-    yield slice(n // 2, n // 2 + _MAX_ROWS), 1
+    yield [slice(n // 2, n // 2 + _MAX_ROWS), slice(n // 2 - _MAX_ROWS, n // 2)], 1
     stride = n // _MAX_ROWS
     while any(stride % d == 0 for d in range(2, int(stride**0.5) + 1)):
         stride += 1
-    yield slice(None, None, stride), stride
+    yield [slice(start, None, stride) for start in (0, stride // 2)], stride
 
 
 def _is_sorted(values: Array, jumped: Array) -> bool:

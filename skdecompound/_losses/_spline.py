@@ -96,8 +96,8 @@ class SplineLoss(Loss[_State]):
         sizes = self.likelihood.grid.atoms[basis.atoms]
         design = np.insert(basis.design, at, sizes / np.abs(sizes).max(), axis=1)
         loss = SplineLoss(self.likelihood, basis._replace(design=design, n_free=at + 1))
-        # A ridge worth a hundredth of a jump keeps one lone total from a spike.
-        loss.penalty = np.insert(self.penalty, at, 0.01 / self.likelihood.sample.n)
+        # A faint ridge keeps a lone total from becoming a spike.
+        loss.penalty = np.insert(self.penalty, at, 1e-4 / self.likelihood.sample.n)
         return loss, np.insert(point, at, 0.0)
 
     def _evaluate(self, point: Array) -> _State:

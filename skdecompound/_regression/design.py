@@ -15,25 +15,28 @@ class Design:
     """Constant columns are left out; ``varies`` marks the others."""
 
     def __init__(self, X: Any, weights: Array) -> None:
-        n_rows, n_features = X.shape
-        self.means, self.scales = np.zeros(n_features), np.ones(n_features)
-        self.varies = np.zeros(n_features, dtype=bool)
-        if n_features:
-            scaler = StandardScaler(with_mean=False).fit(X, sample_weight=weights)
-            self.means, self.scales = scaler.mean_, np.sqrt(scaler.var_)
-            self.varies = self.scales > 1e-10 * np.abs(self.means)
-        used = np.flatnonzero(self.varies)
+        shares = weights / weights.sum()
         # The intercept has no penalty, so centring is only for the arithmetic's sake.
-        self._shifts = self.means[used] * (not sparse.issparse(X))
         if sparse.issparse(X):
-            scaled = X[:, used] @ sparse.diags_array(1 / self.scales[used])
-            ones = sparse.csr_array(np.ones((n_rows, 1)))
+            scaler = StandardScaler(with_mean=False).fit(X, sample_weight=weights)
+            means, self.scales = scaler.mean_, np.sqrt(scaler.var_)
+            self.varies = self.scales > 1e-10 * np.abs(means)
+            scaled = X[:, self.varies] @ sparse.diags_array(
+                1 / self.scales[self.varies]
+            )
+            ones = sparse.csr_array(np.ones((X.shape[0], 1)))
             self.matrix = sparse.csr_array(sparse.hstack([ones, scaled]))
+            self._shifts = np.zeros(scaled.shape[1])
         else:
-            self.matrix = np.ones((n_rows, 1 + len(used)), order="F")
-            for column, j in zip(self.matrix.T[1:], used, strict=True):
-                column[:] = (X[:, j] - self.means[j]) / self.scales[j]
-        self.width = 1 + len(used)
+            means, matrix = shares @ X, np.ones((len(X), 1 + X.shape[1]), order="F")
+            centred = np.subtract(X, means, out=matrix[:, 1:])
+            self.scales = np.sqrt([shares @ column**2 for column in centred.T])
+            self.varies = self.scales > 1e-10 * np.abs(means)
+            centred /= np.where(self.varies, self.scales, 1.0)
+            is_used = np.append(True, self.varies)
+            self.matrix = matrix if is_used.all() else matrix[:, is_used]
+            self._shifts = means[self.varies]
+        self.width = self.matrix.shape[1]
 
     def to_raw_units(self) -> Array:
         """Return the map from these coefficients to an intercept and raw slopes."""

@@ -15,6 +15,7 @@ from skdecompound._typing import Array
 
 TermsOf = Callable[[Array, Array], Terms]
 LEAST_DISPERSION = 1e-6
+LEAST_ERROR = 0.006  # no coefficient in standard units needs settling more finely
 _MOST_DISPERSION = 100.0
 _MAX_STEPS = 25
 _LOG_MEANS = -50.0, 16.0
@@ -119,10 +120,8 @@ class Effects:
             last = step * damping / max(1.0, np.abs(changes).max() / 2)
             self.coefficients = self.coefficients + last.reshape(2, -1)
             length = step @ pushed / np.count_nonzero(solution.covariance.diagonal())
-            if (
-                damping * max(np.sqrt(abs(length)), self._move_dispersion(damping))
-                < enough
-            ):
+            length = min(np.sqrt(abs(length)), np.abs(step).max() / LEAST_ERROR)
+            if damping * max(length, self._move_dispersion(damping)) < enough:
                 break
         if self.hidden:  # whose posterior must follow the last step
             self.look(terms_of, scale_moves)
@@ -131,11 +130,12 @@ class Effects:
         if not (self.hidden and self.fits_dispersion):
             return 0.0
         step, error = self.hidden.dispersion_step(self.posterior)
-        before, self.dispersion_error = self.dispersion, error
+        # A change of a few per cent moves no prediction, however sure it is.
+        before, self.dispersion_error = self.dispersion, max(error, 0.04)
         self.dispersion = float(
             np.clip(before * np.exp(damping * step), LEAST_DISPERSION, _MOST_DISPERSION)
         )
-        return abs(np.log(self.dispersion / before)) / error
+        return abs(np.log(self.dispersion / before)) / self.dispersion_error
 
     def look(self, terms_of: TermsOf, scale_moves: bool) -> None:
         """Find the scores and the information here, and each entity's posterior."""
@@ -206,7 +206,7 @@ class Effects:
 
     def _information(self, per_jump: Array, with_sizes: bool) -> Array:
         matrix, weights = self.panel.design.matrix, self.panel.weights
-        rows = per_jump[:, self._octaves] * self._expected
+        rows = per_jump.take(self._octaves, axis=1) * self._expected
         blocks = [
             weighted_product(matrix, weights * row, matrix)
             if needed

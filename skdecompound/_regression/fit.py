@@ -17,7 +17,7 @@ from skdecompound._fitting.criterion import criterion
 from skdecompound._fitting.estimate import Estimate
 from skdecompound._fitting.summary import fitted_law
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._regression.effects import Effects, Panel
+from skdecompound._regression.effects import LEAST_ERROR, Effects, Panel
 from skdecompound._regression.mean_sizes import mean_terms, means_disagree
 from skdecompound._regression.terms import Terms, likelihood_terms, working_terms
 from skdecompound._typing import Array
@@ -25,7 +25,6 @@ from skdecompound._typing import Array
 Procedure = Callable[[BinnedSample], Estimate]
 _MAX_ROUNDS = 30
 _SETTLED = 0.5  # standard errors
-_NEGLIGIBLE = 0.003  # as a change in a log rate
 
 
 class JumpFit(NamedTuple):
@@ -104,7 +103,9 @@ def _without_jumps(panel: Panel, request: Request, procedure: Procedure) -> Regr
 
 
 def _is_discrete(panel: Panel) -> bool:
-    totals = summarise(panel.totals, panel.weights, panel.spans, 1.0, exact=False)
+    jumped = panel.totals != 0
+    rows = panel.totals[jumped], panel.spans[jumped], panel.weights[jumped]
+    totals = _with_zeros(*rows, panel.spans[~jumped], panel.weights[~jumped])
     return isinstance(classify(totals, rough_view(totals, 0.0, 1.0), 0.0), Discrete)
 
 
@@ -114,7 +115,7 @@ def _position(effects: Effects) -> Array:
 
 def _is_settled(effects: Effects, before: Array) -> bool:
     errors = np.append(np.sqrt(effects.covariance.diagonal()), effects.dispersion_error)
-    moves = np.abs(_position(effects) - before) / np.maximum(errors, 2 * _NEGLIGIBLE)
+    moves = np.abs(_position(effects) - before) / np.maximum(errors, LEAST_ERROR)
     blocks = moves[:-1].reshape(2, -1)
     slopes = blocks[np.isfinite(effects.precisions), 1:]
     # The jump law takes up any change of an intercept, unless hidden rates share it.
@@ -141,16 +142,27 @@ def _standard_totals(effects: Effects) -> Totals:
     shares = np.diff(
         np.rint(effects.posterior.shares.cumsum(axis=0) * 2**10), axis=0, prepend=0
     )
-    kept = shares > 0
-    quiet = panel.totals == 0
-    spans, weights = (means * effects.factors)[quiet], panel.weights[quiet]
+    kept, quiet = shares > 0, panel.totals == 0
+    return _with_zeros(
+        np.broadcast_to(effects.sizes(), kept.shape)[kept],
+        (means[jumped] * effects.nodes)[kept],
+        (panel.weights[jumped] * shares)[kept] / 2**10,
+        (means * effects.factors)[quiet],
+        panel.weights[quiet],
+    )
+
+
+def _with_zeros(
+    values: Array, spans: Array, weights: Array, zero_spans: Array, zero_weights: Array
+) -> Totals:
     # A zero's log-likelihood is linear in its span, so like ones are pooled.
-    groups = np.rint(32 * np.log(spans / spans.min(initial=np.inf))).astype(int)
-    rows = np.bincount(groups, weights)
-    pooled = np.bincount(groups, weights * spans)[rows > 0] / rows[rows > 0]
-    values = np.append(np.broadcast_to(effects.sizes(), kept.shape)[kept], 0 * pooled)
-    spans = np.append((means[jumped] * effects.nodes)[kept], pooled)
-    weights = np.append((panel.weights[jumped] * shares)[kept] / 2**10, rows[rows > 0])
+    groups = (32 * np.log(zero_spans / zero_spans.min(initial=np.inf)) + 0.5).astype(
+        int
+    )
+    rows = np.bincount(groups, zero_weights)
+    pooled = np.bincount(groups, zero_weights * zero_spans)[rows > 0] / rows[rows > 0]
+    values, spans = np.append(values, 0 * pooled), np.append(spans, pooled)
+    weights = np.append(weights, rows[rows > 0])
     step = float(np.average(spans, weights=weights))
     if np.ptp(spans) < 1e-9 * step:
         return summarise(values, weights, None, step, exact=False)
