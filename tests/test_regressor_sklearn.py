@@ -48,6 +48,10 @@ def test_after_splines_and_sparse_categories():
     assert np.corrcoef(pipeline.predict(frame), MODEL.predict(FRAME))[0, 1] > 0.9
 
 
+@pytest.mark.skipif(
+    tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 8),
+    reason="an older search routes nothing to a pipeline's score",
+)
 def test_exposure_and_entity_are_routed():
     rng = np.random.default_rng(1)
     spans, entity = rng.uniform(0.5, 2, 2000), rng.integers(200, size=2000)

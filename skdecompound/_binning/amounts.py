@@ -37,8 +37,9 @@ def spikes(totals: Table, resolution: float, rounding: float) -> Table:
         else:  # weights and resampling repeat all values alike
             ordinary = np.sort(weights)[: 1 + int(0.9 * len(weights))]
             chance = np.maximum(chance, max(ordinary.mean() - 1, 0.02))
+        often, chance = (v[weights[often] > 1.5 * chance] for v in (often, chance))
         surprise = special.pdtrc(weights[often] - 1, chance) / -np.expm1(-chance)
-        often = often[(surprise < level) & (weights[often] > 1.5 * chance)]
+        often = often[surprise < level]
     return totals.where(often[np.argsort(-weights[often], kind="stable")[:_MAX_SPIKES]])
 
 

@@ -30,7 +30,7 @@ def level_of(cells: Array, n_cells: int | Array) -> Array:
 
 def snap(cells: Array, n_cells: int | Array) -> Array:
     """Move whole cells to the centres of their bins."""
-    far = np.abs(cells) > n_cells
+    far = (cells > n_cells) | (cells < -n_cells)
     if not far.any():
         return cells
     cells, limit = (

@@ -30,17 +30,35 @@ class Outcomes(NamedTuple):
 def to_cells(sizes: Array, cell: float, zero_below: float | None) -> Array:
     """Round to cells, as floats. Given a threshold, only zeros reach cell zero."""
     # The inner rounding keeps noise from deciding totals halfway between two cells.
-    cells = np.rint(np.round(sizes / cell, 4))
-    if zero_below is None:
-        return cells
-    return np.where(cells == 0, np.sign(sizes) * (np.abs(sizes) > zero_below), cells)
+    cells = sizes / cell
+    np.rint(np.round(cells, 4, out=cells), out=cells)
+    if zero_below is not None:
+        small = np.flatnonzero((cells == 0) & (sizes != 0))
+        cells[small] = np.sign(sizes[small]) * (np.abs(sizes[small]) > zero_below)
+    return cells
+
+
+def _factorised(values: Array, are_whole: bool) -> tuple[Array, Array]:
+    """Return each value's position among the sorted distinct ones, and those."""
+    if not (
+        are_whole
+        and len(values)
+        and (low := values.min()) + len(values) > values.max()
+        and abs(low) < 2**52
+    ):
+        return pd.factorize(values + 0, sort=True)
+    offsets = values.astype(np.intp)
+    offsets -= int(low)
+    is_seen = np.bincount(offsets) > 0
+    return (is_seen.cumsum() - 1).take(offsets), np.flatnonzero(is_seen) + low
 
 
 def locate(
     cells: Array,
     classes: Array,
     level_cells: Array,
-    unrounded: Array,
+    sizes: Array,
+    cell: float,
     sums: Sums,
     tells_sums: Array,
 ) -> tuple[Outcomes, Array]:
@@ -50,21 +68,20 @@ def locate(
     """
     varies = level_cells.min() < level_cells.max()
     centres = snap(cells, level_cells[classes] if varies else int(level_cells[0]))
-    readings = tells_sums.astype(int)
-    if tells_sums.any():
+    readings: Array | int = WHOLE_BIN
+    if any_tells := bool(tells_sums.any()):
+        unrounded = sizes / cell
         position = np.where(cells == 0, sums.find(np.zeros(1)), sums.find(unrounded))
         # Beside a huge amount, every small total would pass for a sum of zero.
         is_sum = (
             tells_sums & (position >= 0) & ((sums.values[position] != 0) | (cells == 0))
         )
         centres = np.where(is_sum, sums.values[position], centres)
-        readings += is_sum
-    codes, values = pd.factorize(centres + 0.0, sort=True)
-    if len(level_cells) == 1 and not tells_sums.any():
+        readings = tells_sums.astype(int) + is_sum
+    codes, values = _factorised(centres, are_whole=not any_tells)
+    if len(level_cells) == 1 and not any_tells:
         nothing = np.zeros(len(values), dtype=int)
         return Outcomes(values, nothing, nothing, level_cells), codes
-    position, keys = pd.factorize(
-        (classes * len(values) + codes) * 3 + readings, sort=True
-    )
+    position, keys = _factorised((classes * len(values) + codes) * 3 + readings, True)
     kept_classes, codes = np.divmod(keys // 3, len(values))
     return Outcomes(values[codes], kept_classes, keys % 3, level_cells), position

@@ -138,7 +138,8 @@ def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
         cells,
         classes,
         layout.cells_per_level(spans),
-        sizes / grid.cell,
+        sizes,
+        grid.cell,
         layout.sums,
         layout.tells_sums(spans)[classes],
     )

@@ -23,6 +23,8 @@ class Table(NamedTuple):
     def of(cls, values: Array, weights: Array | None = None) -> "Table":
         if weights is None:
             distinct, counts = np.unique(values, return_counts=True)
+        elif np.all(values[1:] > values[:-1]):
+            distinct, counts = values, weights
         else:
             if len(values) > _CHUNK and not values[:64].all():
                 # Most rows of a portfolio are zeros, which need no sorting.

@@ -85,8 +85,8 @@ class DecompoundingRegressor(RegressionModel):
     structure_ : str
         The structure used.
     converged_ : bool
-        Whether the jump law converged, and the effects settled to within half a
-        standard error.
+        Whether the jump law converged, and the last round moved the effects by little
+        beside their standard errors.
     n_iter_ : int
         The number of rounds, each a fit of the jump law and then of the effects.
     n_features_in_ : int

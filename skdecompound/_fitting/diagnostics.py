@@ -1,6 +1,7 @@
 """Reasons not to trust a fit, each as a message with its cause and its remedy."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 
 import numpy as np
 from scipy import special
@@ -30,6 +31,7 @@ def doubts_about_fit(
     if not jumps.n:
         return []
     rate = float(result.masses.sum())
+    expected = cache(partial(Expected.of, sample, point_of(result)))
     doubts = [
         *(
             list(_noise_around_zero(sample, table))
@@ -39,12 +41,11 @@ def doubts_about_fit(
         *_huge_totals(sample, jumps),
         *(list(_beyond_one_lattice(sample)) or _grid_too_coarse(sample, jumps)),
         *_repeats_off_the_grid(sample, jumps),
-        *_support_too_narrow(sample, result),
+        *_support_too_narrow(sample, result, expected),
     ]
     if doubts or not result.converged:
         return doubts
-    expected = Expected.of(sample, point_of(result))
-    return list(_poor_fit(expected)) or list(_zeros_missed(expected))
+    return list(_poor_fit(expected())) or list(_zeros_missed(expected()))
 
 
 def _noise_around_zero(sample: BinnedSample, table: Table) -> Iterator[str]:
@@ -212,15 +213,19 @@ def _repeats_off_the_grid(sample: BinnedSample, jumps: Table) -> Iterator[str]:
         )
 
 
-def _support_too_narrow(sample: BinnedSample, result: DescentResult) -> Iterator[str]:
+def _support_too_narrow(
+    sample: BinnedSample, result: DescentResult, expected: Callable[[], Expected]
+) -> Iterator[str]:
     masses, kind = result.masses, sample.layout.kind
     request, atoms = sample.layout.request, sample.grid.atoms
     if not (request.bounds_sizes or request.min_jump):
         return
-    # A little mass everywhere tells what the grid rules out from what the fit does.
-    likelihood = LikelihoodLoss(sample)
-    generous = np.append(masses + 0.01 / len(masses), likelihood.first_scalars)
-    impossible = likelihood.impossible(generous)
+    impossible = np.zeros(len(sample.weights), dtype=bool)
+    if not result.converged or expected().rules_out_a_total():
+        # A little mass everywhere tells what the grid rules out from what the fit does.
+        likelihood = LikelihoodLoss(sample)
+        generous = np.append(masses + 0.01 / len(masses), likelihood.first_scalars)
+        impossible = likelihood.impossible(generous)
     remedy = "Widen support or grid, lower min_jump, or leave them at 'auto'."
     # A density always has a few totals below the sizes that a grid's first atom covers.
     stray = 0.02 * (sample.n - sample.n_zeros) * isinstance(kind, Continuous)

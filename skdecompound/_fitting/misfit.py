@@ -74,6 +74,10 @@ class Expected(NamedTuple):
             return np.add.reduceat(fitted, starts), np.add.reduceat(observed, starts)
         return fitted, observed
 
+    def rules_out_a_total(self) -> bool:
+        fitted, observed = self._pooled()
+        return bool(np.any(fitted[observed > 0] < 1e-9))
+
     def kolmogorov_distance(self) -> float:
         fitted, observed = self._pooled()
         return float(np.abs((fitted - observed).cumsum()).max())

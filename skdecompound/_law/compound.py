@@ -16,6 +16,7 @@ from skdecompound._typing import Array
 
 # Nearer to zero than this, rounding a jump to its cell would bias the mean.
 _SHARED_WITHIN = 16
+_TILT_STEPS = np.linspace(0, 1, 96)
 _DAMPING = 30.0  # as an exponent: what keeps the highest frequency from ringing
 
 
@@ -155,7 +156,8 @@ def chernoff(
     scales = np.append(np.abs(sizes), np.sqrt(masses @ sizes**2.0 + variance))
     if not scales.max():
         return 0.0, 0.0
-    tilts = np.geomspace(0.1 / scales.max(), 100 / max(scales.min(), 0.1), 96)
+    least, most = 0.1 / scales.max(), 100 / max(scales.min(), 0.1)
+    tilts = least * (most / least) ** _TILT_STEPS
     tilts = tilts[tilts * sizes.max(initial=0) <= 600]
     growth = np.expm1(np.outer(tilts, sizes)) @ masses
     bounds = (growth + variance * tilts**2 / 2 + exponent) / tilts

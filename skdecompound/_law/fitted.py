@@ -105,7 +105,8 @@ class FittedLaw:
     ) -> tuple[Outcomes, Array]:
         """Place totals less their drift; ``spans`` has one entry for each class."""
         limit = 1e150 * min(self.fine_cell, 1e150)
-        sizes = sizes.clip(-limit, limit)
+        if max(-sizes.min(initial=0), sizes.max(initial=0)) > limit:
+            sizes = sizes.clip(-limit, limit)
         cells = to_cells(
             sizes, self.fine_cell, None if self.is_a(Noisy) else self.zero_below
         )
@@ -113,7 +114,8 @@ class FittedLaw:
             cells,
             classes,
             cells_for_jumps(self.level_cells, self.rate * spans),
-            sizes / self.fine_cell,
+            sizes,
+            self.fine_cell,
             self.jumps.sums,
             np.broadcast_to(tells_sums, sizes.shape),
         )

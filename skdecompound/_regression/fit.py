@@ -120,7 +120,9 @@ def _is_settled(effects: Effects, before: Array) -> bool:
     slopes = blocks[np.isfinite(effects.precisions), 1:]
     # The jump law takes up any change of an intercept, unless hidden rates share it.
     shared = max(blocks[0, 0], moves[-1]) if effects.hidden else 0.0
-    return max(np.sqrt(np.sum(slopes**2) / max(slopes.size, 1)), shared) < _SETTLED
+    # The slopes lean so little on the jump law that a next move would be far shorter.
+    usual = np.sqrt(np.sum(slopes**2) / max(slopes.size, 1))
+    return max(usual / 3, shared) < _SETTLED
 
 
 def _drop_idle_size_effects(effects: Effects) -> None:
