@@ -71,7 +71,7 @@ class Unseen(NamedTuple):
         own = side * self.sizes > 0
         passing = tail(x[:, None] - self.sizes[own], side > 0)
         return bool(
-            np.any((passing > 0.5 + levels[:, None]) @ self.counts[own] > 0.5 * levels)
+            np.any((passing > 0.5 + levels[:, None]) @ self.counts[own] > levels)
         )
 
     def adds_to(
