@@ -7,6 +7,7 @@ from support import RATE_COEF, SIZE_COEF, book, untrusted
 
 from skdecompound import (
     DecompoundingRegressor,
+    LevyMeasure,
     LikelihoodDecompounder,
     ReliabilityWarning,
 )
@@ -33,6 +34,20 @@ def test_rates_are_told_from_sizes(jumps):
     assert_within_errors(model, most=0.04)
     assert np.exp(model.intercept_) == pytest.approx(0.5, rel=0.07)
     assert model.levy_measure_.cdf(jumps.median()) == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize("sizes", [[-1, 1], [-19.99, 19.99, 120]])
+@pytest.mark.parametrize("dispersion", [0, 0.5])
+def test_a_zero_may_hide_jumps_that_cancel(sizes, dispersion):
+    entity = np.random.default_rng(1).integers(600, size=6000)
+    hidden = np.random.default_rng(2).gamma(2, 0.5, 600)[entity] ** bool(dispersion)
+    jumps = LevyMeasure(sizes, np.full(len(sizes), 1 / len(sizes)))
+    features, totals = book(jumps, 2 * hidden, 0 * SIZE_COEF)
+    model = DecompoundingRegressor().fit(
+        features, totals, entity=entity if dispersion else None
+    )
+    assert_within_errors(model, 0 * SIZE_COEF)
+    assert np.exp(model.intercept_) == pytest.approx(hidden.mean(), rel=0.1)
 
 
 def test_errors_match_a_poisson_glm_when_totals_are_counts():

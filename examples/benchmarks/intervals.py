@@ -24,7 +24,7 @@ def covers(estimator, jumps, seed):
 
 
 def main():
-    seeds = options(__doc__, seeds=200)
+    seeds = options(__doc__, seeds=100)
     rows = [
         (estimator, name, *over_seeds(covers, seeds, estimator, jumps).mean(axis=0))
         for estimator in ESTIMATORS

@@ -19,7 +19,7 @@ def rejects(estimator, jumps, seed):
 
 
 def main():
-    seeds = options(__doc__, seeds=600)
+    seeds = options(__doc__, seeds=300)
     cases = [(jumps, seeds) for jumps in CALIBRATION_LAWS.values()] + [
         (None, seeds[::6])
     ]

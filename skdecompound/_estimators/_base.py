@@ -1,7 +1,6 @@
 """The fit that all four estimators share: checks, binning, descent and warnings."""
 
 import copy
-from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,7 +15,7 @@ from skdecompound._estimators._fitted import FittedModel
 from skdecompound._estimators._model import FORMAT_VERSION
 from skdecompound._fitting.centre import centred_sample
 from skdecompound._fitting.diagnostics import doubts_about_fit
-from skdecompound._fitting.estimate import Estimate
+from skdecompound._fitting.estimate import Estimate, Procedure
 from skdecompound._fitting.row_doubts import Rows, doubts_about_rows
 from skdecompound._fitting.small_jumps import with_small_jumps
 from skdecompound._fitting.summary import fitted_law
@@ -27,7 +26,6 @@ from skdecompound._typing import Array
 from skdecompound._warnings import warn
 from skdecompound.descent._minimize import Descent
 
-Procedure = Callable[[BinnedSample], Estimate]
 Self = TypeVar("Self", bound="BaseDecompounder")
 
 

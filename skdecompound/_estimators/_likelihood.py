@@ -33,7 +33,8 @@ class LikelihoodDecompounder(BaseDecompounder):
         finds worth their place. Smooth fits a penalised spline to the log Levy
         density, always by Newton steps. Auto is smooth where the totals are
         continuous, even in part; otherwise it takes the structure with the least
-        deviance plus 5 for each degree of freedom, of which an atom has 1.2.
+        deviance plus 5 for each degree of freedom, of which an atom has 1.2, or 2
+        under Brownian noise.
     $grid
     $triplet
     $solver

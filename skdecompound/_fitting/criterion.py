@@ -1,7 +1,11 @@
 """The one criterion by which structures, spline axes and edges are all chosen."""
 
 _PRICE = 5.0  # of a degree of freedom, in deviance
-ATOM_FREEDOM = 1.2  # an atom has a mass, and its picked place fits some noise too
+
+
+def atom_freedom(is_noisy: bool) -> float:
+    """Count an atom's mass and its place, which exact totals all but dictate."""
+    return 2.0 if is_noisy else 1.2
 
 
 def criterion(log_likelihood: float, degrees_of_freedom: float) -> float:

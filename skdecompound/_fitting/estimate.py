@@ -1,10 +1,12 @@
 """What a fitting procedure returns."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from skdecompound._binning.sample import BinnedSample
 from skdecompound._typing import Array
 from skdecompound.descent import DescentResult
 
@@ -18,6 +20,9 @@ class Estimate(NamedTuple):
     structure: str = ""
     ranges: Array | None = None  # of a smooth fit: the sizes that each mass covers
     degrees_of_freedom: float = np.nan
+
+
+Procedure = Callable[[BinnedSample], Estimate]
 
 
 def point_of(result: DescentResult) -> Array:

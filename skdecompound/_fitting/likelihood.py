@@ -4,7 +4,7 @@ import numpy as np
 
 from skdecompound._binning.kinds import Continuous
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._fitting.criterion import ATOM_FREEDOM, criterion
+from skdecompound._fitting.criterion import atom_freedom, criterion
 from skdecompound._fitting.estimate import Estimate, point_of
 from skdecompound._fitting.least_squares import fit_combined
 from skdecompound._fitting.smooth import LEAST_ATOMS, fit_smooth, size_ranges
@@ -45,7 +45,11 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
     candidates = [sparse, _counted(free, "free")]
 
     def cost(estimate: Estimate) -> float:
-        each = 1 if estimate.structure == "smooth" else ATOM_FREEDOM
+        each = (
+            1
+            if estimate.structure == "smooth"
+            else atom_freedom(bool(sample.layout.kind.noise))
+        )
         log_likelihood = -sample.n * likelihood.value(point_of(estimate.result))
         return criterion(log_likelihood, each * estimate.degrees_of_freedom)
 

@@ -1,13 +1,12 @@
 """Follow jumps into the noise, where the data show that they go on."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from skdecompound._binning.layout import choose_layout
 from skdecompound._binning.sample import BinnedSample, bin_totals
 from skdecompound._binning.table import Totals
 from skdecompound._fitting.criterion import criterion
-from skdecompound._fitting.estimate import Estimate
+from skdecompound._fitting.estimate import Estimate, Procedure
 from skdecompound._fitting.summary import fitted_law
 from skdecompound._law.scoring import log_likelihood
 
@@ -18,7 +17,7 @@ def with_small_jumps(
     totals: Totals,
     sample: BinnedSample,
     estimate: Estimate,
-    procedure: Callable[[BinnedSample], Estimate],
+    procedure: Procedure,
 ) -> tuple[BinnedSample, Estimate]:
     """Lower an automatic min_jump, if that clears a pile of mass or fits better."""
     layout = sample.layout

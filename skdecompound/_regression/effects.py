@@ -36,10 +36,16 @@ class Effects:
     """The state of a fit: all but the jump law."""
 
     def __init__(
-        self, panel: Panel, alphas: tuple[float | None, ...], dispersion: float | None
+        self,
+        panel: Panel,
+        alphas: tuple[float | None, ...],
+        dispersion: float | None,
+        cancels: bool = False,
     ) -> None:
-        self.panel, self.jumped = panel, np.flatnonzero(panel.totals)
-        n, weights = panel.weights.sum(), panel.weights[self.jumped]
+        # The rows that may hold jumps.
+        self.panel, self.jumped = panel, np.flatnonzero((panel.totals != 0) | cancels)
+        shown = np.flatnonzero(panel.totals)
+        n, weights = panel.weights.sum(), panel.weights[shown]
         self.automatic = np.array([alpha is None for alpha in alphas])
         given = [10.0 if alpha is None else n * alpha for alpha in alphas]
         self.precisions = np.maximum(given, LEAST_PRECISION)
@@ -61,11 +67,11 @@ class Effects:
             self.coefficients[0, 0] = -700.0
             return
         quiet = np.clip(1 - weights.sum() / n, 0.5 / (n + 1), 1 - 1e-12)
-        span = Table.of(panel.spans[self.jumped], weights).quantile(0.5)
+        span = Table.of(panel.spans[shown], weights).quantile(0.5)
         span = min(span, np.average(panel.spans, weights=panel.weights))
         rate = -np.log(quiet) / span
-        counts = jumps_given_any(rate * panel.spans[self.jumped])
-        sizes = Table.of(np.abs(panel.totals[self.jumped]) / counts, weights)
+        counts = jumps_given_any(rate * panel.spans[shown])
+        sizes = Table.of(np.abs(panel.totals[shown]) / counts, weights)
         clipped = np.minimum(sizes.values, sizes.quantile(0.9))
         self.coefficients[:, 0] = np.log([rate, clipped @ sizes.weights / sizes.n])
 

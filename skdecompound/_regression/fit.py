@@ -1,6 +1,5 @@
 """Alternate between the jump law, given each row's rate and size, and the effects."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Totals, summarise
 from skdecompound._fitting.centre import centred_sample
 from skdecompound._fitting.criterion import criterion
-from skdecompound._fitting.estimate import Estimate
+from skdecompound._fitting.estimate import Estimate, Procedure
 from skdecompound._fitting.summary import fitted_law
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._regression.effects import LEAST_ERROR, Effects, Panel
@@ -22,7 +21,6 @@ from skdecompound._regression.mean_sizes import mean_terms, means_disagree
 from skdecompound._regression.terms import Terms, likelihood_terms, working_terms
 from skdecompound._typing import Array
 
-Procedure = Callable[[BinnedSample], Estimate]
 _MAX_ROUNDS = 30
 _SETTLED = 0.5  # standard errors
 
@@ -51,11 +49,13 @@ def fit_regression(
     procedure: Procedure,
     max_rounds: int,
 ) -> Regression:
-    if alphas[1] is None and _is_discrete(panel):
-        alphas = alphas[0], np.inf
     if not panel.totals.any():
         return _without_jumps(panel, request, procedure)
-    effects = Effects(panel, alphas, dispersion)
+    sizes_may_vary = panel.design.width > 1 and alphas[1] not in (None, np.inf)
+    if is_discrete := not sizes_may_vary and _is_discrete(panel):
+        alphas = alphas[0], np.inf
+    cancels = is_discrete and panel.totals.min() < 0 < panel.totals.max()
+    effects = Effects(panel, alphas, dispersion, cancels)
     weights = panel.weights[effects.jumped]
     working = partial(working_terms, weights=weights)
     effects.climb(working, scale_moves=True, enough=2.0)
@@ -144,7 +144,8 @@ def _standard_totals(effects: Effects) -> Totals:
     shares = np.diff(
         np.rint(effects.posterior.shares.cumsum(axis=0) * 2**10), axis=0, prepend=0
     )
-    kept, quiet = shares > 0, panel.totals == 0
+    kept, quiet = shares > 0, np.ones(len(means), dtype=bool)
+    quiet[jumped] = False
     return _with_zeros(
         np.broadcast_to(effects.sizes(), kept.shape)[kept],
         (means[jumped] * effects.nodes)[kept],

@@ -44,9 +44,10 @@ def working_terms(sizes: Array, means: Array, weights: Array) -> Terms:
     pace = 1 - counts + means  # of log counts, by the log rate
     ratios = np.minimum(np.abs(sizes) / counts, _LARGEST_RATIO)
     errors = np.minimum(np.abs(sizes) / usual, _LARGEST_RATIO) - 1
-    shapes = usual / (np.average(usual * errors**2, weights=weights) + 0.1)
+    shown = sizes != 0
+    shapes = usual / (np.average(usual * errors**2, weights=weights * shown) + 0.1)
     scores = shapes * (ratios - 1)
-    return Terms(
+    terms = Terms(
         logs=means + np.log(means / counts) - shapes * (ratios + np.log(counts)),
         counts=counts + pace * scores,
         count_variances=pace * (counts - pace * shapes),
@@ -54,6 +55,7 @@ def working_terms(sizes: Array, means: Array, weights: Array) -> Terms:
         cross_curvatures=pace * shapes,
         size_curvatures=shapes + 0 * means,
     )
+    return Terms(*(term * shown for term in terms))
 
 
 def likelihood_terms(
@@ -138,7 +140,8 @@ def _parabolas(law: FittedLaw, sizes: Array, means: Array, tells_sums: Array) ->
         law, points[0].ravel(), points[1].ravel(), nodes / law.rate, points[2].ravel()
     )
     position = position.reshape(points[0].shape)
-    scales = 1.0 if law.unit else law.typical_size / np.abs(sizes[:1, None])
+    magnitudes = np.where(sizes[0] == 0, law.typical_size, np.abs(sizes[0]))
+    scales = 1.0 if law.unit else law.typical_size / magnitudes
     floors = _FLOOR * -np.expm1(-nodes)[classes] * np.where(exact[position], 1, scales)
     y = np.log(values[position] + floors) + nodes[classes]
     x = np.log(nodes)[classes] - np.log(means)

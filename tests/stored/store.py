@@ -14,7 +14,26 @@ from skdecompound.datasets import load_horse_kicks, make_compound_poisson
 TOTALS = pd.DataFrame({"total": [0, 1, 2, 0.37, -1.2, 4, 50]})
 
 
+def regressor_answers(model):
+    X = pd.DataFrame({"age": np.linspace(-1, 1, len(TOTALS)), "urban": 1.0})
+    rows = {"exposure": np.linspace(0.5, 2, len(X)), "entity": list("0123xyz")}
+    year = model.total_distribution(X, **rows, forecast=True, random_state=0)
+    results = {
+        "masses": model.levy_measure_.masses,
+        "summary": model.summary(),
+        "means": model.predict(X, **rows),
+        "scores": model.score_samples(X, TOTALS["total"], **rows),
+        "quantiles": model.predict_quantile(X, 0.9, **rows),
+        "density": model.smoothed_density([0.5, 1, 2]),
+        "book": model.total_distribution(X, **rows).stats(),
+        "tail": year.tails.loc["positive"],
+    }
+    return {name: np.asarray(values).tolist() for name, values in results.items()}
+
+
 def answers(model, needs_exposure):
+    if isinstance(model, sk.DecompoundingRegressor):
+        return regressor_answers(model)
     extra = {"exposure": np.linspace(0.5, 2, len(TOTALS))} if needs_exposure else {}
     X = TOTALS if hasattr(model, "feature_names_in_") else TOTALS["total"]
     results = {
@@ -28,6 +47,18 @@ def answers(model, needs_exposure):
     return {name: np.asarray(values).tolist() for name, values in results.items()}
 
 
+def regressor(spans):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.normal(size=600), "urban": rng.random(600) < 0.5})
+    codes = rng.integers(100, size=600)
+    means = spans * rng.gamma(2, 0.5, 100)[codes] * np.exp(X["age"] / 2)
+    paid = make_compound_poisson(600, stats.lognorm(1), exposure=means, random_state=0)
+    paid *= np.exp(X["urban"].to_numpy(float))
+    return sk.DecompoundingRegressor().fit(
+        X, paid, exposure=spans, entity=codes.astype(str)
+    )
+
+
 def models():
     spans = np.linspace(0.5, 2, 600)
     signed = make_compound_poisson(600, stats.norm(1, 1), random_state=0)
@@ -37,6 +68,7 @@ def models():
     yield "chf", sk.ChFEstimator(fit_drift=True, fit_sigma=True).fit(noisy)
     yield "combined", sk.CombinedDecompounder(grid_spacing=0.5, time_step=2).fit(signed)
     yield "likelihood", sk.LikelihoodDecompounder().fit(load_horse_kicks())
+    yield "regressor", regressor(spans)
     yield "exposure", sk.LikelihoodDecompounder().fit(exposed, exposure=spans)
 
 
