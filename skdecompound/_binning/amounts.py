@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import nnls
 
-from skdecompound._binning.sums import MAX_AMOUNTS, Sums, find
+from skdecompound._binning.sums import MAX_AMOUNTS, SAME_AMOUNT, Sums, find
 from skdecompound._binning.table import Table
 from skdecompound._typing import Array
 
@@ -15,7 +15,6 @@ NO_AMOUNTS = Table(np.empty(0), np.empty(0))
 _NEIGHBOURS = 8
 _MAX_SPIKES = 160
 _FEW = 12
-_SLACK = 4e-7
 
 
 def spikes(totals: Table, resolution: float, rounding: float) -> Table:
@@ -29,7 +28,9 @@ def spikes(totals: Table, resolution: float, rounding: float) -> Table:
         high = (often + _NEIGHBOURS).clip(0, len(values) - 1)
         cumulative = np.append(0.0, weights.cumsum())
         others = cumulative[high + 1] - cumulative[low] - weights[often]
-        step = np.maximum(resolution, max(rounding, _SLACK) * np.abs(values[often]))
+        step = np.maximum(
+            resolution, max(rounding, SAME_AMOUNT) * np.abs(values[often])
+        )
         chance = others / np.maximum((values[high] - values[low]) / step, 1.0) + 1e-12
         level = 1e-3 / len(values)
         if _sums_recur(totals, resolution):
@@ -44,7 +45,7 @@ def spikes(totals: Table, resolution: float, rounding: float) -> Table:
 
 
 def _count(totals: Table, sizes: Array, resolution: float) -> Array:
-    slack = _SLACK * np.maximum(np.abs(sizes), np.abs(totals.values).min())
+    slack = SAME_AMOUNT * np.maximum(np.abs(sizes), np.abs(totals.values).min())
     position = find(totals.values, sizes, np.minimum(slack, resolution / 2 or np.inf))
     return totals.weights[position] * (position >= 0)
 

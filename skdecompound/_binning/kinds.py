@@ -7,7 +7,7 @@ import numpy as np
 from skdecompound._binning.amounts import NO_AMOUNTS, amounts_among, completed, spikes
 from skdecompound._binning.lattice import lattice_unit, recording_unit
 from skdecompound._binning.rough import Rough
-from skdecompound._binning.sums import Sums
+from skdecompound._binning.sums import SAME_AMOUNT, Sums
 from skdecompound._binning.table import Table, Totals
 
 _LEAST_VALUES_FOR_HEAPS = 32
@@ -46,7 +46,8 @@ KINDS = {kind.__name__: kind for kind in (OnLattice, FewAmounts, Continuous, Noi
 
 def classify(totals: Totals, rough: Rough, noise: float) -> Kind:
     if noise:
-        recorded = totals.table().where(totals.table().values != 0).magnitudes()
+        whole = totals.table()
+        recorded = whole.where(whole.values != 0).magnitudes()
         return Noisy(unit=lattice_unit(recorded, 0.0), noise=noise)
     table = rough.totals
     unit = lattice_unit(rough.sizes, totals.slack)
@@ -62,7 +63,7 @@ def classify(totals: Totals, rough: Rough, noise: float) -> Kind:
         multiples = np.rint(repeated.values / resolution) * resolution
         # Only float32's error is mended: 19.99 stays as it was typed.
         mended = np.abs(multiples / repeated.values - 1)
-        is_off = (mended > 1e-10) & (mended < 4e-7)
+        is_off = (mended > 1e-10) & (mended < SAME_AMOUNT)
         repeated = Table(np.where(is_off, multiples, repeated.values), repeated.weights)
     amounts = amounts_among(table, repeated, rough.n_zeros, resolution)
     if unit:

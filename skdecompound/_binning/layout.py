@@ -9,7 +9,7 @@ from skdecompound._binning.explicit import explicit_grid
 from skdecompound._binning.grid import TAIL_RESOLUTION, Grid, lattice_grid, multiples
 from skdecompound._binning.kinds import Continuous, Discrete, Kind, OnLattice, classify
 from skdecompound._binning.ladder import cells_for_jumps, whole_level
-from skdecompound._binning.nested import nested_grid
+from skdecompound._binning.nested import gets_nested_grid, nested_grid
 from skdecompound._binning.request import EmptyGridError, Request
 from skdecompound._binning.resolution import choose_blocks, choose_spacing
 from skdecompound._binning.rough import Rough, rough_view
@@ -42,14 +42,16 @@ class Layout:
         """Say whether jumps that cancel on the lattice would not do so in the data."""
         return isinstance(self.kind, Continuous) and self.grid.is_signed
 
+    @property
+    def amount_masses(self) -> Array:
+        """The rough masses of the grid's exact amounts."""
+        grid, amounts = self.grid, self.kind.amounts
+        return amounts.weights[amounts.values.searchsorted(grid.atoms[grid.exact])]
+
     @cached_property
     def sums(self) -> Sums:
         """The sums of the grid's exact amounts, counted in cells."""
-        grid, amounts = self.grid, self.kind.amounts
-        expected = (
-            self.rough.longest
-            * amounts.weights[amounts.values.searchsorted(grid.atoms[grid.exact])]
-        )
+        grid, expected = self.grid, self.rough.longest * self.amount_masses
         return Sums.of(
             grid.first[grid.exact], expected, self.kind.resolution / grid.cell
         )
@@ -75,7 +77,7 @@ def choose_layout(
         inside = (np.abs(jumps) > rough.zero_below) & (np.abs(jumps) <= rough.ceiling)
         table = Table.of(jumps[inside], totals.weights[inside])
 
-    if request.nested and request.is_automatic and not (kind.unit or kind.noise):
+    if gets_nested_grid(request, kind):
         grid, level_cells = nested_grid(request, kind, rough, table)
         reach = np.inf
     else:

@@ -7,13 +7,17 @@ from skdecompound._binning.kinds import Continuous, Kind
 from skdecompound._binning.ladder import snap, whole_level
 from skdecompound._binning.request import EmptyGridError, Request
 from skdecompound._binning.rough import Rough
-from skdecompound._binning.sums import find
+from skdecompound._binning.sums import SAME_AMOUNT, find
 from skdecompound._binning.table import Table
 from skdecompound._typing import Array
 
 _MAX_GRADED_ATOMS = 400
 _LEVEL_CELLS = 255, 507, 1018, 2047
 _DEEPEST = 1e-90  # the finest cell, over the largest total
+
+
+def gets_nested_grid(request: Request, kind: Kind) -> bool:
+    return request.nested and request.is_automatic and not (kind.unit or kind.noise)
 
 
 def nested_grid(
@@ -73,7 +77,7 @@ def _without_amounts(measure: Table, amounts: Array) -> Table:
     sums = np.append(0.0, amounts)
     for _ in range(2):
         sums = np.unique(np.add.outer(sums, np.append(0.0, amounts)))
-    others = find(sums, measure.values, 4e-7 * np.abs(measure.values)) < 0
+    others = find(sums, measure.values, SAME_AMOUNT * np.abs(measure.values)) < 0
     return measure.where(others) if others.any() else measure
 
 

@@ -127,9 +127,7 @@ def _ceiling(sizes: Table) -> float:
 
 def _grouped(spans: Array, weights: Array) -> Table:
     groups = np.rint(4 * np.log(spans / spans.min())).astype(int)
-    rows = np.bincount(groups, weights)
-    used = rows > 0
-    return Table(np.bincount(groups, weights * spans)[used] / rows[used], rows[used])
+    return Table.pooled(groups, spans, weights)
 
 
 def _rate(quiet_shares: Array, spans: Table) -> Array:

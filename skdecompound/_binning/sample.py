@@ -8,7 +8,7 @@ import numpy as np
 from skdecompound._binning.grid import Grid, project
 from skdecompound._binning.layout import Layout
 from skdecompound._binning.outcomes import Outcomes, locate, to_cells
-from skdecompound._binning.table import Totals
+from skdecompound._binning.table import Table, Totals
 from skdecompound._typing import Array
 
 _MAX_EXACT_SPANS = 16
@@ -94,17 +94,15 @@ class BinnedSample:
         masses, spread = np.zeros(len(grid)), ~grid.exact
         if kind.noise:
             masses = self.empirical_masses()
-        elif grid.exact.any():
-            amounts = kind.amounts
-            masses[grid.exact] = amounts.weights[
-                amounts.values.searchsorted(grid.atoms[grid.exact])
-            ]
+        else:
+            masses[grid.exact] = self.layout.amount_masses
         if spread.any() and not kind.noise:
-            shape = project(grid.atoms[spread], *rough.measure)
-            rest = max(rough.rate - masses.sum(), 0.02 * rough.rate)
+            measure = rough.measure
             if grid.exact.any():
-                alone = self.layout.sums.find(rough.measure.values / grid.cell) < 0
-                shape = project(grid.atoms[spread], *rough.measure.where(alone))
+                alone = self.layout.sums.find(measure.values / grid.cell) < 0
+                measure = measure.where(alone)
+            shape = project(grid.atoms[spread], *measure)
+            rest = max(rough.rate - masses.sum(), 0.02 * rough.rate)
             masses[spread] = shape * rest / (shape.sum() or 1.0)
         return masses + 0.01 / self.n / len(grid)
 
@@ -165,6 +163,5 @@ def _exposure_classes(
             position = position // 2
         position = distinct.searchsorted(position)
     classes = position.astype(int)
-    rows = np.bincount(classes, weights)
-    means = np.bincount(classes, weights * spans)[rows > 0] / rows[rows > 0]
-    return (np.cumsum(rows > 0) - 1)[classes], means
+    numbers = np.cumsum(np.bincount(classes) > 0) - 1
+    return numbers[classes], Table.pooled(classes, spans, weights).values

@@ -7,7 +7,7 @@ import numpy as np
 
 from skdecompound._typing import Array
 
-_PRECISION = 4e-7  # that of float32, with room for a few roundings
+SAME_AMOUNT = 4e-7  # the precision of float32, with room for a few roundings
 _MAX_LINKS = 400_000
 MAX_AMOUNTS = 64
 # A row that expects more jumps has too many sums to list, and is read as a density.
@@ -49,7 +49,7 @@ class Sums:
     def slack(self, sizes: Array) -> Array:
         """Return how far a total may lie from a sum and still be that sum."""
         least = np.abs(self.amounts).min() if len(self.amounts) else 0.0
-        slack = _PRECISION * np.maximum(np.abs(sizes), least)
+        slack = SAME_AMOUNT * np.maximum(np.abs(sizes), least)
         return np.minimum(slack, 0.45 * self.resolution) if self.resolution else slack
 
     def width(self, sizes: Array) -> Array:

@@ -36,6 +36,13 @@ class Table(NamedTuple):
             counts = np.bincount(position, weights, len(distinct))
         return cls(distinct.astype(float), counts.astype(float)).where(counts > 0)
 
+    @classmethod
+    def pooled(cls, groups: Array, values: Array, weights: Array) -> "Table":
+        """Put each group at its mean; groups are whole numbers that rise with it."""
+        rows = np.bincount(groups, weights)
+        used = rows > 0
+        return cls(np.bincount(groups, weights * values)[used] / rows[used], rows[used])
+
     @property
     def n(self) -> float:
         return float(self.weights.sum())

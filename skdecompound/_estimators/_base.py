@@ -12,7 +12,6 @@ from skdecompound._binning.request import Request
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Totals, summarise
 from skdecompound._estimators._fitted import FittedModel
-from skdecompound._estimators._model import FORMAT_VERSION
 from skdecompound._fitting.centre import centred_sample
 from skdecompound._fitting.diagnostics import doubts_about_fit
 from skdecompound._fitting.estimate import Estimate, Procedure
@@ -147,13 +146,9 @@ class BaseDecompounder(FittedModel):
     def _adopt(self, sample: BinnedSample, estimate: Estimate) -> None:
         """Set the fitted attributes."""
         law, result = fitted_law(sample, estimate), estimate.result
-        self._format_version = FORMAT_VERSION
-        self._law_fields = law.as_fields()
+        self._keep(law)
         self._time_step = float(self.time_step)
-        self.levy_measure_ = law.measure()
-        self.rate_ = self.levy_measure_.total_mass
         self.drift_, self.sigma_ = law.drift, law.sigma
-        self.grid_ = self.levy_measure_.atoms.copy()
         self.converged_, self.n_iter_ = result.converged, result.n_iter
         self.loss_curve_ = result.loss_curve * estimate.loss_scale
         self.loss_ = float(self.loss_curve_[-1])
@@ -165,14 +160,14 @@ class BaseDecompounder(FittedModel):
 
 def request_of(model: Any, nested: bool) -> Request:
     """Check what an estimator asks of the grid; it need not have every setting."""
-    min_jump = getattr(model, "min_jump", "auto")
-    if not parameters.is_auto(min_jump):
-        min_jump = parameters.non_negative_number("min_jump", min_jump, ", or 'auto'")
+    min_jump = parameters.non_negative_or_auto(
+        "min_jump", getattr(model, "min_jump", "auto")
+    )
     return Request(
         spacing=parameters.positive_or_auto("grid_spacing", model.grid_spacing),
         support=parameters.interval_or_auto("support", model.support),
         atoms=parameters.atom_positions(model.grid),
-        min_jump=min_jump if isinstance(min_jump, float) else None,
+        min_jump=min_jump,
         fit_drift=parameters.flag("fit_drift", getattr(model, "fit_drift", False)),
         fit_sigma=parameters.flag("fit_sigma", getattr(model, "fit_sigma", False)),
         nested=nested,

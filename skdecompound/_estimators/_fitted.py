@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skdecompound._estimators._model import MISSING_EXPOSURE, JumpModel
+from skdecompound._estimators._model import JumpModel
 from skdecompound._inputs.columns import (
     as_exposure,
     as_table_of_totals,
@@ -167,8 +167,7 @@ class FittedModel(DensityMixin, JumpModel):
     ) -> tuple[FittedLaw, Array, float | Array]:
         law, x = self._law(), self._read(X, reset=False)
         spans = as_exposure(exposure, len(x))
-        if spans is None and self._needs_exposure:
-            raise ValueError(MISSING_EXPOSURE)
+        self._require_exposure(spans)
         return law, x, self._time_step if spans is None else spans
 
     def _read(self, X: Any, reset: bool) -> Array:

@@ -17,7 +17,7 @@ from skdecompound._pickling import PickledByPublicName
 from skdecompound._typing import Array
 
 FORMAT_VERSION = 2
-MISSING_EXPOSURE = (
+_MISSING_EXPOSURE = (
     "This model was fitted with exposure, so it needs each row's exposure here too: "
     "pass exposure=... For the fit and score of a search, a pipeline or "
     "cross_val_score, and for a pipeline's predict, first call "
@@ -78,6 +78,17 @@ class JumpModel(PickledByPublicName, BaseEstimator):
     def _law(self) -> FittedLaw:
         check_is_fitted(self)
         return FittedLaw(**self._law_fields)
+
+    def _keep(self, law: FittedLaw) -> None:
+        """Store the law, and set the attributes that follow from it."""
+        self._format_version, self._law_fields = FORMAT_VERSION, law.as_fields()
+        self.levy_measure_ = law.measure()
+        self.rate_ = self.levy_measure_.total_mass
+        self.grid_ = self.levy_measure_.atoms.copy()
+
+    def _require_exposure(self, exposure: ArrayLike | None) -> None:
+        if exposure is None and self._needs_exposure:
+            raise ValueError(_MISSING_EXPOSURE)
 
     @staticmethod
     def _mean(scores: Array, sample_weight: ArrayLike | None) -> float:

@@ -10,19 +10,18 @@ from scipy import sparse, special
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from skdecompound._estimators._model import MISSING_EXPOSURE, JumpModel
+from skdecompound._estimators._model import JumpModel
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_exposure, as_labels, as_vector, check_finite
 from skdecompound._law.distribution import IncrementDistribution
 from skdecompound._law.evidence import Evidence
+from skdecompound._limits import MAX_JUMPS
 from skdecompound._regression.book import Book
 from skdecompound._regression.quantiles import row_quantiles
 from skdecompound._regression.scoring import row_scores
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Array, Seed
 from skdecompound._warnings import warn
-
-_MOST_JUMPS = 1e9
 
 
 class _Rows(NamedTuple):
@@ -172,8 +171,7 @@ class RegressionModel(RegressorMixin, JumpModel):
         scikit-learn calls it, it warns and scores totals of zero.
         """
         check_is_fitted(self)
-        if exposure is None and self._needs_exposure:
-            raise ValueError(MISSING_EXPOSURE)
+        self._require_exposure(exposure)
         if y is None:
             rows = self._rows(X, exposure, entity)
             totals = np.zeros(len(rows.rates))
@@ -305,7 +303,7 @@ class RegressionModel(RegressorMixin, JumpModel):
 
 def _counts(rows: _Rows) -> Array:
     counts = rows.rates * rows.spans
-    if counts.max(initial=0) > _MOST_JUMPS:
+    if counts.max(initial=0) > MAX_JUMPS:
         raise ValueError(
             f"A row expects {counts.max():.3g} jumps, too many to compute. Check its "
             "exposure, and that its features are in the units of the training data."

@@ -12,7 +12,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skdecompound._estimators._base import request_of
 from skdecompound._estimators._docs import with_shared_sections
-from skdecompound._estimators._model import FORMAT_VERSION
 from skdecompound._estimators._regression_model import RegressionModel
 from skdecompound._fitting.diagnostics import doubts_about_fit
 from skdecompound._fitting.evidence import weigh_evidence
@@ -184,11 +183,7 @@ class DecompoundingRegressor(RegressionModel):
         procedure = partial(fit_likelihood, descent=descent, structure=structure)
         request = request_of(self, nested=True)
         alphas = _penalty("alpha", self.alpha), _penalty("size_alpha", self.size_alpha)
-        dispersion = None
-        if not parameters.is_auto(self.dispersion):
-            dispersion = parameters.non_negative_number(
-                "dispersion", self.dispersion, ", or 'auto'"
-            )
+        dispersion = parameters.non_negative_or_auto("dispersion", self.dispersion)
 
         draft, totals = copy.copy(self), self._read_totals(y)
         features, n_rows = draft._read_features(X, len(totals), reset=True), len(totals)
@@ -243,8 +238,7 @@ class DecompoundingRegressor(RegressionModel):
         evidence = weigh_evidence(jumps.sample, jumps.estimate)
         masses = evidence.masses * rate / (jumps.law.rate or 1.0)
         raw = raw_effects(effects)
-        self._format_version = FORMAT_VERSION
-        self._law_fields = law.as_fields()
+        self._keep(law)
         self._evidence_fields = replace(evidence, masses=masses).as_fields()
         self._covariance, self._errors = raw.covariance, raw.errors
         self.intercept_, self._size_intercept = raw.coefficients[:, 0].tolist()
@@ -258,9 +252,6 @@ class DecompoundingRegressor(RegressionModel):
             means, squares = effects.posterior[:2]
             shapes = 1 / np.maximum(squares / means**2 - 1, 1e-9)
             self._entities = {"labels": labels, "means": means, "shapes": shapes}
-        self.levy_measure_ = law.measure()
-        self.rate_ = self.levy_measure_.total_mass
-        self.grid_ = self.levy_measure_.atoms.copy()
         self.structure_, self.n_iter_ = jumps.estimate.structure, fit.n_rounds
         self.converged_ = bool(fit.settled and jumps.estimate.result.converged)
 

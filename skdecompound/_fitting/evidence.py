@@ -19,8 +19,8 @@ def weigh_evidence(sample: BinnedSample, estimate: Estimate) -> Evidence:
     grid, layout, point = sample.grid, sample.layout, point_of(estimate.result)
     loss, masses = LikelihoodLoss(sample), estimate.result.masses
     # The expected number of jumps of each size behind the totals, given them.
-    time = loss.shares @ (sample.spans[sample.classes] * ~loss.impossible(point))
-    counts = sample.n * masses * (time - loss.gradient(point)[: len(grid)]).clip(0)
+    expected, time = loss.expected_masses(point)
+    counts = sample.n * time * expected
     is_exact = grid.exact | isinstance(layout.kind, Discrete)
 
     groups, thresholds, lightest = np.zeros(len(grid), dtype=int), [], []

@@ -56,6 +56,10 @@ def positive_or_auto(name: str, value: Any) -> float | None:
     return None if is_auto(value) else positive_number(name, value, " or 'auto'")
 
 
+def non_negative_or_auto(name: str, value: Any) -> float | None:
+    return None if is_auto(value) else non_negative_number(name, value, ", or 'auto'")
+
+
 def whole_number(name: str, value: Any, least: int = 1, alternative: str = "") -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         refuse(name, value, f"an integer, {least} or more{alternative}")

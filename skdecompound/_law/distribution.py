@@ -13,12 +13,11 @@ from skdecompound._inputs.columns import as_numbers
 from skdecompound._law.mixture import Mixture
 from skdecompound._law.unseen import Unseen
 from skdecompound._law.whole import spread_density, total_law
+from skdecompound._limits import MAX_JUMPS
 from skdecompound._measure import SAME_SIZE, LevyMeasure
 from skdecompound._pickling import PickledByPublicName
 from skdecompound._typing import Array, Seed
 from skdecompound._warnings import warn
-
-_MAX_JUMPS = 1e9
 
 
 class IncrementDistribution(PickledByPublicName):
@@ -281,5 +280,5 @@ class IncrementDistribution(PickledByPublicName):
 
 
 def check_horizon(rate: float, horizon: float) -> None:
-    if rate * horizon > _MAX_JUMPS:
-        parameters.refuse("horizon", horizon, f"short enough for {_MAX_JUMPS:g} jumps")
+    if rate * horizon > MAX_JUMPS:
+        parameters.refuse("horizon", horizon, f"short enough for {MAX_JUMPS:g} jumps")

@@ -117,15 +117,18 @@ class LikelihoodLoss(Loss[_State]):
         steepest = change[self.sample.outcomes.cells != 0].min(initial=0.0)
         return 0.9 / max(-steepest, 0.9)
 
+    def expected_masses(self, point: Array) -> tuple[Array, float]:
+        """Return the masses expected given the totals, and the time behind a row."""
+        spans = self.sample.spans[self.sample.classes] * ~self.impossible(point)
+        time, masses = float(self.shares @ spans), slice(len(self.grid))
+        growth = 1 - self.gradient(point)[masses] / (time or 1.0)
+        return point[masses] * growth.clip(0), time
+
     def expectation_maximisation(self, point: Array, n_steps: int) -> Array:
         """Rescale each mass to its expected count: slow to finish, but a sure start."""
         point = point.copy()
         for _ in range(n_steps):
-            spans = self.sample.spans[self.sample.classes] * ~self.impossible(point)
-            slope = self.gradient(point)[: len(self.grid)]
-            point[: len(self.grid)] *= (1 - slope / (self.shares @ spans or 1.0)).clip(
-                0
-            )
+            point[: len(self.grid)] = self.expected_masses(point)[0]
         return point
 
 

@@ -148,7 +148,7 @@ class Effects:
         means, jumped = self.means(), self.jumped
         self.nodes = np.ones((1, len(jumped)))
         if self.hidden:
-            self.nodes = self.hidden.nodes(means, *[1 / self.dispersion] * 2)
+            self.nodes = self.hidden.nodes(means, 1 / self.dispersion)
         at_nodes = (means[jumped] * self.nodes).clip(*np.exp(_LOG_MEANS))
         terms = terms_of(self.sizes(), at_nodes)
         self.posterior = Posterior._make([*np.ones((4, 1)), self.nodes])
@@ -176,13 +176,13 @@ class Effects:
             self.coefficients.ravel(),
             ((scores * self.panel.weights) @ self.panel.design.matrix).ravel(),
             self._information(self._per_jump, scale_moves),
-            (True, scale_moves),
+            scale_moves,
         )
 
     def score_variance(self) -> Array:
         """Return the information as the scores' own scatter shows it."""
         return self._information(
-            self._by_octave(*self._products, self._per_jump), self.quadratic.free[1]
+            self._by_octave(*self._products, self._per_jump), self.quadratic.scale_moves
         )
 
     def _by_octave(self, of_zeros: Array, of_rest: Array, prior: Array | None) -> Array:

@@ -10,7 +10,7 @@ from skdecompound._binning.kinds import Discrete, classify
 from skdecompound._binning.request import Request
 from skdecompound._binning.rough import rough_view
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._binning.table import Totals, summarise
+from skdecompound._binning.table import Table, Totals, summarise
 from skdecompound._fitting.centre import centred_sample
 from skdecompound._fitting.criterion import criterion
 from skdecompound._fitting.estimate import Estimate, Procedure
@@ -162,10 +162,9 @@ def _with_zeros(
     groups = (32 * np.log(zero_spans / zero_spans.min(initial=np.inf)) + 0.5).astype(
         int
     )
-    rows = np.bincount(groups, zero_weights)
-    pooled = np.bincount(groups, zero_weights * zero_spans)[rows > 0] / rows[rows > 0]
-    values, spans = np.append(values, 0 * pooled), np.append(spans, pooled)
-    weights = np.append(weights, rows[rows > 0])
+    zeros = Table.pooled(groups, zero_spans, zero_weights)
+    values = np.append(values, np.zeros(len(zeros.values)))
+    spans, weights = np.append(spans, zeros.values), np.append(weights, zeros.weights)
     step = float(np.average(spans, weights=weights))
     if np.ptp(spans) < 1e-9 * step:
         return summarise(values, weights, None, step, exact=False)

@@ -41,14 +41,14 @@ class HiddenRates:
     def _summed(self, values: Array) -> Array:
         return np.bincount(self._owners, self.repeats[self.jumped] * values)
 
-    def nodes(self, means: Array, shapes: Array | float, rates: Array | float) -> Array:
-        """Lay the nodes under this prior; return them for each non-zero total."""
+    def nodes(self, means: Array, shapes: Array | float) -> Array:
+        """Lay the nodes under a prior of mean one; return each non-zero total's."""
         self._totals = np.bincount(self.codes, self.repeats * means)
-        self._prior = np.broadcast_arrays(shapes, rates, self._totals)[:2]
+        self._shapes = np.broadcast_to(shapes, self._totals.shape)
         if self._counts is None:
             self._counts = self._summed(jumps_given_any(means[self.jumped]))
-        shape = self._prior[0][self.active] + self._counts
-        rate = self._prior[1][self.active] + self._told * self._totals[self.active]
+        shape = self._shapes[self.active] + self._counts
+        rate = self._shapes[self.active] + self._told * self._totals[self.active]
         standard = _standard_nodes()(np.log(shape.clip(_SHAPES[0], _SHAPES[-1]))).T
         self._logs = _mean_log(shape, rate) + standard / np.sqrt(shape)
         self._proposal = shape, rate
@@ -56,7 +56,8 @@ class HiddenRates:
 
     def posterior(self, terms: Terms) -> Posterior:
         """Weigh the last nodes by the totals, and learn where to lay the next."""
-        (shapes, rates), totals, active = self._prior, self._totals, self.active
+        shapes, totals, active = self._shapes, self._totals, self.active
+        rates = shapes  # of a gamma law with mean one
         means = shapes / (rates + totals)
         posterior = Posterior(
             means,
@@ -88,7 +89,7 @@ class HiddenRates:
 
     def dispersion_step(self, posterior: Posterior) -> tuple[float, float]:
         """Return a scoring step for the log of the prior's variance, and its error."""
-        shape = self._prior[0][0]
+        shape = self._shapes[0]
         scores = shape * (posterior.means - posterior.mean_logs - 1)
         scores += shape * _mean_log(shape, shape)
         credibility = 1 - (posterior.squares / posterior.means**2 - 1).clip(0) * shape

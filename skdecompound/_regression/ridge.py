@@ -21,17 +21,17 @@ class Solution(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """The log-likelihood near ``point``; ``free`` says which intercepts move."""
+    """The log-likelihood near ``point``; the size's intercept may be held."""
 
     point: Array
     score: Array
     information: Array
-    free: tuple[bool, bool]
+    scale_moves: bool
 
     def penalties(self, precisions: Array) -> Array:
         """Return each coefficient's prior precision: infinite if it cannot move."""
         penalties = np.outer(precisions, np.ones(len(self.point) // 2))
-        penalties[:, 0] = np.where(self.free, 0.0, np.inf)
+        penalties[:, 0] = 0.0, 0.0 if self.scale_moves else np.inf
         return penalties.ravel()
 
     def solve(self, precisions: Array) -> Solution:

@@ -32,9 +32,7 @@ def _mixed(law: FittedLaw, sizes: Array, means: Array, shapes: Array) -> Array:
         return -special.xlog1py(shapes, means / shapes)
     hidden = HiddenRates(np.arange(len(sizes)), np.ones(len(sizes)), jumped)
     for _ in range(3):
-        at_nodes = (means[jumped] * hidden.nodes(means, shapes, shapes)).clip(
-            1e-20, 1e7
-        )
+        at_nodes = (means[jumped] * hidden.nodes(means, shapes)).clip(1e-20, 1e7)
         terms = likelihood_terms(law, sizes[jumped], at_nodes, by_size=False)
         logs = hidden.posterior(terms).log_evidence
     return logs

@@ -20,7 +20,7 @@ class RawEffects(NamedTuple):
 
 
 def raw_effects(effects: Effects) -> RawEffects:
-    quadratic = effects.quadratic._replace(free=(True, effects.sizes_vary))
+    quadratic = effects.quadratic._replace(scale_moves=effects.sizes_vary)
     # A penalty chosen from noise may be huge, but the effects are not known so well.
     limits = np.where(effects.automatic, quadratic.typical_information(), np.inf)
     precisions = np.where(

@@ -25,7 +25,6 @@ _SHARED_SETTINGS = [
     "fit_drift",
     "fit_sigma",
     "min_jump",
-    "structure",
 ]
 
 

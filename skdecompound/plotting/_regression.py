@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skdecompound._estimators._model import MISSING_EXPOSURE
 from skdecompound._estimators._regressor import DecompoundingRegressor
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_exposure, as_vector, as_weights
@@ -121,8 +120,7 @@ class DecileDisplay:
             as_exposure(exposure, len(totals)),
             as_weights(sample_weight, len(totals)),
         )
-        if spans is None and estimator._needs_exposure:
-            raise ValueError(MISSING_EXPOSURE)
+        estimator._require_exposure(spans)
         spans = np.full(len(totals), estimator._time_step) if spans is None else spans
         weights = np.ones(len(totals)) if weights is None else weights
         predicted = estimator.predict(X, spans, entity)
