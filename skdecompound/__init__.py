@@ -3,13 +3,13 @@
 import sys as _sys
 
 from skdecompound import datasets, descent, inference, plotting
+from skdecompound._distributions.forecast import Forecast
+from skdecompound._distributions.increment import IncrementDistribution
 from skdecompound._estimators._chf import ChFEstimator
 from skdecompound._estimators._cof import CoFEstimator
 from skdecompound._estimators._combined import CombinedDecompounder
 from skdecompound._estimators._likelihood import LikelihoodDecompounder
 from skdecompound._estimators._regressor import DecompoundingRegressor
-from skdecompound._law.distribution import IncrementDistribution
-from skdecompound._law.forecast import Forecast
 from skdecompound._measure import LevyMeasure
 from skdecompound._pickling import _restore  # noqa: F401
 from skdecompound._warnings import ReliabilityWarning
@@ -38,3 +38,8 @@ for _old in "estimators", "losses":
     for _path, _module in list(_sys.modules.items()):
         if _path.startswith(f"{__name__}._{_old}"):
             _sys.modules[_path.replace("._", ".", 1)] = _module
+
+# Release 0.2.0 wrote this path into the pickles of plug-in laws.
+_sys.modules[f"{__name__}._law.unseen"] = _sys.modules[
+    f"{__name__}._distributions.unseen"
+]

@@ -7,9 +7,9 @@ from support import binned, panjer, simulate
 
 from skdecompound._binning.outcomes import Outcomes
 from skdecompound._binning.sums import Sums
-from skdecompound._law.compound import Sizes
-from skdecompound._law.engine import Engine, Jumps
-from skdecompound._law.sheets import Directions
+from skdecompound._engine.engine import Engine, Jumps
+from skdecompound._engine.probabilities import Directions
+from skdecompound._engine.projection import Sizes
 from skdecompound._losses._likelihood import LikelihoodLoss
 
 
@@ -56,7 +56,7 @@ def test_derivatives_match_differences(signs):
     spans = rng.choice([0.5, 2], 2000)
     sample = binned(simulate(draw, spans, 2000)[0], spans, nested=True)
     assert np.isin([0.77, 9.99], sample.grid.atoms[sample.grid.exact]).all()
-    loss, point = LikelihoodLoss(sample), sample.rough_masses + 1e-4
+    loss, point = LikelihoodLoss(sample), sample.pilot_masses + 1e-4
     design = point[:, None] * rng.normal(size=(len(point), 4))
     design[:, 2:] *= np.equal.outer(sample.grid.atoms, [0.77, 9.99])
     moves = Directions(np.arange(len(point)), design)

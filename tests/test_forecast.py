@@ -9,7 +9,7 @@ from scipy import stats
 from support import panjer, simulate
 
 from skdecompound import LikelihoodDecompounder, ReliabilityWarning
-from skdecompound._law.mixture import Mixture
+from skdecompound._engine.mixture import Mixture
 from skdecompound.datasets import load_horse_kicks, make_compound_poisson
 from skdecompound.inference import forecast
 from skdecompound.plotting import ReturnPeriodDisplay

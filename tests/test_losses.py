@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 from support import CONTINUOUS, SIGNED, binned, panjer
 
-from skdecompound._law.sheets import Directions
+from skdecompound._engine.probabilities import Directions
 from skdecompound._losses._base import first_scalars
 from skdecompound._losses._chf import ChFLoss
 from skdecompound._losses._cof import CoFLoss, truncation_bound

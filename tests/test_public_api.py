@@ -23,10 +23,14 @@ LAYERS = [
     "_inputs",
     "_binning",
     "_measure",
+    "_engine",
     "_law",
+    "_distributions",
     "_losses",
     "descent",
     "_fitting",
+    "_diagnostics",
+    "_tails",
     "_regression",
     "datasets",
     "_estimators",
@@ -69,7 +73,7 @@ def imports(layer):
 def test_imports_point_backwards(layer):
     allowed = set(LAYERS[: LAYERS.index(layer) + 1])
     if layer == "descent":
-        allowed -= {"_binning", "_measure", "_law", "_losses"}
+        allowed -= set(LAYERS[LAYERS.index("_binning") : LAYERS.index("descent")])
     modules = list(imports(layer))
     assert {module[1] for module in modules if module[0] == "skdecompound"} <= allowed
     assert layer != "_losses" or "sklearn" not in {module[0] for module in modules}

@@ -10,7 +10,7 @@ from skdecompound import (
     LikelihoodDecompounder,
     ReliabilityWarning,
 )
-from skdecompound._fitting.order import pattern_in_order
+from skdecompound._diagnostics.order import pattern_in_order
 from skdecompound.datasets import make_compound_poisson
 
 DAYS = np.arange(3650)

@@ -6,7 +6,7 @@ import numpy as np
 
 from skdecompound._binning.amounts import NO_AMOUNTS, amounts_among, completed, spikes
 from skdecompound._binning.lattice import lattice_unit, recording_unit
-from skdecompound._binning.rough import Rough
+from skdecompound._binning.pilot import PilotEstimate
 from skdecompound._binning.sums import SAME_AMOUNT, Sums
 from skdecompound._binning.table import Table, Totals
 
@@ -44,19 +44,19 @@ class Noisy(Kind):
 KINDS = {kind.__name__: kind for kind in (OnLattice, FewAmounts, Continuous, Noisy)}
 
 
-def classify(totals: Totals, rough: Rough, noise: float) -> Kind:
+def classify(totals: Totals, pilot: PilotEstimate, noise: float) -> Kind:
     if noise:
         whole = totals.table()
         recorded = whole.where(whole.values != 0).magnitudes()
         return Noisy(unit=lattice_unit(recorded, 0.0), noise=noise)
-    table = rough.totals
-    unit = lattice_unit(rough.sizes, totals.slack)
+    table = pilot.totals
+    unit = lattice_unit(pilot.sizes, totals.slack)
     if table.weights.max() < 2 or (
         unit and len(table.values) < _LEAST_VALUES_FOR_HEAPS
     ):
         return OnLattice(unit=unit) if unit else Continuous()
     resolution = unit or (
-        0.0 if totals.rounding else recording_unit(rough.sizes.values)
+        0.0 if totals.rounding else recording_unit(pilot.sizes.values)
     )
     repeated = spikes(table, resolution, totals.rounding)
     if resolution:
@@ -65,29 +65,29 @@ def classify(totals: Totals, rough: Rough, noise: float) -> Kind:
         mended = np.abs(multiples / repeated.values - 1)
         is_off = (mended > 1e-10) & (mended < SAME_AMOUNT)
         repeated = Table(np.where(is_off, multiples, repeated.values), repeated.weights)
-    amounts = amounts_among(table, repeated, rough.n_zeros, resolution)
+    amounts = amounts_among(table, repeated, pilot.n_zeros, resolution)
     if unit:
         return OnLattice(unit=unit, amounts=amounts)
     amounts, is_all = completed(
-        table, amounts, rough.n_zeros, resolution, rough.longest
+        table, amounts, pilot.n_zeros, resolution, pilot.longest
     )
     if is_all:
         return FewAmounts(resolution=resolution, amounts=amounts)
     return Continuous(
-        resolution=resolution, amounts=_that_matter(amounts, rough, resolution)
+        resolution=resolution, amounts=_that_matter(amounts, pilot, resolution)
     )
 
 
-def _that_matter(amounts: Table, rough: Rough, resolution: float) -> Table:
+def _that_matter(amounts: Table, pilot: PilotEstimate, resolution: float) -> Table:
     """Leave to the density a heap that is lost in sampling error, unless it is a cap.
 
     Such heaps are mostly ties from rounding, whose sums would be met by chance.
     """
-    sizes, masses = rough.measure
+    sizes, masses = pilot.measure
     beyond = (sizes / amounts.values[:, None] > 1.02) @ masses
-    is_cap = beyond < 2 * np.exp(rough.rate) * amounts.weights
-    is_cap &= (beyond < rough.rate / 10) & (amounts.weights * rough.n_zeros > 2.5)
-    least = min(rough.cdf_error / 2, 0.03) * rough.rate
+    is_cap = beyond < 2 * np.exp(pilot.rate) * amounts.weights
+    is_cap &= (beyond < pilot.rate / 10) & (amounts.weights * pilot.n_zeros > 2.5)
+    least = min(pilot.cdf_error / 2, 0.03) * pilot.rate
     kept = (amounts.weights > least) | is_cap
     # A heap on a sum of kept amounts would be taken for several jumps.
     while kept.any():

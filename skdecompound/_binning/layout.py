@@ -10,9 +10,9 @@ from skdecompound._binning.grid import TAIL_RESOLUTION, Grid, lattice_grid, mult
 from skdecompound._binning.kinds import Continuous, Discrete, Kind, OnLattice, classify
 from skdecompound._binning.ladder import cells_for_jumps, whole_level
 from skdecompound._binning.nested import gets_nested_grid, nested_grid
+from skdecompound._binning.pilot import PilotEstimate, pilot_estimate
 from skdecompound._binning.request import EmptyGridError, Request
 from skdecompound._binning.resolution import choose_blocks, choose_spacing
-from skdecompound._binning.rough import Rough, rough_view
 from skdecompound._binning.sums import MAX_EXACT_JUMPS, Sums
 from skdecompound._binning.table import Table, Totals
 from skdecompound._limits import REACH, check_transform
@@ -29,7 +29,7 @@ class Layout:
 
     request: Request
     kind: Kind
-    rough: Rough
+    pilot: PilotEstimate
     grid: Grid
     level_cells: int  # of each lattice, on each side of zero
     ceiling: float  # a total beyond it is set aside as one jump
@@ -51,37 +51,37 @@ class Layout:
     @cached_property
     def sums(self) -> Sums:
         """The sums of the grid's exact amounts, counted in cells."""
-        grid, expected = self.grid, self.rough.longest * self.amount_masses
+        grid, expected = self.grid, self.pilot.longest * self.amount_masses
         return Sums.of(
             grid.first[grid.exact], expected, self.kind.resolution / grid.cell
         )
 
-    def tells_sums(self, spans: Array) -> Array:
+    def resolves_sums(self, spans: Array) -> Array:
         """Say for which spans the exact sums are told from the totals around them."""
         has_sums = self.cancels or self.grid.exact.any()
-        return has_sums & (self.rough.rate * spans <= MAX_EXACT_JUMPS)
+        return has_sums & (self.pilot.rate * spans <= MAX_EXACT_JUMPS)
 
     def cells_per_level(self, spans: Array) -> Array:
-        return cells_for_jumps(self.level_cells, self.rough.rate * spans)
+        return cells_for_jumps(self.level_cells, self.pilot.rate * spans)
 
 
 def choose_layout(
     totals: Totals, request: Request, origin: float = 0.0, noise: float = 0.0
 ) -> Layout:
-    rough = rough_view(totals, origin, request.spacing or 1.0)
-    kind = classify(totals, rough, noise) if request.exact_sizes else Continuous()
+    pilot = pilot_estimate(totals, origin, request.spacing or 1.0)
+    kind = classify(totals, pilot, noise) if request.exact_sizes else Continuous()
     sizes = totals.without_drift(origin)
-    jumps = rough.largest_jumps(sizes, totals.spans)
-    table = rough.totals
+    jumps = pilot.largest_jumps(sizes, totals.spans)
+    table = pilot.totals
     if jumps is not sizes:
-        inside = (np.abs(jumps) > rough.zero_below) & (np.abs(jumps) <= rough.ceiling)
+        inside = (np.abs(jumps) > pilot.zero_below) & (np.abs(jumps) <= pilot.ceiling)
         table = Table.of(jumps[inside], totals.weights[inside])
 
     if gets_nested_grid(request, kind):
-        grid, level_cells = nested_grid(request, kind, rough, table)
+        grid, level_cells = nested_grid(request, kind, pilot, table)
         reach = np.inf
     else:
-        grid = _one_lattice(request, kind, rough, table, totals.spans)
+        grid = _one_lattice(request, kind, pilot, table, totals.spans)
         widest = max(-grid.extent[0], grid.extent[1])
         is_fixed = request.atoms is not None or (request.support and request.spacing)
         reach = max(REACH, 4 * widest if is_fixed else widest)
@@ -96,7 +96,7 @@ def choose_layout(
                 4 * widest, "Use a larger grid_spacing or a narrower support"
             )
 
-    ceiling = min(rough.ceiling, (reach + 0.5) * grid.cell)
+    ceiling = min(pilot.ceiling, (reach + 0.5) * grid.cell)
     if request.atoms is not None:  # which then says what an outlier is
         ceiling = (reach + 0.5) * grid.cell
     low, high = request.support or (-np.inf, np.inf)
@@ -105,7 +105,7 @@ def choose_layout(
     return Layout(
         request=request,
         kind=kind,
-        rough=rough,
+        pilot=pilot,
         grid=grid,
         level_cells=int(whole_level(level_cells)),
         ceiling=ceiling,
@@ -116,7 +116,11 @@ def choose_layout(
 
 
 def _one_lattice(
-    request: Request, kind: Kind, rough: Rough, table: Table, spans: Array | None
+    request: Request,
+    kind: Kind,
+    pilot: PilotEstimate,
+    table: Table,
+    spans: Array | None,
 ) -> Grid:
     """Put the atoms on whole cells, as a lattice or a user's grid asks."""
     min_jump = request.min_jump
@@ -131,7 +135,7 @@ def _one_lattice(
         if not len(atoms):
             raise EmptyGridError(f"min_jump={min_jump:.4g} is above every atom of grid")
         return explicit_grid(atoms, isinstance(kind, Discrete), coarsest_cell)
-    spacing, regular = choose_spacing(request, kind, rough)
+    spacing, regular = choose_spacing(request, kind, pilot)
     stride = int(max(1, np.ceil(spacing / coarsest_cell - 1e-9)))
     sides = choose_blocks(
         request, table, spacing, regular, min_jump, stride, bool(kind.noise)

@@ -5,8 +5,8 @@ import numpy as np
 from skdecompound._binning.grid import TAIL_RESOLUTION, Grid, lattice_grid
 from skdecompound._binning.kinds import Continuous, Kind
 from skdecompound._binning.ladder import snap, whole_level
+from skdecompound._binning.pilot import PilotEstimate
 from skdecompound._binning.request import EmptyGridError, Request
-from skdecompound._binning.rough import Rough
 from skdecompound._binning.sums import SAME_AMOUNT, find
 from skdecompound._binning.table import Table
 from skdecompound._typing import Array
@@ -21,7 +21,7 @@ def gets_nested_grid(request: Request, kind: Kind) -> bool:
 
 
 def nested_grid(
-    request: Request, kind: Kind, rough: Rough, table: Table
+    request: Request, kind: Kind, pilot: PilotEstimate, table: Table
 ) -> tuple[Grid, int]:
     """Return the grid, and how many cells each level needs."""
     low, high = request.support or (-np.inf, np.inf)
@@ -34,9 +34,9 @@ def nested_grid(
         cells = amounts / cell
         return Grid(amounts, cells, cells, cell, spacing, allowed), _LEVEL_CELLS[0]
 
-    spread = _without_amounts(rough.measure, amounts)
+    spread = _without_amounts(pilot.measure, amounts)
     # A step of the jump cdf is about as high as its sampling error.
-    step = float(np.clip(0.9 * rough.cdf_error, 0.008, 0.04)) * rough.rate
+    step = float(np.clip(0.9 * pilot.cdf_error, 0.008, 0.04)) * pilot.rate
     step = min(step, spread.n / 12)
     sizes = spread.magnitudes()
     cell = _finest_cell(spread, sizes, step, kind.resolution)
@@ -44,7 +44,7 @@ def nested_grid(
     if least > cell:  # the first atom's sizes then begin at min_jump
         cell = least / (np.ceil(least / cell - 0.5) + 0.5)
     # A spline has too few knots to gain from bins of less than a twentieth.
-    fullest = max(2.5 * step, rough.rate / 20)
+    fullest = max(2.5 * step, pilot.rate / 20)
     for level_cells in _LEVEL_CELLS:
         bins = snap(np.rint(sizes.values / cell), int(whole_level(level_cells)))
         if Table.of(bins, sizes.weights).weights.max() <= fullest:

@@ -60,24 +60,26 @@ def locate(
     sizes: Array,
     cell: float,
     sums: Sums,
-    tells_sums: Array,
+    resolves_sums: Array,
 ) -> tuple[Outcomes, Array]:
     """Return the distinct outcomes, sorted, and which one each row had.
 
-    Rows marked in ``tells_sums`` tell the exact sums from the totals around them.
+    Rows marked in ``resolves_sums`` tell the exact sums from the totals around them.
     """
     varies = level_cells.min() < level_cells.max()
     centres = snap(cells, level_cells[classes] if varies else int(level_cells[0]))
     readings: Array | int = WHOLE_BIN
-    if any_tells := bool(tells_sums.any()):
+    if any_tells := bool(resolves_sums.any()):
         unrounded = sizes / cell
         position = np.where(cells == 0, sums.find(np.zeros(1)), sums.find(unrounded))
         # Beside a huge amount, every small total would pass for a sum of zero.
         is_sum = (
-            tells_sums & (position >= 0) & ((sums.values[position] != 0) | (cells == 0))
+            resolves_sums
+            & (position >= 0)
+            & ((sums.values[position] != 0) | (cells == 0))
         )
         centres = np.where(is_sum, sums.values[position], centres)
-        readings = tells_sums.astype(int) + is_sum
+        readings = resolves_sums.astype(int) + is_sum
     codes, values = _factorised(centres, are_whole=not any_tells)
     if len(level_cells) == 1 and not any_tells:
         nothing = np.zeros(len(values), dtype=int)

@@ -4,17 +4,19 @@ import numpy as np
 
 from skdecompound._binning.grid import graded_edges
 from skdecompound._binning.kinds import FewAmounts, Kind, OnLattice
+from skdecompound._binning.pilot import PilotEstimate
 from skdecompound._binning.repeats import aligned_spacing
 from skdecompound._binning.request import EmptyGridError, Request
-from skdecompound._binning.rough import Rough
 from skdecompound._binning.table import Table
 from skdecompound._limits import REACH, check_atoms, check_transform
 from skdecompound._typing import Array
 
 
-def choose_spacing(request: Request, kind: Kind, rough: Rough) -> tuple[float, float]:
+def choose_spacing(
+    request: Request, kind: Kind, pilot: PilotEstimate
+) -> tuple[float, float]:
     """Return the spacing, and how many multiples of it each get an atom."""
-    sizes, noise = rough.sizes, kind.noise
+    sizes, noise = pilot.sizes, kind.noise
     if request.spacing is not None:
         if request.support is not None:
             return request.spacing, np.inf
@@ -26,11 +28,11 @@ def choose_spacing(request: Request, kind: Kind, rough: Rough) -> tuple[float, f
     if isinstance(kind, FewAmounts) and sizes.quantile(0.75) <= 2048 * kind.resolution:
         return kind.resolution, 1024
     # Without zeros the jumps cannot be told, and a very fine grid only costs time.
-    finest = 256 if rough.n_zeros else 32
-    spacing = noise / 2 if noise else _continuous_spacing(rough.totals, sizes, finest)
+    finest = 256 if pilot.n_zeros else 32
+    spacing = noise / 2 if noise else _continuous_spacing(pilot.totals, sizes, finest)
     if request.support is not None:
         spacing = min(spacing, (request.support[1] - request.support[0]) / 8)
-    if kind.amounts.n > 0.05 * rough.rate:
+    if kind.amounts.n > 0.05 * pilot.rate:
         spacing = aligned_spacing(sizes, spacing, most_cells=8 * finest)
     elif request.min_jump and request.min_jump > spacing:
         # The sizes that the first atom stands for then begin at min_jump.

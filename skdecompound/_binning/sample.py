@@ -73,7 +73,7 @@ class BinnedSample:
         return float(min(within / self.n / 0.7, 1.0))
 
     @property
-    def rough_rate(self) -> float:
+    def pilot_rate(self) -> float:
         """Jumps in a step, judged by the rows without any."""
         return float(-np.log(max(self.quiet_share, 0.5 / self.n)))
 
@@ -88,29 +88,29 @@ class BinnedSample:
         return project(self.grid.atoms, sizes[jumps], self.weights[jumps] / self.n)
 
     @cached_property
-    def rough_masses(self) -> Array:
+    def pilot_masses(self) -> Array:
         """A first guess at the masses, with a little on every atom."""
-        grid, kind, rough = self.grid, self.layout.kind, self.layout.rough
+        grid, kind, pilot = self.grid, self.layout.kind, self.layout.pilot
         masses, spread = np.zeros(len(grid)), ~grid.exact
         if kind.noise:
             masses = self.empirical_masses()
         else:
             masses[grid.exact] = self.layout.amount_masses
         if spread.any() and not kind.noise:
-            measure = rough.measure
+            measure = pilot.measure
             if grid.exact.any():
                 alone = self.layout.sums.find(measure.values / grid.cell) < 0
                 measure = measure.where(alone)
             shape = project(grid.atoms[spread], *measure)
-            rest = max(rough.rate - masses.sum(), 0.02 * rough.rate)
+            rest = max(pilot.rate - masses.sum(), 0.02 * pilot.rate)
             masses[spread] = shape * rest / (shape.sum() or 1.0)
         return masses + 0.01 / self.n / len(grid)
 
 
 def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
-    kind, rough, grid = layout.kind, layout.rough, layout.grid
+    kind, pilot, grid = layout.kind, layout.pilot, layout.grid
     sizes = totals.without_drift(layout.origin)
-    jumps = rough.largest_jumps(sizes, totals.spans)
+    jumps = pilot.largest_jumps(sizes, totals.spans)
     near = (np.abs(jumps) <= layout.ceiling) & (totals.weights > 0)
     if not near.any():
         raise ValueError(
@@ -128,7 +128,7 @@ def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
     sizes, weights = sizes[near], totals.weights[near]
     if kind.unit and not kind.noise:
         sizes = np.rint(sizes / kind.unit) * kind.unit
-    cells = to_cells(sizes, grid.cell, None if kind.noise else rough.zero_below)
+    cells = to_cells(sizes, grid.cell, None if kind.noise else pilot.zero_below)
     classes, spans = np.zeros(len(cells), dtype=int), np.ones(1)
     if totals.spans is not None:
         classes, spans = _exposure_classes(totals.spans[near], weights, layout)
@@ -139,7 +139,7 @@ def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
         sizes,
         grid.cell,
         layout.sums,
-        layout.tells_sums(spans)[classes],
+        layout.resolves_sums(spans)[classes],
     )
     counts = np.bincount(position, weights)
     return BinnedSample(layout, outcomes, counts, spans, far_masses, n_far)
@@ -154,7 +154,7 @@ def _exposure_classes(
         if len(distinct) <= _MAX_EXACT_SPANS:
             return distinct.searchsorted(spans), distinct
     # Classes narrow as the jumps in a row grow many, to stay within Poisson noise.
-    position = 8 * np.sqrt(layout.rough.rate * spans)
+    position = 8 * np.sqrt(layout.pilot.rate * spans)
     if layout.kind.noise:
         position += np.log(spans) / 0.15
     position = np.rint(position - position.min())

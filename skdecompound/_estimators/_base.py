@@ -11,11 +11,11 @@ from skdecompound._binning.origin import with_exact_drift
 from skdecompound._binning.request import Request
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Totals, summarise
+from skdecompound._diagnostics.fit import doubts_about_fit
+from skdecompound._diagnostics.rows import Rows, doubts_about_rows
 from skdecompound._estimators._fitted import FittedModel
 from skdecompound._fitting.centre import centred_sample
-from skdecompound._fitting.diagnostics import doubts_about_fit
 from skdecompound._fitting.estimate import Estimate, Procedure
-from skdecompound._fitting.row_doubts import Rows, doubts_about_rows
 from skdecompound._fitting.small_jumps import with_small_jumps
 from skdecompound._fitting.summary import fitted_law
 from skdecompound._inputs import parameters

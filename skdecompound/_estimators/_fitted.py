@@ -8,17 +8,17 @@ from numpy.typing import ArrayLike
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skdecompound._distributions.increment import IncrementDistribution
+from skdecompound._distributions.unseen import Unseen
 from skdecompound._estimators._model import JumpModel
 from skdecompound._inputs.columns import (
     as_exposure,
     as_table_of_totals,
     as_vector,
 )
-from skdecompound._law.distribution import IncrementDistribution
+from skdecompound._law.counts import count_probabilities, most_probable_counts
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._law.posterior import count_probabilities, most_probable_counts
 from skdecompound._law.scoring import log_likelihood
-from skdecompound._law.unseen import Unseen
 from skdecompound._typing import Array, Seed
 from skdecompound.datasets import make_compound_poisson
 

@@ -13,7 +13,7 @@ from skdecompound._fitting.estimate import Estimate
 from skdecompound._fitting.likelihood import STRUCTURES, fit_likelihood
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_weights
-from skdecompound._law.posterior import count_probabilities, most_probable_counts
+from skdecompound._law.counts import count_probabilities, most_probable_counts
 from skdecompound._law.scoring import log_likelihood
 from skdecompound._typing import Array
 from skdecompound.descent._minimize import Descent

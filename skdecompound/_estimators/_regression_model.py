@@ -10,15 +10,15 @@ from scipy import sparse, special
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
+from skdecompound._distributions.increment import IncrementDistribution
 from skdecompound._estimators._model import JumpModel
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_exposure, as_labels, as_vector, check_finite
-from skdecompound._law.distribution import IncrementDistribution
-from skdecompound._law.evidence import Evidence
 from skdecompound._limits import MAX_JUMPS
 from skdecompound._regression.book import Book
 from skdecompound._regression.quantiles import row_quantiles
 from skdecompound._regression.scoring import row_scores
+from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Array, Seed
 from skdecompound._warnings import warn
@@ -144,7 +144,7 @@ class RegressionModel(RegressorMixin, JumpModel):
                 parameters.random_generator(random_state),
             )
             variance = self._relative_variance(rows.features, spans * rows.factors)
-            return book.forecast(Evidence(**evidence), variance, rng)
+            return book.forecast(MeasurePosterior(**evidence), variance, rng)
 
     def _relative_variance(self, features: Any, amounts: Array) -> float:
         """Return what the slopes' errors add to that of a book's expected total."""

@@ -10,13 +10,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
+from skdecompound._diagnostics.fit import doubts_about_fit
+from skdecompound._diagnostics.rows import shares_as_weights
 from skdecompound._estimators._base import request_of
 from skdecompound._estimators._docs import with_shared_sections
 from skdecompound._estimators._regression_model import RegressionModel
-from skdecompound._fitting.diagnostics import doubts_about_fit
-from skdecompound._fitting.evidence import weigh_evidence
 from skdecompound._fitting.likelihood import STRUCTURES, fit_likelihood
-from skdecompound._fitting.row_doubts import shares_as_weights
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_exposure, as_labels, as_weights
 from skdecompound._regression.design import Design
@@ -24,6 +23,7 @@ from skdecompound._regression.doubts import doubts_about_levels, doubts_about_or
 from skdecompound._regression.effects import LEAST_DISPERSION, Panel
 from skdecompound._regression.fit import Regression, fit_regression
 from skdecompound._regression.summary import at_rate, raw_effects
+from skdecompound._tails.fit import measure_posterior
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Array
 from skdecompound._warnings import warn
@@ -235,7 +235,7 @@ class DecompoundingRegressor(RegressionModel):
         effects, jumps, panel = fit.effects, fit.jumps, fit.effects.panel
         rate = panel.weights @ effects.means() / (panel.weights @ panel.spans)
         law = at_rate(jumps.law, float(rate))
-        evidence = weigh_evidence(jumps.sample, jumps.estimate)
+        evidence = measure_posterior(jumps.sample, jumps.estimate)
         masses = evidence.masses * rate / (jumps.law.rate or 1.0)
         raw = raw_effects(effects)
         self._keep(law)

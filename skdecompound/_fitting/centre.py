@@ -15,7 +15,7 @@ from skdecompound._binning.request import EmptyGridError, Request
 from skdecompound._binning.sample import BinnedSample, bin_totals
 from skdecompound._binning.table import Totals
 from skdecompound._fitting.least_squares import fit_combined
-from skdecompound._fitting.misfit import Expected
+from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._losses._base import drift_and_sigma
 from skdecompound._losses._likelihood import variance_floors
 from skdecompound.descent._minimize import Descent
@@ -34,7 +34,7 @@ def centred_sample(totals: Totals, request: Request) -> BinnedSample:
             sample = binned(*candidate, replace(request, nested=False))
             result = fit_combined(sample, Descent(tol=1e-5, max_iter=30)).result
             scalars = np.maximum(result.scalars, variance_floors(sample))
-            expected = Expected.of(sample, np.append(result.masses, scalars))
+            expected = ExpectedFrequencies.of(sample, np.append(result.masses, scalars))
             distance = expected.kolmogorov_distance() + sample.n_far / totals.n
             trials.append((distance, sample, scalars))
     if not trials:

@@ -79,7 +79,7 @@ def _starts(likelihood: LikelihoodLoss) -> list[Array]:
     maxima, and the combined estimate and its rivals find the right one.
     """
     sample = likelihood.sample
-    guesses, scalars = [sample.rough_masses], likelihood.first_scalars
+    guesses, scalars = [sample.pilot_masses], likelihood.first_scalars
     if sample.on_one_lattice and not isinstance(sample.layout.kind, Continuous):
         combined = fit_combined(sample, _QUICK).result
         scalars = np.maximum(combined.scalars, likelihood.scalar_floors)
@@ -99,7 +99,7 @@ def _starts(likelihood: LikelihoodLoss) -> list[Array]:
 def _with_the_mean(sample: BinnedSample, masses: Array) -> Array:
     """Scale the masses to the mean of long rows, which rule out any other."""
     spans = sample.spans[sample.classes]
-    long = spans * sample.layout.rough.rate > 30
+    long = spans * sample.layout.pilot.rate > 30
     if not long.any() or sample.grid.is_signed:
         return masses
     paces = sample.outcomes.cells[long] / spans[long]

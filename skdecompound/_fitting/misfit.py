@@ -12,7 +12,7 @@ from skdecompound._losses._likelihood import engine_for
 from skdecompound._typing import Array
 
 
-class Expected(NamedTuple):
+class ExpectedFrequencies(NamedTuple):
     """The chance of every outcome that a sample's classes could have."""
 
     sample: BinnedSample
@@ -20,14 +20,14 @@ class Expected(NamedTuple):
     chances: Array
 
     @classmethod
-    def of(cls, sample: BinnedSample, point: Array) -> "Expected":
+    def of(cls, sample: BinnedSample, point: Array) -> "ExpectedFrequencies":
         layout, level_cells = sample.layout, sample.outcomes.level_cells
         low, high = (1.5 * end + 8 * np.sign(end) for end in map(float, sample.extent))
         if sample.on_one_lattice:
             low, high = np.clip([low, high], -level_cells.min(), level_cells.min())
         cells, readings = [], []
         for n_cells, tells in zip(
-            level_cells, layout.tells_sums(sample.spans), strict=True
+            level_cells, layout.resolves_sums(sample.spans), strict=True
         ):
             bins, sums = bin_centres(low, high, int(n_cells)), layout.sums.values
             if tells:

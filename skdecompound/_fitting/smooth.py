@@ -56,7 +56,7 @@ def size_ranges(sample: BinnedSample) -> Array:
     if not sample.extent[0] < 0 < sample.extent[1]:
         # Totals of one sign come from jumps no smaller than the least: a sharp edge.
         side = -1 if sample.extent[0] else 1
-        edge = sample.layout.rough.sizes.values[0] - grid.cell / 50
+        edge = sample.layout.pilot.sizes.values[0] - grid.cell / 50
         if isinstance(kind, Discrete):
             edge -= max(kind.unit, grid.cell) / 2
         allowed = side * np.maximum(
@@ -127,7 +127,7 @@ class _Fit(NamedTuple):
 
 
 def _shapes(sample: BinnedSample, ranges: Array) -> list[_Shape]:
-    rough = sample.layout.rough
+    rough = sample.layout.pilot
     least, most = rough.sizes.quantile(np.array([0.1, 1 - 1e-12])) / rough.typical_size
     shapes = [_LOGARITHMIC]
     if ranges.min() < 0 < ranges.max():
@@ -152,7 +152,7 @@ def _basis(
 ) -> SplineBasis:
     atoms = np.flatnonzero(ranges[1] > ranges[0])
     sizes, widths = ranges.mean(axis=0), ranges[1] - ranges[0]
-    typical = sample.layout.rough.typical_size
+    typical = sample.layout.pilot.typical_size
     masses = masses * ~np.isin(np.arange(len(masses)), own)
     n_jumps = sample.n * (1 - sample.quiet_share) / (masses[atoms].sum() or 1.0)
     runs = [atoms]

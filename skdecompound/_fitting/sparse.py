@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from skdecompound._binning.sample import BinnedSample
+from skdecompound._engine.probabilities import Directions
 from skdecompound._fitting.estimate import on_whole_grid, point_of
-from skdecompound._law.sheets import Directions
 from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._losses._restricted import RestrictedLoss
 from skdecompound._typing import Array

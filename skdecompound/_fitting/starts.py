@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._law.compound import circle_size
+from skdecompound._engine.projection import circle_size
 from skdecompound._typing import Array
 
 HIGH_RATE = 2.5
@@ -12,7 +12,7 @@ HIGH_RATE = 2.5
 
 def other_starts(sample: BinnedSample) -> list[Array]:
     """Return nothing while a step holds few jumps."""
-    if sample.rough_rate < HIGH_RATE:
+    if sample.pilot_rate < HIGH_RATE:
         return []
     starts = [_matching_moments(sample), _from_logarithm(sample)]
     return [start for start in starts if start.any()]
@@ -24,7 +24,7 @@ def _matching_moments(sample: BinnedSample) -> Array:
     mean = np.average(sample.cells, weights=sample.weights)
     variance = np.average((sample.cells - mean * spans) ** 2, weights=sample.weights)
     sizes = (sample.grid.first + sample.grid.last) / 2
-    scale = np.sqrt(variance / (2 * sample.rough_rate))
+    scale = np.sqrt(variance / (2 * sample.pilot_rate))
     if not sample.grid.is_signed and mean:
         scale = variance / abs(2 * mean)
     distance = np.abs(sizes) - np.abs(sizes).min()
@@ -41,6 +41,6 @@ def _from_logarithm(sample: BinnedSample) -> Array:
     modulus = np.maximum(np.abs(transform), 1 / sample.n)
     logarithm = np.log(modulus) + 1j * np.unwrap(np.angle(transform))
     lost = np.cumsum(modulus < 2 / np.sqrt(sample.n)) > 0
-    logarithm[lost] = -sample.rough_rate
+    logarithm[lost] = -sample.pilot_rate
     masses = (sample.grid.gather(fft.irfft(logarithm)) * sample.grid.n_cells).clip(0)
-    return masses * sample.rough_rate / (masses.sum() or 1.0)
+    return masses * sample.pilot_rate / (masses.sum() or 1.0)

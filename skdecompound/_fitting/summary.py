@@ -58,8 +58,8 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
         cancels=layout.cancels,
         unit=kind.unit,
         resolution=kind.resolution,
-        zero_below=float(layout.rough.zero_below),
-        typical_size=layout.rough.typical_size,
+        zero_below=float(layout.pilot.zero_below),
+        typical_size=layout.pilot.typical_size,
         sign_of_totals=float(np.any(seen > 0)) - float(np.any(seen < 0)),
         n_rows=sample.n + sample.n_far,
         mean_span=layout.step,
@@ -75,14 +75,14 @@ def _drawn_out(layout: Layout, masses: Array) -> tuple[Array, Array, Array, Arra
 
     Return where the measure shows them, their sizes and masses, and what is left.
     """
-    grid, (sizes, rough) = layout.grid, layout.kind.amounts
+    grid, (sizes, pilot) = layout.grid, layout.kind.amounts
     host = nearest(grid.atoms, sizes)
     cells = sizes / grid.cell
     inside = (cells > grid.first[host] - 0.501) & (cells < grid.last[host] + 0.501)
-    sizes, rough, host = sizes[inside], rough[inside], host[inside]
-    wanted = np.bincount(host, rough, len(grid))
+    sizes, pilot, host = sizes[inside], pilot[inside], host[inside]
+    wanted = np.bincount(host, pilot, len(grid))
     taken = np.minimum(wanted, masses)
     if isinstance(layout.kind, FewAmounts):
         taken = masses * (wanted > 0)
     atoms = sizes if layout.request.is_automatic else grid.atoms[host]
-    return atoms, sizes, rough / wanted[host] * taken[host], masses - taken
+    return atoms, sizes, pilot / wanted[host] * taken[host], masses - taken

@@ -1,1 +1,1 @@
-"""The law of the increments under a fitted measure, and what follows from it."""
+"""The fitted law that an estimator stores, and its scores, counts and density."""

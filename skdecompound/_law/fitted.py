@@ -11,8 +11,8 @@ from skdecompound._binning.kinds import KINDS, Continuous, Discrete, Kind, Noisy
 from skdecompound._binning.ladder import cells_for_jumps, whole_level
 from skdecompound._binning.outcomes import Outcomes, locate, to_cells
 from skdecompound._binning.sums import MAX_AMOUNTS, MAX_EXACT_JUMPS, Sums
-from skdecompound._law.compound import Sizes
-from skdecompound._law.engine import Diffusion, Engine, Jumps
+from skdecompound._engine.engine import Diffusion, Engine, Jumps
+from skdecompound._engine.projection import Sizes
 from skdecompound._measure import LevyMeasure
 from skdecompound._typing import Array
 
@@ -101,7 +101,7 @@ class FittedLaw:
         return Jumps(sizes, exact, sums, masses, self.cancels)
 
     def locate(
-        self, sizes: Array, classes: Array, spans: Array, tells_sums: Array | bool
+        self, sizes: Array, classes: Array, spans: Array, resolves_sums: Array | bool
     ) -> tuple[Outcomes, Array]:
         """Place totals less their drift; ``spans`` has one entry for each class."""
         limit = 1e150 * min(self.fine_cell, 1e150)
@@ -117,10 +117,10 @@ class FittedLaw:
             sizes,
             self.fine_cell,
             self.jumps.sums,
-            np.broadcast_to(tells_sums, sizes.shape),
+            np.broadcast_to(resolves_sums, sizes.shape),
         )
 
-    def tells_sums(self, spans: float | Array) -> Array:
+    def resolves_sums(self, spans: float | Array) -> Array:
         """Say for which spans the exact sums are told from the totals around them."""
         has_sums = self.cancels or self.jumps.exact.any()
         return has_sums & (self.rate * np.asarray(spans) <= MAX_EXACT_JUMPS)

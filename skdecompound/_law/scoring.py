@@ -10,8 +10,8 @@ from skdecompound._binning.kinds import Noisy
 from skdecompound._binning.ladder import GROWTH, level_of
 from skdecompound._binning.lattice import ON_LATTICE, off_lattice
 from skdecompound._binning.outcomes import EXACT_SUM
+from skdecompound._engine.spans import span_stencil
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._law.spans import span_stencil
 from skdecompound._typing import Array
 
 _TINY = 1e-300
@@ -25,7 +25,7 @@ def log_likelihood(law: FittedLaw, x: Array, spans: float | Array) -> Array:
         return with_floor(law, sizes, np.exp(logs), is_exact)
     classes = np.broadcast_to(0, sizes.shape)
     values, exact, position = likelihoods(
-        law, sizes, classes, np.array([spans]), law.tells_sums(spans)
+        law, sizes, classes, np.array([spans]), law.resolves_sums(spans)
     )
     scores = np.empty(len(sizes))
     for start in range(0, len(sizes), _CHUNK):  # pieces that stay in the cache
@@ -36,13 +36,13 @@ def log_likelihood(law: FittedLaw, x: Array, spans: float | Array) -> Array:
 
 
 def likelihoods(
-    law: FittedLaw, sizes: Array, classes: Array, spans: Array, tells_sums: Array
+    law: FittedLaw, sizes: Array, classes: Array, spans: Array, resolves_sums: Array
 ) -> tuple[Array, Array, Array]:
     """Return each outcome's likelihood and whether it is exact, and each row's outcome.
 
     A density is per typical size.
     """
-    outcomes, position = law.locate(sizes, classes, spans, tells_sums)
+    outcomes, position = law.locate(sizes, classes, spans, resolves_sums)
     engine, point = law.engine(outcomes, spans)
     values = engine.evaluate(point).values.clip(0)
     cells, noisy = outcomes.cells, law.is_a(Noisy)
@@ -66,7 +66,7 @@ def over_spans(law: FittedLaw, sizes: Array, spans: Array) -> tuple[Array, Array
         np.tile(sizes, len(classes)),
         classes.ravel(),
         nodes,
-        np.tile(law.tells_sums(spans), len(classes)),
+        np.tile(law.resolves_sums(spans), len(classes)),
     )
     # What is interpolated is a straight line in the log span for Poisson counts.
     logs = (

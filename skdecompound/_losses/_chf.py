@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._law.compound import angles, circle_size
+from skdecompound._engine.projection import angles, circle_size
 from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms, check_transform
 from skdecompound._losses._base import Loss, exponent, first_scalars
 from skdecompound._losses._toeplitz import ToeplitzHessian

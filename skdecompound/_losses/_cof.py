@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, special
 
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._law.compound import angles, circle_size
+from skdecompound._engine.projection import angles, circle_size
 from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms
 from skdecompound._losses._base import Loss, exponent
 from skdecompound._losses._toeplitz import ToeplitzHessian
@@ -44,7 +44,7 @@ class CoFLoss(Loss[_State]):
                 sample.n - 1
             )
 
-        cells_per_jump = max(1.0, sample.layout.rough.typical_size / self.grid.cell)
+        cells_per_jump = max(1.0, sample.layout.pilot.typical_size / self.grid.cell)
         self.factor = 1 / (cells_per_jump * max(1 - sample.quiet_share, 1 / sample.n))
         self.omega: Array | None = None
         self.scale = self.grid.cell / self.factor

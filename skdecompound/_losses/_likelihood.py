@@ -7,9 +7,9 @@ from scipy.linalg import lapack
 
 from skdecompound._binning.outcomes import Outcomes
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._law.compound import Sizes
-from skdecompound._law.engine import Chances, Diffusion, Engine, Jumps
-from skdecompound._law.sheets import Directions
+from skdecompound._engine.engine import Chances, Diffusion, Engine, Jumps
+from skdecompound._engine.probabilities import Directions
+from skdecompound._engine.projection import Sizes
 from skdecompound._losses._base import Loss, first_scalars, scalar_floors
 from skdecompound._typing import Array
 
@@ -57,7 +57,7 @@ class LikelihoodLoss(Loss[_State]):
         self.shares = sample.weights / sample.n
         self.first_scalars = first_scalars(sample.layout)
         self.scalar_floors = variance_floors(sample)
-        pilot = np.append(sample.rough_masses, self.first_scalars)
+        pilot = np.append(sample.pilot_masses, self.first_scalars)
         self.engine = engine_for(sample, sample.outcomes, pilot)
 
     def _evaluate(self, point: Array) -> _State:

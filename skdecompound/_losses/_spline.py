@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import lapack
 
-from skdecompound._law.sheets import Directions
+from skdecompound._engine.probabilities import Directions
 from skdecompound._losses._base import Loss
 from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._typing import Array

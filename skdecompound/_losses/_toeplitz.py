@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._binning.grid import Grid
-from skdecompound._law.compound import circle_size
+from skdecompound._engine.projection import circle_size
 from skdecompound._typing import Array
 
 

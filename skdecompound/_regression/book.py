@@ -6,13 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skdecompound._law.distribution import IncrementDistribution
-from skdecompound._law.evidence import Evidence
+from skdecompound._distributions.forecast import (
+    Forecast,
+    as_forecast,
+    capped,
+    mixed_distribution,
+)
+from skdecompound._distributions.increment import IncrementDistribution
+from skdecompound._distributions.unseen import Unseen
+from skdecompound._engine.mixture import Mixture, gamma_range, mean_nodes, node_shares
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._law.forecast import Forecast, as_forecast, capped, mixed_distribution
-from skdecompound._law.mixture import Mixture, gamma_range, mean_nodes, node_shares
-from skdecompound._law.unseen import Unseen
 from skdecompound._measure import LevyMeasure
+from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._typing import Array
 
 _RUNGS = 100  # to each factor of e in size
@@ -101,7 +106,7 @@ class Book(NamedTuple):
         return law
 
     def forecast(
-        self, evidence: Evidence, variance: float, rng: np.random.Generator
+        self, evidence: MeasurePosterior, variance: float, rng: np.random.Generator
     ) -> Forecast:
         """Return the predictive law; the effects' errors add this relative variance."""
         jumps = self._jumps(evidence.draw(_DRAWS, rng))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skdecompound._fitting.order import pattern_in_order
-from skdecompound._fitting.row_doubts import Rows, in_given_order
+from skdecompound._diagnostics.order import pattern_in_order
+from skdecompound._diagnostics.rows import Rows, in_given_order
 from skdecompound._regression.effects import Effects
 from skdecompound._typing import Array
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from skdecompound._law.mixture import Mixture, gamma_range, mean_nodes, node_shares
+from skdecompound._engine.mixture import Mixture, gamma_range, mean_nodes, node_shares
 from skdecompound._measure import LevyMeasure
 from skdecompound._typing import Array
 

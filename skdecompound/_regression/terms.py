@@ -9,9 +9,9 @@ from scipy import special
 
 from skdecompound._binning.ladder import cells_for_jumps
 from skdecompound._binning.table import Table
+from skdecompound._engine.spans import nodes_around
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._law.scoring import likelihoods
-from skdecompound._law.spans import nodes_around
 from skdecompound._typing import Array
 
 _FLOOR = 1e-7  # above the transform's noise; a row this unlikely no longer steers
@@ -68,9 +68,9 @@ def likelihood_terms(
     terms = np.zeros((len(Terms._fields), *means.shape))
     for own, rows in _batches(law, usual, (9 if by_size else 3) * len(means)):
         shifts = np.outer([0, 1, -1] if by_size else [0], steps[rows])
-        tells_sums = own.tells_sums(usual[rows] / law.rate)
+        resolves_sums = own.resolves_sums(usual[rows] / law.rate)
         found = _parabolas(
-            own, sizes[rows] * np.exp(shifts), means[:, rows], tells_sums
+            own, sizes[rows] * np.exp(shifts), means[:, rows], resolves_sums
         )
         terms[:3, :, rows] = found[:, 0]
         if by_size:
@@ -131,11 +131,13 @@ def _batches(
             yield own, batch
 
 
-def _parabolas(law: FittedLaw, sizes: Array, means: Array, tells_sums: Array) -> Array:
+def _parabolas(
+    law: FittedLaw, sizes: Array, means: Array, resolves_sums: Array
+) -> Array:
     """Return the value and two derivatives by the log mean, at each size and mean."""
     nodes, classes = nodes_around(means.ravel())
     classes = classes.reshape(3, 1, *means.shape)
-    points = np.broadcast_arrays(sizes[:, None], classes, tells_sums)
+    points = np.broadcast_arrays(sizes[:, None], classes, resolves_sums)
     values, exact, position = likelihoods(
         law, points[0].ravel(), points[1].ravel(), nodes / law.rate, points[2].ravel()
     )

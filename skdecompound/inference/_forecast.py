@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skdecompound._distributions.forecast import Forecast, MixedLaw, as_forecast, capped
+from skdecompound._distributions.increment import check_horizon
 from skdecompound._estimators._likelihood import LikelihoodDecompounder
-from skdecompound._fitting.evidence import weigh_evidence
 from skdecompound._inputs import parameters
-from skdecompound._law.distribution import check_horizon
-from skdecompound._law.evidence import Evidence
-from skdecompound._law.forecast import Forecast, MixedLaw, as_forecast, capped
+from skdecompound._tails.fit import measure_posterior
+from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Seed
 from skdecompound.inference._resampling import Resampler, check_estimator
@@ -99,7 +99,7 @@ def forecast(
     record = model._fit(X, None, sample_weight, exposure)
     check_horizon(model.rate_, span)
     with single_threaded_blas():
-        evidence = weigh_evidence(record.sample, record.estimate)
+        evidence = measure_posterior(record.sample, record.estimate)
         tails = evidence.table()
     parts = resampler.run(partial(_some_draws, evidence, span, limit))
     # A fitted drift is off by the mean of the Brownian steps seen.
@@ -109,7 +109,7 @@ def forecast(
 
 
 def _some_draws(
-    evidence: Evidence, span: float, limit: float, rng: np.random.Generator
+    evidence: MeasurePosterior, span: float, limit: float, rng: np.random.Generator
 ) -> tuple[MixedLaw, bool]:
     jumps = capped(evidence.draw(_DRAWS, rng), limit)
     jumps = jumps._replace(draws=jumps.draws * span)

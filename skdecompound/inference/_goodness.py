@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from skdecompound._binning.kinds import Discrete
 from skdecompound._estimators._base import FitRecord
 from skdecompound._fitting.estimate import point_of
-from skdecompound._fitting.misfit import Expected
+from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._typing import Array, Seed
 from skdecompound.inference._resampling import Resampler, fit_clone
 
@@ -94,11 +94,11 @@ def goodness_of_fit(
     resampler = Resampler(n_resamples, random_state, n_jobs, progress)
     model, record = fit_clone(estimator, X, sample_weight, exposure)
     sample, point = record.sample, point_of(record.estimate.result)
-    expected = Expected.of(sample, point)
+    expected = ExpectedFrequencies.of(sample, point)
     statistic = expected.anderson_darling()
     is_discrete = isinstance(sample.layout.kind, Discrete)
     if is_discrete and record.estimate.structure in ("", "free"):
-        expected = Expected.of(sample, _without_noise(expected, point))
+        expected = ExpectedFrequencies.of(sample, _without_noise(expected, point))
     replicate = partial(_refit_simulation, record, expected)
     null = np.array(resampler.run(replicate))
     as_far = np.count_nonzero(null >= statistic - 1e-9)
@@ -107,7 +107,7 @@ def goodness_of_fit(
     )
 
 
-def _without_noise(fit: Expected, masses: Array) -> Array:
+def _without_noise(fit: ExpectedFrequencies, masses: Array) -> Array:
     """Drop masses that sums of other jumps could explain within their sampling error.
 
     Left in, they let the simulated samples fit better than the real one can, and true
@@ -127,7 +127,7 @@ def _without_noise(fit: Expected, masses: Array) -> Array:
 
 
 def _refit_simulation(
-    record: FitRecord, fit: Expected, rng: np.random.Generator
+    record: FitRecord, fit: ExpectedFrequencies, rng: np.random.Generator
 ) -> tuple[float, bool]:
     rows = np.ceil(np.bincount(record.sample.classes, record.sample.weights) - 1e-9)
     counts = np.zeros(len(fit.chances))
@@ -140,4 +140,6 @@ def _refit_simulation(
         weights=counts[counts > 0],
     )
     result = record.procedure(sample).result
-    return Expected.of(sample, point_of(result)).anderson_darling(), result.converged
+    return ExpectedFrequencies.of(
+        sample, point_of(result)
+    ).anderson_darling(), result.converged

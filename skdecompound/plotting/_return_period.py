@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
+from skdecompound._distributions.increment import IncrementDistribution
 from skdecompound._inputs.columns import as_vector
-from skdecompound._law.distribution import IncrementDistribution
 from skdecompound._typing import Seed
 from skdecompound.inference import forecast
 from skdecompound.plotting import _style

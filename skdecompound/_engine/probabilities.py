@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, sparse, special
 
 from skdecompound._binning.sums import Sums
-from skdecompound._law.compound import Circle
+from skdecompound._engine.projection import Circle
 from skdecompound._typing import Array
 
 _ENTRIES_AT_ONCE = 2**21
@@ -216,6 +216,15 @@ class LatticeSheet:
             yield self._read(power) * chances[self.taps.classes]
             power = power * one_jump
 
+    def given_counts(self, point: Array, counts: Array) -> Iterator[Array]:
+        """Yield the values given each number of jumps."""
+        masses = point[: self.n_atoms]
+        one_jump = self.circle.transform(masses / masses.sum())[None]
+        power = np.ones_like(one_jump)
+        for step in np.diff(counts, prepend=0):
+            power = power * (one_jump if step == 1 else one_jump**step)
+            yield self._read(power)
+
 
 class SumSheet:
     """The chances of exact sums, on the event that every jump is an exact amount.
@@ -304,3 +313,10 @@ class SumSheet:
         for count in counts:
             at_taps = powers[min(count, len(powers) - 1), self.taps.cells]
             yield at_taps * (count < len(powers)) * np.exp(log_poisson(count, means))
+
+    def given_counts(self, point: Array, counts: Array) -> Iterator[Array]:
+        """Yield the values given each number of jumps."""
+        powers = self._powers(point, int(min(counts.max(), 100)) + 1)
+        for count in counts:
+            at_taps = powers[min(count, len(powers) - 1), self.taps.cells]
+            yield at_taps * (count < len(powers))

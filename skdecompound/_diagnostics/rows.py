@@ -7,7 +7,7 @@ import numpy as np
 
 from skdecompound._binning.layout import Layout
 from skdecompound._binning.table import Totals
-from skdecompound._fitting.order import pattern_in_order
+from skdecompound._diagnostics.order import pattern_in_order
 from skdecompound._typing import Array
 
 
@@ -31,7 +31,7 @@ def doubts_about_rows(rows: Rows, y: Any, totals: Totals, layout: Layout) -> lis
         ]
     spans = None if totals.spans is None else ordered.spans
     origin = layout.origin / (1.0 if spans is None else layout.step)
-    if pattern := pattern_in_order(ordered.x, spans, origin, layout.rough.zero_below):
+    if pattern := pattern_in_order(ordered.x, spans, origin, layout.pilot.zero_below):
         return [
             f"The rows are not alike: in their order, {pattern}. A fit that pools "
             "them takes busy periods for large jumps, and its rate is too low. Use "

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import special
 
 from skdecompound._binning.kinds import Noisy
+from skdecompound._engine.probabilities import log_poisson
+from skdecompound._engine.spans import span_stencil
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._law.sheets import log_poisson
-from skdecompound._law.spans import span_stencil
 from skdecompound._typing import Array
 
 _COLUMNS = 64
@@ -132,7 +132,7 @@ def _read(
         sizes if len(rows) == len(sizes) else sizes[rows],
         np.broadcast_to(classes[0], rows.shape),
         nodes,
-        law.tells_sums(own) & (exact or (law.cancels and not law.jumps.exact.any())),
+        law.resolves_sums(own) & (exact or (law.cancels and not law.jumps.exact.any())),
     )
     engine, point = law.engine(outcomes, nodes, masses)
     joint = engine.by_count(point, counts)

@@ -10,7 +10,8 @@ from scipy import fft, special
 
 from skdecompound._binning.grid import multiples
 from skdecompound._binning.lattice import common_unit
-from skdecompound._law.compound import (
+from skdecompound._engine.probabilities import log_poisson
+from skdecompound._engine.projection import (
     Circle,
     Projection,
     Sizes,
@@ -19,7 +20,6 @@ from skdecompound._law.compound import (
     circle_size,
     window,
 )
-from skdecompound._law.sheets import log_poisson
 from skdecompound._typing import Array
 
 _MAX_CELLS = 2**19

@@ -16,7 +16,7 @@ _LEAST_ROWS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Rough:
+class PilotEstimate:
     """The non-zero totals that are neither outliers nor sums of very many jumps."""
 
     totals: Table
@@ -72,7 +72,7 @@ class Rough:
         return np.where(spans > self.long_span, excess * stands_out, sizes)
 
 
-def rough_view(totals: Totals, origin: float, fallback: float) -> Rough:
+def pilot_estimate(totals: Totals, origin: float, fallback: float) -> PilotEstimate:
     """Look at the totals; ``fallback`` is the size assumed if all are zero."""
     whole = totals.table(origin)
     least = max(1e-12 * abs(origin), 1.5 * totals.slack)
@@ -100,7 +100,7 @@ def rough_view(totals: Totals, origin: float, fallback: float) -> Rough:
     magnitudes = np.abs(kept.values)
     largest = magnitudes.max()
     time = (kept.n + n_zeros) * float(np.average(spans.values, weights=spans.weights))
-    return Rough(
+    return PilotEstimate(
         totals=kept,
         n_zeros=n_zeros,
         spans=spans,

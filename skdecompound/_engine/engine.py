@@ -16,8 +16,14 @@ from scipy import sparse
 from skdecompound._binning.ladder import GROWTH, level_of
 from skdecompound._binning.outcomes import EXACT_SUM, WHOLE_BIN, Outcomes
 from skdecompound._binning.sums import Sums
-from skdecompound._law.compound import Projection, Sizes, angles, circle_size
-from skdecompound._law.sheets import Directions, LatticeSheet, Laws, SumSheet, Taps
+from skdecompound._engine.probabilities import (
+    Directions,
+    LatticeSheet,
+    Laws,
+    SumSheet,
+    Taps,
+)
+from skdecompound._engine.projection import Projection, Sizes, angles, circle_size
 from skdecompound._limits import check_transform
 from skdecompound._typing import Array
 
@@ -77,7 +83,7 @@ class Engine:
         signs = float(jumps.sizes.high.max() > 0) - float(jumps.sizes.low.min() < 0)
         self.side = 0.0 if jumps.diffusion else signs
 
-        reads, tells_sums = self._bin_reads(outcomes)
+        reads, resolves_sums = self._bin_reads(outcomes)
         is_sum = outcomes.readings == EXACT_SUM
         exact = _Reads(
             np.flatnonzero(is_sum),
@@ -86,16 +92,19 @@ class Engine:
             np.ones(is_sum.sum()),
         )
         if not jumps.exact.any():  # then the only sum to take out is no jump at all
-            quiet = reads.where(tells_sums & (reads.cells == 0))
+            quiet = reads.where(resolves_sums & (reads.cells == 0))
             quiet = quiet._replace(factors=-quiet.factors)
             exact = _Reads(*map(np.append, exact, quiet))
         elif jumps.exact.all():
-            reads, tells_sums = reads.where(~tells_sums), tells_sums[~tells_sums]
+            reads, resolves_sums = (
+                reads.where(~resolves_sums),
+                resolves_sums[~resolves_sums],
+            )
         widths = outcomes.level_cells[reads.classes]
         for n_cells in np.unique(widths):
             self._add_levels(reads.where(widths == n_cells), int(n_cells), None)
             if jumps.exact.any():
-                some = reads.where((widths == n_cells) & tells_sums)
+                some = reads.where((widths == n_cells) & resolves_sums)
                 some = some._replace(factors=-some.factors)
                 self._add_levels(some, int(n_cells), jumps.exact)
         if len(exact.rows):
@@ -278,6 +287,16 @@ class Engine:
     def by_count(self, point: Array, counts: Array) -> Array:
         """Split the chances by the number of jumps, for a run of such numbers."""
         parts = [np.array(list(s.by_count(point, counts))).T for s in self.sheets]
+        return (
+            self._mixed(parts) if parts else np.zeros((self._n_outcomes, len(counts)))
+        )
+
+    def given_counts(self, point: Array, counts: Array) -> Array:
+        """Return P(outcome | k jumps), of shape (n_outcomes, n_counts).
+
+        The counts are whole numbers that rise, in steps of any length.
+        """
+        parts = [np.array(list(s.given_counts(point, counts))).T for s in self.sheets]
         return (
             self._mixed(parts) if parts else np.zeros((self._n_outcomes, len(counts)))
         )

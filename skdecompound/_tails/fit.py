@@ -4,10 +4,10 @@ import numpy as np
 
 from skdecompound._binning.kinds import Discrete, FewAmounts
 from skdecompound._binning.sample import BinnedSample
+from skdecompound._engine.probabilities import Directions
 from skdecompound._fitting.estimate import Estimate, point_of
-from skdecompound._law.evidence import Evidence
-from skdecompound._law.sheets import Directions
 from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._typing import Array
 
 _BODY_CUTS = [0.3, 0.55, 0.75, 0.9, 0.97, 0.995]
@@ -15,7 +15,7 @@ _LEAST_HEAP = 3.5  # jumps of the one largest size, which show a cap
 _SMALL_INTEGERS = 16
 
 
-def weigh_evidence(sample: BinnedSample, estimate: Estimate) -> Evidence:
+def measure_posterior(sample: BinnedSample, estimate: Estimate) -> MeasurePosterior:
     grid, layout, point = sample.grid, sample.layout, point_of(estimate.result)
     loss, masses = LikelihoodLoss(sample), estimate.result.masses
     # The expected number of jumps of each size behind the totals, given them.
@@ -49,7 +49,7 @@ def weigh_evidence(sample: BinnedSample, estimate: Estimate) -> Evidence:
     covariance = np.linalg.inv(sample.n * information + np.eye(len(moves)))
     # How much the totals tell of a tail's shape, beside what its jumps would.
     told = 1 / covariance.diagonal()[:2] / (slopes**2 @ counts + 1)
-    return Evidence(
+    return MeasurePosterior(
         atoms=np.append(grid.atoms, layout.far.values),
         masses=np.append(masses, sample.far_masses) / layout.step,
         counts=np.append(counts, sample.n * sample.far_masses),

@@ -12,7 +12,7 @@ from skdecompound._binning.repeats import misrounded_sums
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Table, Totals
 from skdecompound._fitting.estimate import point_of
-from skdecompound._fitting.misfit import Expected
+from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound.descent import DescentResult
 
@@ -22,7 +22,7 @@ def doubts_about_fit(
 ) -> list[str]:
     """List the causes found; ``k`` is where a final CoF fit cut its series."""
     table = totals.table(sample.layout.origin)
-    jumps = table.where(np.abs(table.values) > sample.layout.rough.zero_below)
+    jumps = table.where(np.abs(table.values) > sample.layout.pilot.zero_below)
     if totals.n < 10 or 0 < jumps.n < 5:
         return [
             f"Too little data: {totals.n:.0f} row(s) with {jumps.n:.0f} non-zero "
@@ -31,13 +31,13 @@ def doubts_about_fit(
     if not jumps.n:
         return []
     rate = float(result.masses.sum())
-    expected = cache(partial(Expected.of, sample, point_of(result)))
+    expected = cache(partial(ExpectedFrequencies.of, sample, point_of(result)))
     doubts = [
         *(
             list(_noise_around_zero(sample, table))
             or _too_many_jumps(sample, table, rate)
         ),
-        *_series_too_short(max(rate, sample.rough_rate), k, sample.n),
+        *_series_too_short(max(rate, sample.pilot_rate), k, sample.n),
         *_huge_totals(sample, jumps),
         *(list(_beyond_one_lattice(sample)) or _grid_too_coarse(sample, jumps)),
         *_repeats_off_the_grid(sample, jumps),
@@ -136,8 +136,8 @@ def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[str]:
             "jumps within the support or grid can't produce such outliers. Check "
             "them, or use support='auto'."
         )
-    elif np.abs(layout.far.values).max() > layout.rough.ceiling:
-        outliers = jumps.where(np.abs(jumps.values) > layout.rough.ceiling)
+    elif np.abs(layout.far.values).max() > layout.pilot.ceiling:
+        outliers = jumps.where(np.abs(jumps.values) > layout.pilot.ceiling)
         yield (
             f"{outliers.n:.0f} total(s), up to {np.abs(outliers.values).max():.4g}, "
             "are outliers, over a thousand times the rest. Each was taken for one "
@@ -148,18 +148,18 @@ def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[str]:
 
 def _beyond_one_lattice(sample: BinnedSample) -> Iterator[str]:
     """Speak up where the paper's methods lose what nested lattices would keep."""
-    layout, grid, rough = sample.layout, sample.grid, sample.layout.rough
+    layout, grid, pilot = sample.layout, sample.grid, sample.layout.pilot
     if layout.request.nested or layout.kind.noise or not layout.request.is_automatic:
         return
-    sizes, masses = rough.measure
+    sizes, masses = pilot.measure
     # The sampling error of the jumps' distribution function, as zeros tell the rate.
-    error = np.sqrt(np.expm1(min(rough.rate, 20)) / sample.n) / rough.rate
-    tolerance = (0.02 + 3.5 * error) * rough.rate
+    error = np.sqrt(np.expm1(min(pilot.rate, 20)) / sample.n) / pilot.rate
+    tolerance = (0.02 + 3.5 * error) * pilot.rate
     inner = np.abs(sizes) < 0.99 * grid.cell
     lost = max(masses[inner & (sizes > 0)].sum(), masses[inner & (sizes < 0)].sum())
     cause = None
     if lost > tolerance:
-        cause = f"about {lost / rough.rate:.0%} of the jumps are smaller than that"
+        cause = f"about {lost / pilot.rate:.0%} of the jumps are smaller than that"
     elif masses[np.abs(sizes) > layout.ceiling].sum() > tolerance:
         cause = f"{sample.n_far:.0f} totals lie beyond it, each taken for one jump"
     if cause:
@@ -214,7 +214,9 @@ def _repeats_off_the_grid(sample: BinnedSample, jumps: Table) -> Iterator[str]:
 
 
 def _support_too_narrow(
-    sample: BinnedSample, result: DescentResult, expected: Callable[[], Expected]
+    sample: BinnedSample,
+    result: DescentResult,
+    expected: Callable[[], ExpectedFrequencies],
 ) -> Iterator[str]:
     masses, kind = result.masses, sample.layout.kind
     request, atoms = sample.layout.request, sample.grid.atoms
@@ -254,7 +256,7 @@ def _support_too_narrow(
                 )
 
 
-def _poor_fit(expected: Expected) -> Iterator[str]:
+def _poor_fit(expected: ExpectedFrequencies) -> Iterator[str]:
     distance = expected.kolmogorov_distance()
     if distance > 0.025 + 1.3 / np.sqrt(expected.sample.n):
         yield (
@@ -265,14 +267,14 @@ def _poor_fit(expected: Expected) -> Iterator[str]:
         )
 
 
-def _zeros_missed(fit: Expected) -> Iterator[str]:
+def _zeros_missed(fit: ExpectedFrequencies) -> Iterator[str]:
     sample = fit.sample
     if sample.layout.kind.noise:
         return
     expected = max(sample.n * float(fit.shares[fit.outcomes.cells == 0].sum()), 0.5)
     miss = abs(np.log(expected / sample.n_zeros))
     error = np.sqrt(max(1 / max(expected, sample.n_zeros) - 1 / sample.n, 1e-12))
-    if miss > max(4 * error, 0.1 * sample.rough_rate):
+    if miss > max(4 * error, 0.1 * sample.pilot_rate):
         yield (
             f"The fit expects {expected:.0f} zeros, but the totals have "
             f"{sample.n_zeros:.0f}, so its rate is doubtful. Small jumps may be lost "

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 from scipy.stats import qmc
 
-from skdecompound._law.mixture import Mixture
-from skdecompound._law.pareto import TailPosterior, log_survival
+from skdecompound._engine.mixture import Mixture
+from skdecompound._tails.pareto import TailPosterior, log_survival
 from skdecompound._typing import Array
 
 # Edges of the tail's cells, in median excesses: 4% apart, and wider from far out.
@@ -20,7 +20,7 @@ _WIDENING = 1.4  # of the draws of the mean, so that a few of them reach its far
 
 
 @dataclass(eq=False)
-class Evidence:
+class MeasurePosterior:
     """A regressor stores these fields as a plain dict, so they are a stored format.
 
     Pairs are for the negative and the positive side. The covariance is of each tail's

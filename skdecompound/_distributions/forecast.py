@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skdecompound._law.distribution import IncrementDistribution
-from skdecompound._law.mixture import Mixture
-from skdecompound._law.whole import merged
+from skdecompound._distributions.increment import IncrementDistribution
+from skdecompound._engine.mixture import Mixture
+from skdecompound._engine.whole import merged
 from skdecompound._measure import LevyMeasure
 from skdecompound._typing import Array
 from skdecompound._warnings import warn

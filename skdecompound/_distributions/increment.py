@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 from scipy.optimize import elementwise
 
+from skdecompound._distributions.unseen import Unseen
+from skdecompound._engine.mixture import Mixture
+from skdecompound._engine.whole import spread_density, total_law
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_numbers
-from skdecompound._law.mixture import Mixture
-from skdecompound._law.unseen import Unseen
-from skdecompound._law.whole import spread_density, total_law
 from skdecompound._limits import MAX_JUMPS
 from skdecompound._measure import SAME_SIZE, LevyMeasure
 from skdecompound._pickling import PickledByPublicName

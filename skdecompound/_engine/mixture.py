@@ -10,8 +10,8 @@ from skdecompound._binning.ladder import GROWTH, bin_centres, cells_for_jumps
 from skdecompound._binning.lattice import common_unit
 from skdecompound._binning.outcomes import Outcomes
 from skdecompound._binning.sums import Sums
-from skdecompound._law.compound import Sizes, window
-from skdecompound._law.engine import Engine, Jumps
+from skdecompound._engine.engine import Engine, Jumps
+from skdecompound._engine.projection import Sizes, window
 from skdecompound._typing import Array
 
 _LEVEL_CELLS, _MOST_EXACT_CELLS = 1018, 8192

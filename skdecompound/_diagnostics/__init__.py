@@ -1,0 +1,1 @@
+"""Reasons not to trust a fit, each with its cause and its remedy."""

@@ -1,0 +1,1 @@
+"""The distributions that users hold: of an increment, and of a forecast."""

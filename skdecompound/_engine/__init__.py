@@ -1,0 +1,1 @@
+"""The probabilities of totals under a Levy measure, and their derivatives."""

@@ -1,0 +1,1 @@
+"""The posterior of the Levy measure, with tails beyond the largest jump seen."""
