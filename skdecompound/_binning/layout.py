@@ -7,7 +7,7 @@ import numpy as np
 
 from skdecompound._binning.explicit import explicit_grid
 from skdecompound._binning.grid import TAIL_RESOLUTION, Grid, lattice_grid, multiples
-from skdecompound._binning.kinds import Continuous, Discrete, Kind, OnLattice, classify
+from skdecompound._binning.kinds import Continuous, Kind, classify
 from skdecompound._binning.ladder import cells_for_jumps, whole_level
 from skdecompound._binning.nested import gets_nested_grid, nested_grid
 from skdecompound._binning.pilot import PilotEstimate, pilot_estimate
@@ -40,7 +40,7 @@ class Layout:
     @property
     def cancels(self) -> bool:
         """Say whether jumps that cancel on the lattice would not do so in the data."""
-        return isinstance(self.kind, Continuous) and self.grid.is_signed
+        return self.kind.has_density and self.grid.is_signed
 
     @property
     def amount_masses(self) -> Array:
@@ -88,9 +88,7 @@ def choose_layout(
         level_cells = int(reach)
         if request.nested and not is_fixed:
             reach = np.inf
-            level_cells = (
-                1024 if request.is_automatic and isinstance(kind, OnLattice) else 4096
-            )
+            level_cells = 1024 if request.is_automatic and kind.jump_unit else 4096
         else:
             check_transform(
                 4 * widest, "Use a larger grid_spacing or a narrower support"
@@ -127,18 +125,18 @@ def _one_lattice(
     if min_jump is None:
         min_jump = _MIN_JUMP_SIGMAS * kind.noise
     coarsest_cell = np.inf
-    if kind.noise:
+    if kind.is_noisy:
         shortest = 1.0 if spans is None else max(spans.min(), 1 / 16)
         coarsest_cell = kind.noise * np.sqrt(shortest) / _CELLS_PER_SIGMA
     if request.atoms is not None:
         atoms = request.atoms[np.abs(request.atoms) >= min_jump * (1 - 1e-9)]
         if not len(atoms):
             raise EmptyGridError(f"min_jump={min_jump:.4g} is above every atom of grid")
-        return explicit_grid(atoms, isinstance(kind, Discrete), coarsest_cell)
+        return explicit_grid(atoms, kind.is_discrete, coarsest_cell)
     spacing, regular = choose_spacing(request, kind, pilot)
     stride = int(max(1, np.ceil(spacing / coarsest_cell - 1e-9)))
     sides = choose_blocks(
-        request, table, spacing, regular, min_jump, stride, bool(kind.noise)
+        request, table, spacing, regular, min_jump, stride, kind.is_noisy
     )
     return lattice_grid(sides, spacing, stride)
 

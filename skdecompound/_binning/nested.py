@@ -3,7 +3,7 @@
 import numpy as np
 
 from skdecompound._binning.grid import TAIL_RESOLUTION, Grid, lattice_grid
-from skdecompound._binning.kinds import Continuous, Kind
+from skdecompound._binning.kinds import Kind
 from skdecompound._binning.ladder import snap, whole_level
 from skdecompound._binning.pilot import PilotEstimate
 from skdecompound._binning.request import EmptyGridError, Request
@@ -17,7 +17,7 @@ _DEEPEST = 1e-90  # the finest cell, over the largest total
 
 
 def gets_nested_grid(request: Request, kind: Kind) -> bool:
-    return request.nested and request.is_automatic and not (kind.unit or kind.noise)
+    return request.nested and request.is_automatic and not (kind.unit or kind.is_noisy)
 
 
 def nested_grid(
@@ -28,7 +28,7 @@ def nested_grid(
     least = request.min_jump or 0.0
     amounts = kind.amounts.values
     allowed = (amounts >= low) & (amounts <= high) & (np.abs(amounts) >= least)
-    if not isinstance(kind, Continuous) and allowed.all():
+    if kind.has_only_amounts and allowed.all():
         cell = float(np.abs(amounts).min()) / 16
         spacing = float(np.diff(np.sort(np.append(amounts, 0.0))).min())
         cells = amounts / cell

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skdecompound._binning.grid import graded_edges
-from skdecompound._binning.kinds import FewAmounts, Kind, OnLattice
+from skdecompound._binning.kinds import Kind
 from skdecompound._binning.pilot import PilotEstimate
 from skdecompound._binning.repeats import aligned_spacing
 from skdecompound._binning.request import EmptyGridError, Request
@@ -23,9 +23,9 @@ def choose_spacing(
         bulk = float(sizes.quantile(0.9)) / request.spacing
         check_atoms(bulk)
         return request.spacing, max(2048, bulk)
-    if isinstance(kind, OnLattice):
+    if kind.jump_unit:
         return kind.unit, 1024
-    if isinstance(kind, FewAmounts) and sizes.quantile(0.75) <= 2048 * kind.resolution:
+    if kind.has_only_amounts and sizes.quantile(0.75) <= 2048 * kind.resolution:
         return kind.resolution, 1024
     # Without zeros the jumps cannot be told, and a very fine grid only costs time.
     finest = 256 if pilot.n_zeros else 32

@@ -7,7 +7,7 @@ import numpy as np
 
 from skdecompound._binning.grid import Grid, project
 from skdecompound._binning.layout import Layout
-from skdecompound._binning.outcomes import Outcomes, locate, to_cells
+from skdecompound._binning.outcomes import Outcomes, locate
 from skdecompound._binning.table import Table, Totals
 from skdecompound._typing import Array
 
@@ -66,11 +66,10 @@ class BinnedSample:
     @cached_property
     def quiet_share(self) -> float:
         """The share of rows that show no jump."""
-        if not (noise := self.layout.kind.noise):
-            return self.n_zeros / self.n
-        deviation = noise / self.grid.cell * np.sqrt(self.spans[self.classes])
-        within = self.weights[np.abs(self.outcomes.cells) <= deviation].sum()
-        return float(min(within / self.n / 0.7, 1.0))
+        sizes = self.outcomes.cells * self.grid.cell
+        return self.layout.kind.quiet_share(
+            sizes, self.spans[self.classes], self.weights
+        )
 
     @property
     def pilot_rate(self) -> float:
@@ -92,11 +91,11 @@ class BinnedSample:
         """A first guess at the masses, with a little on every atom."""
         grid, kind, pilot = self.grid, self.layout.kind, self.layout.pilot
         masses, spread = np.zeros(len(grid)), ~grid.exact
-        if kind.noise:
+        if kind.is_noisy:
             masses = self.empirical_masses()
         else:
             masses[grid.exact] = self.layout.amount_masses
-        if spread.any() and not kind.noise:
+        if spread.any() and not kind.is_noisy:
             measure = pilot.measure
             if grid.exact.any():
                 alone = self.layout.sums.find(measure.values / grid.cell) < 0
@@ -125,10 +124,8 @@ def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
             layout.far.values, jumps[~near], far_weights * far_rate / n_far
         )
 
-    sizes, weights = sizes[near], totals.weights[near]
-    if kind.unit and not kind.noise:
-        sizes = np.rint(sizes / kind.unit) * kind.unit
-    cells = to_cells(sizes, grid.cell, None if kind.noise else pilot.zero_below)
+    sizes, weights = kind.on_unit(sizes[near]), totals.weights[near]
+    cells = kind.to_cells(sizes, grid.cell, pilot.zero_below)
     classes, spans = np.zeros(len(cells), dtype=int), np.ones(1)
     if totals.spans is not None:
         classes, spans = _exposure_classes(totals.spans[near], weights, layout)
@@ -155,7 +152,7 @@ def _exposure_classes(
             return distinct.searchsorted(spans), distinct
     # Classes narrow as the jumps in a row grow many, to stay within Poisson noise.
     position = 8 * np.sqrt(layout.pilot.rate * spans)
-    if layout.kind.noise:
+    if layout.kind.is_noisy:
         position += np.log(spans) / 0.15
     position = np.rint(position - position.min())
     if position.max() > _MAX_CLASSES:

@@ -6,7 +6,6 @@ from functools import cache, partial
 import numpy as np
 from scipy import special
 
-from skdecompound._binning.kinds import Continuous, Discrete
 from skdecompound._binning.lattice import off_lattice
 from skdecompound._binning.repeats import misrounded_sums
 from skdecompound._binning.sample import BinnedSample
@@ -51,7 +50,7 @@ def doubts_about_fit(
 def _noise_around_zero(sample: BinnedSample, table: Table) -> Iterator[str]:
     """Speak up if zero is just one more value amid totals of both signs."""
     zero = np.abs(table.values).argmin()
-    if sample.layout.kind.noise or not (
+    if sample.layout.kind.is_noisy or not (
         sample.n_zeros and 2 <= zero < len(table.values) - 2
     ):
         return
@@ -72,7 +71,7 @@ def _too_many_jumps(sample: BinnedSample, table: Table, rate: float) -> Iterator
         "With so many jumps in a step, their sizes can't be told from the totals. "
         "Use shorter periods"
     )
-    if not layout.kind.noise and sample.n_zeros < max(1, sample.n / 1000):
+    if not layout.kind.is_noisy and sample.n_zeros < max(1, sample.n / 1000):
         common = table.weights.argmax()
         if not layout.request.fit_drift and table.weights[common] >= max(
             3, table.n / 4
@@ -85,7 +84,7 @@ def _too_many_jumps(sample: BinnedSample, table: Table, rate: float) -> Iterator
                 "If empty periods were dropped, put them back as zeros."
             )
             return
-    if not (layout.kind.noise or sample.n_zeros):
+    if not (layout.kind.is_noisy or sample.n_zeros):
         yield (
             f"The totals have no zeros, so the rate of jumps is unknown. {remedy}, and "
             "keep empty periods as zeros. If the totals were centred (StandardScaler) "
@@ -94,12 +93,12 @@ def _too_many_jumps(sample: BinnedSample, table: Table, rate: float) -> Iterator
         )
         return
     quiet = float(sample.weights @ np.exp(-rate * sample.spans[sample.classes]))
-    if layout.kind.noise:
+    if layout.kind.is_noisy:
         too_many = quiet < 0.05 * sample.n
     else:
         quiet = min(quiet, sample.n_zeros)
         needed = max(min(15, sample.n / 12), sample.n / 1000)
-        if sample.grid.is_signed and isinstance(layout.kind, Discrete):
+        if sample.grid.is_signed and layout.kind.is_discrete:
             # Zeros also come from jumps that cancel, so only the transform shows the
             # rate, and it must stand clear of its noise.
             needed = max(needed, min(2 * np.sqrt(sample.n), sample.n / 5))
@@ -108,7 +107,11 @@ def _too_many_jumps(sample: BinnedSample, table: Table, rate: float) -> Iterator
         yield (
             f"Too many jumps a step: only about {quiet:.0f} of {sample.n:.0f} periods "
             f"are zeros without any jump. {remedy}, and keep empty periods as zeros."
-            + ("" if layout.kind.noise else " If those show noise, use fit_sigma=True.")
+            + (
+                ""
+                if layout.kind.is_noisy
+                else " If those show noise, use fit_sigma=True."
+            )
         )
 
 
@@ -149,7 +152,7 @@ def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[str]:
 def _beyond_one_lattice(sample: BinnedSample) -> Iterator[str]:
     """Speak up where the paper's methods lose what nested lattices would keep."""
     layout, grid, pilot = sample.layout, sample.grid, sample.layout.pilot
-    if layout.request.nested or layout.kind.noise or not layout.request.is_automatic:
+    if layout.request.nested or layout.kind.is_noisy or not layout.request.is_automatic:
         return
     sizes, masses = pilot.measure
     # The sampling error of the jumps' distribution function, as zeros tell the rate.
@@ -171,12 +174,10 @@ def _beyond_one_lattice(sample: BinnedSample) -> Iterator[str]:
 
 def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[str]:
     layout, grid = sample.layout, sample.grid
-    if layout.kind.noise:
+    if layout.kind.is_noisy:
         return
     if layout.kind.unit:
-        multiples = (
-            np.rint(jumps.values / layout.kind.unit) * layout.kind.unit / grid.cell
-        )
+        multiples = layout.kind.on_unit(jumps.values) / grid.cell
         missed = off_lattice(multiples) & (
             np.abs(multiples) <= layout.ceiling / grid.cell
         )
@@ -230,7 +231,7 @@ def _support_too_narrow(
         impossible = likelihood.impossible(generous)
     remedy = "Widen support or grid, lower min_jump, or leave them at 'auto'."
     # A density always has a few totals below the sizes that a grid's first atom covers.
-    stray = 0.02 * (sample.n - sample.n_zeros) * isinstance(kind, Continuous)
+    stray = 0.02 * (sample.n - sample.n_zeros) * kind.has_density
     if sample.weights[impossible].sum() > stray:
         example = (
             sample.outcomes.cells[impossible][0] * sample.grid.cell
@@ -241,7 +242,7 @@ def _support_too_narrow(
             "are impossible or nearly so for jumps in the support, from "
             f"{atoms[0]:.4g} to {atoms[-1]:.4g}: the grid can't produce them. {remedy}"
         )
-    elif isinstance(kind, Continuous) and not kind.amounts.n and len(masses) > 3:
+    elif kind.has_density and not kind.amounts.n and len(masses) > 3:
         eighths = np.histogram(atoms, 8, weights=masses)[0]
         for end, inner in ((0, slice(1, 4)), (-1, slice(-4, -1))):
             outward = (atoms[end] > 0) == bool(end)
@@ -269,7 +270,7 @@ def _poor_fit(expected: ExpectedFrequencies) -> Iterator[str]:
 
 def _zeros_missed(fit: ExpectedFrequencies) -> Iterator[str]:
     sample = fit.sample
-    if sample.layout.kind.noise:
+    if sample.layout.kind.is_noisy:
         return
     expected = max(sample.n * float(fit.shares[fit.outcomes.cells == 0].sum()), 0.5)
     miss = abs(np.log(expected / sample.n_zeros))

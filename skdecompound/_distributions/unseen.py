@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdecompound._binning.caps import is_cap
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._typing import Array
 
@@ -29,11 +30,10 @@ class Unseen(NamedTuple):
             seen = measure.masses[own].cumsum() * time
             if not len(own) or seen[-1] < 2:
                 continue
-            ranks = seen.searchsorted([0.7, 3.0, min(7, seen[-1])]).clip(
-                max=len(own) - 1
-            )
-            largest, third, tenth = measure.atoms[own[ranks]]
-            if largest / third > 1.02:  # or else it is a cap
+            ranks = seen.searchsorted([0.7, min(7, seen[-1])]).clip(max=len(own) - 1)
+            largest, tenth = measure.atoms[own[ranks]]
+            atoms, jumps = measure.atoms[own], measure.masses[own] * time
+            if not is_cap(atoms, jumps, atoms, jumps).any():
                 growth = min(largest / tenth, 100.0)
                 counts = -np.diff(0.7 * 10.0**-_DECADES, append=0) * horizon / time
                 sizes = largest * growth ** (_DECADES + 0.25)

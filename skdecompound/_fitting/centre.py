@@ -43,7 +43,7 @@ def centred_sample(totals: Totals, request: Request) -> BinnedSample:
     good_enough = min(distance for distance, *_ in trials) + 0.3 / np.sqrt(totals.n)
     _, sample, scalars = next(trial for trial in trials if trial[0] <= good_enough)
     layout = sample.layout
-    if layout.kind.noise:
+    if layout.kind.is_noisy:
         with suppress(EmptyGridError):
             return binned(*drift_and_sigma(layout, scalars))
     return binned(layout.origin, layout.kind.noise) if request.nested else sample

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from skdecompound._binning.kinds import Continuous
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._fitting.criterion import atom_freedom, criterion
+from skdecompound._fitting.criterion import criterion
 from skdecompound._fitting.estimate import Estimate, point_of
 from skdecompound._fitting.least_squares import fit_combined
 from skdecompound._fitting.smooth import LEAST_ATOMS, fit_smooth, size_ranges
@@ -28,7 +27,7 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
     can_smooth = starts[0][: len(sample.grid)].any() and (
         np.count_nonzero(ranges[1] > ranges[0]) >= LEAST_ATOMS
     )
-    has_density = isinstance(sample.layout.kind, Continuous)
+    has_density = sample.layout.kind.has_density
     if can_smooth and (structure == "smooth" or (structure == "auto" and has_density)):
         return fit_smooth(likelihood, min(starts, key=likelihood.value), descent)
 
@@ -45,11 +44,7 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
     candidates = [sparse, _counted(free, "free")]
 
     def cost(estimate: Estimate) -> float:
-        each = (
-            1
-            if estimate.structure == "smooth"
-            else atom_freedom(bool(sample.layout.kind.noise))
-        )
+        each = 1 if estimate.structure == "smooth" else sample.layout.kind.atom_freedom
         log_likelihood = -sample.n * likelihood.value(point_of(estimate.result))
         return criterion(log_likelihood, each * estimate.degrees_of_freedom)
 
@@ -80,7 +75,7 @@ def _starts(likelihood: LikelihoodLoss) -> list[Array]:
     """
     sample = likelihood.sample
     guesses, scalars = [sample.pilot_masses], likelihood.first_scalars
-    if sample.on_one_lattice and not isinstance(sample.layout.kind, Continuous):
+    if sample.on_one_lattice and not sample.layout.kind.has_density:
         combined = fit_combined(sample, _QUICK).result
         scalars = np.maximum(combined.scalars, likelihood.scalar_floors)
         empirical = sample.empirical_masses()

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._binning.kinds import Discrete
 from skdecompound._binning.ladder import bin_centres
 from skdecompound._binning.outcomes import EXACT_SUM, REST_OF_BIN, WHOLE_BIN, Outcomes
 from skdecompound._binning.sample import BinnedSample
@@ -63,7 +62,7 @@ class ExpectedFrequencies(NamedTuple):
         )
         grid = sample.grid
         if (
-            isinstance(sample.layout.kind, Discrete)
+            sample.layout.kind.is_discrete
             and grid.has_blocks
             and grid.cell < grid.spacing
         ):

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, signal
 
+from skdecompound._binning.caps import is_cap
 from skdecompound._binning.grid import nearest
-from skdecompound._binning.kinds import Continuous, Discrete
-from skdecompound._binning.lattice import off_lattice
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.criterion import criterion
 from skdecompound._fitting.estimate import Estimate, on_whole_grid
@@ -21,6 +20,7 @@ from skdecompound.descent._minimize import Descent
 
 LEAST_ATOMS = 4
 _WIDEST_LINEAR = 60  # no law that a linear axis suits has a wider ratio of sizes
+_SPLINE_SPILL = 0.5  # a spline can't end at once: its mass past a cap, over the cap's
 
 
 class _Shape(NamedTuple):
@@ -44,25 +44,10 @@ _THROUGH_ZERO = _Shape(1.0, 3)
 
 def size_ranges(sample: BinnedSample) -> Array:
     """Return the sizes each atom stands for: empty where the totals rule them out."""
-    kind, grid = sample.layout.kind, sample.grid
-    ranges = np.array(grid.bounds(from_zero=isinstance(kind, Continuous)))
-    if kind.noise:
-        return ranges
-    allowed = ranges.copy()
-    if kind.unit > 1.5 * grid.cell and not grid.has_blocks:
-        # Jumps lie on the totals' lattice, even where the grid is finer.
-        on_lattice = ~off_lattice(grid.atoms / kind.unit)
-        allowed = grid.atoms + np.outer([-0.5, 0.5], kind.unit * on_lattice)
-    if not sample.extent[0] < 0 < sample.extent[1]:
-        # Totals of one sign come from jumps no smaller than the least: a sharp edge.
-        side = -1 if sample.extent[0] else 1
-        edge = sample.layout.pilot.sizes.values[0] - grid.cell / 50
-        if isinstance(kind, Discrete):
-            edge -= max(kind.unit, grid.cell) / 2
-        allowed = side * np.maximum(
-            side * allowed, edge if edge > grid.cell / 2 else 0.0
-        )
-    return allowed if np.any(allowed[1] > allowed[0]) else ranges
+    low, high = sample.extent
+    side = 0 if low < 0 < high else -1 if low else 1
+    least_total = side * sample.layout.pilot.sizes.values[0]
+    return sample.layout.kind.possible_ranges(sample.grid, least_total)
 
 
 def fit_smooth(
@@ -131,7 +116,7 @@ def _shapes(sample: BinnedSample, ranges: Array) -> list[_Shape]:
     least, most = rough.sizes.quantile(np.array([0.1, 1 - 1e-12])) / rough.typical_size
     shapes = [_LOGARITHMIC]
     if ranges.min() < 0 < ranges.max():
-        shapes = [_THROUGH_ZERO] + shapes * (not sample.layout.kind.noise)
+        shapes = [_THROUGH_ZERO] + shapes * (not sample.layout.kind.is_noisy)
     if max(most, 1 / least) < _WIDEST_LINEAR:
         shapes = [_EXPONENTIAL, _NORMAL, *shapes]
     return shapes
@@ -196,15 +181,17 @@ def _design(axis: Array, masses: Array, n_jumps: float, order: int) -> Array:
 
 
 def _cut_at_cap(sample: BinnedSample, ranges: Array, spread: Array) -> Array | None:
-    """End the density at the heaviest amount, if little of it lies beyond."""
+    """End the density at the heaviest amount, if that may be a cap."""
     sizes, masses = sample.layout.kind.amounts
     if not len(sizes):
         return None
-    cap = sizes[masses.argmax()]
-    beyond = spread[sample.grid.atoms / cap > 1.05].sum()
+    heaviest = masses.argmax(axis=0, keepdims=True)
+    heap, counts = sample.n * masses[heaviest], sample.n * spread
+    if not is_cap(sizes[heaviest], heap, sample.grid.atoms, counts, _SPLINE_SPILL)[0]:
+        return None
+    cap = sizes[heaviest[0]]
     cut = np.minimum(ranges, cap) if cap > 0 else np.maximum(ranges, cap)
-    enough = np.count_nonzero(cut[1] > cut[0]) >= LEAST_ATOMS
-    return cut if enough and beyond < min(masses.max() / 2, spread.sum() / 10) else None
+    return cut if np.count_nonzero(cut[1] > cut[0]) >= LEAST_ATOMS else None
 
 
 def _cuts_at_cliffs(sizes: Array, ranges: Array, masses: Array) -> Iterator[Array]:

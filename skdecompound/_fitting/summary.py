@@ -3,7 +3,6 @@
 import numpy as np
 
 from skdecompound._binning.grid import TAIL_RESOLUTION, nearest
-from skdecompound._binning.kinds import Continuous, FewAmounts
 from skdecompound._binning.layout import Layout
 from skdecompound._binning.nested import gets_nested_grid
 from skdecompound._binning.sample import BinnedSample
@@ -18,7 +17,7 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
     drift, sigma = drift_and_sigma(layout, estimate.result.scalars)
     masses, ranges = estimate.result.masses, estimate.ranges
     if ranges is None:
-        ranges = np.array(grid.bounds(from_zero=isinstance(kind, Continuous)))
+        ranges = kind.size_ranges(grid)
         # What the solver leaves at an atom where the gradient is exactly zero.
         dust = min(1e-8 * masses.sum(), 1e-3 / sample.n)
         masses = np.where(masses > dust, masses, 0.0)
@@ -28,7 +27,7 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
         atoms, sizes, amount_masses, masses = _drawn_out(layout, masses)
     far, spread = layout.far, ~grid.exact
     ends = np.array(sample.extent + grid.extent, dtype=float)
-    refinement = refinement_for(np.ptp(ends)) if kind.noise else 1
+    refinement = refinement_for(np.ptp(ends)) if kind.is_noisy else 1
     seen = np.append(ends[:2], far.values)
     level_cells = reading_cells(np.abs(ends).max(), refinement)
     if gets_nested_grid(layout.request, kind):
@@ -46,7 +45,7 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
             0.4 * np.maximum(np.abs(sizes) / 256, grid.cell),
             np.abs(far.values) / TAIL_RESOLUTION,
         ),
-        point_is_exact=np.append(sizes != 0, (far.weights == 1) & (not kind.noise)),
+        point_is_exact=np.append(sizes != 0, (far.weights == 1) & (not kind.is_noisy)),
         is_smooth=estimate.ranges is not None,
         cell=float(grid.cell),
         spacing=float(grid.spacing),
@@ -54,7 +53,7 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
         level_cells=level_cells,
         drift=drift / layout.step,
         sigma=sigma / layout.step**0.5,
-        kind_name=type(kind).__name__,
+        kind_name=kind.name,
         cancels=layout.cancels,
         unit=kind.unit,
         resolution=kind.resolution,
@@ -66,7 +65,7 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
         degrees_of_freedom=estimate.degrees_of_freedom
         + len(far.values)
         + layout.request.fit_drift
-        + bool(kind.noise),
+        + kind.is_noisy,
     )
 
 
@@ -82,7 +81,7 @@ def _drawn_out(layout: Layout, masses: Array) -> tuple[Array, Array, Array, Arra
     sizes, pilot, host = sizes[inside], pilot[inside], host[inside]
     wanted = np.bincount(host, pilot, len(grid))
     taken = np.minimum(wanted, masses)
-    if isinstance(layout.kind, FewAmounts):
+    if layout.kind.has_only_amounts:
         taken = masses * (wanted > 0)
     atoms = sizes if layout.request.is_automatic else grid.atoms[host]
     return atoms, sizes, pilot / wanted[host] * taken[host], masses - taken

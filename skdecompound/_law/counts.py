@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skdecompound._binning.kinds import Noisy
 from skdecompound._engine.probabilities import log_poisson
 from skdecompound._engine.spans import span_stencil
 from skdecompound._law.fitted import FittedLaw
@@ -83,7 +82,7 @@ def _posteriors(
     sizes = x - law.drift * spans if law.drift else x.astype(float, copy=False)
     rows, masses = np.arange(len(x)), law.jumps.pilot
     if not law.rate:
-        jumped = (np.abs(sizes) > law.zero_below) & (not law.is_a(Noisy))
+        jumped = (np.abs(sizes) > law.zero_below) & (not law.kind.is_noisy)
         yield _Part(rows, np.arange(2), np.eye(2), jumped.astype(int))
         return
     left = []
@@ -127,7 +126,7 @@ def _read(
     counts = np.arange(max(least - 9 * least**0.5, 0) // 1, most + 9 * most**0.5 + 16)
     counts = counts.astype(int)
     # Only a Brownian part makes the chances depend on the span beyond the prior.
-    nodes, classes, _ = span_stencil(own, rate, 8.0 if law.is_a(Noisy) else 0.5)
+    nodes, classes, _ = span_stencil(own, rate, 8.0 if law.kind.is_noisy else 0.5)
     outcomes, choice = law.locate(
         sizes if len(rows) == len(sizes) else sizes[rows],
         np.broadcast_to(classes[0], rows.shape),
@@ -159,7 +158,7 @@ def _tilted(
     law: FittedLaw, rows: Array, sizes: Array, spans: Array
 ) -> Iterator[_Part | _Normal]:
     """Count the jumps of unlikely totals that have one sign and about one size."""
-    noisy, cell = law.is_a(Noisy), law.fine_cell
+    noisy, cell = law.kind.is_noisy, law.fine_cell
     at = sizes[rows].clip(-1e150 * min(cell, 1e150), 1e150 * min(cell, 1e150)) / cell
     middles, masses = law.jumps.sizes.middles, law.jumps.pilot
     variance = max((law.sigma / cell) ** 2, 1e-9) * noisy

@@ -4,7 +4,6 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermeval
 from scipy import stats
 
-from skdecompound._binning.kinds import Noisy
 from skdecompound._binning.table import Table
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._typing import Array
@@ -47,7 +46,7 @@ def _sign_of_jumps(law: FittedLaw) -> float:
     """Return the one sign of the jumps, or zero. Without noise the totals show it."""
     measure = law.measure()
     sizes = measure.atoms[measure.masses > 0]
-    if len(sizes) and not law.is_a(Noisy):
+    if len(sizes) and not law.kind.is_noisy:
         return law.sign_of_totals
     return float(np.any(sizes > 0)) - float(np.any(sizes < 0))
 

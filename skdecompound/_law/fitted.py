@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from skdecompound._binning.grid import TAIL_RESOLUTION
-from skdecompound._binning.kinds import KINDS, Continuous, Discrete, Kind, Noisy
+from skdecompound._binning.kinds import KINDS, Continuous, Kind, Noisy
 from skdecompound._binning.ladder import cells_for_jumps, whole_level
-from skdecompound._binning.outcomes import Outcomes, locate, to_cells
+from skdecompound._binning.outcomes import Outcomes, locate
 from skdecompound._binning.sums import MAX_AMOUNTS, MAX_EXACT_JUMPS, Sums
 from skdecompound._engine.engine import Diffusion, Engine, Jumps
 from skdecompound._engine.projection import Sizes
@@ -59,8 +59,11 @@ class FittedLaw:
     def as_fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def is_a(self, kind: type[Kind]) -> bool:
-        return issubclass(KINDS[self.kind_name], kind)
+    @property
+    def kind(self) -> Kind:
+        """The kind of the totals, with the fitted noise and without its amounts."""
+        noise = self.sigma * self.mean_span**0.5
+        return KINDS[self.kind_name](self.unit, self.resolution, noise=noise)
 
     def measure(self) -> LevyMeasure:
         return LevyMeasure(
@@ -86,7 +89,7 @@ class FittedLaw:
             c[used] * float(self.refinement) for c in (self.first, self.last)
         )
         exact = np.append(np.zeros(len(first), dtype=bool), self.point_is_exact[points])
-        margin = 0.0 if self.is_a(Noisy) else 0.5
+        margin = 0.0 if self.kind.is_noisy else 0.5
         if exact.any() and self.unit and len(exact) <= 32 and np.all(first == last):
             # Few sizes on a lattice: all their sums can be listed, however far apart.
             exact[: len(first)], margin = True, 0.0
@@ -107,9 +110,7 @@ class FittedLaw:
         limit = 1e150 * min(self.fine_cell, 1e150)
         if max(-sizes.min(initial=0), sizes.max(initial=0)) > limit:
             sizes = sizes.clip(-limit, limit)
-        cells = to_cells(
-            sizes, self.fine_cell, None if self.is_a(Noisy) else self.zero_below
-        )
+        cells = self.kind.to_cells(sizes, self.fine_cell, self.zero_below)
         return locate(
             cells,
             classes,
@@ -130,7 +131,7 @@ class FittedLaw:
     ) -> tuple[Engine, Array]:
         """Return an engine, and the point of the fitted masses or of others."""
         jumps = self.jumps if masses is None else replace(self.jumps, pilot=masses)
-        if self.is_a(Noisy):
+        if self.kind.is_noisy:
             variance = (self.sigma / self.fine_cell) ** 2
             padding = (_LEAST_CELL_VARIANCE - variance * spans).clip(0)
             diffusion = Diffusion(np.zeros(1), np.array([variance]), padding)
@@ -141,7 +142,7 @@ class FittedLaw:
 
     def cdf(self, x: Array) -> Array:
         """Return one jump's distribution function, with each atom over its sizes."""
-        if self.is_a(Discrete) or not self.rate:
+        if self.kind.is_discrete or not self.rate:
             return self.measure().cdf(x)
         low, high = self.size_ranges
         below = ((x[:, None] - low) / np.maximum(high - low, 1e-300)).clip(0, 1)
@@ -151,7 +152,7 @@ class FittedLaw:
     def rvs(self, size: int, random_state: np.random.Generator) -> Array:
         """Draw single jumps: from the density, where the fit is one."""
         low = high = np.append(self.atoms, self.point_sizes)
-        if self.is_smooth and not self.is_a(Discrete):
+        if self.is_smooth and not self.kind.is_discrete:
             low, high = (np.append(end, self.point_sizes) for end in self.size_ranges)
         shares = np.append(self.masses, self.point_masses) / self.rate
         chosen = random_state.choice(len(shares), size, p=shares)

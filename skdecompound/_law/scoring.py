@@ -6,7 +6,6 @@ probability at zero and at sums of exact amounts, and of a density elsewhere.
 
 import numpy as np
 
-from skdecompound._binning.kinds import Noisy
 from skdecompound._binning.ladder import GROWTH, level_of
 from skdecompound._binning.lattice import ON_LATTICE, off_lattice
 from skdecompound._binning.outcomes import EXACT_SUM
@@ -45,16 +44,12 @@ def likelihoods(
     outcomes, position = law.locate(sizes, classes, spans, resolves_sums)
     engine, point = law.engine(outcomes, spans)
     values = engine.evaluate(point).values.clip(0)
-    cells, noisy = outcomes.cells, law.is_a(Noisy)
-    widths = GROWTH ** level_of(cells, outcomes.level_cells[outcomes.classes])
-    is_exact = outcomes.readings == EXACT_SUM
-    if law.unit and not noisy:
-        widths = np.maximum(widths * min(law.cell / law.unit, 1), 1)
-    else:
-        widths *= law.fine_cell / (law.unit or law.typical_size)
-        if not noisy:
-            widths[np.abs(cells) == 1] *= 1.5  # which reach down to zero
-            is_exact |= cells == 0
+    cells = outcomes.cells
+    n_cells = GROWTH ** level_of(cells, outcomes.level_cells[outcomes.classes])
+    widths, is_point = law.kind.bin_widths(
+        cells, n_cells, law.fine_cell, law.typical_size
+    )
+    is_exact = is_point | (outcomes.readings == EXACT_SUM)
     return values / np.where(is_exact, 1.0, widths), is_exact, position
 
 
@@ -83,14 +78,14 @@ def with_floor(law: FittedLaw, sizes: Array, model: Array, is_exact: Array) -> A
     sizes = sizes.clip(-1e100 * scale, 1e100 * scale)
     floor = (weight / np.pi) / (1 + np.square(sizes / scale))
     if law.unit:
-        if not law.is_a(Noisy):
+        if not law.kind.is_noisy:
             step = max(law.cell, law.unit)
             model = model * ~off_lattice(
                 sizes / step, ON_LATTICE + law.zero_below / step
             )
         floor *= law.unit / scale * np.tanh(np.pi * scale / law.unit)
         return np.log(np.minimum((1 - weight) * model + floor, 1.0))
-    if law.is_a(Noisy):
+    if law.kind.is_noisy:
         return np.log((1 - weight) * model + floor) - np.log(scale)
     at_zero = np.abs(sizes) <= law.zero_below
     floor = np.where(is_exact, at_zero * weight + _TINY, floor) / 2

@@ -35,7 +35,7 @@ def exponent(grid: Grid, masses: Array, size: int) -> Array:
 
 def first_scalars(layout: Layout) -> Array:
     """Return the drift, if fitted, and the variance, over their first estimates."""
-    if not layout.kind.noise:
+    if not layout.kind.is_noisy:
         return np.empty(0)
     return np.array([0.0, 1.0][not layout.request.fit_drift :])
 

@@ -45,7 +45,7 @@ def engine_for(sample: BinnedSample, outcomes: Outcomes, pilot: Array) -> Engine
 
 
 def _padding(sample: BinnedSample) -> Array:
-    variances = (sample.layout.kind.noise / sample.grid.cell) ** 2 * sample.spans
+    variances = sample.layout.kind.variance_in(sample.grid.cell) * sample.spans
     return (4 * _LEAST_CELL_VARIANCE - variances).clip(0)
 
 
@@ -134,8 +134,8 @@ class LikelihoodLoss(Loss[_State]):
 
 def variance_floors(sample: BinnedSample) -> Array:
     """Return the scalars' lower bounds, which keep the noise wider than a cell."""
-    if not sample.layout.kind.noise:
+    if not sample.layout.kind.is_noisy:
         return np.empty(0)
-    variances = (sample.layout.kind.noise / sample.grid.cell) ** 2 * sample.spans
+    variances = sample.layout.kind.variance_in(sample.grid.cell) * sample.spans
     least = _LEAST_CELL_VARIANCE / (variances + _padding(sample)).min()
     return scalar_floors(sample.layout, least)

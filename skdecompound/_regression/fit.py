@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._binning.kinds import Discrete, classify
+from skdecompound._binning.kinds import classify
 from skdecompound._binning.pilot import pilot_estimate
 from skdecompound._binning.request import Request
 from skdecompound._binning.sample import BinnedSample
@@ -106,7 +106,7 @@ def _is_discrete(panel: Panel) -> bool:
     jumped = panel.totals != 0
     rows = panel.totals[jumped], panel.spans[jumped], panel.weights[jumped]
     totals = _with_zeros(*rows, panel.spans[~jumped], panel.weights[~jumped])
-    return isinstance(classify(totals, pilot_estimate(totals, 0.0, 1.0), 0.0), Discrete)
+    return classify(totals, pilot_estimate(totals, 0.0, 1.0), 0.0).is_discrete
 
 
 def _position(effects: Effects) -> Array:

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import special
 
-from skdecompound._binning.kinds import Discrete
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._law.scoring import over_spans, with_floor
 from skdecompound._regression.hidden import HiddenRates
@@ -26,7 +25,7 @@ def row_scores(
 
 def _mixed(law: FittedLaw, sizes: Array, means: Array, shapes: Array) -> Array:
     # Where jumps can cancel exactly, a zero may hide some.
-    may_cancel = law.is_a(Discrete) and not law.sign_of_totals
+    may_cancel = law.kind.is_discrete and not law.sign_of_totals
     jumped = np.flatnonzero((sizes != 0) | may_cancel)
     if not len(jumped):
         return -special.xlog1py(shapes, means / shapes)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skdecompound._binning.kinds import Discrete, FewAmounts
+from skdecompound._binning.caps import is_cap
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._engine.probabilities import Directions
 from skdecompound._fitting.estimate import Estimate, point_of
@@ -11,7 +11,6 @@ from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._typing import Array
 
 _BODY_CUTS = [0.3, 0.55, 0.75, 0.9, 0.97, 0.995]
-_LEAST_HEAP = 3.5  # jumps of the one largest size, which show a cap
 _SMALL_INTEGERS = 16
 
 
@@ -21,7 +20,7 @@ def measure_posterior(sample: BinnedSample, estimate: Estimate) -> MeasurePoster
     # The expected number of jumps of each size behind the totals, given them.
     expected, time = loss.expected_masses(point)
     counts = sample.n * time * expected
-    is_exact = grid.exact | isinstance(layout.kind, Discrete)
+    is_exact = grid.exact | layout.kind.is_discrete
 
     groups, thresholds, lightest = np.zeros(len(grid), dtype=int), [], []
     slopes = np.zeros((2, len(grid)))
@@ -29,7 +28,7 @@ def measure_posterior(sample: BinnedSample, estimate: Estimate) -> MeasurePoster
         own = np.flatnonzero(side * grid.atoms > 0)[::side]
         sizes = side * grid.atoms[own]
         start = len(own)
-        if not isinstance(layout.kind, FewAmounts):
+        if not layout.kind.has_only_amounts:
             start = _tail_start(sizes, counts[own], is_exact[own], counts.sum())
         body, tail = own[:start], own[start:]
         levels = (masses[body].cumsum() - masses[body] / 2) / (masses[body].sum() or 1)
@@ -59,16 +58,15 @@ def measure_posterior(sample: BinnedSample, estimate: Estimate) -> MeasurePoster
         thresholds=np.array(thresholds),
         told=told.clip(0.02, 1),
         stays_light=np.array(lightest),
-        unit=0.0 if layout.kind.noise else layout.kind.unit,
+        unit=layout.kind.jump_unit,
     )
 
 
 def _tail_start(sizes: Array, counts: Array, is_exact: Array, n_jumps: float) -> int:
     """Return the first atom of the tail; past the last if the jumps have an end."""
     from_here = np.append(counts[::-1].cumsum()[::-1], 0.0)
-    beyond = from_here[sizes.searchsorted(1.02 * sizes, side="right")]
-    is_cap = is_exact & (counts > _LEAST_HEAP) & (beyond < np.maximum(1, counts / 50))
-    if is_cap.any() or from_here[0] < np.clip(n_jumps / 10, 2, 10):
+    capped = is_cap(sizes[is_exact], counts[is_exact], sizes, counts).any()
+    if capped or from_here[0] < np.clip(n_jumps / 10, 2, 10):
         return len(sizes)
     # More jumps allow a tail that is both further out and better filled.
     wanted = min(1.5 * from_here[0] ** (2 / 3), from_here[0] / 2)

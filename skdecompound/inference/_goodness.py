@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdecompound._binning.kinds import Discrete
 from skdecompound._estimators._base import FitRecord
 from skdecompound._fitting.estimate import point_of
 from skdecompound._fitting.misfit import ExpectedFrequencies
@@ -96,7 +95,7 @@ def goodness_of_fit(
     sample, point = record.sample, point_of(record.estimate.result)
     expected = ExpectedFrequencies.of(sample, point)
     statistic = expected.anderson_darling()
-    is_discrete = isinstance(sample.layout.kind, Discrete)
+    is_discrete = sample.layout.kind.is_discrete
     if is_discrete and record.estimate.structure in ("", "free"):
         expected = ExpectedFrequencies.of(sample, _without_noise(expected, point))
     replicate = partial(_refit_simulation, record, expected)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdecompound._binning.kinds import Noisy
 from skdecompound._binning.table import Table
 from skdecompound._inputs.columns import as_weights
 from skdecompound._law.fitted import FittedLaw
@@ -76,7 +75,7 @@ class FitDisplay:
         shares = np.ones(len(x)) if weights is None else weights
         shares, spans = shares / shares.sum(), np.broadcast_to(spans, x.shape)
 
-        apart = not (law.unit or law.is_a(Noisy))
+        apart = not (law.unit or law.kind.is_noisy)
         quiet = apart & (np.abs(x - law.drift * spans) <= law.zero_below)
         apart = apart and shares[~quiet].any()
         binned = ~quiet if apart else slice(None)
@@ -135,7 +134,7 @@ def _edges(law: FittedLaw, totals: Table, span: float, skip_zero: bool) -> Array
         min(high + margin, totals.values[-1]),
     )
     point = law.unit or law.cell
-    origin = 0.0 if law.is_a(Noisy) else law.drift * span
+    origin = 0.0 if law.kind.is_noisy else law.drift * span
     first, last = np.rint((np.array([low, high]) - origin) / point)
     per_bin = np.ceil((last - first + 1) / _BINS)
     counts = np.arange(first, last + per_bin + 0.5, per_bin) - 0.5

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from skdecompound._binning.grid import project
-from skdecompound._binning.kinds import Discrete
 from skdecompound._binning.table import Table
 from skdecompound._estimators._model import JumpModel
 from skdecompound._inputs import parameters
@@ -106,7 +105,7 @@ class LevyMeasureDisplay:
     def _of(cls, estimator: Any, kind: str, true_measure: Any) -> "LevyMeasureDisplay":
         law = _style.law_of(estimator, JumpModel)
         if parameters.option("kind", kind, ("auto", *_KINDS)) == "auto":
-            kind = "atoms" if law.is_a(Discrete) else "density"
+            kind = "atoms" if law.kind.is_discrete else "density"
         density = estimator.smoothed_density() if kind == "density" else None
         return cls(law.measure(), kind=kind, density=density, true_measure=true_measure)
 
