@@ -1,4 +1,4 @@
-"""Type aliases shared by the package."""
+"""Type aliases shared by the package, and the limits of its floats."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -9,3 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 Array: TypeAlias = NDArray[Any]
 WeightFunction: TypeAlias = Callable[[Array], ArrayLike]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+
+# Added to what may be zero, before a division or a logarithm.
+TINY = 1e-300
+# exp overflows beyond 709; this leaves room for factors of up to 1e47.
+LARGEST_EXPONENT = 600.0

@@ -5,9 +5,16 @@ import pytest
 from scipy import stats
 from support import binned, panjer, simulate
 
-from skdecompound._binning.outcomes import Outcomes
+from skdecompound._binning.outcomes import EXACT_SUM, REST_OF_BIN, Outcomes
 from skdecompound._binning.sums import Sums
-from skdecompound._engine.engine import Engine, Jumps
+from skdecompound._engine.count_laws import (
+    GammaPoisson,
+    KnownCount,
+    MixedPoisson,
+    Poisson,
+    Stacked,
+)
+from skdecompound._engine.engine import Diffusion, Engine, Jumps
 from skdecompound._engine.probabilities import Directions
 from skdecompound._engine.projection import Sizes
 from skdecompound._losses._likelihood import LikelihoodLoss
@@ -66,3 +73,130 @@ def test_derivatives_match_differences(signs):
         assert loss.gradient(point) @ step == pytest.approx(slope, rel=1e-3, abs=1e-12)
         change = (loss.gradient(point + step) - loss.gradient(point - step)) / 2e-5
         np.testing.assert_allclose(hessian[column], change @ design, atol=1e-5)
+
+
+def engine_on(sizes, masses, cells, classes, counts, amounts=(), level_cells=1025):
+    """Build an engine on points; sums of the amounts are told from other totals."""
+    exact = np.isin(sizes, amounts)
+    sums = Sums.of(sizes[exact], np.full(exact.sum(), 30.0), 1.0)
+    readings = np.where(sums.find(1.0 * cells) >= 0, EXACT_SUM, REST_OF_BIN)
+    widths = np.full(classes.max() + 1, level_cells)
+    outcomes = Outcomes(1.0 * cells, classes, readings * exact.any(), widths)
+    return Engine(Jumps(Sizes(sizes, sizes), exact, sums, masses), outcomes, counts, 30)
+
+
+def literal_powers(sizes, masses, cells, most):
+    """Return P(total = cell | k jumps) for each k, by repeated convolution."""
+    low = min(sizes.min(), 0)
+    one = np.bincount((sizes - low).astype(int), masses / masses.sum())
+    power, rows = np.ones(1), []
+    for k in range(most + 1):
+        totals = np.arange(len(power)) + k * low
+        rows.append(np.interp(cells, totals, power, left=0, right=0))
+        power = np.convolve(power, one)
+    return np.array(rows)
+
+
+MASSES = np.array([0.5, 0.3, 0.15, 0.25])
+EVERY_COUNT = Stacked.of(
+    Poisson(np.array([2.0])),
+    KnownCount.of(np.array([0, 1, 5])),
+    KnownCount.of(np.array([6]), nil_share=0.3),
+    GammaPoisson(np.array([1.5]), np.array([4.0])),
+    MixedPoisson(np.ones(1), np.array([[0.5, 3]]), np.array([[0.8, 0.2]])),
+)
+K = np.arange(150)
+EVERY_PMF = [
+    stats.poisson.pmf(K, 2.4),
+    *(k == K for k in (0, 1, 5)),
+    stats.binom.pmf(K, 6, 0.7),
+    stats.nbinom.pmf(K, 4, 4 / 5.8),
+    0.8 * stats.poisson.pmf(K, 0.6) + 0.2 * stats.poisson.pmf(K, 3.6),
+]
+lattices = pytest.mark.parametrize(
+    ("sizes", "amounts"),
+    [
+        ([1, 2, 5, 7], []),
+        ([-3, 1, 2, 7], []),
+        ([1, 2, 5, 7], [2, 7]),
+        ([-3, 1, 2, 7], [-3, 1, 2, 7]),
+    ],
+)
+
+
+def assert_derivatives(engine, point):
+    found = engine.evaluate(point)
+    weights = np.random.default_rng(0).normal(size=len(found.values))
+    exact = np.transpose(
+        [
+            engine.evaluate(point + step).values - engine.evaluate(point - step).values
+            for step in 1e-5 * np.eye(len(point))
+        ]
+    )
+    exact /= 2e-5
+    index, design = np.arange(len(point)), np.sin(np.outer(point, [9, 20]))
+    for actual, expected in [
+        (engine.gradient(found, weights), weights @ exact),
+        (engine.jacobian(found, Directions(index)), exact),
+        (engine.jacobian(found, Directions(index, design)), exact @ design),
+        (engine.change(found, design[:, 0]), exact @ design[:, 0]),
+    ]:
+        np.testing.assert_allclose(actual, expected, atol=1e-5 * np.abs(expected).max())
+
+
+@lattices
+def test_one_sample_holds_every_law_of_the_count(sizes, amounts):
+    sizes, cells = np.array(sizes, float), np.arange(-12, 30)
+    classes = np.arange(7).repeat(len(cells))
+    engine = engine_on(sizes, MASSES, np.tile(cells, 7), classes, EVERY_COUNT, amounts)
+    exact = np.array(EVERY_PMF) @ literal_powers(sizes, MASSES, cells, K[-1])
+    np.testing.assert_allclose(engine.evaluate(MASSES).values, exact.ravel(), atol=1e-9)
+    assert_derivatives(engine, MASSES)
+
+
+@lattices
+def test_given_counts_match_repeated_convolution(sizes, amounts):
+    sizes, cells = np.array(sizes, float), np.arange(-12, 30 if amounts else 1000)
+    counts = np.array([0, 1, 2, 7, 3, 12] + ([] if amounts else [150, 300, 2000]))
+    engine = engine_on(sizes, MASSES, cells, cells % 2, np.array([1.0, 2]), amounts)
+    exact = literal_powers(sizes, MASSES, cells, counts.max())[counts].T
+    np.testing.assert_allclose(engine.given_counts(MASSES, counts), exact, atol=1e-9)
+
+
+def test_exact_sums_take_any_count():
+    one, sums = np.ones(1), Sums(np.ones(1), np.arange(400.0), 1.0)
+    outcomes = Outcomes(
+        300 * one, np.array([0]), np.array([EXACT_SUM]), np.array([255])
+    )
+    engine = Engine(Jumps(Sizes(one, one), one > 0, sums, one), outcomes, one, 30)
+    found = engine.given_counts(one, np.array([299, 300, 5000]))
+    assert found.tolist() == [[0, 1, 0]]
+
+
+def test_thousands_of_small_jumps_keep_their_variance():
+    # On the level of these totals, a jump is a fifth of a cell.
+    sizes, cells = np.array([1.0, 4, 20, 31]), 49 * np.arange(500, 850)
+    shares, known = MASSES / MASSES.sum(), KnownCount.of(np.array([3000]))
+    engine = engine_on(sizes, MASSES, cells, 0 * cells, known)
+    law, mean = engine.evaluate(MASSES).values, shares @ sizes
+    given = engine.given_counts(MASSES, np.array([3000]))
+    np.testing.assert_allclose(given[:, 0], law, atol=1e-11)
+    assert law @ cells == pytest.approx(3000 * mean)
+    variance = 3000 * shares @ (sizes - mean) ** 2
+    assert law @ (cells - 3000 * mean) ** 2 == pytest.approx(variance, rel=1e-3)
+    assert_derivatives(engine, MASSES)
+
+
+def test_known_counts_under_brownian_noise():
+    cells, point = np.arange(-30.0, 60), np.array([0.6, 0.2, 0.5, 9])
+    sizes, nothing = np.array([10.0, 20]), np.zeros(len(cells), dtype=int)
+    noise = Diffusion(np.array([1.0, 0]), np.array([0.0, 1]), np.zeros(1))
+    no_sums = Sums.of(np.empty(0), np.empty(0), 0.0)
+    jumps = Jumps(Sizes(sizes, sizes), sizes == 0, no_sums, point, diffusion=noise)
+    outcomes = Outcomes(cells, nothing, nothing, np.array([255]))
+    engine = Engine(jumps, outcomes, KnownCount.of(np.array([2])), 30)
+    exact = stats.norm.pdf(cells[:, None], [20.5, 30.5, 40.5], 3) @ [9, 6, 1] / 16
+    np.testing.assert_allclose(engine.evaluate(point).values, exact, atol=1e-10)
+    given = engine.given_counts(point, np.array([2]))
+    np.testing.assert_allclose(given[:, 0], exact, atol=1e-10)
+    assert_derivatives(engine, point)

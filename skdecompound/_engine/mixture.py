@@ -10,8 +10,10 @@ from skdecompound._binning.ladder import GROWTH, bin_centres, cells_for_jumps
 from skdecompound._binning.lattice import common_unit
 from skdecompound._binning.outcomes import Outcomes
 from skdecompound._binning.sums import Sums
+from skdecompound._engine.bounds import window
+from skdecompound._engine.count_laws import Poisson, gamma_range  # noqa: F401
 from skdecompound._engine.engine import Engine, Jumps
-from skdecompound._engine.projection import Sizes, window
+from skdecompound._engine.projection import Sizes
 from skdecompound._typing import Array
 
 _LEVEL_CELLS, _MOST_EXACT_CELLS = 1018, 8192
@@ -104,7 +106,7 @@ def _on_lattices(atoms: Array, draws: Array, shares: Array) -> tuple[Array, Arra
         np.ones(1),
         _PRECISION,
     )
-    chances = engine.averaged(draws, shares)
+    chances = engine.mixed(draws[:, None], shares, Poisson(np.ones(1)))
     kept = chances > _NOISE * shares.sum()
     return multiples(bins[kept], cell), chances[kept]
 
@@ -117,13 +119,6 @@ def mean_nodes(low: float, high: float) -> Array:
     return (
         np.interp(np.linspace(position[0], position[-1], count), position, roots) ** 2
     )
-
-
-def gamma_range(means: Array, shapes: Array, tail: float) -> tuple[Array, Array]:
-    """Return the quantiles that leave out so much on each side."""
-    scales = means / shapes
-    low, high = special.gammaincinv(shapes, tail), special.gammainccinv(shapes, tail)
-    return scales * low, scales * high
 
 
 def node_shares(nodes: Array, means: Array, shapes: Array) -> Array:

@@ -10,16 +10,10 @@ from scipy import fft, special
 
 from skdecompound._binning.grid import multiples
 from skdecompound._binning.lattice import common_unit
-from skdecompound._engine.probabilities import log_poisson
-from skdecompound._engine.projection import (
-    Circle,
-    Projection,
-    Sizes,
-    bunched,
-    chernoff,
-    circle_size,
-    window,
-)
+from skdecompound._engine.bounds import chernoff, coarsened, window
+from skdecompound._engine.count_laws import Poisson, log_poisson
+from skdecompound._engine.projection import Projection, Sizes
+from skdecompound._engine.transform import JumpTransform, correctable_shares, fft_length
 from skdecompound._typing import Array
 
 _MAX_CELLS = 2**19
@@ -133,7 +127,7 @@ def _on_lattice(
     """
     projection = Projection(Sizes(cells, cells))
     sizes, rates = projection.cells, projection.shares * masses[projection.atoms]
-    sizes, rates = bunched(
+    sizes, rates = coarsened(
         sizes[(rates > 0) & (sizes != 0)], rates[(rates > 0) & (sizes != 0)]
     )
     low, high = window(sizes, rates, accuracy.kept)
@@ -148,14 +142,14 @@ def _on_lattice(
     circles = []
     for tilt in tilts:
         lowest, highest = window(sizes, rates * np.exp(tilt * sizes), 40.0)
-        size = circle_size(max(high, highest) - min(low, lowest) + 1)
-        circles.append(projection.on_circle(size, tilt))
+        size = fft_length(max(high, highest) - min(low, lowest) + 1)
+        circles.append(JumpTransform(projection, size, tilt))
     for circle, power in zip(circles, _exponents(circles, masses), strict=True):
         size, tilt = circle.size, circle.tilt
         peak = power[0].real
         transform = np.exp(power - peak)
         if n_listed >= 0:
-            larger = power if required.all() else circle.transform(masses * required)
+            larger = power if required.all() else circle.spectrum(masses * required)
             if larger[0].real < 1e-100:
                 continue
             transform = _unlisted(power, larger, n_listed)
@@ -177,13 +171,17 @@ def _on_lattice(
     return multiples(totals[law > 0], cell), law[law > 0]
 
 
-def _exponents(circles: list[Circle], masses: Array) -> list[Array]:
+def _exponents(circles: list[JumpTransform], masses: Array) -> list[Array]:
     """Take out the blur of sharing, unless the law is so spiky that it would ring."""
-    blurred = [circle.transform(masses) for circle in circles]
-    if not (share := circles[0].projection.restoring(masses, np.ones(1))[0]):
+    blurred = [circle.spectrum(masses) for circle in circles]
+    if not (
+        share := correctable_shares(circles[0].projection, masses, Poisson(np.ones(1)))[
+            0
+        ]
+    ):
         return blurred
     powers = [
-        power + sum(share * (e @ masses) * slope for e, slope in circle.corrections())
+        power + share * circle.correction(masses)
         for power, circle in zip(blurred, circles, strict=True)
     ]
     rings = any(p[len(p) // 2 :].real.max() > p[0].real - 25 for p in powers)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._engine.projection import circle_size
+from skdecompound._engine.transform import fft_length
 from skdecompound._typing import Array
 
 HIGH_RATE = 2.5
@@ -36,7 +36,7 @@ def _matching_moments(sample: BinnedSample) -> Array:
 
 def _from_logarithm(sample: BinnedSample) -> Array:
     """Invert the logarithm of the empirical transform, where it is above the noise."""
-    size = circle_size(4 * sample.span)
+    size = fft_length(4 * sample.span)
     transform = fft.rfft(sample.histogram(size))
     modulus = np.maximum(np.abs(transform), 1 / sample.n)
     logarithm = np.log(modulus) + 1j * np.unwrap(np.angle(transform))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skdecompound._engine.probabilities import log_poisson
+from skdecompound._engine.count_laws import log_poisson
 from skdecompound._engine.spans import span_stencil
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._typing import Array
@@ -134,9 +134,9 @@ def _read(
         law.resolves_sums(own) & (exact or (law.cancels and not law.jumps.exact.any())),
     )
     engine, point = law.engine(outcomes, nodes, masses)
-    joint = engine.by_count(point, counts)
-    prior = log_poisson(counts, rate * nodes[:, None])[outcomes.classes]
-    joint[joint < _NOISE * np.exp(prior)] = 0.0
+    given = engine.given_counts(point, counts)
+    prior = np.exp(log_poisson(counts, rate * nodes[:, None]))[outcomes.classes]
+    joint = np.where(given < _NOISE, 0.0, given * prior)
     chances = joint.sum(axis=1)
     is_read = chances > _READABLE
     joint[is_read] /= chances[is_read, None]

@@ -11,6 +11,7 @@ from skdecompound._binning.kinds import KINDS, Continuous, Kind, Noisy
 from skdecompound._binning.ladder import cells_for_jumps, whole_level
 from skdecompound._binning.outcomes import Outcomes, locate
 from skdecompound._binning.sums import MAX_AMOUNTS, MAX_EXACT_JUMPS, Sums
+from skdecompound._engine.count_laws import CountLaw, as_count_law
 from skdecompound._engine.engine import Diffusion, Engine, Jumps
 from skdecompound._engine.projection import Sizes
 from skdecompound._measure import LevyMeasure
@@ -127,18 +128,19 @@ class FittedLaw:
         return has_sums & (self.rate * np.asarray(spans) <= MAX_EXACT_JUMPS)
 
     def engine(
-        self, outcomes: Outcomes, spans: Array, masses: Array | None = None
+        self, outcomes: Outcomes, spans: Array | CountLaw, masses: Array | None = None
     ) -> tuple[Engine, Array]:
         """Return an engine, and the point of the fitted masses or of others."""
+        counts = as_count_law(spans)
         jumps = self.jumps if masses is None else replace(self.jumps, pilot=masses)
         if self.kind.is_noisy:
             variance = (self.sigma / self.fine_cell) ** 2
-            padding = (_LEAST_CELL_VARIANCE - variance * spans).clip(0)
+            padding = (_LEAST_CELL_VARIANCE - variance * counts.spans).clip(0)
             diffusion = Diffusion(np.zeros(1), np.array([variance]), padding)
             jumps = replace(
                 jumps, pilot=np.append(jumps.pilot, 1.0), diffusion=diffusion
             )
-        return Engine(jumps, outcomes, spans, _PRECISION), jumps.pilot
+        return Engine(jumps, outcomes, counts, _PRECISION), jumps.pilot
 
     def cdf(self, x: Array) -> Array:
         """Return one jump's distribution function, with each atom over its sizes."""

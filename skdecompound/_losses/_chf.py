@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._engine.projection import angles, circle_size
+from skdecompound._engine.transform import angles, fft_length
 from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms, check_transform
 from skdecompound._losses._base import Loss, exponent, first_scalars
 from skdecompound._losses._toeplitz import ToeplitzHessian
@@ -39,7 +39,7 @@ class ChFLoss(Loss[_State]):
                 max(size, size * width / np.pi),
                 "Give a frequency_range nearer to (0, pi / grid_spacing)",
             )
-        self.size = circle_size(size)
+        self.size = fft_length(size)
         self.empirical = fft.rfft(sample.histogram(self.size))
         theta, deviation = angles(self.size), sample.layout.kind.noise / self.grid.cell
         self.rounding: Array | float = 1.0

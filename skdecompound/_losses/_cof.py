@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, special
 
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._engine.projection import angles, circle_size
+from skdecompound._engine.transform import angles, fft_length
 from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms
 from skdecompound._losses._base import Loss, exponent
 from skdecompound._losses._toeplitz import ToeplitzHessian
@@ -31,7 +31,7 @@ class CoFLoss(Loss[_State]):
             _padded(total, atom, k)
             for total, atom in zip(sample.extent, self.grid.extent, strict=True)
         )
-        self.size = circle_size(max(high - low + 1, 2 * sample.span + 1))
+        self.size = fft_length(max(high - low + 1, 2 * sample.span + 1))
         self.low = low - (self.size - 1 - high + low) * -low // (high - low)
         histogram = sample.histogram(self.size)
         self.transform = fft.rfft(histogram)

@@ -7,7 +7,8 @@ from scipy.linalg import lapack
 
 from skdecompound._binning.outcomes import Outcomes
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._engine.engine import Chances, Diffusion, Engine, Jumps
+from skdecompound._engine.count_laws import CountLaw
+from skdecompound._engine.engine import Diffusion, Engine, Evaluation, Jumps
 from skdecompound._engine.probabilities import Directions
 from skdecompound._engine.projection import Sizes
 from skdecompound._losses._base import Loss, first_scalars, scalar_floors
@@ -22,13 +23,18 @@ _PRECISION = 17.0
 
 @dataclass
 class _State:
-    chances: Chances
+    evaluation: Evaluation
     probabilities: Array  # one for each outcome
     inverse: Array
     gradient: Array | None = None
 
 
-def engine_for(sample: BinnedSample, outcomes: Outcomes, pilot: Array) -> Engine:
+def engine_for(
+    sample: BinnedSample,
+    outcomes: Outcomes,
+    pilot: Array,
+    counts: CountLaw | None = None,
+) -> Engine:
     """Build the engine for a sample's grid and spans, and for points near the pilot."""
     layout, grid = sample.layout, sample.grid
     margin, diffusion = 0.5 * ~grid.exact, None
@@ -41,7 +47,7 @@ def engine_for(sample: BinnedSample, outcomes: Outcomes, pilot: Array) -> Engine
         )
     sizes = Sizes(grid.first - margin, grid.last + margin)
     jumps = Jumps(sizes, grid.exact, layout.sums, pilot, layout.cancels, diffusion)
-    return Engine(jumps, outcomes, sample.spans, _PRECISION)
+    return Engine(jumps, outcomes, counts or sample.spans, _PRECISION)
 
 
 def _padding(sample: BinnedSample) -> Array:
@@ -52,19 +58,19 @@ def _padding(sample: BinnedSample) -> Array:
 class LikelihoodLoss(Loss[_State]):
     """Masses are counted per step; the Brownian scalars, if any, follow them."""
 
-    def __init__(self, sample: BinnedSample) -> None:
+    def __init__(self, sample: BinnedSample, counts: CountLaw | None = None) -> None:
         self.sample, self.grid = sample, sample.grid
         self.shares = sample.weights / sample.n
         self.first_scalars = first_scalars(sample.layout)
         self.scalar_floors = variance_floors(sample)
         pilot = np.append(sample.pilot_masses, self.first_scalars)
-        self.engine = engine_for(sample, sample.outcomes, pilot)
+        self.engine = engine_for(sample, sample.outcomes, pilot, counts)
 
     def _evaluate(self, point: Array) -> _State:
-        chances = self.engine.evaluate(point)
-        possible = chances.values > _LEAST_PROBABILITY
-        probabilities = np.where(possible, chances.values, _LEAST_PROBABILITY)
-        return _State(chances, probabilities, possible / probabilities)
+        evaluation = self.engine.evaluate(point)
+        possible = evaluation.values > _LEAST_PROBABILITY
+        probabilities = np.where(possible, evaluation.values, _LEAST_PROBABILITY)
+        return _State(evaluation, probabilities, possible / probabilities)
 
     def value(self, point: Array) -> float:
         return -float(self.shares @ np.log(self.state(point).probabilities))
@@ -77,14 +83,16 @@ class LikelihoodLoss(Loss[_State]):
         state = self.state(point)
         if state.gradient is None:
             state.gradient = -self.engine.gradient(
-                state.chances, self.shares * state.inverse
+                state.evaluation, self.shares * state.inverse
             )
         return state.gradient
 
     def scores(self, point: Array, directions: Directions) -> Array:
         """Return the derivatives of each outcome's log-probability."""
         state = self.state(point)
-        return self.engine.jacobian(state.chances, directions) * state.inverse[:, None]
+        return (
+            self.engine.jacobian(state.evaluation, directions) * state.inverse[:, None]
+        )
 
     def information(self, point: Array, directions: Directions) -> Array:
         """Return the mean outer product of the scores."""
@@ -95,7 +103,7 @@ class LikelihoodLoss(Loss[_State]):
         """Return the mean second derivative of a probability, over that probability."""
         state = self.state(point)
         return self.engine.hessian(
-            state.chances, self.shares * state.inverse, directions
+            state.evaluation, self.shares * state.inverse, directions
         )
 
     def hessian(self, point: Array, index: Array) -> Array:
@@ -112,15 +120,17 @@ class LikelihoodLoss(Loss[_State]):
         """Let no probability fall by over nine tenths: it would only double back."""
         state, jumps = self.state(point), direction.copy()
         jumps[len(self.grid) :] = 0.0
-        change = self.engine.change(state.chances, jumps) * state.inverse
+        change = self.engine.change(state.evaluation, jumps) * state.inverse
         # The chance of zero is an exponential, which no step can use up.
         steepest = change[self.sample.outcomes.cells != 0].min(initial=0.0)
         return 0.9 / max(-steepest, 0.9)
 
     def expected_masses(self, point: Array) -> tuple[Array, float]:
         """Return the masses expected given the totals, and the time behind a row."""
-        spans = self.sample.spans[self.sample.classes] * ~self.impossible(point)
-        time, masses = float(self.shares @ spans), slice(len(self.grid))
+        masses = slice(len(self.grid))
+        exposures = self.engine.counts.exposures(point[masses].sum())
+        possible = ~self.impossible(point)
+        time = float(self.shares @ (exposures[self.sample.classes] * possible))
         growth = 1 - self.gradient(point)[masses] / (time or 1.0)
         return point[masses] * growth.clip(0), time
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._binning.grid import Grid
-from skdecompound._engine.projection import circle_size
+from skdecompound._engine.transform import fft_length
 from skdecompound._typing import Array
 
 
@@ -25,7 +25,7 @@ class ToeplitzHessian:
 
     @cached_property
     def _on_circle(self) -> Array:
-        circle = np.zeros(circle_size(2 * self.span))
+        circle = np.zeros(fft_length(2 * self.span))
         circle[: self.span + 1], circle[-self.span :] = self.kernel, self.kernel[:0:-1]
         return circle
 

@@ -1,0 +1,295 @@
+"""Laws of the number of jumps N in a total, given by their generating functions.
+
+Rows fall into classes, and each class has its own law. With m = E[N], a law is the
+function G in
+
+    E[w**N] = G(m * (w - 1)).
+
+If jumps come at a total rate lambda, call s = m / lambda the class's *exposure*. A
+total of N independent jumps then has the generating function
+
+    P(z) = G(s * psi(z)),    psi(z) = sum_j nu_j * (z**j - 1),
+
+for masses nu. The engine needs G, for probabilities, and G', for their derivatives.
+Both are given as logarithms, since they underflow where jumps are many.
+
+Arguments ``x`` are complex, of shape (..., n_classes, n_frequencies).
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields, replace
+from typing import ClassVar
+
+import numpy as np
+from scipy import special, stats
+
+from skdecompound._typing import TINY, Array
+
+
+def log_poisson(counts: Array, means: Array) -> Array:
+    return special.xlogy(counts, means) - means - special.gammaln(counts + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class CountLaw(ABC):
+    """One law of N for each class. Every field's first axis runs over the classes.
+
+    Attributes
+    ----------
+    spans : ndarray of shape (n_classes,)
+        The time that a row covers. A Brownian part grows with it under every law.
+    """
+
+    is_poisson: ClassVar[bool] = False  # then G' = G, which saves a transform
+    spans: Array
+
+    @abstractmethod
+    def log_pgf(self, x: Array) -> Array:
+        """Return log G(x)."""
+
+    @abstractmethod
+    def log_pgf_derivative(self, x: Array) -> Array:
+        """Return log G'(x)."""
+
+    @abstractmethod
+    def pmf(self, counts: Array, rate: float) -> Array:
+        """Return P(N = count), of shape (n_classes, n_counts)."""
+
+    @abstractmethod
+    def factorial_cumulants(self) -> Array:
+        """Return derivatives 2 to 4 of log G at zero, of shape (n_classes, 3)."""
+
+    @property
+    def is_known(self) -> Array:
+        """Mark the classes whose count does not depend on the rate."""
+        return np.zeros(len(self.spans), dtype=bool)
+
+    def exposures(self, rate: float) -> Array:
+        """Return s, the mean count over the rate."""
+        return self.spans
+
+    def exposure_range(self, rate: float, precision: float) -> tuple[Array, Array]:
+        """Return exposures whose Poisson totals bound this law's two tails.
+
+        The bounds may fail with a probability of ``exp(-precision)``.
+        """
+        return self.exposures(rate), self.exposures(rate)
+
+    def take(self, classes: Array) -> "CountLaw":
+        """Return the law of these classes, which must be in rising order."""
+        return replace(
+            self, **{f.name: getattr(self, f.name)[classes] for f in fields(self)}
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Poisson(CountLaw):
+    """N is Poisson with mean rate * span: G(x) = exp(x)."""
+
+    is_poisson: ClassVar[bool] = True
+
+    def log_pgf(self, x: Array) -> Array:
+        return x
+
+    def log_pgf_derivative(self, x: Array) -> Array:
+        return x
+
+    def pmf(self, counts: Array, rate: float) -> Array:
+        return np.exp(log_poisson(counts, rate * self.spans[:, None]))
+
+    def factorial_cumulants(self) -> Array:
+        return np.zeros((len(self.spans), 3))
+
+
+@dataclass(frozen=True, eq=False)
+class GammaPoisson(CountLaw):
+    """N is Poisson with mean rate * span * Z, for a gamma Z of mean one and shape a.
+
+    That is the negative binomial law: G(x) = (1 - x / a) ** -a.
+
+    Attributes
+    ----------
+    shapes : ndarray of shape (n_classes,)
+        The finite shapes a. The variance of Z is 1 / a.
+    """
+
+    shapes: Array
+
+    def log_pgf(self, x: Array) -> Array:
+        shapes = self.shapes[:, None]
+        return -shapes * special.log1p(-x / shapes)
+
+    def log_pgf_derivative(self, x: Array) -> Array:
+        return (1 + 1 / self.shapes[:, None]) * self.log_pgf(x)
+
+    def pmf(self, counts: Array, rate: float) -> Array:
+        shapes, means = self.shapes[:, None], rate * self.spans[:, None]
+        return stats.nbinom.pmf(counts, shapes, shapes / (shapes + means))
+
+    def factorial_cumulants(self) -> Array:
+        return _gamma_cumulants(self.shapes)
+
+    def exposure_range(self, rate: float, precision: float) -> tuple[Array, Array]:
+        return gamma_range(self.spans, self.shapes, np.exp(-precision))
+
+
+@dataclass(frozen=True, eq=False)
+class MixedPoisson(CountLaw):
+    """N is Poisson with mean rate * span * Z, where Z takes a few values.
+
+    G(x) = sum_i shares_i * exp(factors_i * x).
+
+    Attributes
+    ----------
+    factors, shares : ndarray of shape (n_classes, n_values)
+        The values of Z, whose mean must be one, and their probabilities.
+    """
+
+    factors: Array
+    shares: Array
+
+    def _log_mean(self, x: Array, weights: Array) -> Array:
+        """Return log sum_i weights_i * exp(factors_i * x)."""
+        logs = self.factors[:, None] * x[..., None] + np.log(weights + TINY)[:, None]
+        peak = logs.real.max(axis=-1)
+        return peak + np.log(np.exp(logs - peak[..., None]).sum(axis=-1))
+
+    def log_pgf(self, x: Array) -> Array:
+        return self._log_mean(x, self.shares)
+
+    def log_pgf_derivative(self, x: Array) -> Array:
+        return self._log_mean(x, self.shares * self.factors)
+
+    def pmf(self, counts: Array, rate: float) -> Array:
+        means = rate * self.spans[:, None] * self.factors
+        each = np.exp(log_poisson(counts, means[..., None]))
+        return (self.shares[..., None] * each).sum(axis=1)
+
+    def factorial_cumulants(self) -> Array:
+        second, third, fourth = (
+            (self.shares * (self.factors - 1) ** order).sum(axis=1)
+            for order in (2, 3, 4)
+        )
+        return np.column_stack([second, third, fourth - 3 * second**2])
+
+    def exposure_range(self, rate: float, precision: float) -> tuple[Array, Array]:
+        factors = np.where(self.shares > np.exp(-precision), self.factors, 1.0)
+        return self.spans * factors.min(axis=1), self.spans * factors.max(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class KnownCount(CountLaw):
+    """There were k jumps, each of them nil (of size zero) with probability p.
+
+    So N is binomial with mean m = k * (1 - p), and G(x) = (1 + x / k) ** k. Without
+    nil jumps, P(z) is the jump's generating function to the power k. The exposure is
+    m / rate: only the masses' proportions matter. As G(x) <= exp(x) for real x, the
+    Poisson law of the same mean bounds the tails.
+
+    Attributes
+    ----------
+    counts, nil_shares : ndarray of shape (n_classes,)
+        k and p.
+    """
+
+    counts: Array
+    nil_shares: Array
+
+    @classmethod
+    def of(cls, counts: Array, nil_share: float = 0.0) -> "KnownCount":
+        """Return the law of rows that each cover one step."""
+        ones = np.ones(len(counts))
+        return cls(ones, counts * ones, nil_share * ones)
+
+    def _log_one_jump(self, x: Array) -> Array:
+        values = 1 + x / self.counts[:, None].clip(1)
+        return np.log(np.where(values == 0, TINY, values))
+
+    def log_pgf(self, x: Array) -> Array:
+        return self.counts[:, None] * self._log_one_jump(x)
+
+    def log_pgf_derivative(self, x: Array) -> Array:
+        return (self.counts[:, None] - 1) * self._log_one_jump(x)
+
+    def pmf(self, counts: Array, rate: float) -> Array:
+        shown = 1 - self.nil_shares[:, None]
+        return stats.binom.pmf(counts, self.counts[:, None], shown)
+
+    def factorial_cumulants(self) -> Array:
+        return _gamma_cumulants(-self.counts.clip(1))
+
+    @property
+    def is_known(self) -> Array:
+        return np.ones(len(self.spans), dtype=bool)
+
+    def exposures(self, rate: float) -> Array:
+        return self.counts * (1 - self.nil_shares) / (rate or 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Stacked(CountLaw):
+    """The classes of several laws in turn, as for a sample with some known counts."""
+
+    laws: tuple[CountLaw, ...]
+
+    @classmethod
+    def of(cls, *laws: CountLaw) -> CountLaw:
+        laws = tuple(law for law in laws if len(law.spans))
+        spans = np.concatenate([law.spans for law in laws])
+        return laws[0] if len(laws) == 1 else cls(spans, laws)
+
+    @property
+    def _starts(self) -> Array:
+        return np.cumsum([0] + [len(law.spans) for law in self.laws[:-1]])
+
+    def _with_rows(self, x: Array) -> list[tuple[CountLaw, Array]]:
+        rows = np.split(x, self._starts[1:], axis=-2)
+        return list(zip(self.laws, rows, strict=True))
+
+    def log_pgf(self, x: Array) -> Array:
+        parts = [law.log_pgf(rows) for law, rows in self._with_rows(x)]
+        return np.concatenate(parts, axis=-2)
+
+    def log_pgf_derivative(self, x: Array) -> Array:
+        parts = [law.log_pgf_derivative(rows) for law, rows in self._with_rows(x)]
+        return np.concatenate(parts, axis=-2)
+
+    def pmf(self, counts: Array, rate: float) -> Array:
+        return np.vstack([law.pmf(counts, rate) for law in self.laws])
+
+    def factorial_cumulants(self) -> Array:
+        return np.vstack([law.factorial_cumulants() for law in self.laws])
+
+    @property
+    def is_known(self) -> Array:
+        return np.concatenate([law.is_known for law in self.laws])
+
+    def exposures(self, rate: float) -> Array:
+        return np.concatenate([law.exposures(rate) for law in self.laws])
+
+    def exposure_range(self, rate: float, precision: float) -> tuple[Array, Array]:
+        low, high = np.hstack([w.exposure_range(rate, precision) for w in self.laws])
+        return low, high
+
+    def take(self, classes: Array) -> CountLaw:
+        groups = np.split(classes, classes.searchsorted(self._starts[1:]))
+        parts = zip(self.laws, groups, self._starts, strict=True)
+        return Stacked.of(*(law.take(own - start) for law, own, start in parts))
+
+
+def as_count_law(counts: Array | CountLaw) -> CountLaw:
+    """Take plain spans for Poisson counts."""
+    return counts if isinstance(counts, CountLaw) else Poisson(counts)
+
+
+def gamma_range(means: Array, shapes: Array, tail: float) -> tuple[Array, Array]:
+    """Return the quantiles of gamma laws that leave out so much on each side."""
+    scales = means / shapes
+    low, high = special.gammaincinv(shapes, tail), special.gammainccinv(shapes, tail)
+    return scales * low, scales * high
+
+
+def _gamma_cumulants(shapes: Array) -> Array:
+    """Return derivatives 2 to 4 of ``-a * log(1 - x / a)`` at zero."""
+    orders = np.arange(1, 4)
+    return special.factorial(orders) / shapes[:, None] ** orders

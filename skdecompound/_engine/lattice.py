@@ -1,0 +1,409 @@
+"""P(total = n) on one lattice, by FFT, with its derivatives by the masses.
+
+For a class with count law G and exposure s, the total's generating function is
+
+    P(z) = G(s * psi(z)) * exp(L(z)),    psi(z) = sum_j nu_j * (z**j - 1),
+
+where z**j stands for the transform of mass j on the lattice. L is linear in the point:
+it holds the Brownian part, and the correction for sharing jumps between cells. Put
+
+    Q(z) = G'(s * psi(z)) * exp(L(z)),
+
+the law q of the other jumps, given that there is one. For Poisson counts, q = p. With s
+held fixed, dP / dnu_j = s * (z**j - 1) * Q(z) + P(z) * dL / dnu_j, whose first term is
+
+    dp[n] / dnu_j = s * (q[n - j] - q[n]).
+
+So the gradient of sum_n w[n] * p[n] is s * (a[j] - a[0]), with the cross-correlation
+a[j] = sum_n w[n] * q[n - j]: one more FFT gives it for all masses at once. For Poisson
+counts, the Hessian is s**2 * (a[i + j] - a[i] - a[j] + a[0]).
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from skdecompound._engine.count_laws import CountLaw, KnownCount
+from skdecompound._engine.probabilities import NEGLIGIBLE, Directions, Positions
+from skdecompound._engine.projection import Projection
+from skdecompound._engine.transform import (
+    JumpTransform,
+    angles,
+    correctable_shares,
+    fft_length,
+)
+from skdecompound._limits import ENTRIES_AT_ONCE, check_transform
+from skdecompound._typing import TINY, Array
+
+# Undoing the tilt may multiply rounding errors by exp(8), from 1e-16 to 3e-13.
+_MAX_UNTILT = 8.0
+_CLASSES_PER_LIMIT = 4  # so many transforms of the greatest length fit in memory
+
+
+class Diffusion(NamedTuple):
+    """The Brownian part, in cells.
+
+    Attributes
+    ----------
+    shifts, variances : ndarray of shape (n_scalars,)
+        The mean and the variance that one unit of each scalar adds in a step.
+    padding : ndarray of shape (n_classes,)
+        A fixed variance for each class, as from rounding.
+    """
+
+    shifts: Array
+    variances: Array
+    padding: Array
+
+
+class Lattice(NamedTuple):
+    """One lattice, and what is known of the totals on it.
+
+    Attributes
+    ----------
+    projection : Projection
+    side : float
+        The one sign of all totals, or zero.
+    precision : float
+        What wraps around stays below ``exp(-precision)``.
+    diffusion : Diffusion or None
+        In this lattice's cells, with a padding for each of its classes.
+    is_coarse : bool
+        Whether the noise may be narrower than a cell.
+    """
+
+    projection: Projection
+    side: float
+    precision: float
+    diffusion: Diffusion | None
+    is_coarse: bool
+
+
+class _LinearTerm(NamedTuple):
+    """L has the term ``(weights @ point) * outer(multiples, spectrum)``."""
+
+    weights: Array  # (n_parameters,)
+    multiples: Array  # (n_classes,)
+    spectrum: Array  # (n_frequencies,)
+
+
+class ForwardPass(NamedTuple):
+    """What one evaluation leaves for its derivatives."""
+
+    values: Array  # p at the positions: (n_positions,)
+    exposures: Array  # s: (n_classes,)
+    p_spectra: Array  # P: (n_classes, n_frequencies)
+    q_spectra: Array  # Q: the same shape
+    q: Array  # still tilted: (n_classes, size)
+    linear: list[_LinearTerm]
+
+
+class LatticeProbabilities:
+    """The probabilities of some positions, jointly with "no jump is left out".
+
+    The pilot is a point near those that will be asked of. It sets the FFT's length and
+    the corrected share of the excess variance, which then stay fixed.
+    """
+
+    def __init__(self, lattice: Lattice, positions: Positions, pilot: Array) -> None:
+        self.lattice, self.positions, self.counts = lattice, positions, positions.counts
+        self.n_atoms, self.n_parameters = len(lattice.projection.starts), len(pilot)
+        masses = pilot[: self.n_atoms]
+        if lattice.side:
+            self.jumps = self._tilted_transform()
+        else:
+            self.jumps = self._plain_transform(*self._window(pilot, self.counts))
+        size = self.jumps.size
+        check_transform(size * len(self.counts.spans) / _CLASSES_PER_LIMIT)
+        self._places = positions.classes * size + positions.cells % size
+        self._untilt = np.exp(-self.jumps.tilt * positions.cells)
+        self._corrected = correctable_shares(lattice.projection, masses, self.counts)
+        self._brownian, self._padding = self._brownian_terms(size)
+        self._design_exponents: tuple[Array, Array] | None = None
+
+    def _tilted_transform(self) -> JumpTransform:
+        """Totals of one sign wrap from beyond only, so a tilt can damp them."""
+        projection, side, precision = self.lattice[:3]
+        reach = max(np.abs(self.positions.cells).max(), np.abs(projection.cells).max())
+        size = fft_length((reach + 1) * precision / _MAX_UNTILT)
+        return JumpTransform(projection, size, -side * precision / size)
+
+    def _window(self, point: Array, counts: CountLaw) -> tuple[int, int]:
+        """Return the least and the greatest total that any class is likely to have."""
+        projection, _, precision, diffusion, _ = self.lattice
+        masses, scalars = point[: self.n_atoms], point[self.n_atoms :]
+        variance = 0.0
+        if diffusion:  # a fit may raise the pilot's variance, so allow for twice that
+            variance = 2 * (diffusion.variances @ scalars) * self.counts.spans.max()
+            variance += diffusion.padding.max()
+        least, most = counts.exposure_range(masses.sum(), precision)
+        ends = [
+            projection.window(masses * exposure, precision, variance)
+            for exposure in {least.min(), most.max()}
+        ]
+        return int(np.min(ends)), int(np.max(ends))
+
+    def _plain_transform(self, low: int, high: int) -> JumpTransform:
+        """Take a length at which no total from low to high wraps onto a position."""
+        projection, cells = self.lattice.projection, self.positions.cells
+        reach = max(max(high, 0) - cells.min(), cells.max() - min(low, 0))
+        widest = max(np.ptp(cells), np.ptp(projection.cells))
+        return JumpTransform(projection, fft_length(max(reach, widest)))
+
+    def _brownian_terms(self, size: int) -> tuple[list[_LinearTerm], Array | float]:
+        """Return the Brownian part of L: the terms of the scalars, and the padding."""
+        if not self.lattice.diffusion:
+            return [], 0.0
+        shifts, variances, padding = self.lattice.diffusion
+        theta = angles(size)
+        shift, spread = -1j * theta, -(theta**2) / 2
+        if self.lattice.is_coarse:  # a narrow normal would ring; a random walk cannot
+            shift, spread = -1j * np.sin(theta), np.cos(theta) - 1
+        terms = [
+            _LinearTerm(np.pad(weights, (self.n_atoms, 0)), self.counts.spans, spectrum)
+            for weights, spectrum in ((shifts, shift), (variances, spread))
+            if weights.any()
+        ]
+        return terms, np.outer(padding, spread)
+
+    def _linear_terms(self, exposures: Array) -> list[_LinearTerm]:
+        if not self._corrected.any():
+            return self._brownian
+        scalars = np.zeros(self.n_parameters - self.n_atoms)
+        return self._brownian + [
+            _LinearTerm(np.append(w, scalars), self._corrected * exposures, spectrum)
+            for w, spectrum in self.jumps.corrections
+        ]
+
+    def _at_positions(self, spectra: Array) -> Array:
+        return fft.irfft(spectra).take(self._places) * self._untilt
+
+    def evaluate(self, point: Array) -> ForwardPass:
+        masses = point[: self.n_atoms]
+        exposures = self.counts.exposures(masses.sum())
+        x = exposures[:, None] * self.jumps.exponent(masses)
+        terms = self._linear_terms(exposures)
+        linear = _summed(terms, point) + self._padding
+        p_spectra = q_spectra = np.exp(self.counts.log_pgf(x) + linear)
+        p = q = fft.irfft(p_spectra)
+        if not self.counts.is_poisson:
+            q_spectra = np.exp(self.counts.log_pgf_derivative(x) + linear)
+            q = fft.irfft(q_spectra)
+        values = p.take(self._places) * self._untilt
+        return ForwardPass(values, exposures, p_spectra, q_spectra, q, terms)
+
+    def change(self, forward: ForwardPass, direction: Array) -> Array:
+        """Return the derivative of the values along one direction."""
+        exponent = self.jumps.exponent(direction[: self.n_atoms])
+        spectra = forward.q_spectra * (forward.exposures[:, None] * exponent)
+        if forward.linear:
+            spectra += forward.p_spectra * _summed(forward.linear, direction)
+        return self._at_positions(spectra)
+
+    def _weight_spectra(self, forward: ForwardPass, weights: Array) -> Array:
+        """Return the transform of w, with the factors that undo the tilt."""
+        on_cells = np.zeros(forward.q.shape)
+        on_cells.flat[self._places] = weights * self._untilt
+        return fft.rfft(on_cells)
+
+    @cached_property
+    def _parseval(self) -> Array:
+        """Weights that turn a sum over half of the frequencies into one over cells."""
+        weights = np.full(self.jumps.size // 2 + 1, 2 / self.jumps.size)
+        weights[[0, -1]] /= 2
+        return weights
+
+    def gradient(self, forward: ForwardPass, weights: Array) -> Array:
+        """Return the gradient of ``weights @ values``."""
+        spectra = self._weight_spectra(forward, weights)
+        a = fft.irfft(forward.exposures @ (spectra * forward.q_spectra.conj()))
+        gradient = np.zeros(self.n_parameters)
+        gradient[: self.n_atoms] = self.jumps.adjoint(a) - a[0]
+        if forward.linear:
+            spectra *= forward.p_spectra.conj()
+        for term in forward.linear:
+            products = (term.multiples @ spectra) * term.spectrum.conj()
+            gradient += term.weights * (self._parseval @ products.real)
+        return gradient
+
+    def jacobian(self, forward: ForwardPass, directions: Directions) -> Array:
+        """Return the values' derivatives, of shape (n_positions, n_directions)."""
+        if directions.design is None:
+            jacobian = self._differences(forward, directions.coordinates)
+        else:
+            jacobian = self._design_differences(forward, directions.design)
+        jacobian *= (forward.exposures[self.positions.classes] * self._untilt)[:, None]
+        for weights, multiples, spectrum in forward.linear:
+            spectra = forward.p_spectra * np.outer(multiples, spectrum)
+            jacobian += np.outer(
+                self._at_positions(spectra), directions.slopes(weights)
+            )
+        return jacobian
+
+    def _columns(self, coordinates: Array) -> tuple[Array, Array, Array | None]:
+        """Return the cells and tilted shares of these masses, and where each starts.
+
+        The starts are None if each mass has one cell.
+        """
+        projection = self.jumps.projection
+        atoms = coordinates[coordinates < self.n_atoms]
+        lengths, entries = projection.lengths[atoms], projection.starts[atoms]
+        starts = None
+        if lengths.max(initial=1) > 1:
+            starts = lengths.cumsum() - lengths
+            entries = (entries - starts).repeat(lengths) + np.arange(lengths.sum())
+        return projection.cells[entries], self.jumps.shares[entries], starts
+
+    def _two_periods(self, forward: ForwardPass) -> tuple[Array, Array]:
+        """Return q twice over, and each position's index n in the second period.
+
+        Then n - j needs no modulo, for any j from zero to the size.
+        """
+        (classes, cells, _), size = self.positions, self.jumps.size
+        return np.tile(forward.q, 2), (2 * classes + 1) * size + cells % size
+
+    def _differences(self, forward: ForwardPass, coordinates: Array) -> Array:
+        """Return q[n - j] - q[n], for each position n and each of these masses."""
+        q, n = self._two_periods(forward)
+        j, shares, starts = self._columns(coordinates)
+        result, j = np.zeros((len(n), len(coordinates))), j % self.jumps.size
+        step = max(1, ENTRIES_AT_ONCE // max(len(j), 1))
+        for row in range(0, len(n) if len(j) else 0, step):
+            rows = slice(row, row + step)
+            block = q.take(n[rows, None] - j) * shares
+            if starts is not None:
+                block = np.add.reduceat(block, starts, axis=1)
+            result[rows, : block.shape[1]] = block - q.take(n[rows, None])
+        return result
+
+    def _design_differences(self, forward: ForwardPass, design: Array) -> Array:
+        """Return sum_j design[j] * (q[n - j] - q[n]), for each position and column."""
+        q, n = self._two_periods(forward)
+        on_cells = self.jumps.on_cells(design[: self.n_atoms])
+        filled = on_cells != 0
+        # A column on few cells is summed directly; for the others an FFT is quicker.
+        cells_per_fft = forward.q.size / len(n) / 2
+        direct = filled.sum(axis=0) <= max(cells_per_fft, 2)
+        if filled.any(axis=1).sum() <= cells_per_fft * np.sum(~direct):
+            direct[:] = True
+        j = np.flatnonzero(filled[:, direct].any(axis=1))
+        result = np.empty((len(direct), len(n)))
+        result[direct] = on_cells[j][:, direct].T @ q.take(n - j[:, None])
+        result[direct] -= np.outer(design[: self.n_atoms, direct].sum(0), q.take(n))
+        if not direct.all():
+            laws = fft.irfft(forward.q_spectra * self._exponents(design)[~direct, None])
+            result[~direct] = laws.reshape(len(laws), -1).take(self._places, axis=1)
+        return result.T
+
+    def _exponents(self, design: Array) -> Array:
+        """Return psi of each column. The Jacobian and the Hessian both ask for it."""
+        if self._design_exponents is None or self._design_exponents[0] is not design:
+            exponents = self.jumps.exponents(design[: self.n_atoms])
+            self._design_exponents = design, np.ascontiguousarray(exponents)
+        return self._design_exponents[1]
+
+    def hessian(
+        self, forward: ForwardPass, weights: Array, directions: Directions
+    ) -> Array:
+        """Return the Hessian of ``weights @ values`` for Poisson counts, without L."""
+        spectra = self._weight_spectra(forward, weights) * forward.p_spectra.conj()
+        spectrum = forward.exposures**2 @ spectra
+        if directions.design is not None:  # by Parseval's identity
+            exponents = self._exponents(directions.design)
+            weighted = (exponents * (spectrum.conj() * self._parseval)).conj()
+            return weighted.view(float) @ exponents.view(float).T
+        a = fft.irfft(spectrum)
+        j, shares, starts = self._columns(directions.coordinates)
+        pairs = a.take(j[:, None] + j, mode="wrap") * shares * shares[:, None]
+        if starts is not None:
+            pairs = np.add.reduceat(np.add.reduceat(pairs, starts), starts, axis=1)
+        single = self.jumps.adjoint(a)[directions.coordinates] - a[0] / 2
+        return pairs - single - single[:, None]
+
+    def given_counts(self, point: Array, counts: Array) -> Array:
+        """Return the values given k jumps, of shape (n_counts, n_positions).
+
+        With one jump's transform phi = 1 + psi / rate, P(z) is phi**k * exp(L(z)).
+        """
+        masses, (classes, cells, _) = point[: self.n_atoms], self.positions
+        shares = masses / (masses.sum() or 1.0)
+        corrected = counts * correctable_shares(
+            self.lattice.projection, shares, KnownCount.of(counts)
+        )
+        values = np.zeros((len(counts), len(cells)))
+        for jumps, rows in self._transforms_for(point, counts):
+            phi = jumps.spectrum(shares)
+            log_phi = np.log(np.where(phi == 0, TINY, phi))
+            # |phi| is greatest at theta = 0. If its power is negligible there, the
+            # totals of so many jumps lie beyond this lattice.
+            rows = rows[counts[rows] * log_phi[0].real > NEGLIGIBLE]
+            correction = jumps.correction(shares) if corrected[rows].any() else None
+            terms, padding = self._brownian_terms(jumps.size)
+            n_blocks = 1 + len(rows) * jumps.size // ENTRIES_AT_ONCE
+            for block in np.array_split(rows, n_blocks):
+                logs = counts[block, None] * log_phi
+                if correction is not None:
+                    logs += corrected[block, None] * correction
+                if not self.lattice.diffusion:  # then all classes have the same law
+                    values[block] = _inverted(logs)[:, cells % jumps.size]
+                    continue
+                for own, noise in enumerate(_summed(terms, point) + np.array(padding)):
+                    at = np.flatnonzero(classes == own)
+                    laws = _inverted(logs + noise)
+                    values[np.ix_(block, at)] = laws[:, cells[at] % jumps.size]
+        return values * self._untilt
+
+    def _transforms_for(
+        self, point: Array, counts: Array
+    ) -> Iterator[tuple[JumpTransform, Array]]:
+        """Yield transforms, each with the indices of the counts that it serves."""
+        if self.lattice.side:
+            yield self.jumps, np.arange(len(counts))
+            return
+        # Without a tilt, more jumps need a longer FFT: one for each factor of four.
+        masses, cells = point[: self.n_atoms], self.positions.cells
+        kept = self.lattice.projection.rates(masses).sum() / (masses.sum() or 1.0)
+        possible = counts * np.log(kept + TINY) > NEGLIGIBLE
+        groups = np.frexp(counts)[1] // 2
+        for group in np.unique(groups[possible]):
+            rows = np.flatnonzero(possible & (groups == group))
+            low, high = self._window(point, KnownCount.of(counts[rows]))
+            if low <= cells.max() and cells.min() <= high:
+                yield self._plain_transform(low, high), rows
+
+    def mixed(self, draws: Array, shares: Array, entities: CountLaw) -> Array:
+        """Return the values under a mixture of sums of independent totals.
+
+        The draws have the shape (n_draws, n_entities or 1, n_atoms), and
+
+        P(z) = sum_d shares_d * prod_e G_e(s_e * psi_de(z)) * exp(r * s_e * c_de(z)).
+
+        The lattice must have one class, and no Brownian part.
+        """
+        spectrum = np.zeros(self.jumps.size // 2 + 1, dtype=complex)
+        for masses, share in zip(draws, shares, strict=True):
+            exposures = entities.exposures(masses.sum() / len(masses))
+            whole = exposures @ np.broadcast_to(masses, (len(exposures), self.n_atoms))
+            psi = np.array([self.jumps.exponent(own) for own in masses])
+            logs = entities.log_pgf(exposures[:, None] * psi).sum(axis=0)
+            if self._corrected[0]:
+                logs += self._corrected[0] * self.jumps.correction(whole)
+            spectrum += share * _exp(logs)
+        return self._at_positions(spectrum)
+
+
+def _summed(terms: list[_LinearTerm], point: Array) -> Array | float:
+    """Return the sum of these terms of L, of shape (n_classes, n_frequencies)."""
+    return sum(np.outer((t.weights @ point) * t.multiples, t.spectrum) for t in terms)
+
+
+def _exp(logs: Array) -> Array:
+    """Exponentiate, skipping the frequencies that many jumps have damped away."""
+    return np.exp(logs, out=np.zeros_like(logs), where=logs.real > NEGLIGIBLE)
+
+
+def _inverted(logs: Array) -> Array:
+    return fft.irfft(_exp(logs))
