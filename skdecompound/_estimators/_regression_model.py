@@ -144,7 +144,7 @@ class RegressionModel(RegressorMixin, JumpModel):
                 parameters.random_generator(random_state),
             )
             variance = self._relative_variance(rows.features, spans * rows.factors)
-            return book.forecast(MeasurePosterior(**evidence), variance, rng)
+            return book.forecast(MeasurePosterior.from_fields(evidence), variance, rng)
 
     def _relative_variance(self, features: Any, amounts: Array) -> float:
         """Return what the slopes' errors add to that of a book's expected total."""

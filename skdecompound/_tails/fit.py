@@ -1,79 +1,77 @@
-"""Summarise what the likelihood knows of the jumps, for forecasts to draw from."""
+"""From a fit by likelihood to the posterior that forecasts draw from.
+
+The totals hide the jumps, so their expected numbers stand in for them. At the size x_j,
+
+    n_j = E[number of jumps of size x_j in the sample | the totals],
+
+which is the E-step of the EM algorithm. Arrays have shape (n_atoms,).
+"""
 
 import numpy as np
+from scipy import stats
 
 from skdecompound._binning.caps import is_cap
+from skdecompound._binning.grid import nearest
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._engine.probabilities import Directions
 from skdecompound._fitting.estimate import Estimate, point_of
 from skdecompound._losses._likelihood import LikelihoodLoss
-from skdecompound._tails.posterior import MeasurePosterior
+from skdecompound._tails.posterior import SIGNS, MeasurePosterior, jumps_on_side
+from skdecompound._tails.threshold import fit_tail
 from skdecompound._typing import Array
 
-_BODY_CUTS = [0.3, 0.55, 0.75, 0.9, 0.97, 0.995]
-_SMALL_INTEGERS = 16
+# Dropping the jumps beyond a cap may cost this much: a test at 1% of rate and size.
+_MOST_DEVIANCE = stats.chi2.isf(0.01, 2)
+_SPILL = 0.5  # a spline can't end at once: its jumps past a cap, for each on the cap
 
 
 def measure_posterior(sample: BinnedSample, estimate: Estimate) -> MeasurePosterior:
-    grid, layout, point = sample.grid, sample.layout, point_of(estimate.result)
-    loss, masses = LikelihoodLoss(sample), estimate.result.masses
-    # The expected number of jumps of each size behind the totals, given them.
-    expected, time = loss.expected_masses(point)
-    counts = sample.n * time * expected
-    is_exact = grid.exact | layout.kind.is_discrete
+    """Return the posterior of the measure, with a tail on each side that has no end."""
+    layout, loss = sample.layout, LikelihoodLoss(sample)
+    point, has_end = point_of(estimate.result), []
+    for sign in SIGNS:
+        capped = _cut_at_cap(loss, point, sign)
+        point = point if capped is None else capped
+        has_end.append(capped is not None or layout.kind.has_only_amounts)
 
-    groups, thresholds, lightest = np.zeros(len(grid), dtype=int), [], []
-    slopes = np.zeros((2, len(grid)))
-    for side, slope in zip((-1, 1), slopes, strict=True):
-        own = np.flatnonzero(side * grid.atoms > 0)[::side]
-        sizes = side * grid.atoms[own]
-        start = len(own)
-        if not layout.kind.has_only_amounts:
-            start = _tail_start(sizes, counts[own], is_exact[own], counts.sum())
-        body, tail = own[:start], own[start:]
-        levels = (masses[body].cumsum() - masses[body] / 2) / (masses[body].sum() or 1)
-        cuts = _BODY_CUTS[: 4 if len(tail) else None]
-        groups[body] = 2 + 7 * (side > 0) + np.searchsorted(cuts, levels)
-        groups[tail] = side > 0
-        edges = (np.append(0, sizes[:-1]) + sizes) / 2
-        thresholds.append(edges[start] if len(tail) else np.inf)
-        largest = sizes[counts[own][::-1].cumsum()[::-1] > 0.5].max(initial=0)
-        lightest.append(largest <= _SMALL_INTEGERS * layout.kind.unit)
-        slope[tail] = _standardised(np.log(sizes[start:]), masses[tail])
-
-    moves = np.vstack([slopes, groups == np.arange(16)[:, None]])
-    design = np.zeros((len(point), len(moves)))
-    design[: len(grid)] = (moves * masses).T
-    information = loss.information(point, Directions(np.arange(len(point)), design))
-    covariance = np.linalg.inv(sample.n * information + np.eye(len(moves)))
-    # How much the totals tell of a tail's shape, beside what its jumps would.
-    told = 1 / covariance.diagonal()[:2] / (slopes**2 @ counts + 1)
-    return MeasurePosterior(
-        atoms=np.append(grid.atoms, layout.far.values),
-        masses=np.append(masses, sample.far_masses) / layout.step,
-        counts=np.append(counts, sample.n * sample.far_masses),
-        groups=np.append(groups, np.full(len(layout.far.values), 16)),
-        covariance=np.pad(covariance, (0, 1))
-        + np.diag(np.append(np.zeros(len(moves)), 1 / (1 + sample.n_far))),
-        thresholds=np.array(thresholds),
-        told=told.clip(0.02, 1),
-        stays_light=np.array(lightest),
-        unit=layout.kind.jump_unit,
-    )
+    atoms = np.append(sample.grid.atoms, layout.far.values)
+    masses = np.append(point[: len(sample.grid)], sample.far_masses) / layout.step
+    counts = np.append(_expected_counts(loss, point), sample.n * sample.far_masses)
+    unit = layout.kind.jump_unit
+    tails = [
+        None if ends else fit_tail(jumps_on_side(atoms, counts, sign), unit)
+        for sign, ends in zip(SIGNS, has_end, strict=True)
+    ]
+    return MeasurePosterior(atoms, masses, counts, tails, unit)
 
 
-def _tail_start(sizes: Array, counts: Array, is_exact: Array, n_jumps: float) -> int:
-    """Return the first atom of the tail; past the last if the jumps have an end."""
-    from_here = np.append(counts[::-1].cumsum()[::-1], 0.0)
-    capped = is_cap(sizes[is_exact], counts[is_exact], sizes, counts).any()
-    if capped or from_here[0] < np.clip(n_jumps / 10, 2, 10):
-        return len(sizes)
-    # More jumps allow a tail that is both further out and better filled.
-    wanted = min(1.5 * from_here[0] ** (2 / 3), from_here[0] / 2)
-    return int(np.abs(np.log(from_here[:-1] / wanted + 1e-300)).argmin())
+def _expected_counts(loss: LikelihoodLoss, point: Array) -> Array:
+    masses, time = loss.expected_masses(point)
+    return loss.sample.n * time * masses
 
 
-def _standardised(values: Array, weights: Array) -> Array:
-    shares = weights / (weights.sum() or 1.0)
-    values = values - shares @ values
-    return values / np.sqrt(shares @ values**2 + 1e-6)
+def _cut_at_cap(loss: LikelihoodLoss, point: Array, sign: int) -> Array | None:
+    """Return the fit with nothing beyond this side's cap, or None if it has no cap.
+
+    A fit may leave a few jumps beyond a cap, for totals that are really sums. A common
+    fee with one large loss looks the same, but its totals cannot do without that loss.
+    The other masses on the side grow, to keep the mean total.
+    """
+    sample, atoms = loss.sample, loss.sample.grid.atoms
+    if np.any(sign * sample.layout.far.values > 0):
+        return None
+    counts, kind = _expected_counts(loss, point), sample.layout.kind
+    heaps = nearest(atoms, kind.amounts.values)
+    heaps = np.flatnonzero(sample.grid.exact) if sample.grid.exact.any() else heaps
+    caps = atoms[heaps][is_cap(atoms[heaps], counts[heaps], atoms, counts, _SPILL)]
+    if kind.is_discrete:  # any size may be the last, if nothing is left beyond it
+        caps = np.append(caps, atoms[is_cap(atoms, counts, atoms, counts)])
+    sizes = (sign * atoms).clip(0)
+    for cap in np.unique(sign * caps[sign * caps > 0]):
+        cut = point.copy()
+        masses = cut[: len(atoms)]
+        mean = masses @ sizes
+        masses[sizes > cap] = 0.0
+        masses[sizes > 0] *= mean / (masses @ sizes)
+        if 2 * sample.n * (loss.value(cut) - loss.value(point)) < _MOST_DEVIANCE:
+            return cut
+    return None

@@ -1,68 +1,114 @@
-"""The posterior of a generalised Pareto tail, from expected numbers of jumps."""
+"""The Bayesian fit of a generalised Pareto tail (peaks over a threshold).
+
+A jump beyond the threshold u exceeds it by more than y with probability
+
+    S(y) = (1 + shape * y / scale) ** (-1 / shape).
+
+The tail index is 1 / shape. A shape of zero is an exponential tail, and one below zero
+has an end. With n_j jumps expected at the excess y_j, the log posterior is
+
+    sum_j n_j * ((1 + shape) * log S(y_j) - log scale) + log prior(shape),
+
+flat in the log scale. It is evaluated on a grid of (n_shapes, n_scales). Given a shape,
+the log scale is then taken to be normal.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import integrate, special, stats
 
 from skdecompound._binning.table import Table
 from skdecompound._typing import Array
 
-_SHAPES = np.linspace(-0.9, 2.5, 69)
-# Two deviations reach from a tail with an end to one whose mean barely exists.
-_PRIOR_MEAN, _PRIOR_DEVIATION = 0.1, 0.4
+# From an all but uniform tail to an index of 0.4; under a deviation apart at 400 jumps.
+SHAPES = np.arange(-18, 51) / 20
+INTERVAL = 0.025, 0.975
+# A few jumps cannot rule out a heavy tail, so the prior's interval runs from about an
+# exponential tail to one whose mean barely exists. It is Student's law, which many
+# jumps can overrule.
+_PRIOR_INTERVAL, _STUDENT = (-0.05, 0.95), stats.t(8)
+LOG_PRIOR = _STUDENT.logpdf(
+    (SHAPES - np.mean(_PRIOR_INTERVAL))
+    * (np.ptp(_STUDENT.ppf(INTERVAL)) / np.ptp(_PRIOR_INTERVAL))
+)
+
+# The grid of log scales, in standard errors: wide enough to hold the posterior, and
+# half an error apart. The error is 1 / sqrt(jumps + 4), which stays finite for few.
+_SCALE_STEPS, _SCALE_PRIOR_JUMPS = np.linspace(-7, 7, 29), 4
+# A smooth fit expects a sliver of a jump at any size. With a log density of minus
+# infinity there, that sliver alone would rule out every tail that has an end.
 _LEAST_LOG_DENSITY = -25.0
 
 
 def log_survival(excesses: Array, shapes: Array) -> Array:
-    """Return the log chance of exceeding so many scales."""
-    growth = np.maximum(shapes * excesses, -1 + 1e-15)
-    safe = np.where(np.abs(shapes) < 1e-9, 1.0, shapes)
-    logs = np.where(np.abs(shapes) < 1e-9, -excesses, -np.log1p(growth) / safe)
-    return np.where(shapes * excesses <= -1, -np.inf, logs)
+    """Return log S, for excesses in units of the scale."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = -np.log1p(np.maximum(shapes * excesses, -1)) / shapes
+    return np.where(shapes == 0, -excesses, logs)
 
 
-class TailPosterior(NamedTuple):
-    """The shape's distribution function, and the log scale's law given each shape."""
+class ParetoTail(NamedTuple):
+    """The posterior of one side's tail. Sizes are distances from zero.
 
+    Attributes
+    ----------
+    threshold : float
+    median_excess : float
+        Of the jumps seen; it sets the resolution of the tail's atoms.
+    shapes, cdf : ndarray of shape (n_shapes,)
+        The shape's distribution function.
+    log_scales, log_scale_errors : ndarray of shape (n_shapes,)
+        The mean and deviation of the log scale, given each shape.
+    """
+
+    threshold: float
+    median_excess: float
     shapes: Array
-    below: Array
+    cdf: Array
     log_scales: Array
-    scale_errors: Array
-    median: float  # of the excesses seen
+    log_scale_errors: Array
 
     @classmethod
-    def of(cls, excesses: Array, counts: Array, stays_light: bool) -> "TailPosterior":
+    def fit(cls, threshold: float, jumps: Table, log_prior: Array) -> "ParetoTail":
+        """Fit sorted sizes beyond the threshold; the prior is on the first shapes."""
+        excesses, counts = jumps.values - threshold, jumps.weights
         median = float(Table(excesses, counts).quantile(0.5))
-        shapes = _SHAPES[_SHAPES < 1e-9] if stays_light else _SHAPES
+        shapes = SHAPES[: len(log_prior)]
         # Each shape has its own grid of scales, around the one that fits the median.
-        centres = -np.log(np.log(2) * special.exprel(shapes * np.log(2)))
-        reach = 7 / np.sqrt(counts.sum() + 4)
-        log_scales = centres[:, None] + reach * np.linspace(-1, 1, 29)
-        scaled = excesses / median * np.exp(-log_scales[..., None])
-        densities = (1 + shapes[:, None, None]) * log_survival(
-            scaled, shapes[:, None, None]
-        )
-        logs = (
-            np.maximum(densities, _LEAST_LOG_DENSITY * (1 + np.log1p(scaled))) @ counts
-        )
-        logs -= log_scales * counts.sum()
-        logs -= ((shapes[:, None] - _PRIOR_MEAN) / _PRIOR_DEVIATION) ** 2 / 2
-        given = special.softmax(logs, axis=1)
-        means = (given * log_scales).sum(axis=1)
-        errors = np.sqrt((given * (log_scales - means[:, None]) ** 2).sum(axis=1))
-        chances = special.softmax(special.logsumexp(logs, axis=1)) + 1e-14
-        below = np.append(0.0, (chances[1:] + chances[:-1]).cumsum())
-        return cls(shapes, below / below[-1], means + np.log(median), errors, median)
+        centres = np.log(median / special.boxcox(2, shapes))
+        steps = _SCALE_STEPS / np.sqrt(counts.sum() + _SCALE_PRIOR_JUMPS)
+        log_scales = centres[:, None] + steps
 
-    def shape_at(self, levels: Array | list[float]) -> Array:
-        return np.interp(levels, self.below, self.shapes)
+        scaled = excesses * np.exp(-log_scales[..., None])  # (shapes, scales, sizes)
+        shape = shapes[:, None, None]
+        log_densities = np.maximum(
+            (1 + shape) * log_survival(scaled, shape),
+            _LEAST_LOG_DENSITY * (1 + np.log1p(scaled)),
+        )
+        logs = log_densities @ counts - log_scales * counts.sum() + log_prior[:, None]
 
-    def draw(self, levels: Array, normals: Array) -> tuple[Array, Array]:
-        """Return shapes and scales. Each has the moments that the 95% interval has."""
-        most = float(self.shape_at([0.975])[0])
-        if most < 1:
-            most = (most + 1 / min(np.ceil(1 / max(most, 0.2)) - 1, 4)) / 2
-        shapes = np.minimum(self.shape_at(levels), most if most < 1 else np.inf)
-        means, errors = (np.interp(shapes, self.shapes, v) for v in self[2:4])
-        return shapes, np.exp(means + errors * normals)
+        given_shape = special.softmax(logs, axis=1)
+        means = (given_shape * log_scales).sum(axis=1)
+        variances = (given_shape * (log_scales - means[:, None]) ** 2).sum(axis=1)
+        density = special.softmax(special.logsumexp(logs, axis=1))
+        cdf = integrate.cumulative_trapezoid(density, initial=0)
+        return cls(threshold, median, shapes, cdf / cdf[-1], means, np.sqrt(variances))
+
+    def shape_at(self, levels: Array | tuple[float, ...]) -> Array:
+        """Return quantiles of the shape."""
+        return np.interp(levels, self.cdf, self.shapes)
+
+    def survival(self, sizes: Array, levels: Array) -> Array:
+        """Return the share of the tail beyond each size, (n_draws, n_sizes).
+
+        ``levels`` (n_draws, 2) are uniform numbers, for the shape and the scale. No
+        shape is above the interval's upper end, so that a forecast has every moment
+        that the interval allows.
+        """
+        shapes = self.shape_at(np.minimum(levels[:, 0], INTERVAL[1]))
+        means = np.interp(shapes, self.shapes, self.log_scales)
+        errors = np.interp(shapes, self.shapes, self.log_scale_errors)
+        scales = np.exp(means + errors * special.ndtri(levels[:, 1]))
+        excesses = (sizes - self.threshold).clip(0) / scales[:, None]
+        return np.exp(log_survival(excesses, shapes[:, None]))

@@ -1,7 +1,19 @@
-"""Draw Levy measures that the data allow, with tails beyond the largest jump."""
+"""Draw Levy measures that the data allow, with tails beyond the largest jump.
 
-from dataclasses import asdict, dataclass
-from functools import cached_property
+The atoms fall into groups: each side's tail, and each octave of the sizes below it.
+If n_g jumps are expected in group g, a draw multiplies its masses by
+
+    exp(s_g * Z_g - s_g**2 / 2),    s_g**2 = 1 / (n_g + 1),
+
+with independent standard normal Z_g: the error of a Poisson count. The mean total then
+has a variance of about sum_j n_j * x_j**2 / time**2. That is the variance of the
+totals' own mean, however well they show single jumps. A tail's mass is spread over new
+atoms, by a generalised Pareto law drawn from its posterior.
+
+Draws are quasi-random (Sobol), and are returned as (n_draws, n_atoms) masses.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,121 +21,158 @@ import pandas as pd
 from scipy import special
 from scipy.stats import qmc
 
+from skdecompound._binning.table import Table
 from skdecompound._engine.mixture import Mixture
-from skdecompound._tails.pareto import TailPosterior, log_survival
+from skdecompound._tails.pareto import INTERVAL, SHAPES, ParetoTail
+from skdecompound._tails.threshold import fit_tail, fits
 from skdecompound._typing import Array
 
-# Edges of the tail's cells, in median excesses: 4% apart, and wider from far out.
-_STEPS = np.arange(361)
-_EDGES = np.expm1(0.04 * _STEPS + (_STEPS / 170) ** 4)
-_WIDENING = 1.4  # of the draws of the mean, so that a few of them reach its far tails
+SIGNS = -1, 1
+
+# A tail's cells, as log(1 + excess / median excess). They are 4% wide, and widen from
+# 8 on, where capital levels have been passed. At 35 the heaviest shape has 1e-6 left.
+_CELL, _WIDENS_FROM, _REACH = 0.04, 8.0, 35.0
+_LOG_EDGES = _WIDENS_FROM * np.sinh(
+    np.arange(0, np.arcsinh(_REACH / _WIDENS_FROM), _CELL / _WIDENS_FROM)
+)
+_LEAST_SHARE = 1e-30  # of the rate; distributions resolve no smaller probability
+# Importance sampling: draws of the mean are this much too wide, and weighed to make up
+# for it, so that some hundred of them reach its far quantiles.
+_WIDENING = 1.4
 
 
 @dataclass(eq=False)
 class MeasurePosterior:
-    """A regressor stores these fields as a plain dict, so they are a stored format.
+    """What a sample tells of the Levy measure. Regressors store it by `as_fields`.
 
-    Pairs are for the negative and the positive side. The covariance is of each tail's
-    slope in the log size, then of each group's log mass. Groups 0 and 1 are the tails.
+    Attributes
+    ----------
+    atoms, masses : ndarray of shape (n_atoms,)
+        The fitted measure, per unit of time.
+    counts : ndarray of shape (n_atoms,)
+        The expected numbers of jumps in the sample.
+    tails : list of two ParetoTail or None
+        For the negative and the positive side. None where the jumps have an end.
+    unit : float
+        What every jump is a multiple of, or zero.
     """
 
     atoms: Array
-    masses: Array  # per unit of time
+    masses: Array
     counts: Array
-    groups: Array
-    covariance: Array
-    thresholds: Array  # infinite where there is no tail
-    told: Array
-    stays_light: Array
+    tails: list[ParetoTail | None]
     unit: float
 
     def as_fields(self) -> dict[str, Any]:
-        return asdict(self)
+        """Return the stored format, which names no class of this package."""
+        tails = [tail._asdict() if tail else None for tail in self.tails]
+        return vars(self) | {"tails": tails}
 
-    @cached_property
-    def tails(self) -> dict[int, TailPosterior]:
-        tails = {}
-        for side in np.flatnonzero(np.isfinite(self.thresholds)):
-            own = np.flatnonzero((self.groups == side) & (self.counts > 1e-6))
-            own = own[:: 2 * side - 1]
-            excesses = np.abs(self.atoms[own]) - self.thresholds[side]
-            counts = self.counts[own] * self.told[side]
-            tails[int(side)] = TailPosterior.of(
-                excesses, counts, self.stays_light[side]
-            )
-        return tails
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> "MeasurePosterior":
+        """Read what `as_fields` returned, in this release or in 0.2.0."""
+        if "tails" in fields:
+            tails = [ParetoTail(**tail) if tail else None for tail in fields["tails"]]
+        else:
+            tails = [_tail_of_release_0_2(fields, side) for side in range(2)]
+        return cls(
+            fields["atoms"], fields["masses"], fields["counts"], tails, fields["unit"]
+        )
 
     def table(self) -> pd.DataFrame:
         """Describe each tail; its index is one over its shape."""
-        shapes = np.full((2, 3), -np.inf)
-        for side, tail in self.tails.items():
-            shapes[side] = tail.shape_at([0.5, 0.975, 0.025])
-        indices = np.where(shapes > 1e-9, 1 / shapes.clip(1e-9), np.inf)
+        shapes, thresholds = np.zeros((2, 3)), np.full(2, np.inf)
+        for side, tail in enumerate(self.tails):
+            if tail:
+                shapes[side] = tail.shape_at((0.5, *INTERVAL[::-1]))
+                thresholds[side] = tail.threshold
+        indices = np.divide(1, shapes, out=np.full((2, 3), np.inf), where=shapes > 0)
         table = pd.DataFrame(
             indices, ["negative", "positive"], ["index", "lower", "upper"]
         )
-        return table.assign(threshold=self.thresholds * [-1, 1])
+        return table.assign(threshold=thresholds * SIGNS)
 
     def draw(self, count: int, rng: np.random.Generator) -> Mixture:
         """Return measures per unit of time, spread evenly over their posterior."""
-        sequence = qmc.Sobol(5 + len(self.covariance), rng=rng)
-        levels = sequence.random(count).clip(1e-9, 1 - 1e-9)
-        normals = special.ndtri(levels)
-        body, slopes, parts = ~np.isin(self.groups, list(self.tails)), [], []
-        for side, tail in self.tails.items():
-            drawn = tail.draw(levels[:, 1 + side], normals[:, 3 + side])
-            sizes, shares = self._tail_cells(side, *drawn)
-            slopes.append(self._slopes(side, shares @ np.log(sizes)))
-            mass = self.masses[self.groups == side].sum()
-            parts.append(
-                ((2 * side - 1) * sizes, mass * shares, np.full(len(sizes), side))
-            )
-        parts.append((self.atoms[body], self.masses[body], self.groups[body]))
-        logs, shares = self._log_factors(slopes, normals[:, 0], normals[:, 5:])
-        atoms = np.concatenate([part[0] for part in parts])
-        draws = np.hstack([m * np.exp(logs[:, 2:][:, group]) for _, m, group in parts])
-        used = draws.max(axis=0, initial=0) > 1e-30 * self.masses.sum()
-        return Mixture(atoms[used], draws[:, used], shares)
+        groups = self._groups()
+        # Columns: the mean, shape and scale of each tail, then one for each group.
+        sequence = qmc.Sobol(5 + groups.max() + 1, rng=rng)
+        levels = sequence.random(count) + 0.5 / 2**sequence.bits  # never zero
+        factors, shares = self._factors(groups, levels[:, 0], levels[:, 5:])
 
-    def _tail_cells(
-        self, side: int, shapes: Array, scales: Array
+        body = groups >= len(SIGNS)
+        atoms, draws = (
+            [self.atoms[body]],
+            [self.masses[body] * factors[:, groups[body]]],
+        )
+        for side, tail in enumerate(self.tails):
+            if tail:
+                sizes, edges = self._cells(tail)
+                beyond = tail.survival(edges, levels[:, 1 + 2 * side : 3 + 2 * side])
+                mass = self.masses[groups == side].sum() * factors[:, [side]]
+                atoms.append(SIGNS[side] * sizes)
+                draws.append(-mass * np.diff(beyond, prepend=1, append=0))
+        masses = np.hstack(draws)
+        used = masses.max(axis=0) > _LEAST_SHARE * self.masses.sum()
+        return Mixture(np.concatenate(atoms)[used], masses[:, used], shares)
+
+    def _groups(self) -> Array:
+        """Number each atom's group: 0 and 1 are the tails, and the octaves follow."""
+        sizes = np.abs(self.atoms)
+        octaves = np.floor(np.log2(sizes.max() / sizes) + 0.5)
+        keys = 2 * octaves + (self.atoms > 0)
+        groups = len(SIGNS) + np.unique(keys, return_inverse=True)[1]
+        for side, tail in enumerate(self.tails):
+            if tail:
+                groups[SIGNS[side] * self.atoms > tail.threshold] = side
+        return groups
+
+    def _factors(
+        self, groups: Array, mean_levels: Array, levels: Array
     ) -> tuple[Array, Array]:
-        start = self.thresholds[side]
-        edges = start + self.tails[side].median * _EDGES
+        """Return the factors of the masses, (n_draws, n_groups), and the weights.
+
+        The mean total matters most, so the normals' component that moves it is
+        replaced by one from ``mean_levels``, the best-spread coordinate.
+        """
+        errors = 1 / np.sqrt(np.bincount(groups, self.counts) + 1)
+        sizes = self.atoms / np.abs(self.atoms).max()
+        direction = errors * np.bincount(groups, sizes * self.counts)
+        direction /= np.linalg.norm(direction) or 1.0
+        normals, along = special.ndtri(levels), special.ndtri(mean_levels)
+        normals += np.outer(_WIDENING * along - normals @ direction, direction)
+        weights = special.softmax(along**2 * (1 - _WIDENING**2) / 2)
+        return np.exp(errors * normals - errors**2 / 2), weights
+
+    def _cells(self, tail: ParetoTail) -> tuple[Array, Array]:
+        """Return the sizes of a tail's atoms, and the edges between them."""
+        edges = tail.threshold + tail.median_excess * np.expm1(_LOG_EDGES)
         if self.unit:
             edges = self.unit * (np.unique(np.floor(edges / self.unit)) + 0.5)
         sizes = (edges[1:] + edges[:-1]) / 2
         if self.unit:
             sizes = np.rint(sizes / self.unit) * self.unit
-        excesses = (edges[1:-1] - start).clip(0) / scales[:, None]
-        beyond = np.exp(log_survival(excesses, shapes[:, None]))
-        return sizes, -np.diff(beyond, prepend=1, append=0)
+        return sizes, edges[1:-1]
 
-    def _slopes(self, side: int, mean_logs: Array) -> Array:
-        """Return the tilts of the fitted tail that would give these mean log sizes."""
-        own = self.groups == side
-        logs, shares = np.log(np.abs(self.atoms[own])), self.masses[own]
-        centre = np.average(logs, weights=shares)
-        spread = np.sqrt(np.average((logs - centre) ** 2, weights=shares) + 1e-6)
-        limit = 3 * np.sqrt(self.covariance[side, side])
-        return ((mean_logs - centre) / spread).clip(-limit, limit)
 
-    def _log_factors(
-        self, slopes: list[Array], leading: Array, normals: Array
-    ) -> tuple[Array, Array]:
-        """Draw the groups' log masses given the tails' slopes; weigh each draw."""
-        covariance, given = self.covariance, list(self.tails)
-        logs = np.zeros(normals.shape) - covariance.diagonal() / 2
-        if given:
-            gain = np.linalg.solve(covariance[np.ix_(given, given)], covariance[given])
-            logs += np.transpose(slopes) @ gain
-            covariance = covariance - covariance[:, given] @ gain
-        values, vectors = np.linalg.eigh(covariance)
-        root = vectors * np.sqrt(values.clip(0))
-        # The mean of the total matters most, so it gets the best-spread coordinate.
-        means = np.bincount(self.groups + 2, self.atoms * self.masses, len(root)) @ root
-        means /= np.abs(means).max() or 1.0
-        means /= np.linalg.norm(means) or 1.0
-        normals = normals + np.outer(_WIDENING * leading - normals @ means, means)
-        shares = np.exp(leading**2 * (1 - _WIDENING**2) / 2)
-        return logs + normals @ root.T, shares / shares.sum()
+def jumps_on_side(atoms: Array, counts: Array, sign: int) -> Table:
+    """Return the distinct distances from zero on one side, with their counts."""
+    own = sign * atoms > 0
+    sizes, position = np.unique(sign * atoms[own], return_inverse=True)
+    return Table(sizes, np.bincount(position, counts[own], len(sizes)))
+
+
+def _tail_of_release_0_2(fields: dict[str, Any], side: int) -> ParetoTail | None:
+    """Return the tail that the release gave, or if that does not fit, one that does.
+
+    It stored no fitted tail. It had a normal prior, and discounted the counts.
+    """
+    atoms, counts, sign = fields["atoms"], fields["counts"], SIGNS[side]
+    if np.isinf(threshold := float(fields["thresholds"][side])):
+        return None
+    own = (fields["groups"] == side) & (counts > 1e-6)
+    discounted = jumps_on_side(atoms[own], counts[own] * fields["told"][side], sign)
+    shapes = SHAPES[SHAPES <= 0] if fields["stays_light"][side] else SHAPES
+    tail = ParetoTail.fit(threshold, discounted, -(((shapes - 0.1) / 0.4) ** 2) / 2)
+    jumps = jumps_on_side(atoms, counts, sign)
+    return tail if fits(tail, jumps) else fit_tail(jumps, fields["unit"])

@@ -1,4 +1,13 @@
-"""Forecasts that allow for the error of the fit, and for jumps not yet seen."""
+"""The posterior predictive law of a future total.
+
+Over a horizon h, it is the compound Poisson law averaged over the posterior of the
+Levy measure nu, which has tails beyond the largest jump seen:
+
+    P(total <= x) = sum_i w_i * P(total <= x | h * nu_i),
+
+for 256 draws nu_i with weights w_i. A Brownian part adds a normal law. Its variance is
+sigma**2 * h * (1 + h / time), since the noise observed is in the fitted mean.
+"""
 
 from functools import partial
 from typing import Any
@@ -16,7 +25,7 @@ from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Seed
 from skdecompound.inference._resampling import Resampler, check_estimator
 
-_BATCHES, _DRAWS = 4, 64
+_BATCHES, _DRAWS = 4, 64  # batches run in parallel; Sobol draws come in powers of 2
 _SHARED_SETTINGS = [
     "time_step",
     "grid_spacing",
@@ -42,9 +51,10 @@ def forecast(
 ) -> Forecast:
     """Return the predictive law of a future total.
 
-    The largest jumps get a generalised Pareto tail, and the law is averaged over the
-    rates, bodies and tails that the likelihood allows. No tail is added beyond a cap
-    that the data show, and small integer jumps get at most an exponential one.
+    The largest jumps get a generalised Pareto tail, from the lowest threshold above
+    which it agrees with the fit. The law is averaged over the rates, bodies and tails
+    that the data allow. Nothing lies beyond a cap that the data show, and small integer
+    jumps get at most an exponential tail.
 
     Parameters
     ----------
@@ -99,18 +109,17 @@ def forecast(
     record = model._fit(X, None, sample_weight, exposure)
     check_horizon(model.rate_, span)
     with single_threaded_blas():
-        evidence = measure_posterior(record.sample, record.estimate)
-        tails = evidence.table()
-    parts = resampler.run(partial(_some_draws, evidence, span, limit))
-    # A fitted drift is off by the mean of the Brownian steps seen.
+        posterior = measure_posterior(record.sample, record.estimate)
+        tails = posterior.table()
+    parts = resampler.run(partial(_some_draws, posterior, span, limit))
     time = record.totals.n * record.totals.step
-    variance = model.sigma_**2 * span * (1 + model.fit_drift * span / time)
+    variance = model.sigma_**2 * span * (1 + span / time)
     return as_forecast(parts, tails, limit, span, model.drift_ * span, variance**0.5)
 
 
 def _some_draws(
-    evidence: MeasurePosterior, span: float, limit: float, rng: np.random.Generator
+    posterior: MeasurePosterior, span: float, limit: float, rng: np.random.Generator
 ) -> tuple[MixedLaw, bool]:
-    jumps = capped(evidence.draw(_DRAWS, rng), limit)
+    jumps = capped(posterior.draw(_DRAWS, rng), limit)
     jumps = jumps._replace(draws=jumps.draws * span)
     return (jumps, jumps.law()), True
