@@ -4,6 +4,8 @@ MAX_ATOMS = 50_000
 # The likelihood, a CoF weight function and sigma all need a dense Hessian.
 MAX_DENSE_ATOMS = 5_000
 MAX_TRANSFORM = 2**24
+MAX_COLUMNS = 3_000  # the Hessian of as many rate and size effects takes 288 MB
+MAX_PERIODS = 100_000  # from the first time: 270 years of days, or 11 of hours
 ENTRIES_AT_ONCE = 2**21  # of a temporary array: 16 MB
 MAX_JUMPS = 1e9  # expected in one total
 REACH = 2**15  # cells on each side of zero; totals beyond are counted, not convolved

@@ -13,7 +13,8 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from skdecompound._distributions.increment import IncrementDistribution
 from skdecompound._estimators._model import JumpModel
 from skdecompound._inputs import parameters
-from skdecompound._inputs.columns import as_exposure, as_labels, as_vector, check_finite
+from skdecompound._inputs.columns import as_exposure, as_vector, check_finite
+from skdecompound._inputs.labels import as_labels
 from skdecompound._limits import MAX_JUMPS
 from skdecompound._regression.book import Book
 from skdecompound._regression.quantiles import row_quantiles

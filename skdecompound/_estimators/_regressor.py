@@ -17,7 +17,8 @@ from skdecompound._estimators._docs import with_shared_sections
 from skdecompound._estimators._regression_model import RegressionModel
 from skdecompound._fitting.likelihood import STRUCTURES, fit_likelihood
 from skdecompound._inputs import parameters
-from skdecompound._inputs.columns import as_exposure, as_labels, as_weights
+from skdecompound._inputs.columns import as_exposure, as_weights
+from skdecompound._inputs.labels import as_labels
 from skdecompound._regression.design import Design
 from skdecompound._regression.doubts import doubts_about_levels, doubts_about_order
 from skdecompound._regression.effects import LEAST_DISPERSION, Panel

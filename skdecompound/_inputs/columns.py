@@ -9,7 +9,7 @@ from scipy import sparse
 
 from skdecompound._typing import Array
 
-_TIME_TYPES = (
+TIME_TYPES = (
     datetime.date,
     datetime.time,
     datetime.timedelta,
@@ -52,7 +52,7 @@ def as_numbers(data: Any, name: str) -> Array:
 
 def _refuse_text_and_dates(array: Array, name: str) -> None:
     types = set(map(type, array.flat))
-    if any(issubclass(kind, _TIME_TYPES) for kind in types):
+    if any(issubclass(kind, TIME_TYPES) for kind in types):
         raise ValueError(
             f"{name} holds dates or durations, not numbers. Sum events into periods "
             "with resample(...).sum() and pass the amounts; turn a duration into a "
@@ -153,11 +153,14 @@ def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
     return weights
 
 
-def as_exposure(exposure: Any, n_rows: int) -> Array | None:
+def as_exposure(exposure: Any, n_rows: int, allow_zero: bool = False) -> Array | None:
     if exposure is None:
         return None
     spans = _one_per_row(exposure, "exposure", n_rows)
-    if empty := np.count_nonzero(spans <= 0):
+    if allow_zero:
+        remedy = "Pass each row's time span, which is positive or zero."
+        _refuse_rows(spans < 0, spans, "exposure is negative", remedy)
+    elif empty := np.count_nonzero(spans <= 0):
         raise ValueError(
             f"exposure has {empty} zero or negative value(s). Each row needs a "
             "positive time span: drop the rows that were never observed."
@@ -165,21 +168,37 @@ def as_exposure(exposure: Any, n_rows: int) -> Array | None:
     return spans
 
 
-def as_labels(entity: Any, n_rows: int) -> Array | None:
-    if entity is None:
+def as_counts(n_jumps: Any, totals: Array) -> Array | None:
+    """Return each row's number of jumps, NaN where unknown, or None if none is."""
+    if n_jumps is None:
         return None
-    is_flat = isinstance(entity, list | tuple)  # where numpy would turn 1 into "1"
-    labels = pd.Series(entity).to_numpy() if is_flat else np.asarray(entity)
-    if labels.ndim == 0:
-        labels = np.full(n_rows, labels)
-    if labels.shape not in [(n_rows,), (n_rows, 1)]:
+    is_scalar = np.isscalar(n_jumps) or n_jumps is pd.NA
+    counts = as_numbers([n_jumps] * len(totals) if is_scalar else n_jumps, "n_jumps")
+    remedy = "Pass a whole number of jumps for each row, or NaN where it is unknown."
+    if counts.shape not in [(len(totals),), (len(totals), 1)]:
         raise ValueError(
-            f"entity has shape {labels.shape} for {n_rows} row(s). Pass one label for "
-            "each row."
+            f"n_jumps has shape {counts.shape} for {len(totals)} row(s). {remedy}"
         )
-    if missing := np.count_nonzero(pd.isna(labels)):
+    counts = counts.ravel().astype(float)
+    _refuse_rows(np.isinf(counts), counts, "n_jumps is infinite", remedy)
+    _refuse_rows(counts < 0, counts, "n_jumps is negative", remedy)
+    whole = counts.round()
+    # A frequency times an exposure is whole only up to single precision.
+    is_fraction = np.abs(counts - whole) > 1e-6 * whole.clip(1)
+    _refuse_rows(is_fraction, counts, "n_jumps is fractional", remedy)
+    totals = np.ravel(totals)
+    _refuse_rows(
+        (whole == 0) & (totals != 0),
+        totals,
+        "n_jumps is zero but the total is not",
+        "A total needs at least one jump: correct the count, or make it NaN.",
+    )
+    return None if np.isnan(whole).all() else whole
+
+
+def _refuse_rows(is_wrong: Array, values: Array, fault: str, remedy: str) -> None:
+    if len(rows := np.flatnonzero(is_wrong)):
         raise ValueError(
-            f"entity has {missing} missing label(s). Give each such row a label of its "
-            "own, or drop it."
+            f"{fault} in {len(rows)} row(s), first in row {rows[0]} (counting from 0), "
+            f"which has {values[rows[0]]:.10g}. {remedy}"
         )
-    return labels.ravel()

@@ -1,0 +1,320 @@
+"""Turn X into a matrix of numbers, with an indicator for each level of a category."""
+
+import decimal
+import numbers
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skdecompound._inputs.columns import TIME_TYPES, check_finite
+from skdecompound._inputs.labels import factorize, look_up
+from skdecompound._inputs.tables import as_table, column_at, column_names, value_types
+from skdecompound._limits import MAX_COLUMNS
+from skdecompound._typing import Array
+from skdecompound._warnings import warn
+
+Roles = Mapping[str, str | int | None]
+
+_NUMBER_TYPES = (numbers.Number, decimal.Decimal, np.bool_)
+_SMALL = 2**20  # entries: a dense matrix of 8 MB
+_SPARSE_SHARE = 0.2  # of entries non-zero; CSR then takes under a third of the memory
+
+
+def role_columns(X: Any, roles: Roles) -> dict[str, pd.Series]:
+    """Return the column of X that stands for each argument, such as exposure.
+
+    It also refuses an X that is no table, so call it before counting X's features.
+    """
+    table = None if X is None else as_table(X)
+    return {role: column_at(table, j) for role, j in _positions(table, roles).items()}
+
+
+def _positions(table: Any, roles: Roles) -> dict[str, int]:
+    found: dict[str, int] = {}
+    for role, key in roles.items():
+        if key is None:
+            continue
+        position = _position(table, role, key)
+        for other in found:
+            if found[other] == position:
+                raise ValueError(
+                    f"{other}_column and {role}_column are the same column of X. Give "
+                    "each its own, copying the column if need be."
+                )
+        found[role] = position
+    return found
+
+
+def _position(table: Any, role: str, key: Any) -> int:
+    setting = f"{role}_column={key!r}"
+    if isinstance(key, bool) or not isinstance(key, str | int | np.integer):
+        raise ValueError(f"{setting} must be one column's name or position, or None.")
+    if table is None:
+        raise ValueError(
+            f"{setting} is set, but X is None. Pass an X with that column, or leave "
+            f"{role}_column at None and pass {role}= instead."
+        )
+    if not isinstance(key, str):
+        if not -(width := table.shape[1]) <= key < width:
+            raise ValueError(
+                f"{setting}, but X has {width} column(s). Positions count from 0."
+            )
+        return int(key) % width
+    if not isinstance(table, pd.DataFrame):
+        raise ValueError(
+            f"{setting} is a name, but X has no column names. Pass a DataFrame (in a "
+            "Pipeline, use set_output(transform='pandas')), or give a position."
+        )
+    matches = [j for j, name in enumerate(table.columns) if name == key]
+    if not matches:
+        raise ValueError(
+            f"{setting} is not a column of X, whose columns start with "
+            f"{list(table.columns[:20])}. Pass an X with that column."
+        )
+    if len(matches) > 1:
+        raise ValueError(
+            f"{setting} is ambiguous: {len(matches)} columns of X have that name. "
+            "Rename them, or give a position."
+        )
+    return matches[0]
+
+
+@dataclass
+class Encoding:
+    """How the columns of X become features, one for each coefficient.
+
+    Attributes
+    ----------
+    names : list of str
+        The coefficients' names, in the order of X's columns: ``age``, ``area[B]``.
+    columns : list of str
+        The names of all X's columns.
+    starts : dict of int to int
+        The first coefficient of each column that is a feature, by its position in X.
+    levels : dict of int to ndarray
+        The levels of each column that is a category; None, for missing, comes last.
+    parses_text : bool
+        Whether a DataFrame's text such as "1.5" is a number, as in release 0.2.0.
+    """
+
+    names: list[str]
+    columns: list[str]
+    starts: dict[int, int]
+    levels: dict[int, Array]
+    parses_text: bool = False
+
+    @classmethod
+    def learn(cls, X: Any, roles: Roles, kept: Array | None = None) -> "Encoding":
+        """Find the categories, and their levels in the ``kept`` rows."""
+        table = None if X is None else as_table(X)
+        taken = _positions(table, roles).values()
+        if table is None:
+            return cls.numeric([])
+        _check_rows(table, None if kept is None else len(kept))
+        _check_width(table.shape[1] - len(taken))
+        columns = column_names(table)
+        seen = {
+            j: _seen_levels(column if kept is None else column[kept], columns[j])
+            for j in range(len(columns) if isinstance(table, pd.DataFrame) else 0)
+            if j not in taken and _is_category(column := column_at(table, j))
+        }
+        widths = {columns[j]: len(values) for j, values in seen.items()}
+        extra = sum(len(values) - 1 for values in seen.values())
+        _check_width(len(columns) - len(taken) + extra, widths)
+
+        encoding = cls([], columns, {}, {})
+        for j, name in enumerate(columns):
+            if j not in taken:
+                encoding.starts[j] = len(encoding.names)
+                if j in seen:
+                    encoding.levels[j], texts = _levels_and_texts(seen[j])
+                    encoding.names += [f"{name}[{text}]" for text in texts]
+                else:
+                    encoding.names.append(name)
+        return encoding
+
+    @classmethod
+    def numeric(cls, names: list[str]) -> "Encoding":
+        """Return the reading of release 0.2.0, in which every column is a number."""
+        names = [str(name) for name in names]
+        return cls(names, names.copy(), {j: j for j in range(len(names))}, {}, True)
+
+    def as_fields(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @property
+    def categories(self) -> list[Array]:
+        """The indices of each category's coefficients."""
+        return [self.starts[j] + np.arange(len(v)) for j, v in self.levels.items()]
+
+    def transform(self, X: Any, n_rows: int | None = None) -> Any:
+        """Return floats of shape (n, len(names)), dense or CSR; they may be X itself.
+
+        ``n_rows``, if given, is the number of rows that X must have, or that None has.
+        """
+        if X is None:
+            if self.columns:
+                raise ValueError(
+                    f"X is None, but the model was fitted on {len(self.columns)} "
+                    "feature(s). Pass them."
+                )
+            return np.empty((n_rows or 0, 0))
+        table = as_table(X)
+        _check_rows(table, n_rows)
+        if table.shape[1] != len(self.columns):
+            raise ValueError(
+                f"X has {table.shape[1]} features, but the model is expecting "
+                f"{len(self.columns)} features as input. Pass the columns used in fit."
+            )
+        matrix = None if self.levels else self._all_at_once(table)
+        return self._column_by_column(table) if matrix is None else matrix
+
+    def _all_at_once(self, table: Any) -> Any:
+        """Return the features if they are finite numbers already, or else None."""
+        is_frame = isinstance(table, pd.DataFrame)
+        if len(self.starts) < len(self.columns):
+            table = (table.iloc if is_frame else table)[:, list(self.starts)]
+        dtypes = set(table.dtypes) if is_frame else {table.dtype}
+        if not all(isinstance(d, np.dtype) and d.kind in "fiub" for d in dtypes):
+            return None
+        matrix = table.to_numpy(float) if is_frame else table.astype(float, copy=False)
+        values = matrix.data if sparse.issparse(matrix) else matrix
+        with np.errstate(over="ignore", invalid="ignore"):
+            return matrix if np.isfinite(values.sum()) else None
+
+    def _column_by_column(self, table: Any) -> Any:
+        n, width = shape = table.shape[0], len(self.names)
+        is_sparse = n * width > _SMALL and len(self.starts) <= _SPARSE_SHARE * width
+        if is_sparse or sparse.issparse(table):
+            rows, places, values = zip(*self._entries(table), strict=True)
+            at = np.concatenate(rows), np.concatenate(places)
+            return sparse.csr_array((np.concatenate(values), at), shape=shape)
+        matrix = np.zeros(shape)
+        for row, place, value in self._entries(table):
+            matrix[row, place] = value
+        return matrix
+
+    def _entries(self, table: Any) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the rows, coefficients and values of each column's non-zeros."""
+        parses_text = self.parses_text or not isinstance(table, pd.DataFrame)
+        for j, start in self.starts.items():
+            column, name = column_at(table, j), f"Column {self.columns[j]!r} of X"
+            if j in self.levels:
+                codes = _codes(column, self.levels[j], name)
+                rows = np.flatnonzero(codes >= 0)
+                yield rows, start + codes[rows], np.ones(len(rows))
+            else:
+                values = _numbers(column, name, parses_text)
+                rows = np.flatnonzero(values)
+                yield rows, np.full(len(rows), start), values[rows]
+
+
+def _check_rows(table: Any, n_rows: int | None) -> None:
+    if n_rows not in (None, table.shape[0]):
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: {table.shape[0]} and "
+            f"{n_rows}. Pass one total for each row."
+        )
+
+
+def _check_width(count: int, widths: dict[str, int] | None = None) -> None:
+    if count <= MAX_COLUMNS:
+        return
+    widest = ""
+    if widths:
+        name = max(widths, key=widths.__getitem__)
+        widest = f" Its widest column is {name!r}, with {widths[name]:,} levels."
+    raise ValueError(
+        f"X needs {count:,} coefficients; the limit is {MAX_COLUMNS:,}.{widest} Merge "
+        "rare levels, encode a wide category with TargetEncoder, or, if it is an id, "
+        "pass it as entity or name it in entity_column."
+    )
+
+
+def _is_categorical(column: pd.Series) -> bool:
+    return column.dtype.type is pd.CategoricalDtype.type  # pyarrow's dictionaries too
+
+
+def _is_category(column: pd.Series) -> bool:
+    types = value_types(column)
+    if any(issubclass(kind, TIME_TYPES) for kind in types):
+        return False  # to be refused, as what is neither
+    return not (types and all(issubclass(kind, _NUMBER_TYPES) for kind in types))
+
+
+def _seen_levels(column: pd.Series, name: str) -> list[Any]:
+    """Return the distinct values in their order, and then None if any is missing."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        seen = list(column.cat.remove_unused_categories().cat.categories)
+    else:
+        codes, _ = factorize(column, f"Column {name!r} of X")
+        seen = list(column[(codes >= 0) & ~pd.Index(codes).duplicated()])
+        try:
+            seen = sorted(seen)
+        except TypeError:
+            seen = sorted(seen, key=str)
+    return [*seen, None] if column.isna().any() else seen
+
+
+def _levels_and_texts(seen: list[Any]) -> tuple[Array, list[str]]:
+    codes, levels = factorize(np.fromiter(seen, object, len(seen)))
+    texts = [str(seen[i]) for i in np.unique(codes, return_index=True)[1]]
+    if -1 in codes:
+        return np.append(levels, np.array([None])), [*texts[1:], "nan"]
+    return levels, texts
+
+
+def _codes(column: pd.Series, levels: Array, name: str) -> Array:
+    """Return each row's level, or -1 if fit did not see it."""
+    codes = look_up(levels, column, name)
+    if len(levels) and levels[-1] is None:
+        codes[column.isna().to_numpy()] = len(levels) - 1
+    _warn_of_other_bins(column[codes < 0].dropna(), levels, name)
+    return codes
+
+
+def _warn_of_other_bins(unseen: pd.Series, levels: Array, name: str) -> None:
+    if not len(unseen) or not isinstance(new := unseen.iloc[0], pd.Interval):
+        return
+    _, bins = factorize(unseen)
+    old = [level[1:3] for level in levels if isinstance(level, tuple)]
+    if any(new[1] < right and left < new[2] for new in bins for left, right in old):
+        warn(
+            f"{name} is cut at other edges than in fit, as in {new}. Such intervals "
+            "count as unknown, and get the average. Pass pd.cut the same list of edges "
+            "both times."
+        )
+
+
+def _numbers(column: pd.Series, name: str, parses_text: bool) -> Array:
+    column = column.astype(object) if _is_categorical(column) else column
+    types = value_types(column) if column.notna().any() else set()
+    if any(issubclass(kind, TIME_TYPES) for kind in types):
+        raise ValueError(
+            f"{name} holds dates, periods or durations, which are not features. Derive "
+            "numbers or categories, such as .dt.year, .dt.month_name() or .dt.days, or "
+            "name the column in time_column if it is the rows' time."
+        )
+    if any(issubclass(kind, complex | np.complexfloating) for kind in types):
+        raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
+    if not parses_text and any(issubclass(kind, str | bytes) for kind in types):
+        raise ValueError(
+            f"{name} holds text, but held numbers in fit. Convert it with "
+            "pd.to_numeric."
+        )
+    values, is_given = np.full(len(column), np.nan), column.notna().to_numpy()
+    try:
+        values[is_given] = column[is_given].to_numpy().astype(float)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"{name} must hold numbers, but {error}. Encode categories first, with "
+            "OneHotEncoder in a ColumnTransformer, or fit on a DataFrame, whose text "
+            "columns are read as categories."
+        ) from error
+    remedy = " Drop those rows, fill them with SimpleImputer, or make it a category."
+    check_finite(values, name, remedy)
+    return values

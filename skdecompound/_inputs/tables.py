@@ -1,0 +1,92 @@
+"""Take columns from any kind of table: pandas, polars, pyarrow, dense or sparse."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils import check_array
+
+
+def as_table(X: Any) -> Any:
+    """Return a DataFrame, a 2-d array or a CSR array, with its values' types kept."""
+    if hasattr(type(X), "column_names"):  # pyarrow
+        X = X.to_pandas(ignore_metadata=True)
+    elif hasattr(type(X), "get_columns"):  # polars
+        X = pd.DataFrame({part.name: _from_polars(part) for part in X.get_columns()})
+    if isinstance(X, pd.DataFrame):
+        if not X.empty:
+            return X
+        X = np.empty(X.shape)  # for scikit-learn to refuse in its own words
+    elif np.ma.isMaskedArray(X):
+        X = np.ma.filled(X.astype(object), np.nan)
+    elif isinstance(X, list | tuple):
+        X = np.array(X, dtype=object)  # or numbers beside text would become text
+    table = check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
+    return sparse.csr_array(table) if sparse.issparse(table) else table
+
+
+def column_names(table: Any) -> list[str]:
+    """Return the names as scikit-learn has them: x0, x1, ... unless all are text."""
+    names = list(getattr(table, "columns", [None]))
+    if all(isinstance(name, str) for name in names):
+        return [str(name) for name in names]
+    return [f"x{j}" for j in range(table.shape[1])]
+
+
+def column_at(table: Any, position: int) -> pd.Series:
+    if isinstance(table, pd.DataFrame):
+        return table.iloc[:, position]
+    if sparse.issparse(table):
+        return pd.Series(table[:, [position]].toarray().ravel())
+    return pd.Series(table[:, position])
+
+
+def as_series(data: Any, name: str, noun: str, n_rows: int) -> pd.Series:
+    """Return one value of any type for each row; a scalar stands for all rows."""
+    if hasattr(type(data), "get_columns") or hasattr(type(data), "column_names"):
+        data = as_table(data)
+    if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
+        data = data.iloc[:, 0]
+    elif hasattr(type(data), "null_count"):  # a column of polars or pyarrow
+        data = _from_polars(data) if hasattr(data, "dtype") else data.to_pandas()
+    elif isinstance(data, pd.MultiIndex):
+        data = data.to_flat_index()
+    elif np.ma.isMaskedArray(data):
+        data = np.where(np.ma.getmaskarray(data), np.array(None), data.astype(object))
+    elif isinstance(data, list) and data and isinstance(data[0], list | np.ndarray):
+        data = np.array(data, dtype=object)
+    elif pd.api.types.is_scalar(data):
+        data = pd.Series([data]).repeat(n_rows)
+
+    flat = list | tuple | pd.Series | pd.Index | pd.api.extensions.ExtensionArray
+    if isinstance(data, flat):
+        shape: tuple[int, ...] = (len(data),)
+    else:
+        array = np.asarray(data)
+        if not array.ndim and not pd.api.types.is_list_like(array[()]):
+            array = np.repeat(array, n_rows)
+        data, shape = array.ravel(), array.shape
+    if shape not in [(n_rows,), (n_rows, 1)]:
+        raise ValueError(
+            f"{name} has shape {shape} for {n_rows} row(s). Pass one {noun} for each "
+            "row."
+        )
+    return pd.Series(data)
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Convert a column by way of numpy, since its to_pandas needs pyarrow."""
+    series = pd.Series(column.to_numpy())
+    if type(column.dtype).__name__ == "Enum":
+        return series.astype(pd.CategoricalDtype(list(column.dtype.categories)))
+    if zone := getattr(column.dtype, "time_zone", None):
+        return series.dt.tz_localize("UTC").dt.tz_convert(zone)
+    return series
+
+
+def value_types(values: Any) -> set[type]:
+    """Return the types in a Series or an Index, other than of its missing values."""
+    if values.dtype.type in (np.object_, object):
+        return set(map(type, values.dropna().to_numpy()))
+    return {values.dtype.type}

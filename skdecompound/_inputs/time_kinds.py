@@ -1,0 +1,146 @@
+"""Read a column of numbers, dates or periods, or say what is wrong with it."""
+
+import datetime
+import decimal
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skdecompound._inputs.columns import check_finite
+from skdecompound._inputs.tables import as_series, value_types
+from skdecompound._typing import Array
+
+# The first that fits a type names its kind. A bool and a timedelta64 are also Real.
+_KINDS: dict[str, Any] = {
+    "text": (str, bytes),
+    "durations": (datetime.timedelta, np.timedelta64),
+    "booleans": (bool, np.bool_),
+    "numbers": (numbers.Real, decimal.Decimal),
+    "dates": (datetime.date, np.datetime64),
+    "periods": pd.Period,
+}
+_REMEDIES = {
+    "text": "Convert it with pd.to_datetime, or pd.to_numeric.",
+    "durations": "Divide them by a unit, such as pd.Timedelta(days=1).",
+}
+_YEARS = 1800, 2200  # in which an integer is taken for a code of the calendar
+
+
+class Times(NamedTuple):
+    """A column of times, as its distinct values and each row's place among them.
+
+    Attributes
+    ----------
+    rows : ndarray of shape (n_rows,)
+    values : ndarray of shape (n_distinct,)
+        Numbers, the ordinals of periods, or datetime64, in UTC if they have a zone.
+    kind : {"numbers", "dates", "periods"}
+    detail : str or None
+        The time zone of dates, or the frequency of periods.
+    """
+
+    rows: Array
+    values: Array
+    kind: str
+    detail: str | None = None
+
+
+def read_times(time: Any, n_rows: int) -> Times:
+    series = as_series(time, "time", "time", n_rows)
+    if missing := np.count_nonzero(series.isna()):
+        raise ValueError(
+            f"time has {missing} missing value(s). Fill them, or drop those rows."
+        )
+    rows, distinct = pd.factorize(series)
+    if distinct.dtype.type is pd.CategoricalDtype.type:
+        distinct = distinct.astype(object)
+    kinds = sorted(set(map(_kind, value_types(distinct))))
+    if len(kinds) > 1:
+        raise ValueError(
+            f"time mixes {' and '.join(kinds)}. Convert all to one kind, with "
+            "pd.to_datetime or pd.to_numeric."
+        )
+    if kinds == ["numbers"]:
+        values = distinct.to_numpy(float)
+        check_finite(values, "time")
+        return Times(rows, values, "numbers")
+    if kinds == ["dates"]:
+        values, zone = _dates(distinct)
+        return Times(rows, values, "dates", zone)
+    if kinds == ["periods"]:
+        if distinct.dtype == object and len({p.freqstr for p in distinct}) > 1:
+            raise ValueError(
+                "time mixes periods of several frequencies. Convert all to one, with "
+                "asfreq."
+            )
+        periods = pd.PeriodIndex(distinct)
+        return Times(
+            rows, periods.astype("int64").to_numpy(), "periods", periods.freqstr
+        )
+    kind = kinds[0] if kinds else "nothing"
+    remedy = _REMEDIES.get(kind, "Pass numbers, dates or pandas Periods.")
+    raise ValueError(f"time holds {kind}. {remedy}")
+
+
+def _kind(cls: type) -> str:
+    fitting = (kind for kind, types in _KINDS.items() if issubclass(cls, types))
+    return next(fitting, f"values of type {cls.__name__}")
+
+
+def _dates(distinct: pd.Index) -> tuple[Array, str | None]:
+    """Return datetime64 in UTC, and the name of the time zone if there is one."""
+    first = pd.Timestamp(distinct[0])
+    if distinct.dtype == object:
+        if len({getattr(date, "tzinfo", None) is None for date in distinct}) > 1:
+            raise ValueError(
+                "time mixes dates with and without a time zone. Give all a zone with "
+                "tz_localize, or none with tz_localize(None)."
+            )
+        if first.tz is None:  # pandas 2 would keep to the years 1677-2262
+            return distinct.to_numpy().astype("datetime64[us]"), None
+        distinct = pd.to_datetime(distinct, utc=True)
+    dates = pd.DatetimeIndex(distinct)
+    if first.tz is None:
+        return dates.to_numpy(), None
+    try:
+        first.tz_convert(zone := str(first.tz))
+    except (KeyError, ValueError):  # it has no name: keep its offset
+        zone = str(datetime.timezone(first.utcoffset()))
+    return dates.tz_convert(None).to_numpy(), zone
+
+
+def calendar_code(values: Array) -> str | None:
+    """Return "yyyymm" or "yyyymmdd" if the numbers are plainly such codes."""
+    for code in ("yyyymm", "yyyymmdd"):
+        if decode(values, code) is not None:
+            return code
+    # Weeks and quarters are numbered in several ways, so they are not guessed at.
+    weeks, quarters = _after_year(values, 100), _after_year(values, 10)
+    if (weeks is not None and weeks.min() >= 1 and weeks.max() <= 53) or (
+        quarters is not None and len(values) > 4 and set(quarters) == {1, 2, 3, 4}
+    ):
+        raise ValueError(
+            f"time looks like codes of a year and a week or quarter, such as "
+            f"{values[0]:.0f}, which leap at each new year. Convert them to dates or "
+            "Periods, or number the periods 0, 1, 2, ..."
+        )
+    return None
+
+
+def decode(values: Array, code: str) -> Array | None:
+    """Return the dates that these codes stand for, or None unless all are valid."""
+    values = values * 100 + 1 if code == "yyyymm" and not (values % 1).any() else values
+    if _after_year(values, 10_000) is None:
+        return None
+    texts = values.astype(int).astype(str)
+    dates = pd.to_datetime(texts, format="%Y%m%d", errors="coerce")
+    return None if dates.hasnans else dates.to_numpy()
+
+
+def _after_year(values: Array, base: int) -> Array | None:
+    """Return the last digits, if all numbers are whole and start with a year."""
+    if values.min() < _YEARS[0] * base or values.max() >= _YEARS[1] * base:
+        return None
+    return None if (values % 1).any() else values % base
