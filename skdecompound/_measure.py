@@ -13,6 +13,7 @@ from skdecompound._typing import Array, Seed
 
 # Sizes this close, relative to themselves, are one size: 0.1 + 0.2 is 0.3.
 SAME_SIZE = 1e-9
+_ROUNDING = 1e-14  # relative, of a sum of probabilities
 
 
 class LevyMeasure(PickledByPublicName):
@@ -147,9 +148,10 @@ class LevyMeasure(PickledByPublicName):
 
     def ppf(self, q: ArrayLike) -> Any:
         """Return one jump's quantile: the least size with ``cdf(size) >= q``."""
-        levels, (sizes, shares) = parameters.levels("q", q), self._one_jump()
-        position = shares.cumsum()[:-1].searchsorted(levels * (1 - 1e-14))
-        return np.where(levels == 1, sizes[-1], sizes[position])[()]
+        levels, (sizes, shares) = parameters.levels_or_nan("q", q), self._one_jump()
+        position = shares.cumsum()[:-1].searchsorted(levels * (1 - _ROUNDING))
+        cases = [np.isnan(levels), levels == 1]
+        return np.select(cases, [np.nan, sizes[-1]], sizes[position])[()]
 
     def rvs(
         self, size: int | tuple[int, ...] | None = None, random_state: Seed = None

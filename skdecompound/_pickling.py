@@ -16,6 +16,8 @@ _restore.__module__ = _PACKAGE
 
 
 class PickledByPublicName:
+    """A base for public classes, whose pickles call `_restore` with their name."""
+
     __slots__ = ()
 
     def _constructor_arguments(self) -> tuple[Any, ...]:

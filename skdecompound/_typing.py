@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
 WeightFunction: TypeAlias = Callable[[Array], ArrayLike]
-Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+Seed: TypeAlias = (
+    int | np.random.SeedSequence | np.random.Generator | np.random.RandomState | None
+)
 
 # Added to what may be zero, before a division or a logarithm.
 TINY = 1e-300

@@ -60,7 +60,7 @@ def make_compound_poisson(
         Standard deviation of the Brownian part over one unit of time.
     exposure : array-like of shape (n_samples,), default=None
         A time span for each total, in place of ``time_step``.
-    random_state : int, Generator or RandomState, default=None
+    random_state : int, SeedSequence, Generator or RandomState, default=None
         The seed.
 
     Returns

@@ -1,9 +1,24 @@
+import gzip
+import json
+import pickle
+from pathlib import Path
+
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
+from stored.distributions.store import CALLS, answer
 from support import INTEGERS, SIGNED, panjer
 
 from skdecompound import CombinedDecompounder, IncrementDistribution, LevyMeasure
+from skdecompound._distributions.forecast import mixed_distribution
+from skdecompound._engine.count_laws import (
+    GammaPoisson,
+    KnownCount,
+    MixedPoisson,
+    Stacked,
+)
+from skdecompound._engine.mixture import Mixture
+from skdecompound.datasets import make_compound_poisson
 
 SIZES = np.arange(1, 200)
 LEVELS = np.array([1e-12, 1e-6, 0.01, 0.5, 0.995, 1 - 1e-9])
@@ -160,3 +175,134 @@ def test_densities_match_their_series():
     exact = (chances[1:] * stats.gamma.pdf(x, 2 * counts[1:])).sum(axis=0)
     np.testing.assert_allclose(law.pdf(x), exact, rtol=1e-3)
     assert law.pdf(-1) == 0 and law.pdf(4) == law.pdf(x)[2]
+
+
+NOISY = IncrementDistribution(LevyMeasure([1], [2]), drift=0.1, sigma=0.3)
+
+
+@pytest.mark.parametrize("law", [IncrementDistribution(SIGNED, 3), NOISY])
+def test_the_answer_at_nan_is_nan(law):
+    names = "ppf isf expected_shortfall stop_loss pmf pdf cdf sf"
+    for name in [*names.split(), "logpmf", "logpdf", "logcdf", "logsf"]:
+        method = getattr(law, name)
+        np.testing.assert_allclose(method([np.nan, 0.3]), [np.nan, method(0.3)])
+        assert np.isnan(method(np.nan))
+    assert np.isnan(law.interval(np.nan)).all()
+    np.testing.assert_array_equal(SIGNED.ppf([np.nan, 0.5]), [np.nan, 2])
+
+
+def test_logarithms_and_moments_match_a_poisson_law():
+    law, exact = IncrementDistribution(LevyMeasure([1], [7])), stats.poisson(7)
+    x = np.array([-np.inf, -1, 0, 2.5, 3, 45])
+    for name in "logpmf", "logsf":
+        np.testing.assert_allclose(getattr(law, name)(x), getattr(exact, name)(x), 1e-6)
+    np.testing.assert_allclose(law.logcdf(x[:-1]), exact.logcdf(x[:-1]))
+    assert law.logcdf(45) == pytest.approx(-exact.sf(45), rel=1e-6, abs=0)
+    assert law.logpdf(3) == np.log(law.pdf(3))
+    for order in range(8):
+        assert law.moment(order) == pytest.approx(
+            exact.pmf(SIZES - 1) @ (SIZES - 1.0) ** order
+        )
+    with pytest.raises(ValueError, match="order"):
+        law.moment(1.5)
+
+
+def test_logarithms_under_noise_do_not_underflow():
+    counts, x = np.arange(60)[:, None], np.array([-30, 0.3, 4, 20])
+    logs, normal = stats.poisson.logpmf(counts, 2), stats.norm(counts + 0.1, 0.3)
+    for name in "logpdf", "logcdf", "logsf":
+        exact = special.logsumexp(logs + getattr(normal, name)(x), axis=0)
+        np.testing.assert_allclose(getattr(NOISY, name)(x), exact, 1e-6, 1e-14)
+    assert NOISY.logcdf([-np.inf, np.inf]).tolist() == [-np.inf, 0]
+    for order in 3, 6:
+        exact = np.sum(np.exp(logs) * normal.moment(order))
+        assert NOISY.moment(order) == pytest.approx(exact)
+
+
+def test_a_seed_sequence_is_a_seed():
+    seed = np.random.SeedSequence(7)
+    for draw in NOISY.rvs, SIGNED.rvs, make_compound_poisson:
+        np.testing.assert_array_equal(
+            draw(9, random_state=seed), draw(9, random_state=7)
+        )
+
+
+@pytest.mark.parametrize("rate", [1e6, 1e8, 1e9])
+def test_very_many_jumps(rate):
+    found = IncrementDistribution(LevyMeasure([1], [rate])).ppf(0.995)
+    assert found == pytest.approx(stats.poisson.ppf(0.995, rate), abs=0.01 * rate**0.5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_book_is_the_convolution_of_its_entities(sign):
+    entities = Stacked.of(
+        GammaPoisson(np.array([3.0, 0.5]), np.array([2.0, 0.7])),
+        MixedPoisson(np.ones(1), np.array([[0.5, 3]]), np.array([[0.8, 0.2]])),
+        KnownCount.of(np.array([4]), nil_share=0.25),
+    )
+    k, atoms = np.arange(120), np.array([1.0, 2, 3 * sign, 1000])
+    sizes = [1, 2, 1, 3 * sign]  # each entity's jumps have one size, and the rate 1/2
+    draws = np.equal.outer(sizes, atoms)[None] / 2
+    counts = [
+        stats.nbinom.pmf(k, 2, 2 / 3.5),
+        stats.nbinom.pmf(k, 0.7, 0.7 / 0.95),
+        0.8 * stats.poisson.pmf(k, 0.25) + 0.2 * stats.poisson.pmf(k, 1.5),
+        stats.binom.pmf(k, 4, 0.75),
+    ]
+    exact = np.ones(1)
+    for size, pmf in zip(sizes, counts, strict=True):
+        exact = np.convolve(exact, np.bincount(400 + size * k, pmf))
+    totals = np.arange(len(exact)) - 1600
+    book = Mixture(atoms, draws, np.ones(1), entities)
+    law, measure = mixed_distribution([(book, book.law())])
+    np.testing.assert_allclose(law.pmf(totals), exact, atol=1e-11)
+    for order in range(1, 5):
+        assert law.moment(order) == pytest.approx(exact @ totals**order)
+    assert measure.total_mass == pytest.approx(1.5 + 0.25 + 0.5 + 3)
+
+
+@pytest.mark.parametrize("jumps", [30, 3e3, 5e5, 5e7])
+def test_entities_on_one_measure_add_up_to_a_negative_binomial(jumps):
+    shapes = np.array([100.0, 900, 3000])
+    entities = GammaPoisson(jumps * shapes / 4000, shapes)
+    book = Mixture(np.ones(1), np.ones((1, 1)), np.ones(1), entities)
+    law, levels = mixed_distribution([(book, book.law())])[0], [0.005, 0.5, 0.995]
+    exact = stats.nbinom(4000, 4000 / (4000 + jumps))
+    np.testing.assert_allclose(law.ppf(levels), exact.ppf(levels), rtol=1e-3)
+
+
+def test_the_work_of_a_mixture_does_not_grow_with_its_jumps():
+    means = 5e7 * (1 + stats.norm.ppf((np.arange(64) + 0.5) / 64) / 200)
+    draws = Mixture(np.ones(1), means[:, None], np.full(64, 1 / 64))
+    totals, probabilities = draws.law()
+    assert np.diff(totals).min() > 5e7 / 10_000
+    assert probabilities @ totals == pytest.approx(5e7, rel=1e-7)
+    deviation = np.sqrt(probabilities @ (totals - 5e7) ** 2)
+    assert deviation == pytest.approx(draws.cumulants()[1] ** 0.5, rel=0.1)
+
+
+STORED = sorted(Path(__file__).parent.glob("stored/distributions/*/*.json"))
+
+
+def stored(path):
+    return pickle.loads(gzip.decompress(path.with_suffix(".pkl.gz").read_bytes()))
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda p: f"{p.parent.name}-{p.stem}")
+def test_stored_distributions_give_their_answers_and_are_stored_anew(path):
+    data = pickle.dumps(stored(path))
+    assert b"skdecompound." not in data  # no module but the package itself
+    for law in stored(path), pickle.loads(data):
+        for name, expected in json.loads(path.read_text()).items():
+            np.testing.assert_allclose(
+                answer(law, name), expected, 1e-9, 1e-10, err_msg=name
+            )
+
+
+@pytest.mark.parametrize("name", ["plain", "noisy"])
+def test_the_first_releases_distributions_have_the_later_methods(name):
+    old, new = (stored(path) for path in STORED[:7] if path.stem == name)
+    for method in CALLS.keys() - {"pdf"}:  # whose kernel follows the unstored atoms
+        np.testing.assert_allclose(
+            answer(old, method), answer(new, method), 1e-9, 1e-10
+        )

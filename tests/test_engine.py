@@ -187,6 +187,17 @@ def test_thousands_of_small_jumps_keep_their_variance():
     assert_derivatives(engine, MASSES)
 
 
+def test_many_small_jumps_keep_their_variance_under_a_gamma_factor():
+    sizes, cells = np.array([1.0, 4, 20, 31]), 49 * np.arange(400, 1000)
+    counts = GammaPoisson(np.array([2500.0]), np.array([3000.0]))
+    engine = engine_on(sizes, MASSES, cells, 0 * cells, counts)
+    mean = 2500 * MASSES @ sizes
+    variance = 2500 * MASSES @ sizes**2 + mean**2 / 3000
+    found = engine.evaluate(MASSES).values @ (cells - mean) ** 2
+    assert found == pytest.approx(variance, rel=1e-3)
+    assert_derivatives(engine, MASSES)
+
+
 def test_known_counts_under_brownian_noise():
     cells, point = np.arange(-30.0, 60), np.array([0.6, 0.2, 0.5, 9])
     sizes, nothing = np.array([10.0, 20]), np.zeros(len(cells), dtype=int)

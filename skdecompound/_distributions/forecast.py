@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skdecompound._distributions.increment import IncrementDistribution
-from skdecompound._engine.mixture import Mixture
-from skdecompound._engine.whole import merged
+from skdecompound._engine.mixture import Mixture, mixed_cumulants
+from skdecompound._engine.table import merged
 from skdecompound._measure import LevyMeasure
 from skdecompound._typing import Array
 from skdecompound._warnings import warn
@@ -80,10 +80,18 @@ class Forecast(IncrementDistribution):
         return values + np.inf
 
     def _cumulant(self, order: int) -> float:
+        return self._infinite(order, _MOMENTS[order - 1]) or super()._cumulant(order)
+
+    def _moment(self, order: int) -> float:
+        name = f"moment of order {order}"
+        return self._infinite(order, name) or super()._moment(order)
+
+    def _infinite(self, order: int, name: str) -> float:
+        """Return zero if this moment is finite; or else warn, and return its limit."""
         infinite = self._moments_below <= order
         if not infinite.any():
-            return super()._cumulant(order)
-        self._say_infinite(_MOMENTS[order - 1], self._moments_below.min())
+            return 0.0
+        self._say_infinite(name, self._moments_below.min())
         return sum((np.array([-np.inf, np.inf])[infinite] ** order).tolist())
 
     def _say_infinite(self, name: str, index: float) -> None:
@@ -110,19 +118,24 @@ def mixed_distribution(
     noise: float = 0.0,
     kind: type[IncrementDistribution] = IncrementDistribution,
 ) -> tuple[Any, LevyMeasure]:
-    """Join the parts of a mixture; return its law and its mean measure."""
+    """Join the parts of a mixture; return its law and its mean measure.
+
+    Each part is a `Mixture` and what its ``law`` returned.
+    """
     mixtures, laws = zip(*parts, strict=True)
-    atoms = np.unique(np.concatenate([mixture.atoms for mixture in mixtures]))
-    shares = np.concatenate([mixture.shares for mixture in mixtures])
-    draws, start = np.zeros((len(shares), len(atoms))), 0
-    for own_atoms, own_draws, _ in mixtures:
-        rows = draws[start : (start := start + len(own_draws))]
-        np.add.at(rows.T, atoms.searchsorted(own_atoms), own_draws.T)
-    masses = shares @ draws / shares.sum()
+    weights = np.array([mixture.shares.sum() for mixture in mixtures])
+    atoms, position = np.unique(
+        np.concatenate([mixture.atoms for mixture in mixtures]), return_inverse=True
+    )
+    masses = np.concatenate([m.shares @ m.expected_jumps() for m in mixtures])
+    masses = np.bincount(position, masses, len(atoms)) / weights.sum()
+    # In units of the largest atom, no fourth power overflows.
+    unit = np.abs(atoms).max(initial=0) or 1.0
+    cumulants = [m._replace(atoms=m.atoms / unit).cumulants() for m in mixtures]
     law = kind.__new__(kind)
     law._adopt(
         *merged(*map(np.concatenate, zip(*laws, strict=True))),
-        Mixture(atoms, draws, shares).cumulants(),
+        mixed_cumulants(np.array(cumulants), weights / weights.sum(), unit),
         atoms[masses > 0],
         shift,
         noise,

@@ -1,23 +1,25 @@
 """The law of the total over a time span, with scipy's method names."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
-from scipy.optimize import elementwise
 
+from skdecompound._distributions import smoothing
 from skdecompound._distributions.unseen import Unseen
 from skdecompound._engine.mixture import Mixture
-from skdecompound._engine.whole import spread_density, total_law
+from skdecompound._engine.table import total_law
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_numbers
 from skdecompound._limits import MAX_JUMPS
-from skdecompound._measure import SAME_SIZE, LevyMeasure
+from skdecompound._measure import LevyMeasure
 from skdecompound._pickling import PickledByPublicName
 from skdecompound._typing import Array, Seed
 from skdecompound._warnings import warn
+
+# Relative rounding errors, of a total and of a sum of probabilities.
+_ROUNDING = 1e-12
 
 
 class IncrementDistribution(PickledByPublicName):
@@ -25,8 +27,9 @@ class IncrementDistribution(PickledByPublicName):
 
     It is computed, not simulated. Without a Brownian part it is discrete, on the sums
     of the measure's atoms. Tail probabilities keep their leading digits down to about
-    1e-30. It takes the measure as given: `inference.forecast` adds its error, and jumps
-    larger than any seen.
+    1e-30; far beyond, they are zero and their logarithms minus infinity. As in scipy,
+    the answer at NaN is NaN. It takes the measure as given: `inference.forecast` adds
+    its error, and jumps larger than any seen.
 
     Parameters
     ----------
@@ -57,7 +60,12 @@ class IncrementDistribution(PickledByPublicName):
     True
     >>> round(float(year.stop_loss(250)), 2), round(float(year.pmf(219)), 3)
     (1.26, 0.017)
+    >>> round(year.moment(2)), round(float(year.logsf(500)), 1)
+    (48508, -48.4)
     """
+
+    # The attributes that `_adopt` sets are a stored format. Jumps and drift add up to
+    # `_totals`, with the probabilities `_law`; `_noise` is the Brownian deviation.
 
     _unseen: Unseen | None = None  # set where the measure was fitted to a sample
 
@@ -99,12 +107,27 @@ class IncrementDistribution(PickledByPublicName):
             for side in (-1, 1)
         )
         self._totals, self._law = totals + shift, law / law.sum()
-        self._slack = SAME_SIZE * 1e-3 * (np.abs(totals) + abs(shift))
+        self._slack = _ROUNDING * (np.abs(totals) + abs(shift))
         # Each tail is summed from its own end, where the terms are smallest.
         below = np.append(0.0, self._law.cumsum())
         above = np.append(self._law[::-1].cumsum()[::-1], 0.0)
         self._below = np.where(below < 0.5, below, 1 - above)
         self._above = np.where(below < 0.5, 1 - below, above)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_unseen": self._unseen and self._unseen._asdict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(self._unseen, dict):  # release 0.2.0 stored the class itself
+            self._unseen = Unseen(**self._unseen)
+        if "_mean" in state:  # release 0.1.0 kept two cumulants, and no atoms
+            mean, variance = vars(self).pop("_mean"), vars(self).pop("_variance")
+            second, third, fourth = (
+                self._law @ (self._totals - mean) ** order for order in (2, 3, 4)
+            )
+            self._cumulants = np.array([mean, variance, third, fourth - 3 * second**2])
+            self._atoms = self._totals[self._totals != self._shift] - self._shift
 
     def _cumulant(self, order: int) -> float:
         return float(self._cumulants[order - 1])
@@ -137,13 +160,35 @@ class IncrementDistribution(PickledByPublicName):
             found.append(value)
         return found[0] if len(found) == 1 else tuple(found)
 
+    def moment(self, order: int) -> float:
+        """Return the mean of the total to this power: a moment about zero."""
+        return self._moment(parameters.whole_number("order", order, 0))
+
+    def _moment(self, order: int) -> float:
+        if order <= len(self._cumulants):
+            moments = [1.0]
+            # m[n + 1] = sum_k C(n, k) * cumulant[k + 1] * m[n - k]
+            for n in range(order):
+                terms = special.comb(n, range(n + 1)) * self._cumulants[: n + 1]
+                moments.append(float(terms @ moments[::-1]))
+            return moments[-1]
+        powers = range(0, order + 1, 2) if self._noise else [0]
+        return float(
+            sum(
+                special.comb(order, k)
+                * (stats.norm.moment(k) * self._noise**k)
+                * (self._law @ self._totals ** (order - k))
+                for k in powers
+            )
+        )
+
     def support(self) -> tuple[float, float]:
         """Return the least and the greatest possible total."""
         return float(self._ends[0]), float(self._ends[1])
 
     def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
         """Return the quantiles that hold this probability between equal tails."""
-        tail = (1 - parameters.levels("confidence", confidence)) / 2
+        tail = (1 - parameters.levels_or_nan("confidence", confidence)) / 2
         return self.ppf(tail), self.ppf(1 - tail)
 
     def pmf(self, x: ArrayLike) -> Any:
@@ -162,9 +207,9 @@ class IncrementDistribution(PickledByPublicName):
         """
         points = as_numbers(x, "x")
         if self._noise:
-            return self._blurred(points, stats.norm.pdf)[()] / self._noise
+            return self._noisy.pdf(points)[()]
         totals, sizes = self._totals - self._shift, points - self._shift
-        return spread_density(totals, self._law, self._atoms, sizes)[()]
+        return smoothing.spread_density(totals, self._law, self._atoms, sizes)[()]
 
     def cdf(self, x: ArrayLike) -> Any:
         """Return the probability of a total of at most x."""
@@ -174,23 +219,41 @@ class IncrementDistribution(PickledByPublicName):
         """Return the probability of a total above x."""
         return self._tail(as_numbers(x, "x"), upper=True)[()]
 
+    def logpmf(self, x: ArrayLike) -> Any:
+        """Return the logarithm of `pmf`."""
+        return _log(self.pmf(x))
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        """Return the logarithm of `pdf`."""
+        if self._noise:
+            return self._noisy.logpdf(as_numbers(x, "x"))[()]
+        return _log(self.pdf(x))
+
+    def logcdf(self, x: ArrayLike) -> Any:
+        """Return the logarithm of `cdf`, which keeps its digits near zero too."""
+        return self._log_tail(as_numbers(x, "x"), upper=False)[()]
+
+    def logsf(self, x: ArrayLike) -> Any:
+        """Return the logarithm of `sf`, which keeps its digits near zero too."""
+        return self._log_tail(as_numbers(x, "x"), upper=True)[()]
+
     def ppf(self, q: ArrayLike) -> Any:
         """Return the quantile: the least x with ``cdf(x) >= q``."""
-        levels = parameters.levels("q", q)
+        levels = parameters.levels_or_nan("q", q)
         quantiles = self._quantile(levels, 1 - levels, from_above=False)
         self._check_quantiles(quantiles, levels, 1 - levels)
         return quantiles[()]
 
     def isf(self, q: ArrayLike) -> Any:
         """Return the least x with ``sf(x) <= q``, for tails too thin for `ppf`."""
-        levels = parameters.levels("q", q)
+        levels = parameters.levels_or_nan("q", q)
         quantiles = self._quantile(1 - levels, levels, from_above=True)
         self._check_quantiles(quantiles, 1 - levels, levels)
         return quantiles[()]
 
     def expected_shortfall(self, q: ArrayLike) -> Any:
         """Return the mean of the quantiles above level q, as for a loss."""
-        levels = parameters.levels("q", q)
+        levels = parameters.levels_or_nan("q", q)
         quantiles = self._quantile(levels, 1 - levels, from_above=False)
         inner = (levels > 0) & (levels < 1)
         shortfalls = np.where(levels == 0, self._cumulants[0], quantiles)
@@ -220,63 +283,60 @@ class IncrementDistribution(PickledByPublicName):
             warn(self._unseen.message("quantile"))
 
     def _excesses(self, thresholds: Array) -> Array:
-        x = thresholds.clip(max=self._totals[-1] + 50 * self._noise)
         if self._noise:
-            return self._noise * self._blurred(
-                x, lambda z: stats.norm.pdf(z) - z * special.ndtr(-z)
-            )
+            return self._noisy.stop_loss(thresholds)
+        x = thresholds.clip(max=self._totals[-1])
         # The integral of the survival function, summed from the far end.
         steps = np.diff(self._totals) * self._above[1:-1]
         integrals = np.append(steps[::-1].cumsum()[::-1], 0.0)
         at = self._totals.searchsorted(x).clip(max=len(integrals) - 1)
         return np.asarray(integrals[at] + (self._totals[at] - x) * self._above[at])
 
-    def _blurred(self, x: Array, kernel: Callable[[Array], Array]) -> Array:
-        """Average a function of the Brownian part's score over the jumps' totals."""
-        chunks = np.array_split(x.ravel(), 1 + x.size * len(self._law) // 2**20)
-        values = [
-            kernel((c[:, None] - self._totals) / self._noise) @ self._law
-            for c in chunks
-        ]
-        return np.concatenate(values).reshape(x.shape)
+    @property
+    def _noisy(self) -> smoothing.NormalMixture:
+        return smoothing.NormalMixture(self._totals, self._law, self._noise)
 
     def _tail(self, x: Array, upper: bool) -> Array:
         if not self._noise:
             position = np.searchsorted(self._totals - self._slack, x, side="right")
             values = (self._above if upper else self._below)[position]
             return np.where(np.isnan(x), np.nan, values)
-        return self._blurred(x, lambda z: special.ndtr(-z if upper else z)).clip(0, 1)
+        return self._noisy.tail(x, upper)
+
+    def _log_tail(self, x: Array, upper: bool) -> Array:
+        other = self._tail(x, not upper)
+        own = (
+            self._noisy.log_tail(x, upper)
+            if self._noise
+            else _log(self._tail(x, upper))
+        )
+        return np.where(other < 0.5, special.log1p(-other), own)
 
     def _quantile(self, below: Array, above: Array, from_above: bool) -> Array:
+        is_nan = np.isnan(below)
+        below, above = np.nan_to_num(below, nan=0.5), np.nan_to_num(above, nan=0.5)
         if self._noise:
             quantiles, upper = np.empty(below.shape), above < below
-            quantiles[upper] = self._invert(above[upper], upper=True)
-            quantiles[~upper] = self._invert(below[~upper], upper=False)
+            quantiles[upper] = self._noisy.quantile(above[upper], upper=True)
+            quantiles[~upper] = self._noisy.quantile(below[~upper], upper=False)
         elif from_above:
             quantiles = self._totals[
-                np.searchsorted(-self._above[1:], -above * (1 + 1e-12))
+                np.searchsorted(-self._above[1:], -above * (1 + _ROUNDING))
             ]
         else:
-            slack = 1e-12 * np.minimum(below, above)
+            slack = _ROUNDING * np.minimum(below, above)
             quantiles = self._totals[np.searchsorted(self._below[1:], below - slack)]
-        return np.select([below == 0, above == 0], self._ends, quantiles)
-
-    def _invert(self, levels: Array, upper: bool) -> Array:
-        def scores(probabilities: Array) -> Array:
-            # Normal scores are nearly linear in x, so few steps are needed.
-            return special.ndtri(probabilities.clip(1e-300, 1 - 1e-16))
-
-        bracket = self._totals[[0, -1]] + np.array([-40, 40]) * self._noise
-        return elementwise.find_root(
-            lambda x, target: scores(self._tail(x, upper)) - target,
-            tuple(bracket),
-            args=(scores(levels),),
-            tolerances={"xatol": 1e-11 * self._noise, "fatol": 1e-12},
-        ).x
+        cases = [is_nan, below == 0, above == 0]
+        return np.select(cases, [np.nan, *self._ends], quantiles)
 
     def __repr__(self) -> str:
         mean, variance = self._cumulants[:2]
         return f"<{type(self).__name__}: mean {mean:.4g}, std {variance**0.5:.4g}>"
+
+
+def _log(probabilities: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return np.log(probabilities)
 
 
 def check_horizon(rate: float, horizon: float) -> None:

@@ -277,6 +277,9 @@ class Stacked(CountLaw):
         return Stacked.of(*(law.take(own - start) for law, own, start in parts))
 
 
+ONE_STEP = Poisson(np.ones(1))
+
+
 def as_count_law(counts: Array | CountLaw) -> CountLaw:
     """Take plain spans for Poisson counts."""
     return counts if isinstance(counts, CountLaw) else Poisson(counts)

@@ -2,15 +2,16 @@
 
 For a class with count law G and exposure s, the total's generating function is
 
-    P(z) = G(s * psi(z)) * exp(L(z)),    psi(z) = sum_j nu_j * (z**j - 1),
+    P(z) = G(s * psi(z) + K(z)) * exp(L(z)),    psi(z) = sum_j nu_j * (z**j - 1),
 
-where z**j stands for the transform of mass j on the lattice. L is linear in the point:
-it holds the Brownian part, and the correction for sharing jumps between cells. Put
+where z**j stands for the transform of mass j on the lattice. K and L are linear in the
+point. L holds the Brownian part, and one of them the correction for sharing jumps
+between cells that `transform` describes. Put
 
-    Q(z) = G'(s * psi(z)) * exp(L(z)),
+    Q(z) = G'(s * psi(z) + K(z)) * exp(L(z)),
 
 the law q of the other jumps, given that there is one. For Poisson counts, q = p. With s
-held fixed, dP / dnu_j = s * (z**j - 1) * Q(z) + P(z) * dL / dnu_j, whose first term is
+held fixed, dP = s * dpsi * Q + dK * Q + dL * P, whose first term gives
 
     dp[n] / dnu_j = s * (q[n - j] - q[n]).
 
@@ -32,6 +33,7 @@ from skdecompound._engine.projection import Projection
 from skdecompound._engine.transform import (
     JumpTransform,
     angles,
+    correctable_share,
     correctable_shares,
     fft_length,
 )
@@ -83,11 +85,12 @@ class Lattice(NamedTuple):
 
 
 class _LinearTerm(NamedTuple):
-    """L has the term ``(weights @ point) * outer(multiples, spectrum)``."""
+    """K or L has the term ``(weights @ point) * outer(multiples, spectrum)``."""
 
     weights: Array  # (n_parameters,)
     multiples: Array  # (n_classes,)
     spectrum: Array  # (n_frequencies,)
+    is_inside: bool = False  # of G: a term of K
 
 
 class ForwardPass(NamedTuple):
@@ -99,6 +102,10 @@ class ForwardPass(NamedTuple):
     q_spectra: Array  # Q: the same shape
     q: Array  # still tilted: (n_classes, size)
     linear: list[_LinearTerm]
+
+    def spectra_for(self, term: _LinearTerm) -> Array:
+        """Return the derivative of P by that term."""
+        return self.q_spectra if term.is_inside else self.p_spectra
 
 
 class LatticeProbabilities:
@@ -173,9 +180,12 @@ class LatticeProbabilities:
         if not self._corrected.any():
             return self._brownian
         scalars = np.zeros(self.n_parameters - self.n_atoms)
+        multiples, is_known = self._corrected * exposures, self.counts.is_known
         return self._brownian + [
-            _LinearTerm(np.append(w, scalars), self._corrected * exposures, spectrum)
-            for w, spectrum in self.jumps.corrections
+            _LinearTerm(np.append(weights, scalars), multiples * own, spectrum, inside)
+            for weights, spectrum in self.jumps.corrections
+            for inside, own in ((True, ~is_known), (False, is_known))
+            if own.any()
         ]
 
     def _at_positions(self, spectra: Array) -> Array:
@@ -186,7 +196,8 @@ class LatticeProbabilities:
         exposures = self.counts.exposures(masses.sum())
         x = exposures[:, None] * self.jumps.exponent(masses)
         terms = self._linear_terms(exposures)
-        linear = _summed(terms, point) + self._padding
+        x += _summed([term for term in terms if term.is_inside], point)
+        linear = _summed([t for t in terms if not t.is_inside], point) + self._padding
         p_spectra = q_spectra = np.exp(self.counts.log_pgf(x) + linear)
         p = q = fft.irfft(p_spectra)
         if not self.counts.is_poisson:
@@ -199,8 +210,8 @@ class LatticeProbabilities:
         """Return the derivative of the values along one direction."""
         exponent = self.jumps.exponent(direction[: self.n_atoms])
         spectra = forward.q_spectra * (forward.exposures[:, None] * exponent)
-        if forward.linear:
-            spectra += forward.p_spectra * _summed(forward.linear, direction)
+        for term in forward.linear:
+            spectra += forward.spectra_for(term) * _summed([term], direction)
         return self._at_positions(spectra)
 
     def _weight_spectra(self, forward: ForwardPass, weights: Array) -> Array:
@@ -222,11 +233,9 @@ class LatticeProbabilities:
         a = fft.irfft(forward.exposures @ (spectra * forward.q_spectra.conj()))
         gradient = np.zeros(self.n_parameters)
         gradient[: self.n_atoms] = self.jumps.adjoint(a) - a[0]
-        if forward.linear:
-            spectra *= forward.p_spectra.conj()
         for term in forward.linear:
-            products = (term.multiples @ spectra) * term.spectrum.conj()
-            gradient += term.weights * (self._parseval @ products.real)
+            summed = term.multiples @ (spectra.conj() * forward.spectra_for(term))
+            gradient += term.weights * (self._parseval @ (summed * term.spectrum).real)
         return gradient
 
     def jacobian(self, forward: ForwardPass, directions: Directions) -> Array:
@@ -236,11 +245,12 @@ class LatticeProbabilities:
         else:
             jacobian = self._design_differences(forward, directions.design)
         jacobian *= (forward.exposures[self.positions.classes] * self._untilt)[:, None]
-        for weights, multiples, spectrum in forward.linear:
-            spectra = forward.p_spectra * np.outer(multiples, spectrum)
-            jacobian += np.outer(
-                self._at_positions(spectra), directions.slopes(weights)
+        for term in forward.linear:
+            spectra = forward.spectra_for(term) * np.outer(
+                term.multiples, term.spectrum
             )
+            slopes = directions.slopes(term.weights)
+            jacobian += np.outer(self._at_positions(spectra), slopes)
         return jacobian
 
     def _columns(self, coordinates: Array) -> tuple[Array, Array, Array | None]:
@@ -308,7 +318,7 @@ class LatticeProbabilities:
     def hessian(
         self, forward: ForwardPass, weights: Array, directions: Directions
     ) -> Array:
-        """Return the Hessian of ``weights @ values`` for Poisson counts, without L."""
+        """Return the Hessian of ``weights @ values`` for Poisson counts, but for K."""
         spectra = self._weight_spectra(forward, weights) * forward.p_spectra.conj()
         spectrum = forward.exposures**2 @ spectra
         if directions.design is not None:  # by Parseval's identity
@@ -375,28 +385,33 @@ class LatticeProbabilities:
                 yield self._plain_transform(low, high), rows
 
     def mixed(self, draws: Array, shares: Array, entities: CountLaw) -> Array:
-        """Return the values under a mixture of sums of independent totals.
+        """Return the values under a mixture, by these shares, of sums over entities.
 
-        The draws have the shape (n_draws, n_entities or 1, n_atoms), and
-
-        P(z) = sum_d shares_d * prod_e G_e(s_e * psi_de(z)) * exp(r * s_e * c_de(z)).
-
-        The lattice must have one class, and no Brownian part.
+        The draws have the shape (n_draws, n_entities or 1, n_atoms). Entities are
+        independent, so their generating functions multiply. The lattice must have one
+        class, and no Brownian part.
         """
-        spectrum = np.zeros(self.jumps.size // 2 + 1, dtype=complex)
-        for masses, share in zip(draws, shares, strict=True):
-            exposures = entities.exposures(masses.sum() / len(masses))
-            whole = exposures @ np.broadcast_to(masses, (len(exposures), self.n_atoms))
-            psi = np.array([self.jumps.exponent(own) for own in masses])
-            logs = entities.log_pgf(exposures[:, None] * psi).sum(axis=0)
-            if self._corrected[0]:
-                logs += self._corrected[0] * self.jumps.correction(whole)
-            spectrum += share * _exp(logs)
+        exposures, size = entities.exposures(1.0)[:, None], self.jumps.size
+        is_known = entities.is_known[:, None]
+        corrected = correctable_share(self.lattice.projection, draws, entities)
+        spectrum = np.zeros(size // 2 + 1, dtype=complex)
+        step = max(1, ENTRIES_AT_ONCE // (size * len(exposures)))
+        for start in range(0, len(draws), step):
+            masses, r = draws[start : start + step], corrected[start : start + step]
+            psi = self.jumps.exponents(masses.reshape(-1, self.n_atoms).T)
+            psi = psi.reshape(*masses.shape[:2], -1)
+            c = self.jumps.correction(r[:, None, None] * masses) if r.any() else 0.0
+            if not is_known.any():
+                logs = entities.log_pgf(exposures * (psi + c))
+            else:
+                logs = entities.log_pgf(exposures * (psi + c * ~is_known))
+                logs += exposures * is_known * c
+            spectrum += shares[start : start + step] @ _exp(logs.sum(axis=1))
         return self._at_positions(spectrum)
 
 
 def _summed(terms: list[_LinearTerm], point: Array) -> Array | float:
-    """Return the sum of these terms of L, of shape (n_classes, n_frequencies)."""
+    """Return the sum of these terms, of shape (n_classes, n_frequencies)."""
     return sum(np.outer((t.weights @ point) * t.multiples, t.spectrum) for t in terms)
 
 

@@ -1,4 +1,14 @@
-"""The law of a total whose Levy measure is itself uncertain, on nested lattices."""
+"""The law of a total under an uncertain measure, or summed over a book of entities.
+
+With probability w_d the masses are those of draw d. Given the draw, each entity e has
+jumps with the exponent psi_de(z), and a count of law G_e and exposure s_e. Entities are
+independent, so the total has the generating function
+
+    P(z) = sum_d w_d * prod_e G_e(s_e * psi_de(z)).
+
+The engine inverts it on nested lattices, to an absolute error near 1e-14. A forecast
+is the case of one Poisson entity; a book under the fitted measure, that of one draw.
+"""
 
 from typing import NamedTuple
 
@@ -6,62 +16,178 @@ import numpy as np
 from scipy import special
 
 from skdecompound._binning.grid import multiples
-from skdecompound._binning.ladder import GROWTH, bin_centres, cells_for_jumps
+from skdecompound._binning.ladder import (
+    GROWTH,
+    bin_centres,
+    cells_for_jumps,
+    whole_level,
+)
 from skdecompound._binning.lattice import common_unit
 from skdecompound._binning.outcomes import Outcomes
 from skdecompound._binning.sums import Sums
 from skdecompound._engine.bounds import window
-from skdecompound._engine.count_laws import Poisson, gamma_range  # noqa: F401
+from skdecompound._engine.count_laws import ONE_STEP, CountLaw, gamma_range
 from skdecompound._engine.engine import Engine, Jumps
-from skdecompound._engine.projection import Sizes
-from skdecompound._typing import Array
+from skdecompound._engine.projection import SHARED_WITHIN, Sizes
+from skdecompound._typing import TINY, Array
 
-_LEVEL_CELLS, _MOST_EXACT_CELLS = 1018, 8192
-_PRECISION = 30.0
-_NOISE = 1e-14
-_SURE = 12  # so many jumps always come
-_RARE = 1e-4  # so few never come twice
+__all__ = ["Mixture", "gamma_range", "mean_nodes", "node_shares"]
+
+_LEVEL_CELLS = 1018  # a level starts at a seventh of that, so bins are under 1% wide
+# Budgets of time: a level's cells for exact totals, and those times the draws.
+_MAX_EXACT_CELLS, _MAX_DRAWN_CELLS = 8192, 2**18
+_MAX_UNITS, _UNIT_TOLERANCE = 10**6, 1e-6  # in the largest atom; of a unit
+_PRECISION = 30.0  # tails below exp(-30) are left out
+_EXACT_PRECISION = 14.0  # totals stay exact but for a tail of one in a million
+_NOISE = 1e-14  # of the FFT
+_SURE = 12  # with so many jumps expected, all but six totals in a million have one
+_RARE = 1e-4  # with so few expected, under one total in 1e8 has two
+_DWARFS = 50  # beside a jump so many times their scale, the others are only their mean
+_DEVIATIONS = 3  # above the mean: a total's scale
+# Sharing jumps between cells blurs the ends of a law, by under 2% and 16 cells.
+_MARGIN, _MARGIN_CELLS = 0.02, 16
 _MAX_NODES = 128
+_NODES_PER_ROOT, _NODES_PER_LOG, _NODE_SEARCH = 8, 16, 512
 
 
 class Mixture(NamedTuple):
-    """With chance ``shares[i]``, the expected numbers of jumps are ``draws[i]``."""
+    """Draws of a measure, and the entities whose totals add up under each.
+
+    Attributes
+    ----------
+    atoms : ndarray of shape (n_atoms,)
+    draws : ndarray of shape (n_draws, n_atoms) or (n_draws, n_entities, n_atoms)
+        Masses per unit of exposure: for all entities alike, or for each.
+    shares : ndarray of shape (n_draws,)
+        The probabilities w. They add up to less than one in a part of a mixture.
+    entities : CountLaw
+        With a class for each entity. By default there is one, Poisson of exposure one.
+    """
 
     atoms: Array
     draws: Array
     shares: Array
+    entities: CountLaw = ONE_STEP
+
+    def _by_entity(self) -> Array:
+        """Return the draws with an axis for entities; a known count's add up to one."""
+        draws = self.draws if self.draws.ndim == 3 else self.draws[:, None]
+        if not (is_known := self.entities.is_known).any():
+            return draws
+        rates = draws.sum(axis=2, keepdims=True)
+        return draws / np.where(is_known[:, None], rates + TINY, 1.0)
+
+    def _summed(self, exposures: Array) -> Array:
+        """Return the entities' masses in all, of shape (n_draws, n_atoms)."""
+        draws = self._by_entity()
+        return (
+            draws[:, 0] * exposures.sum() if draws.shape[1] == 1 else exposures @ draws
+        )
+
+    def expected_jumps(self) -> Array:
+        """Return the expected numbers of jumps, of shape (n_draws, n_atoms)."""
+        return self._summed(self.entities.exposures(1.0))
 
     def law(self) -> tuple[Array, Array]:
-        """Return totals, which stand for bins under 1% wide, and their chances."""
-        atoms, draws, shares = self
-        masses = shares @ draws / shares.sum()
+        """Return totals, for bins under 1% wide, and their probabilities."""
+        atoms, shares, expected = self.atoms, self.shares, self.expected_jumps()
+        masses = shares @ expected / shares.sum()
         beyond = _mass_from(atoms, masses)
-        # A rare jump that dwarfs the rest is all of its total, but for their mean.
+        # A rare jump that dwarfs the rest needs no lattice. That saves most levels.
         far = (beyond < _RARE * min(1, masses.sum())) & (
-            np.abs(atoms) > 50 * _scale(atoms, masses * (beyond >= _RARE))
+            np.abs(atoms) > _DWARFS * _scale(atoms, masses * (beyond >= _RARE))
         )
-        near, far_rates = ~far & (masses > 0), draws[:, far].sum(axis=1)
+        near = ~far & (masses > 0)
         if not near.any():
             return np.zeros(1), shares.sum(keepdims=True)
-        totals, chances = _on_lattices(
-            atoms[near], draws[:, near], shares * np.exp(-far_rates)
-        )
+        totals, probabilities = self._on_lattices(near)
         shifted = atoms[far] + atoms[near] @ masses[near]
-        rare = (shares * special.exprel(-far_rates)) @ draws[:, far]
-        return np.append(totals, shifted), np.append(chances, rare)
+        any_far = shares * special.exprel(-expected[:, far].sum(axis=1))
+        probabilities *= 1 - (rare := any_far @ expected[:, far]).sum() / shares.sum()
+        return np.append(totals, shifted), np.append(probabilities, rare)
 
     def cumulants(self) -> Array:
-        """Return the first four."""
-        unit = np.abs(self.atoms).max(initial=0) or 1.0
-        powers = np.arange(1, 5)
-        k1, k2, k3, k4 = (self.draws @ (self.atoms[:, None] / unit) ** powers).T
+        """Return the first four.
+
+        An entity's cumulant generating function is log G(y), with y = s * psi(exp(t)).
+        The derivatives of y are the jumps' moments, and Faa di Bruno's formula joins
+        them to those of log G. Entities add cumulants; draws average central moments.
+        """
+        unit, orders = np.abs(self.atoms).max(initial=0) or 1.0, np.arange(1, 5)
+        moments = self._by_entity() @ (self.atoms[:, None] / unit) ** orders
+        y1, y2, y3, y4 = np.moveaxis(moments, 2, 0) * self.entities.exposures(1.0)
+        g2, g3, g4 = self.entities.factorial_cumulants().T
+        k2, k3 = y2 + g2 * y1**2, y3 + 3 * g2 * y1 * y2 + g3 * y1**3
+        k4 = y4 + g2 * (4 * y1 * y3 + 3 * y2**2) + 6 * g3 * y1**2 * y2 + g4 * y1**4
+        k1, k2, k3, k4 = np.sum([y1, k2, k3, k4], axis=2)
         shares = self.shares / self.shares.sum()
-        d = k1 - shares @ k1
-        second = shares @ (k2 + d**2)
-        third = shares @ (k3 + 3 * k2 * d + d**3)
-        fourth = shares @ (k4 + 4 * k3 * d + 3 * k2**2 + 6 * k2 * d**2 + d**4)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return unit**powers * [shares @ k1, second, third, fourth - 3 * second**2]
+        return mixed_cumulants(np.column_stack([k1, k2, k3, k4]), shares, unit)
+
+    def _on_lattices(self, used: Array) -> tuple[Array, Array]:
+        """Return the law of the jumps of these atoms."""
+        atoms, draws = self.atoms[used], self._by_entity()[..., used]
+        lowest, highest = self.entities.exposure_range(1.0, _PRECISION)
+        least = self._summed(lowest)[:, used].min(axis=0)
+        most = self._summed(highest)[:, used].max(axis=0)
+        cell, n_cells, cells = _finest_level(atoms, least, most, self._cells(used))
+        low: float = window(cells, np.where(cells > 0, least, most), _PRECISION)[0]
+        high: float = window(cells, np.where(cells > 0, most, least), _PRECISION)[1]
+        low -= _MARGIN * abs(low) + _MARGIN_CELLS
+        high += _MARGIN * abs(high) + _MARGIN_CELLS
+        bins = bin_centres(min(low, 0), max(high, 0), n_cells)
+        bins = bins[(bins >= low) & (bins <= high)]
+        zeros = np.zeros(len(bins), dtype=int)
+        no_sums = Sums.of(np.empty(0), np.empty(0), 0.0)
+        engine = Engine(
+            Jumps(Sizes(cells, cells), cells == 0, no_sums, most),
+            Outcomes(bins, zeros, zeros, np.array([n_cells])),
+            ONE_STEP,
+            _PRECISION,
+        )
+        probabilities = engine.mixed(draws, self.shares, self.entities)
+        kept = probabilities > _NOISE * self.shares.sum()
+        return multiples(bins[kept], cell), probabilities[kept]
+
+    def _cells(self, used: Array) -> int:
+        """Return a level's cells: the more jumps, the narrower the law to resolve."""
+        jumps = self.expected_jumps()[:, used].sum(axis=1).max()
+        budget = _MAX_DRAWN_CELLS / len(self.shares) / len(self.entities.spans)
+        wanted = cells_for_jumps(_LEVEL_CELLS, 4 * jumps)
+        return int(min(wanted, whole_level(max(budget, _LEVEL_CELLS))))
+
+
+def mixed_cumulants(cumulants: Array, shares: Array, unit: float = 1.0) -> Array:
+    """Return a mixture's first four cumulants from its parts', of shape (n_parts, 4).
+
+    The parts' are in this unit of size.
+    """
+    k1, k2, k3, k4 = cumulants.T
+    d = k1 - shares @ k1
+    second = shares @ (k2 + d**2)
+    third = shares @ (k3 + 3 * k2 * d + d**3)
+    fourth = shares @ (k4 + 4 * k3 * d + 3 * k2**2 + 6 * k2 * d**2 + d**4)
+    with np.errstate(over="ignore", invalid="ignore"):
+        scaled = [shares @ k1, second, third, fourth - 3 * second**2]
+        return unit ** np.arange(1, 5) * scaled
+
+
+def _finest_level(
+    atoms: Array, least: Array, most: Array, n_cells: int
+) -> tuple[float, int, Array]:
+    """Return the finest cell, the cells of a level, and the atoms in cells."""
+    sizes, unit = np.unique(np.abs(atoms)), 0.0
+    if sizes[-1] < _MAX_UNITS * sizes[0]:
+        unit = common_unit(sizes, _MAX_UNITS, _UNIT_TOLERANCE)
+    if unit:
+        ends = window(atoms / unit, most * (most > _RARE), _EXACT_PRECISION)
+        if (usual := np.abs(ends).max()) <= _MAX_EXACT_CELLS:
+            return unit, max(n_cells, int(whole_level(usual))), np.rint(atoms / unit)
+    # Levels finer than every likely total are left out. The jumps that surely come add
+    # up to the middle of the second level, where its bins are relatively narrow.
+    cell = unit or sizes[0] / SHARED_WITHIN
+    body = _scale(atoms, least * (_mass_from(atoms, least) > _SURE))
+    cell *= max(np.ceil(2 * body / (GROWTH * n_cells * cell)), 1.0)
+    return cell, n_cells, np.rint(atoms / cell) if cell == unit else atoms / cell
 
 
 def _mass_from(atoms: Array, masses: Array) -> Array:
@@ -72,49 +198,13 @@ def _mass_from(atoms: Array, masses: Array) -> Array:
 
 
 def _scale(atoms: Array, masses: Array) -> float:
-    return float(abs(masses @ atoms) + 3 * np.sqrt(masses @ atoms**2))
-
-
-def _on_lattices(atoms: Array, draws: Array, shares: Array) -> tuple[Array, Array]:
-    least, most = draws.min(axis=0), draws.max(axis=0)
-    sizes = np.unique(np.abs(atoms))
-    unit = common_unit(sizes, 10**6, 1e-6) if sizes[-1] < 1e6 * sizes[0] else 0.0
-    cell = unit or sizes[0] / 16
-    n_cells = int(cells_for_jumps(_LEVEL_CELLS, 4 * most.sum()))
-    if unit:
-        usual = np.abs(window(atoms / unit, most * (most > _RARE), 14.0)).max()
-        while n_cells < usual <= _MOST_EXACT_CELLS:
-            n_cells = 2 * n_cells + 4
-    # Levels finer than every likely total are left out.
-    body = _scale(atoms, least * (_mass_from(atoms, least) > _SURE)) / cell
-    cell *= GROWTH ** np.floor(np.log(max(body / n_cells, 1.0)) / np.log(GROWTH))
-    cells = atoms / cell
-    if unit == cell:
-        cells = np.rint(cells)
-    low: float = window(cells, np.where(cells > 0, least, most), _PRECISION)[0]
-    high: float = window(cells, np.where(cells > 0, most, least), _PRECISION)[1]
-    # Sharing jumps between cells blurs the ends, and the outer bins are wide.
-    low, high = low - abs(low) / 50 - 16, high + abs(high) / 50 + 16
-    bins = bin_centres(min(low, 0), max(high, 0), n_cells)
-    bins = bins[(bins >= low) & (bins <= high)]
-    nothing = np.zeros(len(bins), dtype=int)
-    no_sums = Sums.of(np.empty(0), np.empty(0), 0.0)
-    pilot = most if cells.min() < 0 < cells.max() else draws.mean(axis=0)
-    engine = Engine(
-        Jumps(Sizes(cells, cells), cells == 0, no_sums, pilot),
-        Outcomes(bins, nothing, nothing, np.array([n_cells])),
-        np.ones(1),
-        _PRECISION,
-    )
-    chances = engine.mixed(draws[:, None], shares, Poisson(np.ones(1)))
-    kept = chances > _NOISE * shares.sum()
-    return multiples(bins[kept], cell), chances[kept]
+    return float(abs(masses @ atoms) + _DEVIATIONS * np.sqrt(masses @ atoms**2))
 
 
 def mean_nodes(low: float, high: float) -> Array:
     """Cover a range of mean counts so finely that a law is linear between nodes."""
-    roots = np.linspace(np.sqrt(low), np.sqrt(high), 512)
-    position = 8 * roots + 16 * np.arcsinh(roots)
+    roots = np.linspace(np.sqrt(low), np.sqrt(high), _NODE_SEARCH)
+    position = _NODES_PER_ROOT * roots + _NODES_PER_LOG * np.arcsinh(roots)
     count = int(min(np.ceil(np.ptp(position)) + 2, _MAX_NODES))
     return (
         np.interp(np.linspace(position[0], position[-1], count), position, roots) ** 2

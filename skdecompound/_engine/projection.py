@@ -19,7 +19,7 @@ from skdecompound._engine.bounds import window
 from skdecompound._typing import Array
 
 # Rounding moves a jump by up to half a cell: within so many cells, by over 3% of it.
-_SHARED_WITHIN = 16
+SHARED_WITHIN = 16
 _ROUNDING = 1e-6  # of a cell: widths and edges this close are taken to be equal
 
 
@@ -63,7 +63,7 @@ class Projection:
         if only is not None:
             kept *= only
         self.middles = middles = (low + high) / 2 * (kept > 0)
-        shared = (high - low < 1 - _ROUNDING) & (np.abs(middles) < _SHARED_WITHIN)
+        shared = (high - low < 1 - _ROUNDING) & (np.abs(middles) < SHARED_WITHIN)
         shared |= (kept == 0) | (high - low < _ROUNDING)
         self.excess = shared * kept * (middles % 1) * (-middles % 1)
         # To share a point is to round a range of one cell around it.

@@ -16,13 +16,15 @@ This exponential tilting damps the terms that wrap around, or moves the FFT's pr
 into a tail.
 
 Sharing jumps between cells adds the variance s * excess @ nu, which would swamp that of
-a sum of many small jumps. It is taken out again by the factor exp(r * s * c(z)), where
+a sum of many small jumps. It is taken out again with
 
     c(z) = (excess @ nu) * (log z - (z - 1))
 
 for positive jumps, and likewise with 1 / z for negative ones. This has no mean, and
-turns the sharing of a jump far below a cell into an exact drift. The share r is as
-near to one as leaves the law smooth on the lattice.
+turns the sharing of a jump far below a cell into an exact drift. A Poisson or mixed
+Poisson count takes G(s * (psi + r * c)). A known count, whose G would then exceed one,
+takes G(s * psi) * exp(r * s * c). The share r is as near to one as leaves the law
+smooth on the lattice.
 
 Spectra have the shape (..., size // 2 + 1).
 """
@@ -32,14 +34,14 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, sparse
 
-from skdecompound._engine.count_laws import CountLaw
+from skdecompound._engine.count_laws import ONE_STEP, CountLaw
 from skdecompound._engine.projection import Projection
 from skdecompound._limits import check_transform
 from skdecompound._typing import LARGEST_EXPONENT, TINY, Array
 
 # A spectrum cut off at exp(-30) rings at the level of the FFT's own rounding errors.
 _DAMPING = 30.0
-_LEAST_EXCESS = 1e-9  # in squared cells: less is rounding, and not worth a correction
+_LEAST_LOSS = 1e-9  # of damping: less is rounding, and not worth a correction
 _LEAST_LENGTH = 64
 
 
@@ -97,9 +99,10 @@ class JumpTransform:
         ]
 
     def correction(self, masses: Array) -> Array | float:
-        """Return c."""
+        """Return c, for masses of shape (..., n_atoms)."""
         return sum(
-            (weights @ masses) * spectrum for weights, spectrum in self.corrections
+            np.multiply.outer(masses @ weights, spectrum)
+            for weights, spectrum in self.corrections
         )
 
     @cached_property
@@ -113,18 +116,43 @@ class JumpTransform:
 def correctable_shares(
     projection: Projection, masses: Array, counts: CountLaw
 ) -> Array:
-    """Return r for each class: the most that leaves P(z) damped at z = -1.
+    """Return r for each class: the most that leaves P(z) damped at z = -1."""
+    return _share(*_at_minus_one(projection, masses, counts, masses.sum()))
 
-    There, psi is at most minus twice the mass on odd cells, and the real part of c is
-    twice the excess. A known count can be damped by luck at that one point, so it is
+
+def correctable_share(
+    projection: Projection, masses: Array, entities: CountLaw = ONE_STEP
+) -> Array:
+    """Return r for the sum of independent entities, at their exposures for rate one.
+
+    The masses have the shape (n_atoms,) or (..., n_entities or 1, n_atoms).
+    """
+    damping, excess = _at_minus_one(projection, masses, entities, 1.0)
+    return _share(damping.sum(axis=-1), excess.sum(axis=-1))
+
+
+def _at_minus_one(
+    projection: Projection, masses: Array, counts: CountLaw, rate: float
+) -> tuple[Array, Array]:
+    """Return the damping -log |P(-1)| at r = 0, and how much of it r = 1 loses.
+
+    At z = -1, psi is at most minus twice the mass on odd cells, and the real part of c
+    is twice the excess. A known count can be damped by luck at that one point, so it is
     trusted no further than a Poisson one.
     """
-    exposures = counts.exposures(masses.sum())
-    x = -2 * (projection.rates(masses) @ (projection.cells % 2)) * exposures
-    damping = -np.maximum(x, counts.log_pgf(x[:, None] + 0j)[:, 0].real)
-    excess = 2 * (projection.excess @ masses) * exposures
-    spare = (damping - _DAMPING).clip(0, excess)
-    return spare / (excess + TINY) * (excess > _LEAST_EXCESS)
+    exposures = counts.exposures(rate)
+    odd = np.add.reduceat(projection.shares * (projection.cells % 2), projection.starts)
+    x = -2 * (masses @ odd) * exposures
+    gain = 2 * (masses @ projection.excess) * exposures
+    plain, corrected = counts.log_pgf(np.array([x, x + gain], complex)[..., None]).real
+    loss = np.where(counts.is_known, gain, (corrected - plain)[..., 0])
+    return -np.maximum(x, plain[..., 0]), loss
+
+
+def _share(damping: Array, loss: Array) -> Array:
+    """Interpolate: the damping is concave in r, so this errs on the safe side."""
+    spare = np.clip(damping - _DAMPING, 0, loss)
+    return spare / (loss + TINY) * (loss > _LEAST_LOSS)
 
 
 def fft_length(cells: float, remedy: str = "Use a larger grid_spacing") -> int:

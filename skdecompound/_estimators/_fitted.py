@@ -112,7 +112,7 @@ class FittedModel(DensityMixin, JumpModel):
         ----------
         n_samples : int, default=1
             How many. Left at 1, there is one for each value of ``exposure``.
-        random_state : int, Generator or RandomState, default=None
+        random_state : int, SeedSequence, Generator or RandomState, default=None
             The seed.
         exposure : float or array-like of shape (n_samples,), default=None
             The time span of each total; by default one step.

@@ -125,7 +125,7 @@ class RegressionModel(RegressorMixin, JumpModel):
             `inference.forecast` does. Use it for capital.
         max_jump : float, default=None
             A limit, as of a policy: a larger jump of either sign counts as this size.
-        random_state : int, Generator or RandomState, default=None
+        random_state : int, SeedSequence, Generator or RandomState, default=None
             The seed of a forecast.
 
         Returns

@@ -12,6 +12,9 @@ from sklearn.utils import check_random_state
 from skdecompound._inputs.columns import as_numbers, as_vector
 from skdecompound._typing import Array, Seed, WeightFunction
 
+_LEVEL = "between 0 and 1, such as 0.995 for 99.5%"
+_ROUNDING = 1e-12  # relative to a grid's largest atom
+
 
 def refuse(name: str, value: Any, wanted: str) -> NoReturn:
     raise ValueError(f"{name} must be {wanted}; got {value!r}.")
@@ -100,7 +103,7 @@ def atom_positions(grid: Any) -> Array | None:
     atoms = np.unique(as_vector(grid, "grid"))
     sizes = np.abs(atoms)
     # np.arange(-1, 1, 0.1) holds 2e-16 where zero was meant.
-    atoms = atoms[sizes > 1e-12 * sizes.max(initial=0)]
+    atoms = atoms[sizes > _ROUNDING * sizes.max(initial=0)]
     if not len(atoms):
         refuse("grid", grid, "a sequence with at least one non-zero jump size")
     return atoms
@@ -144,11 +147,19 @@ def probability(name: str, value: Any) -> float:
     return float(value)
 
 
+def levels_or_nan(name: str, value: Any) -> Array:
+    """Return probabilities. NaN passes, as in scipy's ``ppf``."""
+    probabilities = as_numbers(value, name).astype(float)
+    if np.any((probabilities < 0) | (probabilities > 1)):
+        refuse(name, value, _LEVEL)
+    return probabilities
+
+
 def levels(name: str, value: Any) -> Array:
-    chances = as_numbers(value, name).astype(float)
-    if not np.all((chances >= 0) & (chances <= 1)):
-        refuse(name, value, "between 0 and 1, such as 0.995 for 99.5%")
-    return chances
+    probabilities = levels_or_nan(name, value)
+    if np.isnan(probabilities).any():
+        refuse(name, value, _LEVEL)
+    return probabilities
 
 
 def random_generator(random_state: Seed) -> np.random.Generator:
@@ -156,6 +167,7 @@ def random_generator(random_state: Seed) -> np.random.Generator:
     if random_state is None or isinstance(random_state, np.random.RandomState):
         seed = check_random_state(random_state).randint(2**31, size=4)
         return np.random.default_rng(seed)
-    if not isinstance(random_state, np.random.Generator):
-        whole_number("random_state", random_state, 0, ", None or a numpy generator")
+    if not isinstance(random_state, np.random.Generator | np.random.SeedSequence):
+        others = ", None, a SeedSequence or a numpy generator"
+        whole_number("random_state", random_state, 0, others)
     return np.random.default_rng(random_state)

@@ -100,7 +100,7 @@ def bootstrap(
         The number of refits.
     confidence_level : float, default=0.95
         The level of the intervals.
-    random_state : int, Generator or RandomState, default=None
+    random_state : int, SeedSequence, Generator or RandomState, default=None
         The seed. The result does not depend on ``n_jobs``.
     n_jobs : int, default=None
         The number of joblib workers; -1 for all cores.
