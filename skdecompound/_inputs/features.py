@@ -118,7 +118,7 @@ class Encoding:
         _check_width(table.shape[1] - len(taken))
         columns = column_names(table)
         seen = {
-            j: _seen_levels(column if kept is None else column[kept], columns[j])
+            j: (column if kept is None else column[kept]).drop_duplicates()
             for j in range(len(columns) if isinstance(table, pd.DataFrame) else 0)
             if j not in taken and _is_category(column := column_at(table, j))
         }
@@ -131,7 +131,7 @@ class Encoding:
             if j not in taken:
                 encoding.starts[j] = len(encoding.names)
                 if j in seen:
-                    encoding.levels[j], texts = _levels_and_texts(seen[j])
+                    encoding.levels[j], texts = _levels_and_texts(seen[j], name)
                     encoding.names += [f"{name}[{text}]" for text in texts]
                 else:
                     encoding.names.append(name)
@@ -246,25 +246,21 @@ def _is_category(column: pd.Series) -> bool:
     return not (types and all(issubclass(kind, _NUMBER_TYPES) for kind in types))
 
 
-def _seen_levels(column: pd.Series, name: str) -> list[Any]:
-    """Return the distinct values in their order, and then None if any is missing."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        seen = list(column.cat.remove_unused_categories().cat.categories)
+def _levels_and_texts(distinct: pd.Series, name: str) -> tuple[Array, list[str]]:
+    """Return the levels in their order, with None last if any value is missing."""
+    given = distinct.dropna()
+    if isinstance(given.dtype, pd.CategoricalDtype):
+        ordered = list(given.sort_values())
     else:
-        codes, _ = factorize(column, f"Column {name!r} of X")
-        seen = list(column[(codes >= 0) & ~pd.Index(codes).duplicated()])
         try:
-            seen = sorted(seen)
+            ordered = sorted(given)
         except TypeError:
-            seen = sorted(seen, key=str)
-    return [*seen, None] if column.isna().any() else seen
-
-
-def _levels_and_texts(seen: list[Any]) -> tuple[Array, list[str]]:
-    codes, levels = factorize(np.fromiter(seen, object, len(seen)))
-    texts = [str(seen[i]) for i in np.unique(codes, return_index=True)[1]]
-    if -1 in codes:
-        return np.append(levels, np.array([None])), [*texts[1:], "nan"]
+            ordered = sorted(given, key=str)
+    values = np.fromiter(ordered, object, len(ordered))
+    codes, levels = factorize(values, f"Column {name!r} of X")
+    texts = [str(ordered[i]) for i in np.unique(codes, return_index=True)[1]]
+    if len(given) < len(distinct):
+        return np.append(levels, np.array([None])), [*texts, "nan"]
     return levels, texts
 
 

@@ -112,35 +112,45 @@ def _dates(distinct: pd.Index) -> tuple[Array, str | None]:
 
 
 def calendar_code(values: Array) -> str | None:
-    """Return "yyyymm" or "yyyymmdd" if the numbers are plainly such codes."""
-    for code in ("yyyymm", "yyyymmdd"):
-        if decode(values, code) is not None:
-            return code
+    """Return "yyyymm" or "yyyymmdd" if the distinct numbers are plainly such codes."""
+    remedy = "Convert them to dates or Periods, or number the periods 0, 1, 2, ..."
+    one, two = _after_year(values, 10), _after_year(values, 100)
+    are_quarters = len(values) > 4 and {1, 2, 3, 4} in (one, two)
+    if two and two <= set(range(1, 13)) and not are_quarters:
+        return "yyyymm"
     # Weeks and quarters are numbered in several ways, so they are not guessed at.
-    weeks, quarters = _after_year(values, 100), _after_year(values, 10)
-    if (weeks is not None and weeks.min() >= 1 and weeks.max() <= 53) or (
-        quarters is not None and len(values) > 4 and set(quarters) == {1, 2, 3, 4}
-    ):
+    if are_quarters or (two and two <= set(range(1, 54))):
         raise ValueError(
-            f"time looks like codes of a year and a week or quarter, such as "
-            f"{values[0]:.0f}, which leap at each new year. Convert them to dates or "
-            "Periods, or number the periods 0, 1, 2, ..."
+            "time looks like codes of a year and a week or quarter, such as "
+            f"{values.max():.0f}, which leap at each new year. {remedy}"
+        )
+    is_valid = ~np.isnat(decode(values, "yyyymmdd"))
+    if is_valid.all():
+        return "yyyymmdd"
+    if is_valid.mean() > 0.5:  # under a third of running numbers spell a date
+        raise ValueError(
+            f"time looks like yyyymmdd codes, but {values[~is_valid][0]:.10g} is no "
+            f"date. {remedy}"
         )
     return None
 
 
-def decode(values: Array, code: str) -> Array | None:
-    """Return the dates that these codes stand for, or None unless all are valid."""
-    values = values * 100 + 1 if code == "yyyymm" and not (values % 1).any() else values
-    if _after_year(values, 10_000) is None:
-        return None
-    texts = values.astype(int).astype(str)
-    dates = pd.to_datetime(texts, format="%Y%m%d", errors="coerce")
-    return None if dates.hasnans else dates.to_numpy()
+def decode(values: Array, code: str) -> Array:
+    """Return the days that these codes stand for, NaT for those that are not valid."""
+    full = values * 100 + 1 if code == "yyyymm" else values
+    is_code = _start_with_year(full, 10_000) & (values % 1 == 0)
+    year, rest = np.divmod(np.where(is_code, full, 0).astype(np.int64), 10_000)
+    month, day = np.divmod(rest, 100)
+    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    dates = months + (day - 1).astype("timedelta64[D]")
+    is_valid = (month >= 1) & (month <= 12) & (dates.astype(months.dtype) == months)
+    return np.where(is_valid, dates, np.datetime64("NaT"))
 
 
-def _after_year(values: Array, base: int) -> Array | None:
-    """Return the last digits, if all numbers are whole and start with a year."""
-    if values.min() < _YEARS[0] * base or values.max() >= _YEARS[1] * base:
-        return None
-    return None if (values % 1).any() else values % base
+def _start_with_year(values: Array, base: int) -> Array:
+    return (values >= _YEARS[0] * base) & (values < _YEARS[1] * base)
+
+
+def _after_year(values: Array, base: int) -> set[float]:
+    """Return the last digits that occur, if all numbers start with a year."""
+    return set(values % base) if _start_with_year(values, base).all() else set()

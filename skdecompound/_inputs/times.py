@@ -121,11 +121,12 @@ class Calendar:
             # As dates, days can be weekdays.
             return values.astype("datetime64[D]") if self.detail == "D" else values
         if self.kind.startswith("yyyy"):
-            dates = decode(values, self.kind) if times.kind == "numbers" else None
             if given == ("dates", None):
-                dates = values.astype("M8[M]" if self.kind == "yyyymm" else "M8[D]")
-            if dates is not None:
-                return dates.astype("datetime64[s]")
+                return values.astype("M8[M]" if self.kind == "yyyymm" else "M8[D]")
+            if times.kind == "numbers":
+                dates = decode(values, self.kind)
+                if not np.isnat(dates).any():
+                    return dates
         elif self._zone and times.kind == "dates" and times.detail:
             if not self.wall_clock:
                 return values
@@ -237,17 +238,15 @@ def _usual(gaps: Array) -> float:
 
 def _are_months(months: Array, days: Array, usual: float) -> bool:
     """Tell whether gaps, given in both units, follow the months of the calendar."""
-    if np.mean((months > 0.5) & np.isclose(months, months.round(), 0, 1e-6)) > 0.5:
+    keep_their_day = (months > 0.5) & np.isclose(months, months.round(), 0, 1e-6)
+    if keep_their_day.mean() > 0.75:  # gaps of 31 days do so in 7 months of 12
         return True
     # Last working days and first Mondays keep to a month's length only on average.
     length = round(usual / _MONTH) * _MONTH
     near = days[np.abs(days - length) < 7]
     if not length or abs(usual - length) >= 7 or not len(near):
         return False
-    return bool(
-        abs(near.mean() - length)
-        < max(abs(near.mean() - usual), 0.5 * (near.std() > 0))
-    )
+    return bool(abs(near.mean() - length) < abs(near.mean() - usual))
 
 
 def _described(kind: str, detail: str | None) -> str:

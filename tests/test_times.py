@@ -1,0 +1,195 @@
+"""Times become whole periods."""
+
+import datetime
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from skdecompound._inputs.times import Calendar
+
+N = 120
+STEPS = np.arange(N)
+MONTHS = pd.date_range("2019-11-01", periods=N, freq="MS")
+
+
+def dates(freq, start="2019-11-01", **options):
+    return pd.date_range(start, periods=N, freq=freq, **options)
+
+
+def learn(time, entities=None):
+    entities = np.zeros(len(time), int) if entities is None else np.array(entities)
+    stored = pickle.dumps(Calendar.learn(time, entities).as_fields())
+    assert b"pandas" not in stored
+    assert b"skdecompound" not in stored
+    return Calendar(**pickle.loads(stored))
+
+
+def periods(time, entities=None):
+    return learn(time, entities).periods(time, len(time)).tolist()
+
+
+def on_day(day):
+    start = pd.Timestamp(2020, 1, day)
+    return pd.DatetimeIndex([start + pd.DateOffset(months=k) for k in range(N)])
+
+
+EXACT = {
+    **{f: dates(f) for f in ["ms", "15min", "h", "D", "B", "W", "4W", "52W", "30D"]},
+    **{f: dates(f) for f in ["31D", "MS", "ME", "2MS", "QS", "QE", "YS", "YE"]},
+    **{f"{f} in Paris": dates(f, tz="Europe/Paris") for f in ["6h", "D", "B", "ME"]},
+    **{f"day {day}": on_day(day) for day in [15, 28, 29, 30]},
+    "hours as the clocks go back": dates("h", "2023-10-27", tz="Europe/Paris"),
+    "centuries": dates("20YS", "1000-01-01", unit="s"),
+    "integers": pd.Index(1990 + 5 * STEPS),
+}
+OTHERS = {
+    **{f: dates(f) for f in ["BME", "BQS", "WOM-1MON"]},
+    **{
+        f"periods {f}": pd.period_range("2019-11-01", periods=N, freq=f)
+        for f in ["h", "D", "W", "M", "2M", "Q", "Y"]
+    },
+    "periods on weekdays": dates("B").to_period("D"),
+    "twelfths": 2020 + STEPS / 12,
+    "single precision": (2020 + STEPS / 12).astype("float32"),
+    "three decimals": (2020 + STEPS / 12).round(3),
+    "nanoseconds since 1970": dates("D", unit="ns").astype("int64"),
+    "date objects": MONTHS.date,
+    "numpy months": np.datetime64("1500-01") + STEPS,
+    "categorical": pd.Categorical(MONTHS),
+    "nullable": pd.array(STEPS, "Int64"),
+    "own zone": dates("MS", tz=datetime.timezone(datetime.timedelta(hours=2), "Works")),
+    "offsets": np.array(
+        [datetime.datetime.fromisoformat(str(t)) for t in dates("W", tz="Europe/Paris")]
+    ),
+    "yyyymm": MONTHS.year * 100 + MONTHS.month,
+    "yyyymmdd": dates("D").strftime("%Y%m%d").astype(int),
+    "yyyymmdd of months": dates("ME").strftime("%Y%m%d").astype(int),
+    "jitter": dates("D")
+    + pd.to_timedelta(np.random.default_rng(0).integers(0, 3600, N), "s"),
+}
+
+
+@pytest.mark.parametrize("name", [*EXACT, *OTHERS])
+def test_shuffled_times_with_gaps_count_exactly_before_and_after_the_fit(name):
+    time, rng = (EXACT | OTHERS)[name], np.random.default_rng(1)
+    rows = np.append(rng.choice(np.arange(13, 80), 120), 12)
+    calendar = learn(time[rows], rng.integers(2, size=len(rows)))
+    found = calendar.periods(time, N)
+    assert found.dtype == np.int64
+    np.testing.assert_array_equal(found, STEPS - 12)
+    np.testing.assert_array_equal(calendar.periods(calendar.times(found), N), found)
+    assert calendar.periods(time[20], 2).tolist() == [8, 8]
+    if name in EXACT:
+        assert (calendar.times(found) == time).all()
+
+
+@pytest.mark.parametrize("freq", ["MS", "ME", "QS", "QE", "YE"])
+def test_any_two_months_show_the_calendar(freq):
+    time = dates(freq)
+    for start in range(12):
+        found = learn(time[start : start + 2]).periods(time, N)
+        np.testing.assert_array_equal(found, STEPS - start)
+
+
+def test_each_entity_may_have_its_own_day_of_the_month():
+    time = np.concatenate([on_day(day) for day in range(1, 32)])
+    found = np.reshape(periods(time, np.repeat(range(31), N)), (31, N))
+    assert (np.diff(found) == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("time", "entities", "expected"),
+    [
+        ([0, 10, 20, 1, 11, 21], [0, 0, 0, 1, 1, 1], [0, 1, 2, 0, 1, 2]),
+        ([0, 10, 20, 50], [0, 1, 2, 3], [0, 1, 2, 5]),
+        ([0, 0, 0, 7, 7, 14], None, [0, 0, 0, 1, 1, 2]),
+        ([0, 10, 20, 24, 36], None, [0, 1, 2, 2, 4]),
+        ([0, 4, 14, 44], None, [0, 0, 1, 4]),
+        ([0.1 + 0.2, 0.3, 0.4], None, [0, 0, 1]),
+        ([5, 15, 25, 0, 10, 20], [0, 0, 0, 1, 1, 1], [1, 2, 3, 0, 1, 2]),
+    ],
+)
+def test_a_period_is_the_usual_gap_within_an_entity(time, entities, expected):
+    assert periods(time, entities) == expected
+
+
+@pytest.mark.parametrize(
+    ("only", "later"),
+    [
+        (7, 10),
+        (datetime.date(2024, 1, 30), np.datetime64("2024-02-02")),
+        (pd.Period("2023Q4"), pd.Period("2024Q3")),
+        (pd.Period("2023-12", "M"), pd.Timestamp("2024-03-31")),
+        (202312, 202403),
+    ],
+)
+def test_one_time_has_its_natural_period(only, later):
+    assert learn([only, only]).periods(later, 1).tolist() == [3]
+
+
+def test_weekends_are_skipped_only_by_a_long_series_and_go_to_the_nearest_day():
+    friday_to_monday = pd.date_range("2019-11-01", periods=4)
+    assert learn(dates("B")).periods(friday_to_monday, 4).tolist() == [0, 0, 1, 1]
+    assert learn(dates("B")[:5]).periods(friday_to_monday, 4).tolist() == [0, 1, 2, 3]
+
+
+def test_another_zone_names_the_same_instants():
+    time = dates("D", tz="America/New_York")
+    found = learn(time).periods(time.tz_convert("Asia/Tokyo"), N)
+    np.testing.assert_array_equal(found, STEPS)
+
+
+@pytest.mark.parametrize("library", ["polars", "pyarrow"])
+def test_columns_of_other_libraries(library):
+    pa, module = pytest.importorskip("pyarrow"), pytest.importorskip(library)
+    for time in [dates("ME", tz="Asia/Tokyo"), MONTHS.date, STEPS]:
+        array = pa.array(time)
+        column = module.Series(array) if library == "polars" else array
+        assert periods(column) == STEPS.tolist()
+        assert periods(pd.arrays.ArrowExtensionArray(array)) == STEPS.tolist()
+
+
+@pytest.mark.parametrize(
+    ("time", "cause"),
+    [
+        ([1, None], "1 missing"),
+        ([MONTHS[0], pd.NaT], "1 missing"),
+        ([1, np.inf], "infinite"),
+        (["2024-01", "2024-02"], "text.*pd.to_datetime"),
+        ([True, False], "booleans"),
+        (pd.to_timedelta([1, 2], "D"), "durations.*Divide"),
+        ([1, MONTHS[0]], "mixes dates and numbers"),
+        ([MONTHS[0], MONTHS[1].tz_localize("UTC")], "with and without a time zone"),
+        ([pd.Period("2024-01"), pd.Period("2024Q1")], "several frequencies"),
+        ([0, 1, 2, 100_001], "limit is 100,000"),
+        ([202351, 202352, 202401], "week or quarter"),
+        ([20231, 20232, 20233, 20234, 20241], "week or quarter"),
+        ([202301, 202302, 202303, 202304, 202401], "week or quarter"),
+        ([20230227, 20230228, 20230229, 20230301], "20230229 is no date"),
+    ],
+)
+def test_bad_times_are_refused(time, cause):
+    with pytest.raises(ValueError, match=cause):
+        learn(time)
+
+
+@pytest.mark.parametrize(
+    ("in_fit", "later", "cause"),
+    [
+        (MONTHS, 3, "holds numbers, but in fit it held dates"),
+        (STEPS, MONTHS[0], "holds dates .* held numbers"),
+        (MONTHS, pd.Period("2024-01"), "holds periods"),
+        (MONTHS.to_period(), pd.Period("2024Q1"), "frequency 'Q-DEC'"),
+        (MONTHS, MONTHS[0].tz_localize("UTC"), "with a time zone, .* without"),
+        (MONTHS.tz_localize("UTC"), MONTHS[0], "without a time zone, .* with"),
+        ([202311, 202312], 202313, "valid yyyymm codes"),
+        (STEPS, [1, 2], "one time for each row"),
+        (STEPS, -1e30, "limit is 100,000"),
+        (dates("D"), datetime.date(9999, 12, 31), "limit is 100,000"),
+    ],
+)
+def test_later_times_must_suit_the_fit(in_fit, later, cause):
+    with pytest.raises(ValueError, match=cause):
+        learn(in_fit).periods(later, 1)
