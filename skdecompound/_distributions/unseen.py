@@ -1,4 +1,14 @@
-"""Tell when an answer would change with jumps rarer than the sample can show."""
+"""Tell when an answer would change with jumps rarer than the sample can show.
+
+A fitted measure ends at the largest jump seen. Here its tail is carried on as a power
+law, to first order: a few rare sizes x_i, expected c_i times in the horizon, each take
+the place of a largest jump x_0. A function g of the law, such as a tail probability at
+x, then changes by
+
+    sum_i c_i * (g(x - x_i) - g(x - x_0)).
+
+An answer is doubted if that would raise it by half.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,13 +19,21 @@ from skdecompound._binning.caps import is_cap
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._typing import Array
 
-_DECADES = np.array([0.0, 0.5, 1.0, 1.5, 2.0, 3.0])
+# The largest jump of a sample has, at the median, log(2) jumps expected beyond it.
+_BEYOND_LARGEST = 0.7
+_DECADES = np.array(
+    [0.0, 0.5, 1.0, 1.5, 2.0, 3.0]
+)  # by which the rate falls from there
+_MIDDLE = 0.25  # of a step between those decades
+_MAX_GROWTH = 100.0  # of the size in one decade: a tail index of one half
+_MATERIAL = 0.5  # the relative change that deserves a warning
 
 
 class Unseen(NamedTuple):
     """Sizes beyond the largest seen, and how many of each the horizon may hold.
 
     Each tenfold fall in rate is taken to multiply the size as the last one did.
+    Pickles hold these fields, and those of release 0.2.0 name this class.
     """
 
     sizes: Array
@@ -30,13 +48,19 @@ class Unseen(NamedTuple):
             seen = measure.masses[own].cumsum() * time
             if not len(own) or seen[-1] < 2:
                 continue
-            ranks = seen.searchsorted([0.7, min(7, seen[-1])]).clip(max=len(own) - 1)
+            ranks = seen.searchsorted(
+                [_BEYOND_LARGEST, min(10 * _BEYOND_LARGEST, seen[-1])]
+            ).clip(max=len(own) - 1)
             largest, tenth = measure.atoms[own[ranks]]
             atoms, jumps = measure.atoms[own], measure.masses[own] * time
             if not is_cap(atoms, jumps, atoms, jumps).any():
-                growth = min(largest / tenth, 100.0)
-                counts = -np.diff(0.7 * 10.0**-_DECADES, append=0) * horizon / time
-                sizes = largest * growth ** (_DECADES + 0.25)
+                growth = min(largest / tenth, _MAX_GROWTH)
+                counts = (
+                    -np.diff(_BEYOND_LARGEST * 10.0**-_DECADES, append=0)
+                    * horizon
+                    / time
+                )
+                sizes = largest * growth ** (_DECADES + _MIDDLE)
                 parts.append((sizes, counts, np.full(len(sizes), largest)))
         return cls(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
 
@@ -59,7 +83,7 @@ class Unseen(NamedTuple):
         up = self._change(lambda points: tail(points, True), x, 1)
         down = self._change(lambda points: tail(points, False), x, -1)
         return bool(
-            np.any((up > 0.5 * above[asked]) | (down > 0.5 * below[asked]))
+            np.any((up > _MATERIAL * above[asked]) | (down > _MATERIAL * below[asked]))
             or self._beyond(1, above[asked], tail, x)
             or self._beyond(-1, below[asked], tail, x)
         )
@@ -80,7 +104,7 @@ class Unseen(NamedTuple):
         """Say whether a mean excess would grow by half."""
         asked = np.isfinite(thresholds)
         gains = self._change(excess, thresholds[asked], 1)
-        return bool(np.any(gains > 0.5 * excesses[asked]))
+        return bool(np.any(gains > _MATERIAL * excesses[asked]))
 
     def message(self, what: str) -> str:
         return (

@@ -11,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_vector, as_weights
 from skdecompound._law.density import levy_density
-from skdecompound._law.fitted import FittedLaw, from_format_1
+from skdecompound._law.fitted import FittedLaw
+from skdecompound._law.format_1 import from_format_1
 from skdecompound._measure import LevyMeasure
 from skdecompound._pickling import PickledByPublicName
 from skdecompound._typing import Array

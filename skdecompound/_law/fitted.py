@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skdecompound._binning.grid import TAIL_RESOLUTION
-from skdecompound._binning.kinds import KINDS, Continuous, Kind, Noisy
+from skdecompound._binning.kinds import KINDS, Kind
 from skdecompound._binning.ladder import cells_for_jumps, whole_level
 from skdecompound._binning.outcomes import Outcomes, locate
 from skdecompound._binning.sums import MAX_AMOUNTS, MAX_EXACT_JUMPS, Sums
@@ -15,10 +14,17 @@ from skdecompound._engine.count_laws import CountLaw, as_count_law
 from skdecompound._engine.engine import Diffusion, Engine, Jumps
 from skdecompound._engine.projection import Sizes
 from skdecompound._measure import LevyMeasure
-from skdecompound._typing import Array
+from skdecompound._typing import TINY, Array
 
-_PRECISION = 32.0
-_LEAST_CELL_VARIANCE = 4.0
+_PRECISION = 32.0  # what wraps around, exp(-32), is below the FFT's rounding errors
+_LEAST_CELL_VARIANCE = 4.0  # a normal spectrum then falls to 3e-9, and cannot ring
+_MAX_CELLS = 1e150  # totals are clipped here, so that their squares are floats
+_FEW_SIZES = 32  # on a lattice: all their sums can be listed, however far apart
+# Exact sums are listed for rows of up to twice the mean span, down to these odds.
+_SPAN_MARGIN, _LEAST_ODDS = 2.0, 1e-11
+# A level should hold sums of four of the largest jumps, within a budget of time.
+_JUMPS_PER_LEVEL, _LEVEL_CELLS = 4.0, (1024, 8192)
+_MAX_REFINEMENT, _MAX_FINE_CELLS = 32, 2**15  # budgets of time
 
 
 @dataclass(eq=False)
@@ -91,26 +97,35 @@ class FittedLaw:
         )
         exact = np.append(np.zeros(len(first), dtype=bool), self.point_is_exact[points])
         margin = 0.0 if self.kind.is_noisy else 0.5
-        if exact.any() and self.unit and len(exact) <= 32 and np.all(first == last):
-            # Few sizes on a lattice: all their sums can be listed, however far apart.
+        if (
+            exact.any()
+            and self.unit
+            and len(exact) <= _FEW_SIZES
+            and np.all(first == last)
+        ):
             exact[: len(first)], margin = True, 0.0
         at = self.point_sizes[points] / self.fine_cell
         sizes = Sizes(np.append(first - margin, at), np.append(last + margin, at))
         masses = np.append(self.masses[used], self.point_masses[points])
         exact[np.argsort(-masses * exact)[MAX_AMOUNTS:]] = False
         expected = masses[exact] * self.mean_span
-        expected *= min(2.0, MAX_EXACT_JUMPS / (expected.sum() or 1.0))
+        expected *= min(_SPAN_MARGIN, MAX_EXACT_JUMPS / (expected.sum() or 1.0))
         resolution = (self.unit or self.resolution) / self.fine_cell
-        sums = Sums.of(sizes.low[exact], expected, resolution, least=1e-11)
+        sums = Sums.of(sizes.low[exact], expected, resolution, least=_LEAST_ODDS)
         return Jumps(sizes, exact, sums, masses, self.cancels)
+
+    def clipped(self, sizes: Array) -> Array:
+        """Return totals that can be counted in cells without overflow."""
+        limit = _MAX_CELLS * min(self.fine_cell, _MAX_CELLS)
+        if max(-sizes.min(initial=0), sizes.max(initial=0)) > limit:
+            return sizes.clip(-limit, limit)
+        return sizes
 
     def locate(
         self, sizes: Array, classes: Array, spans: Array, resolves_sums: Array | bool
     ) -> tuple[Outcomes, Array]:
         """Place totals less their drift; ``spans`` has one entry for each class."""
-        limit = 1e150 * min(self.fine_cell, 1e150)
-        if max(-sizes.min(initial=0), sizes.max(initial=0)) > limit:
-            sizes = sizes.clip(-limit, limit)
+        sizes = self.clipped(sizes)
         cells = self.kind.to_cells(sizes, self.fine_cell, self.zero_below)
         return locate(
             cells,
@@ -130,7 +145,10 @@ class FittedLaw:
     def engine(
         self, outcomes: Outcomes, spans: Array | CountLaw, masses: Array | None = None
     ) -> tuple[Engine, Array]:
-        """Return an engine, and the point of the fitted masses or of others."""
+        """Return an engine, and the point of the fitted masses or of others.
+
+        Plain spans give Poisson counts. A Brownian variance is the point's last entry.
+        """
         counts = as_count_law(spans)
         jumps = self.jumps if masses is None else replace(self.jumps, pilot=masses)
         if self.kind.is_noisy:
@@ -147,7 +165,7 @@ class FittedLaw:
         if self.kind.is_discrete or not self.rate:
             return self.measure().cdf(x)
         low, high = self.size_ranges
-        below = ((x[:, None] - low) / np.maximum(high - low, 1e-300)).clip(0, 1)
+        below = ((x[:, None] - low) / np.maximum(high - low, TINY)).clip(0, 1)
         points = LevyMeasure(self.point_atoms, self.point_masses)
         return (below @ self.masses + points.total_mass * points.cdf(x)) / self.rate
 
@@ -163,40 +181,11 @@ class FittedLaw:
 
 def reading_cells(extent: float, refinement: int = 1) -> int:
     """Return how many cells a level needs, to read a grid's sums at full resolution."""
-    return int(whole_level(np.clip(4.0 * extent * refinement, 1024, 8192)))
+    return int(
+        whole_level(np.clip(_JUMPS_PER_LEVEL * extent * refinement, *_LEVEL_CELLS))
+    )
 
 
 def refinement_for(width: float) -> int:
     """Say into how many parts to cut each of so many cells, under Brownian noise."""
-    return int(np.clip(2**15 // max(width, 1), 1, 32))
-
-
-def from_format_1(old: dict[str, Any]) -> dict[str, Any]:
-    """Convert the fields that release 0.1.0 stored."""
-    new = {field.name: old.get(field.name) for field in fields(FittedLaw)}
-    far, noisy = old["far_atoms"], old["noisy"]
-    low, high = (
-        min(old["lowest_cell"], old["first"][0]),
-        max(old["highest_cell"], old["last"][-1]),
-    )
-    seen = np.append([old["lowest_cell"], old["highest_cell"]], far)
-    refinement = refinement_for(high - low) if noisy else 1
-    counted = np.count_nonzero(old["masses"]) + np.count_nonzero(old["far_masses"])
-    kind = "OnLattice" if old["unit"] else Continuous.__name__
-    new.update(
-        point_atoms=far,
-        point_sizes=far,
-        point_masses=old["far_masses"],
-        point_widths=np.abs(far) / TAIL_RESOLUTION,
-        point_is_exact=np.full(len(far), bool(old["unit"]) and not noisy),
-        refinement=refinement,
-        level_cells=reading_cells(max(-low, high), refinement),
-        kind_name=Noisy.__name__ if noisy else kind,
-        resolution=0.0,
-        sign_of_totals=float(np.any(seen > 0)) - float(np.any(seen < 0)),
-        # A smooth fit's were not stored.
-        degrees_of_freedom=np.nan
-        if old["is_smooth"]
-        else float(counted + bool(old["drift"]) + noisy),
-    )
-    return new
+    return int(np.clip(_MAX_FINE_CELLS // max(width, 1), 1, _MAX_REFINEMENT))

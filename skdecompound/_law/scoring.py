@@ -1,7 +1,17 @@
 """The log-likelihood of increments, on a scale that all grids and estimators share.
 
 On lattice data it is the log of a probability. On other data it is the log of a
-probability at zero and at sums of exact amounts, and of a density elsewhere.
+probability at zero and at sums of exact amounts, and of a density elsewhere. A density
+is the probability of the total's bin over the bin's width.
+
+So that no total is impossible, a model fitted to n rows scores
+
+    log((1 - w) * f(x) + w * g(x)),    w = 1 / (n + 1),
+
+where g is a Cauchy law whose scale is the typical total. On a lattice g is normalised
+over the lattice's points; amid a density, half of its weight is a mass at zero.
+
+Totals, spans and results have the shape (n_rows,).
 """
 
 import numpy as np
@@ -11,10 +21,12 @@ from skdecompound._binning.lattice import ON_LATTICE, off_lattice
 from skdecompound._binning.outcomes import EXACT_SUM
 from skdecompound._engine.spans import span_stencil
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._typing import Array
+from skdecompound._typing import TINY, Array
 
-_TINY = 1e-300
-_CHUNK = 2**15
+_CHUNK = 2**15  # rows that stay in the processor's cache
+_MAX_SCALES = 1e100  # totals are clipped here, so that the Cauchy density is not zero
+# Between its nodes, a parabola may rise above them by no more than this.
+_MAX_OVERSHOOT = 0.5
 
 
 def log_likelihood(law: FittedLaw, x: Array, spans: float | Array) -> Array:
@@ -27,7 +39,7 @@ def log_likelihood(law: FittedLaw, x: Array, spans: float | Array) -> Array:
         law, sizes, classes, np.array([spans]), law.resolves_sums(spans)
     )
     scores = np.empty(len(sizes))
-    for start in range(0, len(sizes), _CHUNK):  # pieces that stay in the cache
+    for start in range(0, len(sizes), _CHUNK):
         rows = slice(start, start + _CHUNK)
         at = position[rows]
         scores[rows] = with_floor(law, sizes[rows], values[at], exact[at])
@@ -65,17 +77,21 @@ def over_spans(law: FittedLaw, sizes: Array, spans: Array) -> tuple[Array, Array
     )
     # What is interpolated is a straight line in the log span for Poisson counts.
     logs = (
-        np.log(values + _TINY)[position].reshape(classes.shape)
+        np.log(values + TINY)[position].reshape(classes.shape)
         + law.rate * nodes[classes]
     )
-    between = (shares * logs).sum(axis=0).clip(logs.min(axis=0), logs.max(axis=0) + 0.5)
+    between = (
+        (shares * logs)
+        .sum(axis=0)
+        .clip(logs.min(axis=0), logs.max(axis=0) + _MAX_OVERSHOOT)
+    )
     return between - law.rate * spans, exact[position[: len(sizes)]]
 
 
 def with_floor(law: FittedLaw, sizes: Array, model: Array, is_exact: Array) -> Array:
     """Mix in a Cauchy law worth one row, so that no total is impossible."""
     weight, scale = 1 / (law.n_rows + 1), law.typical_size
-    sizes = sizes.clip(-1e100 * scale, 1e100 * scale)
+    sizes = sizes.clip(-_MAX_SCALES * scale, _MAX_SCALES * scale)
     floor = (weight / np.pi) / (1 + np.square(sizes / scale))
     if law.unit:
         if not law.kind.is_noisy:
@@ -83,10 +99,11 @@ def with_floor(law: FittedLaw, sizes: Array, model: Array, is_exact: Array) -> A
             model = model * ~off_lattice(
                 sizes / step, ON_LATTICE + law.zero_below / step
             )
+        # The sum of a Cauchy density over a lattice is a hyperbolic cotangent.
         floor *= law.unit / scale * np.tanh(np.pi * scale / law.unit)
         return np.log(np.minimum((1 - weight) * model + floor, 1.0))
     if law.kind.is_noisy:
         return np.log((1 - weight) * model + floor) - np.log(scale)
     at_zero = np.abs(sizes) <= law.zero_below
-    floor = np.where(is_exact, at_zero * weight + _TINY, floor) / 2
+    floor = np.where(is_exact, at_zero * weight + TINY, floor) / 2
     return np.log((1 - weight) * model + floor) - ~is_exact * np.log(scale)

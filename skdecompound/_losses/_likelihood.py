@@ -1,4 +1,14 @@
-"""The mean negative log-likelihood of the binned sample."""
+"""The mean negative log-likelihood of the binned sample.
+
+Outcome i has the share w_i of the rows, and the engine gives its probability p_i:
+
+    loss     = -sum_i w_i * log(p_i)
+    gradient = -sum_i w_i * p_i' / p_i
+    Hessian  = sum_i w_i * outer(p_i', p_i') / p_i**2 - sum_i w_i * p_i'' / p_i
+
+The Hessian's first sum is the observed `information`; its second, the `bend`, has mean
+zero if the model is right. Arrays over outcomes have the shape (n_outcomes,).
+"""
 
 from dataclasses import dataclass
 
@@ -18,11 +28,17 @@ from skdecompound._typing import Array
 _LEAST_PROBABILITY = 1e-11
 # A normal curve narrower than about 1.5 cells would ring in the transform.
 _LEAST_CELL_VARIANCE = 2.25
-_PRECISION = 17.0
+_PRECISION = 17.0  # what wraps around, exp(-17), is less than one row in ten million
+_ROUNDING_VARIANCE = 1 / 12  # of a uniform error, from rounding to cells
+_PADDED_VARIANCE = 4 * _LEAST_CELL_VARIANCE  # lets a fit halve the pilot's deviation
+_CONVEXITY_MARGIN = 0.02  # of the information, which the exact Hessian must keep
+_MAX_FALL = 0.9  # of a probability in one step; after more, Newton only doubles back
 
 
 @dataclass
 class _State:
+    """The engine's answer at one point; ``inverse`` is 1 / p, or zero at the floor."""
+
     evaluation: Evaluation
     probabilities: Array  # one for each outcome
     inverse: Array
@@ -40,8 +56,7 @@ def engine_for(
     margin, diffusion = 0.5 * ~grid.exact, None
     if deviation := layout.kind.noise / grid.cell:
         is_variance = first_scalars(layout)
-        # Rounding to cells adds the variance of a uniform error.
-        padding = _padding(sample) + 1 / 12
+        padding = _padding(sample) + _ROUNDING_VARIANCE
         diffusion = Diffusion(
             deviation * (1 - is_variance), deviation**2 * is_variance, padding
         )
@@ -51,12 +66,16 @@ def engine_for(
 
 
 def _padding(sample: BinnedSample) -> Array:
+    """Return the variance to add in each class whose own noise is too narrow."""
     variances = sample.layout.kind.variance_in(sample.grid.cell) * sample.spans
-    return (4 * _LEAST_CELL_VARIANCE - variances).clip(0)
+    return (_PADDED_VARIANCE - variances).clip(0)
 
 
 class LikelihoodLoss(Loss[_State]):
-    """Masses are counted per step; the Brownian scalars, if any, follow them."""
+    """Masses are counted per step; the Brownian scalars, if any, follow them.
+
+    Counts are Poisson over the sample's spans, unless a law is given for each class.
+    """
 
     def __init__(self, sample: BinnedSample, counts: CountLaw | None = None) -> None:
         self.sample, self.grid = sample, sample.grid
@@ -112,21 +131,25 @@ class LikelihoodLoss(Loss[_State]):
         # not be convex.
         if (bend := self.bend(point, Directions(index))) is not None:
             for share in (1.0, 0.5):
-                if not lapack.dpotrf(0.98 * outer - share * bend)[1]:
+                if not lapack.dpotrf((1 - _CONVEXITY_MARGIN) * outer - share * bend)[1]:
                     return outer - share * bend
         return outer
 
     def step_limit(self, point: Array, direction: Array) -> float:
-        """Let no probability fall by over nine tenths: it would only double back."""
+        """Return the longest step in which no probability falls too far."""
         state, jumps = self.state(point), direction.copy()
         jumps[len(self.grid) :] = 0.0
         change = self.engine.change(state.evaluation, jumps) * state.inverse
         # The chance of zero is an exponential, which no step can use up.
         steepest = change[self.sample.outcomes.cells != 0].min(initial=0.0)
-        return 0.9 / max(-steepest, 0.9)
+        return _MAX_FALL / max(-steepest, _MAX_FALL)
 
     def expected_masses(self, point: Array) -> tuple[Array, float]:
-        """Return the masses expected given the totals, and the time behind a row."""
+        """Return the masses expected given the totals, and the time behind a row.
+
+        By Fisher's identity, a row's expected number of jumps of size j is
+        ``nu_j * (exposure + d log(p) / d nu_j)``.
+        """
         masses = slice(len(self.grid))
         exposures = self.engine.counts.exposures(point[masses].sum())
         possible = ~self.impossible(point)
