@@ -9,11 +9,12 @@ from scipy import integrate, stats
 from support import CONTINUOUS, SIGNED, binned, panjer
 
 from skdecompound._engine.probabilities import Directions
+from skdecompound._fitting.spline_basis import spline_design
 from skdecompound._losses._base import first_scalars
 from skdecompound._losses._chf import ChFLoss
 from skdecompound._losses._cof import CoFLoss, truncation_bound
 from skdecompound._losses._likelihood import LikelihoodLoss
-from skdecompound._losses._spline import SplineBasis, SplineLoss, spline_design
+from skdecompound._losses._spline import SplineBasis, SplineLoss
 from skdecompound.datasets import make_compound_poisson
 
 TOTALS = np.array([0, 0, 0, 1, 1, -1, 2, 3, 5, -2, 2]) / 2
@@ -143,7 +144,7 @@ def test_spline_gradient(kind):
     design = spline_design(axis, np.linspace(0, 1, 5), 2)
     basis = SplineBasis(np.arange(len(axis)), axis - 4, design, 2, np.array([3]))
     loss = SplineLoss(likelihood, basis)
-    loss.penalty[loss.rough] = 0.1
+    loss.penalty[loss.penalised] = 0.1
     point = np.append(
         np.linspace(0.1, 1, loss.n_coefficients + 1), likelihood.first_scalars
     )

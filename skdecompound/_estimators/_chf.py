@@ -23,8 +23,8 @@ class ChFEstimator(BaseDecompounder):
     Parameters
     ----------
     init : "empirical" or LevyMeasure, default="empirical"
-        Where the descent starts: the sample's own measure (with further starts when
-        a step holds many jumps), or a given one moved to the nearest atoms.
+        Where the descent starts: the sample's own measure, or a given one moved to the
+        nearest atoms.
     $frequencies
     weight : callable, default=None
         A non-negative factor for each frequency, as a function of an array.

@@ -32,9 +32,9 @@ class LikelihoodDecompounder(BaseDecompounder):
         Free lets every atom have mass. Sparse keeps the atoms that an extended BIC
         finds worth their place. Smooth fits a penalised spline to the log Levy
         density, always by Newton steps. Auto is smooth where the totals are
-        continuous, even in part; otherwise it takes the structure with the least
-        deviance plus 5 for each degree of freedom, of which an atom has 1.2, or 2
-        under Brownian noise.
+        continuous, even in part; otherwise it is sparse or smooth, whichever has the
+        least deviance plus 5 for each degree of freedom, of which an atom has 1.2, or
+        2 under Brownian noise.
     $grid
     $triplet
     $solver

@@ -1,7 +1,12 @@
-"""Bin the sample around the right origin: the way past the paper's Figure 1 trap.
+"""Bin the sample around the right origin: the total of a step without jumps.
 
-With a drift, the ChF loss has a local minimum for each point that could be the total
-of a step without jumps. So each is tried with a quick fit, before the real one.
+With a drift, the losses have a local minimum at each point that could be that total;
+this is the trap of the paper's Figure 1. So each candidate gets a quick combined fit,
+and the first, which is the simplest, is kept unless a later one fits clearly better.
+
+The candidates are compared by the Kolmogorov distance between the fitted and the
+observed totals. `criterion` cannot serve: a total has a probability under one origin
+and a density under another, so their likelihoods are not on one scale.
 """
 
 from contextlib import suppress
@@ -20,8 +25,14 @@ from skdecompound._losses._base import drift_and_sigma
 from skdecompound._losses._likelihood import variance_floors
 from skdecompound.descent._minimize import Descent
 
+_QUICK = Descent(tol=1e-5, max_iter=30)
+# Over the root of the rows, about one standard deviation of a Kolmogorov distance.
+_CLEARLY_BETTER = 0.3
+
 
 def centred_sample(totals: Totals, request: Request) -> BinnedSample:
+    """Return the binned sample, around zero unless a drift or sigma is fitted."""
+
     def binned(origin: float, noise: float, asked: Request = request) -> BinnedSample:
         return bin_totals(totals, choose_layout(totals, asked, origin, noise))
 
@@ -32,18 +43,20 @@ def centred_sample(totals: Totals, request: Request) -> BinnedSample:
     for candidate in candidates:
         with suppress(EmptyGridError):
             sample = binned(*candidate, replace(request, nested=False))
-            result = fit_combined(sample, Descent(tol=1e-5, max_iter=30)).result
+            result = fit_combined(sample, _QUICK).result
             scalars = np.maximum(result.scalars, variance_floors(sample))
             expected = ExpectedFrequencies.of(sample, np.append(result.masses, scalars))
+            # Totals that were set aside count as missed.
             distance = expected.kolmogorov_distance() + sample.n_far / totals.n
             trials.append((distance, sample, scalars))
     if not trials:
         return binned(*candidates[0])
-    # A later, less simple explanation must be clearly better.
-    good_enough = min(distance for distance, *_ in trials) + 0.3 / np.sqrt(totals.n)
+    least = min(distance for distance, *_ in trials)
+    good_enough = least + _CLEARLY_BETTER / np.sqrt(totals.n)
     _, sample, scalars = next(trial for trial in trials if trial[0] <= good_enough)
     layout = sample.layout
     if layout.kind.is_noisy:
+        # The grid follows sigma, which the quick fit knows better than the candidate.
         with suppress(EmptyGridError):
             return binned(*drift_and_sigma(layout, scalars))
     return binned(layout.origin, layout.kind.noise) if request.nested else sample

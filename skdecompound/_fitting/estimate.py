@@ -1,4 +1,8 @@
-"""What a fitting procedure returns."""
+"""What a fitting procedure returns.
+
+A *point* is one vector: the masses per step of the grid's m atoms, then the Brownian
+scalars (drift and variance), if any are fitted.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,13 +16,29 @@ from skdecompound.descent import DescentResult
 
 
 class Estimate(NamedTuple):
-    """A descent's result, per step, and what the procedure learned on the way."""
+    """A descent's result on the sample's grid, with what the procedure chose.
+
+    Attributes
+    ----------
+    result : DescentResult
+        Its masses are per step, of shape (m,).
+    loss_scale : float
+        The factor that turns the descent's loss into the paper's.
+    first_stage : Estimate or None
+        The CoF fit that a combined fit started from.
+    structure : str
+        "free", "sparse" or "smooth"; empty for a least-squares fit.
+    ranges : ndarray of shape (2, m) or None
+        Of a smooth fit: the least and largest size that each mass is spread over.
+    degrees_of_freedom : float
+        The atoms with mass, or a smooth fit's effective number of parameters.
+    """
 
     result: DescentResult
     loss_scale: float = 1.0
     first_stage: "Estimate | None" = None
     structure: str = ""
-    ranges: Array | None = None  # of a smooth fit: the sizes that each mass covers
+    ranges: Array | None = None
     degrees_of_freedom: float = np.nan
 
 

@@ -1,4 +1,7 @@
-"""The paper's three procedures."""
+"""The paper's three procedures: CoF, ChF, and ChF started from CoF.
+
+Each minimises a least-squares loss of `_losses` over masses >= 0, of shape (m,).
+"""
 
 from dataclasses import replace
 
@@ -7,7 +10,6 @@ import numpy as np
 from skdecompound._binning.grid import project
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.estimate import Estimate
-from skdecompound._fitting.starts import other_starts
 from skdecompound._losses._base import first_scalars, scalar_floors
 from skdecompound._losses._chf import ChFLoss
 from skdecompound._losses._cof import CoFLoss
@@ -22,6 +24,7 @@ def fit_cof(
     k: int | None,
     weight: WeightFunction | None = None,
 ) -> Estimate:
+    """Fit the convolution series of k terms, from the zero measure."""
     loss = CoFLoss(sample, k, weight)
     return Estimate(descent(loss, np.zeros(len(sample.grid))), loss.scale)
 
@@ -29,17 +32,14 @@ def fit_cof(
 def fit_chf(
     sample: BinnedSample,
     descent: Descent,
-    starts: list[Array],
+    masses: Array,
     frequency_range: tuple[float, float] | None = None,
     weight: WeightFunction | None = None,
 ) -> Estimate:
+    """Fit the characteristic function, from these masses per step."""
     loss = ChFLoss(sample, frequency_range, weight)
-    scalars, floors = first_scalars(sample.layout), scalar_floors(sample.layout, 0.0)
-    results = [descent(loss, np.append(start, scalars), floors) for start in starts]
-    lowest = min(result.loss for result in results)
-    return Estimate(
-        next(r for r in results if r.loss <= lowest * (1 + 1e-6)), loss.scale
-    )
+    start = np.append(masses, first_scalars(sample.layout))
+    return Estimate(descent(loss, start, scalar_floors(sample.layout, 0.0)), loss.scale)
 
 
 def fit_combined(
@@ -50,12 +50,12 @@ def fit_combined(
     frequency_range: tuple[float, float] | None = None,
     chf_weight: WeightFunction | None = None,
 ) -> Estimate:
+    """Fit CoF, which is convex for k = 1, and start ChF from there."""
     first = fit_cof(sample, descent, k, cof_weight)
-    starts = [first.result.masses, *other_starts(sample)]
-    second = fit_chf(sample, descent, starts, frequency_range, chf_weight)
-    # CoF has no scalars of its own: it works under the first estimate of the noise.
-    under = replace(first.result, scalars=first_scalars(sample.layout))
-    return second._replace(first_stage=first._replace(result=under))
+    second = fit_chf(sample, descent, first.result.masses, frequency_range, chf_weight)
+    # CoF fits no drift or variance, so it reports their first estimates.
+    with_scalars = replace(first.result, scalars=first_scalars(sample.layout))
+    return second._replace(first_stage=first._replace(result=with_scalars))
 
 
 def fit_chf_from(
@@ -65,10 +65,10 @@ def fit_chf_from(
     frequency_range: tuple[float, float] | None,
     weight: WeightFunction | None,
 ) -> Estimate:
-    """Start from a measure, or from the sample's own if there is none."""
+    """Start ChF from a measure, or from the sample's own if there is none."""
     if measure is None:
-        starts = [sample.empirical_masses(), *other_starts(sample)]
+        masses = sample.empirical_masses()
     else:
-        masses = measure.masses * sample.layout.step
-        starts = [project(sample.grid.atoms, measure.atoms, masses)]
-    return fit_chf(sample, descent, starts, frequency_range, weight)
+        per_step = measure.masses * sample.layout.step
+        masses = project(sample.grid.atoms, measure.atoms, per_step)
+    return fit_chf(sample, descent, masses, frequency_range, weight)

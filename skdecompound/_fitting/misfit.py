@@ -1,4 +1,14 @@
-"""How far a fitted law is from the sample it was fitted to."""
+"""How far a fitted law is from the sample it was fitted to.
+
+With F the fitted and G the observed distribution function of the n binned totals,
+pooled over the rows' spans,
+
+    Kolmogorov distance = max |F - G|,
+    Anderson-Darling    = n * integral of (F - G)**2 / (F * (1 - F) + 1 / n) dF.
+
+The term 1 / n is not in the usual statistic. It keeps one row in the far tail from
+deciding it.
+"""
 
 from typing import NamedTuple
 
@@ -10,55 +20,72 @@ from skdecompound._binning.sample import BinnedSample
 from skdecompound._losses._likelihood import engine_for
 from skdecompound._typing import Array
 
+# Outcomes are listed this far beyond the totals seen: a factor, and further cells.
+_REACH, _MARGIN = 1.5, 8
+_TINY_MASS = 1e-12  # on every atom, so that the engine is laid out for all of them
+_IMPOSSIBLE = 1e-9  # a probability that no sample of a usual size would show
+_EMPTY = 0.01  # rows expected in a cell between two peaks
+
 
 class ExpectedFrequencies(NamedTuple):
-    """The chance of every outcome that a sample's classes could have."""
+    """The fitted probability of every outcome, seen or not, in each class of span.
+
+    ``probabilities`` has shape (n_outcomes,), and sums to about one in each class.
+    """
 
     sample: BinnedSample
     outcomes: Outcomes
-    chances: Array
+    probabilities: Array
 
     @classmethod
     def of(cls, sample: BinnedSample, point: Array) -> "ExpectedFrequencies":
+        """Evaluate the law at a point: the masses per step, then any scalars."""
         layout, level_cells = sample.layout, sample.outcomes.level_cells
-        low, high = (1.5 * end + 8 * np.sign(end) for end in map(float, sample.extent))
+        low, high = (
+            _REACH * end + _MARGIN * np.sign(end) for end in map(float, sample.extent)
+        )
         if sample.on_one_lattice:
             low, high = np.clip([low, high], -level_cells.min(), level_cells.min())
         cells, readings = [], []
-        for n_cells, tells in zip(
+        for n_cells, has_sums in zip(
             level_cells, layout.resolves_sums(sample.spans), strict=True
         ):
             bins, sums = bin_centres(low, high, int(n_cells)), layout.sums.values
-            if tells:
+            if has_sums:
                 bins = bins[(bins != 0) & ~sample.grid.exact.all()]
-            cells.append(np.append(bins, sums if tells else []))
-            kinds = [REST_OF_BIN if tells else WHOLE_BIN, EXACT_SUM]
+            cells.append(np.append(bins, sums if has_sums else []))
+            kinds = [REST_OF_BIN if has_sums else WHOLE_BIN, EXACT_SUM]
             readings.append(np.repeat(kinds, [len(bins), len(cells[-1]) - len(bins)]))
         classes = np.arange(len(cells)).repeat([len(some) for some in cells])
         outcomes = Outcomes(
             np.concatenate(cells), classes, np.concatenate(readings), level_cells
         )
-        pilot = point + 1e-12
-        chances = engine_for(sample, outcomes, pilot).evaluate(point).values.clip(0)
-        if sample.grid.exact.any():  # whose sums also took a sliver of their bins
-            chances /= np.bincount(classes, chances).clip(1)[classes]
-        return cls(sample, outcomes, chances)
+        pilot = point + _TINY_MASS
+        probabilities = (
+            engine_for(sample, outcomes, pilot).evaluate(point).values.clip(0)
+        )
+        if sample.grid.exact.any():  # a bin also counts a little of the sums in it
+            probabilities /= np.bincount(classes, probabilities).clip(1)[classes]
+        return cls(sample, outcomes, probabilities)
 
     @property
     def shares(self) -> Array:
         """The share of all rows that each outcome should have."""
         sample = self.sample
         rows = np.bincount(sample.classes, sample.weights, len(sample.spans))
-        return self.chances * (rows / sample.n)[self.outcomes.classes]
+        return self.probabilities * (rows / sample.n)[self.outcomes.classes]
 
     def _pooled(self) -> tuple[Array, Array]:
+        """Return the fitted and the observed shares of the rows, in order of size."""
         sample = self.sample
         cells, position = np.unique(
             np.append(self.outcomes.cells, sample.outcomes.cells), return_inverse=True
         )
-        fitted = np.bincount(position[: len(self.chances)], self.shares, len(cells))
+        fitted = np.bincount(
+            position[: len(self.probabilities)], self.shares, len(cells)
+        )
         observed = np.bincount(
-            position[len(self.chances) :], sample.weights / sample.n, len(cells)
+            position[len(self.probabilities) :], sample.weights / sample.n, len(cells)
         )
         grid = sample.grid
         if (
@@ -66,23 +93,22 @@ class ExpectedFrequencies(NamedTuple):
             and grid.has_blocks
             and grid.cell < grid.spacing
         ):
-            # Exact sizes are blurred over a few cells: compare whole peaks.
+            # Atoms between cells are blurred over a few, so whole peaks are compared.
             valleys = (fitted <= np.roll(fitted, 1)) & (fitted <= np.roll(fitted, -1))
-            valleys &= fitted < 0.01 / sample.n
+            valleys &= fitted < _EMPTY / sample.n
             starts = np.union1d(0, np.flatnonzero(valleys))
             return np.add.reduceat(fitted, starts), np.add.reduceat(observed, starts)
         return fitted, observed
 
     def rules_out_a_total(self) -> bool:
         fitted, observed = self._pooled()
-        return bool(np.any(fitted[observed > 0] < 1e-9))
+        return bool(np.any(fitted[observed > 0] < _IMPOSSIBLE))
 
     def kolmogorov_distance(self) -> float:
         fitted, observed = self._pooled()
         return float(np.abs((fitted - observed).cumsum()).max())
 
     def anderson_darling(self) -> float:
-        """Return the statistic, with the tails' weight capped at one row's worth."""
         fitted, observed = self._pooled()
         n, cdf = self.sample.n, fitted.cumsum().clip(0, 1)
         gaps = (fitted - observed).cumsum()

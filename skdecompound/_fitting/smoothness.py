@@ -1,4 +1,20 @@
-"""Fit one spline, choosing its penalty by restricted maximum likelihood."""
+"""Fit one spline, choosing its penalty by restricted maximum likelihood (REML).
+
+The method is performance iteration: fit at a fixed penalty s, approximate the mean
+log-likelihood there by a quadratic, choose s for that quadratic, and repeat.
+
+With the unpenalised parameters profiled out and the q penalised ones rotated, the
+quadratic is sum_j (z_j * b_j - c_j * b_j**2 / 2). The curvatures c and the scores z
+have shape (q,). The penalty s * |b|**2 / 2 is a normal prior on b, and integrating b
+out gives, for n rows and up to a constant,
+
+    -2 * log marginal likelihood = sum_j (log(1 + c_j / s) - n * z_j**2 / (c_j + s)).
+
+The penalised part then has sum_j c_j / (c_j + s) effective degrees of freedom.
+
+`criterion` chooses among finished fits, but not s: its price is a test's, made to keep
+false parameters out, and would smooth true features away.
+"""
 
 from typing import NamedTuple
 
@@ -10,113 +26,103 @@ from skdecompound._typing import Array
 from skdecompound.descent._minimize import Descent
 
 _MAX_ROUNDS = 10
+# A round stops at a gradient of this many standard errors, or after so many steps.
+_ROUND_TOLERANCE, _ROUND_STEPS = 0.03, 8
 _FACTORS = np.logspace(-2, 2, 41)[:, None]  # by which one round may move the penalty
-_STARTING_FREEDOM = 7
+_SETTLED = 0.2  # degrees of freedom; a smaller change moves the criterion by under 1
+_ALLOWANCE = 2  # degrees of freedom, for the error in predicting the next criterion
+_FIRST_FREEDOM = 7  # of the penalised part at the start: enough for two humps
+_FIRST_STEPS = 5  # of the Poisson regression that gives the start
+_FLAT_SHARE = 0.1  # of a flat density in that regression's own start
+_ROUNDING = 1e-12  # relative; smaller curvatures and masses are numerical noise
 
 
-class TunedSpline(NamedTuple):
+class SplineFit(NamedTuple):
+    """A loss with its chosen penalty, and the parameters that about minimise it."""
+
     loss: SplineLoss
-    point: Array
+    parameters: Array
     log_likelihood: float
     degrees_of_freedom: float
 
 
-def tune_spline(loss: SplineLoss, start: Array, to_beat: float) -> TunedSpline:
-    """Alternate rough fits with choices of penalty, from a point of the likelihood.
+def fit_spline(loss: SplineLoss, start: Array, to_beat: float) -> SplineFit:
+    """Set the loss's penalty and fit it, from a point of the likelihood.
 
-    Stop early if no penalty could bring the criterion near ``to_beat``.
+    Give up once the criterion is not expected to come below ``to_beat``.
     """
-    n = loss.likelihood.sample.n
-    rough_descent = Descent(tol=3e-2 / np.sqrt(n), max_iter=8)
-    spread, direct = start[loss.basis.atoms], start[loss.direct]
-    # Where an atom has a mass of its own, the spline starts from its neighbours'.
-    shared = np.isin(loss.basis.atoms, loss.basis.own)
-    if shared.any() and not shared.all():
-        steps = np.arange(len(spread))
-        spread = np.minimum(spread, np.interp(steps, steps[~shared], spread[~shared]))
-        direct[np.isin(loss.direct, loss.basis.atoms)] -= spread[shared]
-    point = np.append(_regress(loss, spread), direct)
-    tuned, kept = None, 0.0
+    n, basis = loss.likelihood.sample.n, loss.basis
+    descent = Descent(tol=_ROUND_TOLERANCE / np.sqrt(n), max_iter=_ROUND_STEPS)
+    coefficients, penalty = _first_coefficients(loss, start[basis.atoms])
+    parameters = np.append(coefficients, start[loss.direct])
     for _ in range(_MAX_ROUNDS):
-        point = rough_descent(loss, point, loss.floors).scalars
-        curvature, signal = _canonical_form(loss, point)
-        strength = loss.penalty[loss.rough][0]
-        options = strength * _FACTORS
-        deviance = np.log1p(curvature / options) - n * signal**2 / (curvature + options)
-        best = options[deviance.sum(axis=1).argmin(), 0]
-        freedom, proposed = (
-            np.sum(curvature / (curvature + s)) for s in (strength, best)
+        loss.penalty[loss.penalised] = penalty
+        parameters = descent(loss, parameters, loss.floors).scalars
+        c, z = _diagonal_form(loss, parameters)
+        freedom = np.sum(c / (c + penalty))
+        heaps = parameters[loss.n_coefficients :][: len(basis.heaps)]
+        fit = SplineFit(
+            loss,
+            parameters,
+            log_likelihood=-n * loss.likelihood.value(loss.expand(parameters)),
+            degrees_of_freedom=freedom + basis.n_unpenalised + np.count_nonzero(heaps),
         )
-        own = point[loss.n_coefficients :][: len(loss.basis.own)]
-        last, tuned = (
-            tuned,
-            TunedSpline(
-                loss,
-                point,
-                -n * loss.likelihood.value(loss.expand(point)),
-                freedom + loss.basis.n_free + np.count_nonzero(own),
-            ),
+        options = penalty * _FACTORS
+        deviances = np.sum(np.log1p(c / options) - n * z**2 / (c + options), axis=1)
+        proposed = options[deviances.argmin(), 0]
+        gain = n * (_height(c, z, proposed) - _height(c, z, penalty))
+        added = np.sum(c / (c + proposed)) - freedom
+        hoped = criterion(
+            fit.log_likelihood + gain, fit.degrees_of_freedom + added - _ALLOWANCE
         )
-        # Over an empty stretch the approximation promises gains that never come.
-        if last and strength < kept and _aic(tuned) > _aic(last) + 2:
-            loss.penalty[loss.rough] = kept
-            return last
-        kept = strength
-        # Doubled, since the quadratic approximation is rough.
-        hope = 10 + 2 * _attainable_gain(curvature, n * signal**2, strength)
-        if abs(proposed - freedom) < 0.2 or criterion(*tuned[2:]) - hope > to_beat:
+        if abs(added) < _SETTLED or hoped > to_beat:
             break
-        loss.penalty[loss.rough] = best
-    assert tuned is not None
-    return tuned
+        penalty = proposed
+    return fit
 
 
-def _aic(tuned: TunedSpline) -> float:
-    return 2 * (tuned.degrees_of_freedom - tuned.log_likelihood)
+def _height(c: Array, z: Array, penalty: float) -> float:
+    """Return the quadratic's value at the coefficients that this penalty gives."""
+    b = z / (c + penalty)
+    return float(z @ b - c @ b**2 / 2)
 
 
-def _attainable_gain(curvature: Array, squared_signal: Array, strength: float) -> float:
-    """Predict how far the best of all penalties would lower the criterion."""
-    totals = curvature + strength * _FACTORS**3
-    gains = (squared_signal / totals * (1 - curvature / totals / 2)).sum(axis=1)
-    costs = list(map(criterion, gains, (curvature / totals).sum(axis=1)))
-    return costs[len(costs) // 2] - min(costs)
+def _first_coefficients(loss: SplineLoss, masses: Array) -> tuple[Array, float]:
+    """Return first coefficients and a first penalty, by Poisson regression on masses.
 
-
-def _regress(loss: SplineLoss, masses: Array) -> Array:
-    """Set a first penalty, and fit the spline to masses by Poisson regression."""
+    The steps are iteratively reweighted least squares.
+    """
     offset, design = loss.basis.offset, loss.basis.design
-    widths = np.exp(offset)
-    fitted = 0.5 * masses + 0.05 * masses.sum() * widths / widths.sum() + 1e-300
-    rough = design[:, loss.rough]
-    spectrum = np.linalg.eigvalsh(rough.T @ (rough * fitted[:, None]))[
-        -_STARTING_FREEDOM:
-    ]
-    loss.penalty[loss.rough] = max(spectrum[0], 1e-14 * spectrum[-1], 1e-30)
-    penalty = np.diag(loss.penalty[: loss.n_coefficients])
-    for _ in range(5):
-        working = fitted * (np.log(fitted) - offset) + np.minimum(
-            masses - fitted, 3 * fitted
-        )
-        normal = design.T @ (design * fitted[:, None]) + penalty
-        normal += np.diag(1e-12 * normal.diagonal())
-        coefficients = np.linalg.solve(normal, design.T @ working)
-        fitted = np.exp(np.clip(offset + design @ coefficients, -40, 10))
-    return coefficients
+    total, flat = masses.sum() + _ROUNDING, np.exp(offset) / np.exp(offset).sum()
+    fitted = (masses + _FLAT_SHARE * total * flat) / 2
+    columns = design[:, loss.penalised]
+    # A direction counts as free if its curvature is above the penalty.
+    largest = np.linalg.eigvalsh(columns.T @ (columns * fitted[:, None]))
+    penalty = max(largest[-_FIRST_FREEDOM:][0], _ROUNDING * largest[-1])
+    ridge = loss.penalty[: loss.n_coefficients].copy()
+    ridge[loss.penalised] = penalty
+    for _ in range(_FIRST_STEPS):
+        working = np.log(fitted) - offset + masses / fitted - 1
+        normal = design.T @ (design * fitted[:, None])
+        normal += np.diag(ridge + _ROUNDING * normal.diagonal())
+        coefficients = np.linalg.solve(normal, design.T @ (fitted * working))
+        logs = np.minimum(offset + design @ coefficients, np.log(total))
+        fitted = np.maximum(np.exp(logs), _ROUNDING**2 * total)
+    return coefficients, float(penalty)
 
 
-def _canonical_form(loss: SplineLoss, point: Array) -> tuple[Array, Array]:
-    """Diagonalise the likelihood's quadratic approximation in the penalised part."""
-    information = loss.information(point)
-    pull = information @ point - (loss.gradient(point) - loss.penalty * point)
-    plain = point > loss.floors
-    plain[loss.rough] = False
-    block, cross = information[plain][:, plain], information[plain][:, loss.rough]
-    ridge = np.diag(loss.penalty[plain] + 1e-10 * block.diagonal() + 1e-14)
-    solved = np.linalg.solve(block + ridge, cross)
-    curvature, axes = np.linalg.eigh(
-        information[loss.rough, loss.rough] - cross.T @ solved
-    )
-    signal = axes.T @ (pull[loss.rough] - solved.T @ pull[plain])
-    informed = curvature > 1e-14 * np.abs(curvature).max()
-    return curvature[informed], signal[informed]
+def _diagonal_form(loss: SplineLoss, parameters: Array) -> tuple[Array, Array]:
+    """Return the curvatures c and the scores z at b = 0, where c is not zero."""
+    information, penalised = loss.information(parameters), loss.penalised
+    slope = loss.gradient(parameters) - loss.penalty * parameters
+    scores = information @ parameters - slope
+    others = parameters > loss.floors
+    others[penalised] = False
+    block, cross = information[others][:, others], information[others][:, penalised]
+    ridge = loss.penalty[others] + _ROUNDING * (block.diagonal() + _ROUNDING)
+    # Profiling the others out leaves the Schur complement.
+    solved = np.linalg.solve(block + np.diag(ridge), cross)
+    c, axes = np.linalg.eigh(information[penalised, penalised] - cross.T @ solved)
+    z = axes.T @ (scores[penalised] - solved.T @ scores[others])
+    informed = c > _ROUNDING * np.abs(c).max()
+    return c[informed], z[informed]

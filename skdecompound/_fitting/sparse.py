@@ -1,12 +1,28 @@
-"""Choose atoms by the extended Bayesian information criterion, weakest out first."""
+"""Select atoms by backward elimination under the extended BIC.
+
+From the free fit, atoms are removed for as long as that lowers
+
+    -2 * log-likelihood + price_of_atom * (number of atoms with mass).
+
+Refitting without each atom in turn would be slow, so the loss from a removal is first
+predicted. Let S be the outcomes' scores by the k parameters in use, of shape
+(n_outcomes, k), w the outcomes' shares of the rows, and V = inv(S.T @ diag(w) @ S).
+When mass j goes to zero, the others make up for it best by the step
+
+    d_j = -V[:, j] * mass_j / V[j, j].
+
+Each outcome's probability then changes by the share c = S @ d_j, and the mean
+log-likelihood falls by w @ (c - log(1 + c)). To second order this is Wald's statistic,
+but it also sees when a single row has no other explanation.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from skdecompound._binning.sample import BinnedSample
 from skdecompound._engine.probabilities import Directions
+from skdecompound._fitting.criterion import price_of_atom
 from skdecompound._fitting.estimate import on_whole_grid, point_of
 from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._losses._restricted import RestrictedLoss
@@ -14,48 +30,47 @@ from skdecompound._typing import Array
 from skdecompound.descent import DescentResult
 from skdecompound.descent._minimize import Descent
 
-_SINGLE_TRIALS = 2
-_ROUGH_STEPS = 12
-
-
-def atom_price(sample: BinnedSample) -> float:
-    """Charge for an atom's mass, as BIC does, and for its place among the totals."""
-    places = min(len(sample.grid), len(np.unique(sample.outcomes.cells)))
-    return float(np.log(max(sample.n, 3)) + np.log(places))
+# A trial stops at a gradient of this many standard errors, or after so many steps.
+_TRIAL_TOLERANCE, _TRIAL_STEPS = 0.01, 12
+_RIDGE = 1e-9  # relative; it lets atoms that the totals can't tell apart be inverted
+_LEAST_RATIO = 1e-4  # of a probability after and before; the linear change can pass 0
+_LARGEST_BATCH = 1 / 3  # of the atoms; predictions hold for one removal at a time
+_LEAST_KEPT = 1 / 4  # of a remaining mass, so that a trial starts with all of them
 
 
 def select_atoms(
     likelihood: LikelihoodLoss, free: DescentResult, descent: Descent
 ) -> DescentResult:
-    """Run backward elimination from the free fit."""
+    """Return the maximum of the likelihood on the atoms worth their price."""
     n = likelihood.sample.n
-    price = atom_price(likelihood.sample) / (2 * n)  # in units of the loss
-    rough = replace(descent, tol=max(descent.tol, 1e-2 / np.sqrt(n)), verbose=0)
+    price = price_of_atom(likelihood.sample) / (2 * n)  # in units of the loss
+    tolerance = max(descent.tol, _TRIAL_TOLERANCE / np.sqrt(n))
+    trial = replace(descent, tol=tolerance, verbose=0)
     if descent.solver == "newton":
-        rough = replace(rough, max_iter=_ROUGH_STEPS)
+        trial = replace(trial, max_iter=_TRIAL_STEPS)
 
-    def criterion(result: DescentResult) -> float:
+    def cost(result: DescentResult) -> float:
         return result.loss + price * np.count_nonzero(result.masses)
 
     best = free
     while np.count_nonzero(best.masses) > 1:
-        trials = (
-            _refit(likelihood, start, rough)
-            for start in _removals(likelihood, best, price)
-        )
-        better = next((r for r in trials if criterion(r) < criterion(best)), None)
+        starts = _with_fewer_atoms(likelihood, best, price)
+        refits = (_refit(likelihood, start, trial) for start in starts)
+        better = next((refit for refit in refits if cost(refit) < cost(best)), None)
         if better is None:
             break
         best = better
     return _refit(likelihood, point_of(best), descent) if best.masses.any() else best
 
 
-def _support(likelihood: LikelihoodLoss, point: Array) -> Array:
+def _in_use(likelihood: LikelihoodLoss, point: Array) -> Array:
+    """Return the positions of the atoms with mass, then those of the scalars."""
     return np.flatnonzero((point > 0) | (np.arange(len(point)) >= len(likelihood.grid)))
 
 
 def _refit(likelihood: LikelihoodLoss, start: Array, descent: Descent) -> DescentResult:
-    loss = RestrictedLoss(likelihood, _support(likelihood, start))
+    """Maximise the likelihood over the atoms that have mass at the start."""
+    loss = RestrictedLoss(likelihood, _in_use(likelihood, start))
     result = descent(loss, start[loss.kept], likelihood.scalar_floors)
     point = loss.expand(point_of(result))
     return on_whole_grid(
@@ -63,37 +78,37 @@ def _refit(likelihood: LikelihoodLoss, start: Array, descent: Descent) -> Descen
     )
 
 
-def _removals(
+def _predicted_removals(
+    likelihood: LikelihoodLoss, point: Array, n_atoms: int
+) -> tuple[Array, Array]:
+    """Return the steps d_j of the masses, as columns, and the loss from each."""
+    used = _in_use(likelihood, point)
+    scores = likelihood.scores(point, Directions(used))
+    information = scores.T @ (scores * likelihood.shares[:, None])
+    information += np.diag(_RIDGE * (information.diagonal() + _RIDGE))
+    covariance = np.linalg.inv(information)[:, :n_atoms]
+    steps = -covariance * (point[used[:n_atoms]] / covariance.diagonal())
+    changes = scores @ steps
+    logs = np.log(np.maximum(1 + changes, _LEAST_RATIO))
+    return steps[:n_atoms], likelihood.shares @ (changes - logs)
+
+
+def _with_fewer_atoms(
     likelihood: LikelihoodLoss, fit: DescentResult, price: float
 ) -> Iterator[Array]:
-    """Yield points with fewer atoms: many cheap ones gone first, then single ones."""
-    point = point_of(fit)
-    kept = _support(likelihood, point)
-    n_atoms = np.count_nonzero(fit.masses)
-    scores = likelihood.scores(point, Directions(kept))
-    information = scores.T @ (scores * likelihood.shares[:, None])
-    information += np.diag(1e-9 * information.diagonal() + 1e-12)
-    covariance = np.linalg.inv(information)[:, :n_atoms]
-    # Each column removes one atom and lets the others make up for it.
-    moves = -covariance * (point[kept[:n_atoms]] / covariance.diagonal())
-    changes = scores @ moves
-    # Unlike a Wald test, this sees when one row has no other explanation.
-    costs = likelihood.shares @ (changes - np.log(np.maximum(1 + changes, 1e-4)))
-    order = [i for i in np.argsort(costs) if costs[i] < 2 * price]
-
+    """Yield a start without a batch of weak atoms, then one without the weakest."""
+    point, atoms = point_of(fit), np.flatnonzero(fit.masses)
+    steps, losses = _predicted_removals(likelihood, point, len(atoms))
+    order = np.argsort(losses)
     batch: list[int] = []
-    for atom in order:
-        if costs[atom] < price and not {atom - 1, atom + 1} & set(batch):
-            batch.append(atom)
-    size = min(len(batch), int(n_atoms) // 3)
-    sizes = [size >> halvings for halvings in range(size.bit_length() - 1)]
-    for dropped in [batch[:size] for size in sizes] + [
-        [i] for i in order[:_SINGLE_TRIALS]
-    ]:
-        start = point.copy()
-        atoms, masses = kept[:n_atoms], point[kept[:n_atoms]]
-        start[atoms] = np.maximum(
-            masses + moves[:n_atoms, dropped].sum(axis=1), masses / 4
-        )
-        start[atoms[dropped]] = 0.0
+    for j in order[losses[order] < price]:
+        # Each of two neighbours is weak only while the other can take its place.
+        if not {j - 1, j + 1} & set(batch):
+            batch.append(j)
+    batch = batch[: int(_LARGEST_BATCH * len(atoms))]
+    for removed in [batch] * (len(batch) > 1) + [[order[0]]]:
+        start, masses = point.copy(), point[atoms]
+        moved = masses + steps[:, removed].sum(axis=1)
+        start[atoms] = np.maximum(moved, _LEAST_KEPT * masses)
+        start[atoms[removed]] = 0.0
         yield start

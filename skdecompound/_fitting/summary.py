@@ -1,4 +1,9 @@
-"""Turn an estimate on a sample's grid into the law that an estimator keeps."""
+"""Turn an estimate on a sample's grid into the law that an estimator keeps.
+
+Masses per step become masses per unit of time, and the measure is split in two: atoms
+that stand for a range of sizes, and points. The points are the exact amounts and the
+totals that were set aside as one jump each.
+"""
 
 import numpy as np
 
@@ -11,20 +16,27 @@ from skdecompound._law.fitted import FittedLaw, reading_cells, refinement_for
 from skdecompound._losses._base import drift_and_sigma
 from skdecompound._typing import Array
 
+# A mass below both is the solver's residue: a share of the rate, and a number of jumps.
+_RESIDUE_SHARE, _RESIDUE_JUMPS = 1e-8, 1e-3
+# In a density, an amount shows as a normal peak about as high as a bar of one cell, or
+# of this share of its size if that is wider.
+_PEAK_SHARE, _DEVIATION_PER_WIDTH = 1 / 256, 0.4
+_HALF_CELL = 0.501  # and a little, for an amount on the border of two
+
 
 def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
+    """Return all that scoring, prediction and smoothing need of a fit."""
     layout, grid, kind = sample.layout, sample.grid, sample.layout.kind
     drift, sigma = drift_and_sigma(layout, estimate.result.scalars)
     masses, ranges = estimate.result.masses, estimate.ranges
     if ranges is None:
         ranges = kind.size_ranges(grid)
-        # What the solver leaves at an atom where the gradient is exactly zero.
-        dust = min(1e-8 * masses.sum(), 1e-3 / sample.n)
-        masses = np.where(masses > dust, masses, 0.0)
+        residue = min(_RESIDUE_SHARE * masses.sum(), _RESIDUE_JUMPS / sample.n)
+        masses = np.where(masses > residue, masses, 0.0)
     atoms = sizes = grid.atoms[grid.exact]
     amount_masses = masses[grid.exact]
     if not (grid.exact.any() or kind.unit):
-        atoms, sizes, amount_masses, masses = _drawn_out(layout, masses)
+        atoms, sizes, amount_masses, masses = _split_off_amounts(layout, masses)
     far, spread = layout.far, ~grid.exact
     ends = np.array(sample.extent + grid.extent, dtype=float)
     refinement = refinement_for(np.ptp(ends)) if kind.is_noisy else 1
@@ -42,7 +54,7 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
         point_sizes=np.append(sizes, far.values),
         point_masses=np.append(amount_masses, sample.far_masses) / layout.step,
         point_widths=np.append(
-            0.4 * np.maximum(np.abs(sizes) / 256, grid.cell),
+            _DEVIATION_PER_WIDTH * np.maximum(_PEAK_SHARE * np.abs(sizes), grid.cell),
             np.abs(far.values) / TAIL_RESOLUTION,
         ),
         point_is_exact=np.append(sizes != 0, (far.weights == 1) & (not kind.is_noisy)),
@@ -69,15 +81,21 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
     )
 
 
-def _drawn_out(layout: Layout, masses: Array) -> tuple[Array, Array, Array, Array]:
-    """Draw the exact amounts out of the atoms that stood for them on one lattice.
+def _split_off_amounts(
+    layout: Layout, masses: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Take the exact amounts out of the atoms that stood for them on one lattice.
 
-    Return where the measure shows them, their sizes and masses, and what is left.
+    Each gets its pilot mass if its atom has that much, or a share of the whole atom if
+    all jumps are such amounts. Return where the measure shows them, their sizes and
+    their masses, each of shape (n_amounts,), and the masses left, of shape (m,).
     """
     grid, (sizes, pilot) = layout.grid, layout.kind.amounts
     host = nearest(grid.atoms, sizes)
     cells = sizes / grid.cell
-    inside = (cells > grid.first[host] - 0.501) & (cells < grid.last[host] + 0.501)
+    inside = (cells > grid.first[host] - _HALF_CELL) & (
+        cells < grid.last[host] + _HALF_CELL
+    )
     sizes, pilot, host = sizes[inside], pilot[inside], host[inside]
     wanted = np.bincount(host, pilot, len(grid))
     taken = np.minimum(wanted, masses)

@@ -1,4 +1,9 @@
-"""The likelihood of a measure confined to some of the grid's atoms."""
+"""The likelihood of a measure confined to some of the grid's atoms.
+
+    restricted loss(v) = loss(point), with point[kept] = v and zero elsewhere.
+
+So its gradient and Hessian are the likelihood's, at the positions ``kept``.
+"""
 
 import numpy as np
 
@@ -7,13 +12,14 @@ from skdecompound._typing import Array
 
 
 class RestrictedLoss:
-    """A point holds only the coordinates ``kept``; all others stay at zero."""
+    """The likelihood as a function of the coordinates ``kept``, of shape (k,)."""
 
     def __init__(self, likelihood: LikelihoodLoss, kept: Array) -> None:
         self.likelihood, self.kept = likelihood, kept
         self.size = len(likelihood.grid) + len(likelihood.scalar_floors)
 
     def expand(self, point: Array) -> Array:
+        """Return the likelihood's point: masses on the whole grid, then scalars."""
         whole = np.zeros(self.size)
         whole[self.kept] = point
         return whole

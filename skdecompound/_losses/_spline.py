@@ -1,10 +1,24 @@
-"""The penalised likelihood of a Levy density whose logarithm is a spline."""
+"""The penalised likelihood of a Levy density whose logarithm is a spline.
 
-from functools import cache, partial
+With coefficients b of shape (p,) and a design X of shape (n_atoms, p), the spline has
+the masses nu = exp(offset + X @ b). Heaps add masses of their own. If L is the mean
+negative log-likelihood of the masses, the loss is
+
+    L(masses) + t * sum(masses) + sum_k penalty_k * b_k**2 / 2.
+
+The term in t counts half a row of total zero if the sample has none, and is absent
+otherwise. Without it the rate could grow without bound.
+
+With g = nu * (dL/dnu + t) and J = diag(nu) @ X, the derivatives by b are
+
+    gradient = X.T @ g + penalty * b,
+    Hessian  = J.T @ (d2L/dnu2) @ J + X.T @ diag(g) @ X + diag(penalty).
+"""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import BSpline
 from scipy.linalg import lapack
 
 from skdecompound._engine.probabilities import Directions
@@ -12,170 +26,145 @@ from skdecompound._losses._base import Loss
 from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._typing import Array
 
-_DEGREE = 3
-_LARGEST_LOG_STEP = 3.0
-_STALE, _MAX_USES = 0.2, 4
+_LARGEST_LOG_MASS = 30.0  # keeps a trial step from overflowing
+# The precision of a vague normal prior on the unpenalised coefficients. It keeps them
+# finite when all jumps have one size.
+_VAGUE_PRECISION = 1e-6
 
 
 class SplineBasis(NamedTuple):
-    """Log masses of ``atoms`` are ``offset + design @ coefficients``.
+    """The design of a spline on some of the grid's atoms.
 
-    The first ``n_free`` coefficients, which span the polynomials, are not penalised.
-    The roughness is the sum of squares of the others. Each atom in ``own`` has a mass
-    of its own besides.
+    Attributes
+    ----------
+    atoms : ndarray of shape (n_atoms,)
+        Their positions in the grid.
+    offset : ndarray of shape (n_atoms,)
+        The logarithm of the width that each stands for.
+    design : ndarray of shape (n_atoms, p)
+        The matrix X.
+    n_unpenalised : int
+        How many of its first columns are polynomials. The roughness is the sum of
+        squares of the other columns' coefficients.
+    heaps : ndarray of shape (n_heaps,)
+        The positions in the grid of the atoms with a mass of their own.
     """
 
     atoms: Array
     offset: Array
     design: Array
-    n_free: int
-    own: Array
+    n_unpenalised: int
+    heaps: Array
 
 
-def spline_design(positions: Array, knots: Array, order: int) -> Array:
-    """Return the design matrix for a penalty on the derivative of this order."""
-    padded = np.concatenate([[knots[0]] * _DEGREE, knots, [knots[-1]] * _DEGREE])
-    splines = BSpline(padded, np.eye(len(padded) - _DEGREE - 1), _DEGREE)
-    # Two Gauss points an interval integrate the squared derivative exactly.
-    widths = np.diff(knots)
-    nodes = knots[:-1] + widths * (0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))
-    root = splines(nodes.ravel(), order) * np.sqrt(np.tile(widths, 2) / 2)[:, None]
-    _, strengths, directions = np.linalg.svd(root)
-    rank = root.shape[1] - order
-    rough = splines(positions) @ (directions[:rank].T / strengths[:rank])
-    polynomials = np.linalg.qr(np.vander(positions, order, increasing=True))[0]
-    rough -= polynomials @ (polynomials.T @ rough)
-    return np.hstack([polynomials * np.sqrt(len(positions)), rough])
-
-
+@dataclass
 class _State:
-    def __init__(self, logs: Array, whole: Array) -> None:
-        self.logs, self.whole = logs, whole
-        self.masses = np.exp(np.minimum(logs, 30.0))
+    """The spline's masses nu, and the likelihood's point that they are part of."""
 
-
-class _Curvature:
-    """The likelihood's second derivatives at one point."""
-
-    def __init__(
-        self, likelihood: LikelihoodLoss, whole: Array, moves: Directions, logs: Array
-    ) -> None:
-        self.logs, self.information = logs, likelihood.information(whole, moves)
-        self.bend = cache(partial(likelihood.bend, whole, moves))
-        self.uses = 0
+    masses: Array
+    point: Array
+    information: Array | None = None
 
 
 class SplineLoss(Loss[_State]):
-    """A point is the spline's coefficients, the own masses, then Brownian scalars."""
+    """The loss above. Its parameters are b, the heaps' masses, and any scalars.
+
+    Attributes
+    ----------
+    direct : ndarray of shape (n_parameters - p,)
+        Where the parameters after b go in the likelihood's point.
+    floors, penalty : ndarray of shape (n_parameters,)
+        Each parameter's lower bound and penalty.
+    penalised : slice
+        The coefficients whose penalty the caller sets.
+    """
 
     def __init__(self, likelihood: LikelihoodLoss, basis: SplineBasis) -> None:
-        self.likelihood, self.basis = likelihood, basis
+        self.likelihood, self.basis, sample = likelihood, basis, likelihood.sample
         self.n_coefficients = basis.design.shape[1]
         scalars = len(likelihood.grid) + np.arange(len(likelihood.scalar_floors))
         self.size = len(likelihood.grid) + len(scalars)
-        self.direct = np.append(basis.own, scalars)
+        self.direct = np.append(basis.heaps, scalars)
         self.floors = np.concatenate(
             [
                 np.full(self.n_coefficients, -np.inf),
-                np.zeros(len(basis.own)),
+                np.zeros(len(basis.heaps)),
                 likelihood.scalar_floors,
             ]
         )
-        self._kept: _Curvature | None = None
-        # Half a row of zero keeps the rate finite, where the totals show none.
-        sample = likelihood.sample
-        self._toll = 0.0 if sample.quiet_share else 0.5 * sample.spans.min() / sample.n
-        self.rough = slice(basis.n_free, self.n_coefficients)
-        # A faint ridge keeps the polynomial finite when the data sit at one size.
+        self.penalised = slice(basis.n_unpenalised, self.n_coefficients)
         self.penalty = np.zeros(len(self.floors))
-        self.penalty[: basis.n_free] = 1e-6 / likelihood.sample.n
+        self.penalty[: basis.n_unpenalised] = _VAGUE_PRECISION / sample.n
+        self._half_zero = np.zeros(self.size)  # t at each mass
+        if not sample.quiet_share:
+            self._half_zero[: len(likelihood.grid)] = sample.spans.min() / 2 / sample.n
 
-    def with_tilt(self, point: Array) -> tuple["SplineLoss", Array]:
-        """Add the size itself as a free term: the fit then has the totals' own mean."""
-        basis, at = self.basis, self.basis.n_free
+    def with_tilt(self, parameters: Array) -> tuple["SplineLoss", Array]:
+        """Add the size as an unpenalised column; return that loss and its start."""
+        basis, at = self.basis, self.basis.n_unpenalised
         sizes = self.likelihood.grid.atoms[basis.atoms]
         design = np.insert(basis.design, at, sizes / np.abs(sizes).max(), axis=1)
-        loss = SplineLoss(self.likelihood, basis._replace(design=design, n_free=at + 1))
-        # A faint ridge keeps a lone total from becoming a spike.
-        loss.penalty = np.insert(self.penalty, at, 1e-4 / self.likelihood.sample.n)
-        return loss, np.insert(point, at, 0.0)
+        basis = basis._replace(design=design, n_unpenalised=at + 1)
+        loss = SplineLoss(self.likelihood, basis)
+        loss.penalty[loss.penalised] = self.penalty[self.penalised]
+        return loss, np.insert(parameters, at, 0.0)
 
-    def _evaluate(self, point: Array) -> _State:
-        logs = self.basis.offset + self.basis.design @ point[: self.n_coefficients]
-        state = _State(logs, np.zeros(self.size))
-        state.whole[self.basis.atoms] = state.masses
-        state.whole[self.direct] += point[self.n_coefficients :]
-        return state
+    def _evaluate(self, parameters: Array) -> _State:
+        logs = self.basis.offset + self.basis.design @ parameters[: self.n_coefficients]
+        masses, point = np.exp(np.minimum(logs, _LARGEST_LOG_MASS)), np.zeros(self.size)
+        point[self.basis.atoms] = masses
+        point[self.direct] += parameters[self.n_coefficients :]
+        return _State(masses, point)
 
-    def expand(self, point: Array) -> Array:
+    def expand(self, parameters: Array) -> Array:
         """Return the likelihood's point: masses on the whole grid, then scalars."""
-        return self.state(point).whole
+        return self.state(parameters).point
 
-    def value(self, point: Array) -> float:
-        state = self.state(point)
-        rate = state.whole[: len(self.likelihood.grid)].sum()
-        penalty = self.penalty @ point**2 / 2 + self._toll * rate
-        return self.likelihood.value(state.whole) + penalty
+    def value(self, parameters: Array) -> float:
+        point = self.expand(parameters)
+        penalty = self._half_zero @ point + self.penalty @ parameters**2 / 2
+        return self.likelihood.value(point) + penalty
 
-    def _directions(self, point: Array) -> Directions:
-        """Return how the likelihood's point moves with each coordinate of this one."""
-        moves = np.zeros((self.size, len(point)))
-        moves[self.basis.atoms, : self.n_coefficients] = (
-            self.state(point).masses[:, None] * self.basis.design
+    def _slopes(self, parameters: Array) -> tuple[Array, Array]:
+        """Return g, and the derivatives by the parameters after b."""
+        state = self.state(parameters)
+        slopes = self.likelihood.gradient(state.point) + self._half_zero
+        return state.masses * slopes[self.basis.atoms], slopes[self.direct]
+
+    def gradient(self, parameters: Array) -> Array:
+        g, direct = self._slopes(parameters)
+        return np.append(g @ self.basis.design, direct) + self.penalty * parameters
+
+    def _jacobian(self, parameters: Array) -> Directions:
+        """Return the derivatives of the likelihood's point by the parameters."""
+        jacobian = np.zeros((self.size, len(parameters)))
+        jacobian[self.basis.atoms, : self.n_coefficients] = (
+            self.state(parameters).masses[:, None] * self.basis.design
         )
-        moves[self.direct, np.arange(self.n_coefficients, len(point))] = 1.0
-        return Directions(np.arange(self.size), moves)
+        jacobian[self.direct, np.arange(self.n_coefficients, len(parameters))] = 1.0
+        return Directions(np.arange(self.size), jacobian)
 
-    def _growth(self, state: _State) -> Array:
-        """Return the slope by each of the spline's log masses."""
-        slope = self.likelihood.gradient(state.whole)[self.basis.atoms]
-        return state.masses * (slope + self._toll)
+    def information(self, parameters: Array) -> Array:
+        """Return the mean outer product of the scores, without the penalty."""
+        state = self.state(parameters)
+        if state.information is None:
+            jacobian = self._jacobian(parameters)
+            state.information = self.likelihood.information(state.point, jacobian)
+        return state.information
 
-    def gradient(self, point: Array) -> Array:
-        state = self.state(point)
-        slope = self.likelihood.gradient(state.whole)
-        by_spline = self._growth(state) @ self.basis.design
-        direct = slope[self.direct] + self._toll * (
-            self.direct < len(self.likelihood.grid)
-        )
-        return np.append(by_spline, direct) + self.penalty * point
+    def hessian(self, parameters: Array, index: Array) -> Array:
+        """Return the Hessian if it is positive definite, or else a part that is.
 
-    def _curvature(self, point: Array) -> _Curvature:
-        """Keep the last curvature for as long as no outcome's chance has moved far."""
-        whole = self.expand(point)
-        logs = np.log(self.likelihood.state(whole).probabilities)
-        kept = self._kept
-        if not kept or kept.uses >= _MAX_USES or abs(logs - kept.logs).max() > _STALE:
-            kept = _Curvature(self.likelihood, whole, self._directions(point), logs)
-        self._kept = kept
-        return kept
-
-    def information(self, point: Array) -> Array:
-        """Return the outer product of the scores, without the penalty."""
-        return self._curvature(point).information
-
-    def hessian(self, point: Array, index: Array) -> Array:
-        state, design = self.state(point), self.basis.design
-        curvature = self._curvature(point)
-        curvature.uses += 1
-        outer, bend = curvature.information + np.diag(self.penalty), curvature.bend()
-        growth = self._growth(state)
-        options: list[tuple[Array, Array | float]] = [(growth, 0), (growth.clip(0), 0)]
+        That part has the information for d2L/dnu2, and only the positive entries of g.
+        """
+        g, design = self._slopes(parameters)[0], self.basis.design
+        outer = self.information(parameters) + np.diag(self.penalty)
+        b, wanted = slice(self.n_coefficients), np.ix_(index, index)
+        bend = self.likelihood.bend(self.expand(parameters), self._jacobian(parameters))
         if bend is not None:
-            options = [(growth, bend), (growth.clip(0), bend), *options]
-        some = slice(None) if len(index) == len(point) else np.ix_(index, index)
-        # The exact curvature where it is convex, and otherwise less and less of it.
-        for part, less in options:
-            hessian = outer - less
-            hessian[: self.n_coefficients, : self.n_coefficients] += design.T @ (
-                design * part[:, None]
-            )
-            if not lapack.dpotrf((hessian - 0.05 * outer)[some])[1]:
-                break
-        return hessian[some]
-
-    def step_limit(self, point: Array, direction: Array) -> float:
-        """Keep any mass that matters from growing more than twentyfold."""
-        change = self.basis.design @ direction[: self.n_coefficients]
-        negligible = -np.log(self.likelihood.sample.n) - 3 - self.state(point).logs
-        return 1 / max(1.0, (change / (_LARGEST_LOG_STEP + negligible.clip(0))).max())
+            exact = outer - bend
+            exact[b, b] += design.T @ (design * g[:, None])
+            if not lapack.dpotrf(exact[wanted])[1]:
+                return exact[wanted]
+        outer[b, b] += design.T @ (design * g.clip(0)[:, None])
+        return outer[wanted]

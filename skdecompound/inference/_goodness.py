@@ -1,4 +1,10 @@
-"""A parametric bootstrap test of the compound Poisson model."""
+"""A parametric bootstrap test of the compound Poisson model.
+
+The statistic is the Anderson-Darling distance between the totals and their fit. B
+samples are drawn from the fit and refitted on the same grid, and
+
+    p = (1 + number of samples at least as far from their own fits) / (1 + B).
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,6 +18,10 @@ from skdecompound._fitting.estimate import point_of
 from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._typing import Array, Seed
 from skdecompound.inference._resampling import Resampler, fit_clone
+
+_ROUNDING = 1e-9  # statistics and counts that differ by less are equal
+_STANDARD_ERRORS = 2  # that a mass must stand above zero: a test at about 2.5%
+_MOSTLY_SINGLE = 0.7  # of the totals at an atom; then sums can't stand in for it
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +110,7 @@ def goodness_of_fit(
         expected = ExpectedFrequencies.of(sample, _without_noise(expected, point))
     replicate = partial(_refit_simulation, record, expected)
     null = np.array(resampler.run(replicate))
-    as_far = np.count_nonzero(null >= statistic - 1e-9)
+    as_far = np.count_nonzero(null >= statistic - _ROUNDING)
     return GoodnessOfFitResult(
         statistic, float((1 + as_far) / (1 + len(null))), null, model
     )
@@ -114,12 +124,17 @@ def _without_noise(fit: ExpectedFrequencies, masses: Array) -> Array:
     """
     grid, order = fit.sample.grid, np.argsort(fit.outcomes.cells)
     cells, below = fit.outcomes.cells[order], np.append(0.0, fit.shares[order].cumsum())
-    slack = np.where(grid.exact, 1e-6, 0.5)
+    slack = np.where(grid.exact, _ROUNDING * np.abs(grid.first), 0.5)
     ends = cells.searchsorted([grid.first - slack, grid.last + slack])
     expected = below[ends[1]] - below[ends[0]]
+    # The share of the rows that are one jump of an atom, beside all rows of its size.
     single = masses * np.exp(-masses.sum())
     error = np.sqrt(expected / fit.sample.n)
-    kept = np.where((single < 2 * error) & (single < 0.7 * expected), 0.0, masses)
+    kept = np.where(
+        (single < _STANDARD_ERRORS * error) & (single < _MOSTLY_SINGLE * expected),
+        0.0,
+        masses,
+    )
     # The others grow to keep the totals' variance.
     squares = grid.first.astype(float) ** 2
     return kept * (masses @ squares) / (kept @ squares) if kept.any() else masses
@@ -128,11 +143,19 @@ def _without_noise(fit: ExpectedFrequencies, masses: Array) -> Array:
 def _refit_simulation(
     record: FitRecord, fit: ExpectedFrequencies, rng: np.random.Generator
 ) -> tuple[float, bool]:
-    rows = np.ceil(np.bincount(record.sample.classes, record.sample.weights) - 1e-9)
-    counts = np.zeros(len(fit.chances))
+    """Draw as many rows of each span as the sample has, and fit them.
+
+    Return their statistic, and whether the fit converged.
+    """
+    rows = np.ceil(
+        np.bincount(record.sample.classes, record.sample.weights) - _ROUNDING
+    )
+    counts = np.zeros(len(fit.probabilities))
     for group, n_rows in enumerate(rows.astype(int)):
         own = fit.outcomes.classes == group
-        counts[own] = rng.multinomial(n_rows, fit.chances[own] / fit.chances[own].sum())
+        counts[own] = rng.multinomial(
+            n_rows, fit.probabilities[own] / fit.probabilities[own].sum()
+        )
     sample = replace(
         record.sample,
         outcomes=fit.outcomes.where(counts > 0),

@@ -1,0 +1,135 @@
+"""The cubic spline for a log Levy density f: its axis, knots and design matrix.
+
+An atom that stands for sizes of width h around x has the mass h * f(x), where
+
+    log f(x) = g(u(x)),    roughness = integral of (the d-th derivative of g)**2 du.
+
+Polynomials in u of degree below d have no roughness, so the axis u and the order d
+decide which law a heavy penalty leads to:
+
+=============  =========================  =  ====================
+shape          u(x)                       d  leaves unpenalised
+=============  =========================  =  ====================
+EXPONENTIAL    x                          2  exponential
+NORMAL         x                          3  normal
+LOGARITHMIC    asinh(x / cell), by sign   3  log-normal, Pareto
+THROUGH_ZERO   asinh(x / typical size)    3  a bell with long tails
+=============  =========================  =  ====================
+
+The design is in mixed-model form: d columns for the polynomials, then columns whose
+coefficients' sum of squares is the roughness.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.interpolate import BSpline
+
+from skdecompound._binning.sample import BinnedSample
+from skdecompound._losses._spline import SplineBasis
+from skdecompound._typing import Array
+
+_DEGREE = 3
+_KNOTS = 24  # more than a density needs; the penalty, not the knots, does the smoothing
+# Exponential and normal jumps lie within this factor of the typical size: the largest
+# of 1e7 is 23 times the median. On wider laws a linear axis only costs time.
+_WIDEST_LINEAR = 60
+_SMALL_SHARE = 0.1  # the quantile of the sizes that stands for the small ones
+
+
+class Shape(NamedTuple):
+    """A row of the table above.
+
+    The axis turns from linear to logarithmic at ``bend`` typical sizes. With a bend of
+    zero, each sign has a spline of its own.
+    """
+
+    bend: float
+    order: int
+
+
+EXPONENTIAL = Shape(np.inf, 2)
+NORMAL = Shape(np.inf, 3)
+LOGARITHMIC = Shape(0.0, 3)
+THROUGH_ZERO = Shape(1.0, 3)
+
+
+def holds_spline(ranges: Array) -> bool:
+    """Say whether a domain has enough atoms to determine a cubic."""
+    return int(np.count_nonzero(ranges[1] > ranges[0])) > _DEGREE
+
+
+def candidate_shapes(sample: BinnedSample, ranges: Array) -> list[Shape]:
+    """List the shapes worth fitting, the simplest first."""
+    pilot, shapes = sample.layout.pilot, [LOGARITHMIC]
+    if ranges.min() < 0 < ranges.max():
+        # Noise hides the sizes near zero, to which a logarithmic axis gives most room.
+        shapes = [THROUGH_ZERO] + shapes * (not sample.layout.kind.is_noisy)
+    small, largest = pilot.sizes.quantile(_SMALL_SHARE), pilot.sizes.values[-1]
+    if max(largest / pilot.typical_size, pilot.typical_size / small) < _WIDEST_LINEAR:
+        shapes = [EXPONENTIAL, NORMAL, *shapes]
+    return shapes
+
+
+def spline_basis(
+    sample: BinnedSample, ranges: Array, heaps: Array, masses: Array, shape: Shape
+) -> SplineBasis:
+    """Build the basis on the domain ``ranges`` (2, m).
+
+    The atoms at the positions ``heaps`` get a mass of their own beside the spline's.
+    ``masses`` (m,) are a first guess, which places the knots.
+    """
+    sizes, widths = ranges.mean(axis=0), ranges[1] - ranges[0]
+    typical = sample.layout.pilot.typical_size
+    masses = masses * ~np.isin(np.arange(len(masses)), heaps)
+    pieces = [np.flatnonzero(widths > 0)]
+    if not shape.bend:
+        sides = [np.flatnonzero((widths > 0) & (sign * sizes > 0)) for sign in (-1, 1)]
+        # A side with too few atoms for a spline gets free masses.
+        short = [side for side in sides if len(side) <= _DEGREE]
+        heaps = np.unique(np.concatenate([heaps, *short]))
+        pieces = [side for side in sides if len(side) > _DEGREE] or pieces
+    axis = sizes
+    if shape.bend < np.inf:
+        axis = np.arcsinh(sizes / (shape.bend * typical or sample.grid.cell))
+    designs = []
+    for piece in pieces:
+        u = (axis[piece] - axis[piece[0]]) / np.ptp(axis[piece])
+        designs.append(spline_design(u, _knots(u, masses[piece]), shape.order))
+    polynomials = linalg.block_diag(*(d[:, : shape.order] for d in designs))
+    penalised = linalg.block_diag(*(d[:, shape.order :] for d in designs))
+    atoms = np.concatenate(pieces)
+    return SplineBasis(
+        atoms=atoms,
+        offset=np.log(widths[atoms] / typical),
+        design=np.hstack([polynomials, penalised]),
+        n_unpenalised=polynomials.shape[1],
+        heaps=heaps,
+    )
+
+
+def _knots(u: Array, masses: Array) -> Array:
+    """Put knots on atoms: half follow the mass, and half cover the axis and grid."""
+    shares = masses / (masses.sum() or 1.0)
+    levels = shares.cumsum() - shares / 2 + (u + np.linspace(0, 1, len(u))) / 2
+    even = np.linspace(levels[0], levels[-1], _KNOTS)
+    picks = np.rint(np.interp(even, levels, np.arange(len(u))))
+    return u[np.unique(picks.astype(int))]
+
+
+def spline_design(positions: Array, knots: Array, order: int) -> Array:
+    """Return the design, of shape (len(positions), len(knots) + 2)."""
+    padded = np.concatenate([[knots[0]] * _DEGREE, knots, [knots[-1]] * _DEGREE])
+    splines = BSpline(padded, np.eye(len(padded) - _DEGREE - 1), _DEGREE)
+    # The roughness of B-spline coefficients b is |root @ b|**2: two Gauss points in
+    # each interval integrate the squared derivative exactly.
+    widths = np.diff(knots)
+    nodes = knots[:-1] + widths * (0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))
+    root = splines(nodes.ravel(), order) * np.sqrt(np.tile(widths, 2) / 2)[:, None]
+    _, singular_values, directions = np.linalg.svd(root)
+    rank = root.shape[1] - order
+    penalised = splines(positions) @ (directions[:rank].T / singular_values[:rank])
+    polynomials = np.linalg.qr(np.vander(positions, order, increasing=True))[0]
+    penalised -= polynomials @ (polynomials.T @ penalised)
+    return np.hstack([polynomials * np.sqrt(len(positions)), penalised])
