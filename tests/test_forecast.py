@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot as plt
 from scipy import stats
-from support import panjer, simulate
+from support import panjer, simulate, untrusted
 
 from skdecompound import LikelihoodDecompounder, ReliabilityWarning
 from skdecompound._engine.mixture import Mixture
@@ -78,11 +78,36 @@ def test_signed_jumps_with_drift_sigma_and_exposure():
     np.testing.assert_allclose(law.ppf(levels), np.quantile(truth, levels), atol=5)
 
 
+@pytest.mark.parametrize("fit_drift", [False, True])
+def test_the_noise_seen_is_in_the_error_of_the_mean(fit_drift):
+    totals = daily(stats.uniform(0.5, 0.1), 1000, sigma=1)
+    model = LikelihoodDecompounder(fit_drift=fit_drift, fit_sigma=True)
+    low, high = year(totals, model, horizon=1000).ppf(stats.norm.cdf([-1, 1]))
+    assert (high - low) / 2 == pytest.approx(totals.std() * 2000**0.5, rel=0.1)
+
+
+@untrusted
+@pytest.mark.parametrize("rate", [0.3, 8])
+def test_the_mean_has_the_error_of_the_totals_mean(rate):
+    totals, _ = simulate(
+        lambda r, n: np.minimum(r.lognormal(0, 1.5, n), 30), rate, 2000
+    )
+    law = year(totals, horizon=20_000, max_jump=30)
+    assert law.std() == pytest.approx(totals.std() * (20_000 * 11) ** 0.5, rel=0.15)
+
+
+def test_far_quantiles_hardly_depend_on_the_seed():
+    kicks, exact = load_horse_kicks(), stats.nbinom(122, 1 / 21)
+    levels = [year(kicks, horizon=4000, random_state=s).ppf(0.995) for s in range(5)]
+    np.testing.assert_allclose(levels, exact.ppf(0.995), atol=exact.std() / 8)
+
+
 def test_caps_given_and_shown():
     assert year(HEAVY, max_jump=50).levy_measure.atoms.max() == 50
     totals, _ = simulate(lambda r, n: np.minimum(1 + r.pareto(1.5, n), 15), 0.5, 1825)
     law = year(totals)
-    assert law.levy_measure.sf(15.5) < 1e-3 and law.tails["threshold"].iloc[1] == np.inf
+    assert law.levy_measure.atoms.max() == pytest.approx(15)
+    assert law.tails["threshold"].iloc[1] == np.inf
 
 
 def test_an_infinite_mean_is_said():

@@ -22,6 +22,8 @@ from skdecompound._typing import Array
 # Dropping the jumps beyond a cap may cost this much: a test at 1% of rate and size.
 _MOST_DEVIANCE = stats.chi2.isf(0.01, 2)
 _SPILL = 0.5  # a spline can't end at once: its jumps past a cap, for each on the cap
+# Too few jumps to overrule the prior, and too small a share of the variance to matter.
+_STRAY_JUMPS, _STRAY_VARIANCE = 10, 0.01
 
 
 def measure_posterior(sample: BinnedSample, estimate: Estimate) -> MeasurePosterior:
@@ -31,17 +33,29 @@ def measure_posterior(sample: BinnedSample, estimate: Estimate) -> MeasurePoster
     for sign in SIGNS:
         capped = _cut_at_cap(loss, point, sign)
         point = point if capped is None else capped
-        has_end.append(capped is not None or layout.kind.has_only_amounts)
+        has_end.append(capped is not None)
 
     atoms = np.append(sample.grid.atoms, layout.far.values)
     masses = np.append(point[: len(sample.grid)], sample.far_masses) / layout.step
     counts = np.append(_expected_counts(loss, point), sample.n * sample.far_masses)
     unit = layout.kind.jump_unit
     tails = [
-        None if ends else fit_tail(jumps_on_side(atoms, counts, sign), unit)
+        None
+        if ends or _are_strays(atoms, counts, sign)
+        else fit_tail(jumps_on_side(atoms, counts, sign), unit)
         for sign, ends in zip(SIGNS, has_end, strict=True)
     ]
     return MeasurePosterior(atoms, masses, counts, tails, unit)
+
+
+def _are_strays(atoms: Array, counts: Array, sign: int) -> bool:
+    """Say whether a side has just a few small jumps, as where a hump crosses zero.
+
+    Their tail would be the prior's, and would leave the total without a variance.
+    """
+    own, variances = sign * atoms > 0, counts * (atoms / np.abs(atoms).max()) ** 2
+    is_small = variances[own].sum() < _STRAY_VARIANCE * variances.sum()
+    return bool(is_small and counts[own].sum() < _STRAY_JUMPS)
 
 
 def _expected_counts(loss: LikelihoodLoss, point: Array) -> Array:

@@ -60,9 +60,9 @@ def fits(tail: ParetoTail, jumps: Table) -> bool:
     seen = beyond[1:] / beyond[0]
     fitted = tail.survival(edges[1:], _LEVELS).mean(axis=0)
     # A fit's slivers of a jump are no evidence against a tail that ends before them.
-    tested = beyond[1:] > _LEAST_JUMPS
+    fitted = np.maximum(fitted, np.finfo(float).eps)
     divergence = special.rel_entr(seen, fitted) + special.rel_entr(1 - seen, 1 - fitted)
-    return bool(np.all(2 * beyond[0] * divergence[tested] < _MOST_DEVIANCE))
+    return bool(np.all(2 * beyond[0] * divergence < _MOST_DEVIANCE))
 
 
 def _counts_beyond(jumps: Table) -> tuple[Array, Array]:
