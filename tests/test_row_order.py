@@ -1,5 +1,7 @@
 """Doubts that show in the rows as given: their order, their weights and y."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -40,9 +42,9 @@ def totals(rates, seed=0):
 @untrusted
 @pytest.mark.parametrize("kind", PATTERNS)
 def test_the_kind_of_pattern_is_named(estimator, kind):
-    with pytest.warns(ReliabilityWarning, match=f"the rate shows {kind}.*exposure"):
+    with pytest.warns(ReliabilityWarning, match=f"rate shows {kind}.*time=.*exposure"):
         estimator().fit(totals(activity(PATTERNS[kind])))
-    with pytest.warns(ReliabilityWarning, match=f"the sizes show {kind}"):
+    with pytest.warns(ReliabilityWarning, match=f"the sizes show {kind}.*Deflate"):
         estimator().fit(totals(np.ones(3650)) * activity(PATTERNS[kind]))
 
 
@@ -54,6 +56,43 @@ def test_patterns_are_caught_unless_exposure_explains_them(kind):
     assert not any(pattern_in_order(x, rates) for x in samples)
     model = LikelihoodDecompounder().fit(samples[0], exposure=rates)
     assert model.rate_ == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize("rate", [0.3, 1, 2.5])
+def test_inflation_is_not_blamed_on_the_rate(rate):
+    x = totals(np.full(3650, rate)) * np.exp(DAYS / 3650)
+    with pytest.warns(ReliabilityWarning, match="the sizes show a trend") as caught:
+        model = LikelihoodDecompounder().fit(x)
+    assert "rate" not in str(caught[0].message)
+    assert model.rate_ == pytest.approx(rate, rel=0.05)
+
+
+def test_a_rate_is_told_from_the_sizes_where_zeros_are_few():
+    rates = 2.5 * np.exp(0.6 * (DAYS / 3650 - 0.5))
+    assert pattern_in_order(totals(rates), None).startswith("the rate shows")
+    with pytest.warns(ReliabilityWarning) as caught:
+        CombinedDecompounder().fit(totals(10 * rates))
+    assert re.search("rate or the sizes.*deflate.*time=", str(caught[0].message))
+
+
+def test_patterns_that_one_test_alone_can_see():
+    month_ends = totals(np.where(DAYS % 30, 1, 4))
+    assert "a cycle of about 30 rows" in pattern_in_order(month_ends, None)
+    shocks = np.random.default_rng(0).gamma(2, 0.25, 2001)
+    found = [
+        pattern_in_order(totals(shocks[1:] + shocks[:-1], s), None) for s in range(9)
+    ]
+    assert any("runs" in pattern for pattern in found if pattern)
+    rising = np.random.default_rng(0).random(3650) < 0.2 + 0.6 * DAYS / 3650
+    assert "trend" in pattern_in_order(totals(np.ones(3650)) * (rising - 0.5), None)
+
+
+@pytest.mark.parametrize(
+    "spans", [np.full(1000, 0.005), np.repeat([0.003, 1], [500, 100])]
+)
+def test_rare_jumps_and_rows_sorted_by_span_seldom_show_one(spans):
+    samples = (totals(spans, seed) for seed in range(200))
+    assert sum(bool(pattern_in_order(x, spans)) for x in samples) <= 4
 
 
 @pytest.mark.parametrize("rate", [0.03, 0.5, 3])

@@ -4,12 +4,22 @@ import numpy as np
 import pytest
 from scipy import stats
 from sklearn.preprocessing import StandardScaler
-from support import CONTINUOUS, INTEGERS, SIGNED, TRIPLET_ESTIMATORS, both_kinds
+from support import (
+    CONTINUOUS,
+    INTEGERS,
+    SIGNED,
+    TRIPLET_ESTIMATORS,
+    both_kinds,
+    cdf_error,
+    simulate,
+)
 
 from skdecompound import (
+    ChFEstimator,
     CoFEstimator,
     CombinedDecompounder,
     LevyMeasure,
+    LikelihoodDecompounder,
     ReliabilityWarning,
 )
 from skdecompound.datasets import load_horse_kicks, make_compound_poisson
@@ -59,6 +69,23 @@ def messages(model, X, **arguments):
 def test_the_cause_is_named(estimator, X, settings, cause):
     model = estimator(**settings, **({"k": None} if estimator is CoFEstimator else {}))
     assert cause in messages(model, X)
+
+
+@pytest.mark.parametrize(
+    "model", [CoFEstimator(k=None), ChFEstimator(), CombinedDecompounder()]
+)
+@pytest.mark.parametrize(
+    ("draw", "n"),
+    [
+        (lambda rng, n: rng.lognormal(0, 2.7, n), 120),
+        (lambda rng, n: rng.gamma(0.25, 1, n), 200),
+    ],
+)
+def test_a_small_sample_of_many_scales_is_sent_to_the_likelihood(model, draw, n):
+    totals, jumps = simulate(draw, 1.6, n)
+    assert "Use LikelihoodDecompounder" in messages(model, totals)
+    better = LikelihoodDecompounder().fit(totals)
+    assert cdf_error(model, jumps) > 2 * cdf_error(better, jumps)
 
 
 @both_kinds

@@ -1,211 +1,134 @@
-"""Look for a pattern in the order of the rows: a cycle, a trend or spells.
+"""Look for a pattern in the order of the rows, and say whether rate or sizes have it.
 
-Ranks are tested, so that no single huge total counts. A pattern must be significant
-and also explain enough of their variance to matter for the rate.
+Three series of shape (n,) are tested against white noise (`white_noise`):
+
+jumped  whether each total is non-zero, which only the rate can move;
+sizes   the rank of each non-zero total's magnitude, which the sizes move, and the rate
+        too, since more jumps make a larger total;
+totals  the signed rank of every total, which has the most power.
+
+Ranks keep any single huge total from counting. What the rows' spans explain is taken
+out first. A pattern must also be large enough to matter.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
 import numpy as np
-from scipy import fft, special
 
+from skdecompound._diagnostics.white_noise import LEAST_ROWS, Pattern, find_pattern
 from skdecompound._typing import Array
 
-_LEVEL = 0.0004  # of each of four kinds of test, on each of three series
-_LEAST_SHARE = 0.02  # of the variance; it costs the rate about 2%
-_LEAST_ROWS = 20
-_MAX_ROWS = 6000
-_MAX_PERIOD = 400
-_STRATA = 16
-
-
-class _Pattern(NamedTuple):
-    share: float
-    description: str
+RATE, SIZES, RATE_OR_SIZES = (
+    "the rate shows",
+    "the sizes show",
+    "the rate or the sizes show",
+)
+_LEAST_SHARE = 0.02  # of a series' variance; it costs the rate about 2%
+# A budget of time: the most rows tested whole, and the rows taken from a longer sample.
+_MOST_ROWS, _ROWS_TAKEN = 30_000, 6000
+_CRITICAL = 3.09  # of a one-sided normal test at 0.1%, to rule out a cause
+_LEAST_VARIANCE = 0.25  # over the mean one; no row then counts more than twofold
+_SPAN_KNOTS = 17  # of the broken line in the log span
+_ROUNDING = 1e-9  # relative; smaller variances are numerical noise
 
 
 def pattern_in_order(
     sizes: Array, spans: Array | None, origin: float = 0.0, zero_below: float = 0.0
 ) -> str | None:
-    """Describe what changes from row to row beyond what the spans explain."""
-    for samples, stride in _views(len(sizes)):
-        found = None
-        for rows in samples:
-            some_spans = None if spans is None else spans[rows]
-            values = sizes[rows] - origin * (1.0 if some_spans is None else some_spans)
-            if not (again := _pattern(values, some_spans, zero_below, stride)):
-                break
-            found = found or again
-        else:
+    """Describe what changes from row to row beyond what the spans explain.
+
+    ``sizes`` are the totals, which are ``origin`` times the span without a jump. The
+    description begins with ``RATE``, ``SIZES`` or ``RATE_OR_SIZES``.
+    """
+    n, parts = len(sizes), [slice(0, None, 1)]
+    if n > _MOST_ROWS:
+        # A stretch shows the fast patterns, and evenly thinned rows the slow ones.
+        parts = [slice(n // 2, n // 2 + _ROWS_TAKEN, 1), slice(0, n, n // _ROWS_TAKEN)]
+    for rows in parts:
+        some_spans = None if spans is None else spans[rows]
+        values = sizes[rows] - origin * (1.0 if some_spans is None else some_spans)
+        values *= np.abs(values) > zero_below
+        if found := _describe(values, some_spans, rows.step):
             return found
     return None
 
 
-def _pattern(
-    values: Array, spans: Array | None, zero_below: float, stride: int
-) -> str | None:
-    jumped = np.abs(values) > zero_below
-    if _is_sorted(values * jumped, jumped):
+def _describe(values: Array, spans: Array | None, stride: int) -> str | None:
+    if len(values) < LEAST_ROWS or _is_sorted(values):
         return None
-    magnitudes = _ranks(np.abs(values) * jumped)
-    n_jumps = int(jumped.sum())
-    series = np.array([jumped, magnitudes, magnitudes], dtype=float)
-    if values.min() < -zero_below and values.max() > zero_below:
-        series[1] *= np.sign(values)
-    everywhere = np.ones(len(values), dtype=bool)
-    for row, used in zip(series, (everywhere, everywhere, jumped), strict=True):
-        row[:] = _unexplained(row, used, spans)
-    in_zeros, in_totals, in_sizes = _strongest(series, n_jumps, stride)
-    if in_zeros:
-        return f"the rate shows {(in_totals or in_zeros).description}"
-    if found := in_sizes or in_totals:
-        # Without zeros, nothing tells more jumps from larger ones.
-        told = found is in_sizes and 1 - n_jumps / len(values) > 0.2
-        subject = "the sizes show" if told else "the rate or the sizes show"
-        return f"{subject} {found.description}"
-    return None
+    jumped, every = values != 0, np.ones(len(values), dtype=bool)
+    ranks = _ranks(np.abs(values))
+
+    def test(residuals: Array, n_rows: int) -> Pattern | None:
+        return find_pattern(residuals, _LEAST_SHARE * n_rows, stride)
+
+    zeros = _residuals(jumped.astype(float), every, spans)
+    in_totals = test(_residuals(ranks * np.sign(values), every, spans), len(values))
+    if in_zeros := test(zeros, len(values)):
+        return f"{RATE} {(in_totals or in_zeros).description}"
+    if in_sizes := test(_residuals(ranks, jumped, spans), jumped.sum()):
+        return f"{_cause(in_sizes, zeros, 1 - jumped.mean())} {in_sizes.description}"
+    return f"{RATE_OR_SIZES} {in_totals.description}" if in_totals else None
 
 
-def _views(n: int) -> Iterator[tuple[list[slice], int]]:
-    """Cover a long sample by a stretch, and by rows a prime number apart.
+def _cause(in_sizes: Pattern, zeros: Array, p: float) -> str:
+    """Tell larger jumps from more of them, by whether the zeros follow the pattern.
 
-    It has rows to spare, so what one set of them shows, a second must confirm.
+    ``zeros`` are the residuals of the series *jumped*. Their score z along the
+    pattern's curve is standard normal if only the sizes change. If only the rate does,
+    z has a least mean: with a share p = exp(-m) of zeros, a Poisson count has the
+    information m about log m, of which the zeros hold m**2 * p / (1 - p) and the
+    non-zero totals at most the rest; and z**2 grows as the information does.
     """
-    if n <= 5 * _MAX_ROWS:
-        yield [slice(None)], 1
-        return
-    yield [slice(n // 2, n // 2 + _MAX_ROWS), slice(n // 2 - _MAX_ROWS, n // 2)], 1
-    stride = n // _MAX_ROWS
-    while any(stride % d == 0 for d in range(2, int(stride**0.5) + 1)):
-        stride += 1
-    yield [slice(start, None, stride) for start in (0, stride // 2)], stride
+    if not (p and zeros.any()):
+        return RATE_OR_SIZES
+    z = zeros @ in_sizes.curve / (zeros.std() * np.linalg.norm(in_sizes.curve))
+    m = -np.log(p)
+    information = m**2 * p / (1 - p)
+    least_mean = np.sqrt(in_sizes.excess * information / (m - information))
+    could_be_sizes, could_be_rate = z < _CRITICAL, z > least_mean - _CRITICAL
+    if could_be_sizes == could_be_rate:
+        return RATE_OR_SIZES
+    return RATE if could_be_rate else SIZES
 
 
-def _is_sorted(values: Array, jumped: Array) -> bool:
-    """Say whether equal totals, or all the zeros, were put together."""
-    if len(values) < _LEAST_ROWS:
-        return True
-    if np.count_nonzero(jumped[1:] != jumped[:-1]) > 2:
+def _is_sorted(values: Array) -> bool:
+    """Say whether the rows were sorted, or all zeros or equal totals put together."""
+    is_zero = values == 0
+    if np.count_nonzero(is_zero[1:] != is_zero[:-1]) > 2:
         return False
-    if np.count_nonzero(~jumped) >= 10:
+    if np.count_nonzero(is_zero) >= LEAST_ROWS / 2:  # too many to be together by chance
         return True
     steps = np.diff(values), np.diff(np.abs(values))
-    runs = 1 + np.count_nonzero(steps[0])
-    grouped = runs < 0.9 * len(values) and runs == len(np.unique(values))
-    return grouped or any(s.min() >= 0 or s.max() <= 0 for s in steps)
+    n_runs = 1 + np.count_nonzero(steps[0])
+    is_grouped = n_runs == len(np.unique(values)) <= len(values) - LEAST_ROWS / 2
+    return is_grouped or any(s.min() >= 0 or s.max() <= 0 for s in steps)
 
 
-def _ranks(values: Array) -> Array:
-    """Return mid-ranks, with zeros at zero and rounding noise ignored."""
-    values = (values / (values.max() or 1.0)).astype(np.float32)
-    _, position, counts = np.unique(values, return_inverse=True, return_counts=True)
+def _ranks(magnitudes: Array) -> Array:
+    """Return mid-ranks, with zeros at zero. Single precision ties rounding noise."""
+    scaled = (magnitudes / (magnitudes.max() or 1.0)).astype(np.float32)
+    _, position, counts = np.unique(scaled, return_inverse=True, return_counts=True)
     ranks = counts.cumsum() - counts / 2
-    return (ranks - ranks[0] * (values.min() == 0))[position]
+    return (ranks - ranks[0] * (scaled.min() == 0))[position]
 
 
-def _unexplained(values: Array, used: Array, spans: Array | None) -> Array:
-    """Centre the used rows on a broken line in the span, and put the rest at zero."""
-    if not used.any():
-        return np.zeros(len(values))
-    if spans is None or spans.min() == spans.max():
-        return (values - values[used].mean()) * used
+def _residuals(series: Array, used: Array, spans: Array | None) -> Array:
+    """Standardise the used rows, given their spans, and put the rest at zero.
+
+    The mean and the variance are each a broken line in the log span. Without the
+    variance, rows sorted by span would be calm in one stretch and wild in another.
+    """
+    residuals, y = np.zeros(len(series)), series[used]
+    if not used.any() or not np.ptp(y):
+        return residuals
+    if spans is None:
+        residuals[used] = y - y.mean()
+        return residuals
     logs = np.log(spans[used])
-    knots = np.unique(np.quantile(logs, np.linspace(0, 1, _STRATA + 1)))
-    design = np.array([np.interp(logs, knots, hat) for hat in np.eye(len(knots))])
-    gram, residuals = design @ design.T, np.zeros(len(values))
-    line = np.linalg.lstsq(gram, design @ values[used], rcond=None)[0] @ design
-    scatter = design @ (values[used] - line) ** 2 / design.sum(axis=1).clip(1e-9)
-    # Sorted by span, rows would be calm in one stretch and wild in another.
-    variance = np.maximum(scatter @ design, 0.25 * scatter.mean())
-    if scatter.max() > 1e-12:
-        residuals[used] = (values[used] - line) / np.sqrt(variance)
+    knots = np.unique(np.quantile(logs, np.linspace(0, 1, _SPAN_KNOTS)))
+    hats = np.array([np.interp(logs, knots, hat) for hat in np.eye(len(knots))])
+    errors = y - np.linalg.lstsq(hats @ hats.T, hats @ y, rcond=None)[0] @ hats
+    at_knots = hats @ errors**2 / hats.sum(axis=1).clip(_ROUNDING)
+    if at_knots.max() > _ROUNDING * y.var():
+        variances = np.maximum(at_knots @ hats, _LEAST_VARIANCE * at_knots.mean())
+        residuals[used] = errors / np.sqrt(variances)
     return residuals
-
-
-def _strongest(series: Array, n_jumps: int, stride: int) -> Iterator[_Pattern | None]:
-    n = series.shape[1]
-    energy = np.einsum("ij,ij->i", series, series)
-    series = series / np.sqrt(np.maximum(energy, 1e-300))[:, None]
-    size = 2 * fft.next_fast_len(n, real=True)
-    spectra = fft.rfft(series, size)
-    power = spectra.real**2 + spectra.imag**2
-    correlations, cosines = fft.irfft(power), fft.dct(series, norm="ortho") ** 2
-    # How many rows carry the variance: few, if nearly all totals are the same.
-    informative = 1 / np.maximum(np.square(series * series).sum(axis=1), 1 / n)
-    for i, count in enumerate(informative.astype(int)):
-        if count < _LEAST_ROWS or energy[i] < 1e-9:
-            yield None
-            continue
-        # Rows that carry no information would dilute a pattern in the sizes.
-        least = _LEAST_SHARE * (n_jumps if i == 2 else n)
-        slow = _slow_change(cosines[i], count, least, stride)
-        cycle = _cycle(power[i], correlations[i, :n], count, least, stride)
-        # A cycle is the sharper claim, so it needs to explain less.
-        if cycle and not (slow and cycle.share < 0.7 * slow.share):
-            yield cycle
-        else:
-            yield slow or _runs(correlations[i], n, count, least)
-
-
-def _is_clear(statistics: Array, freedom: Array, least: float) -> Array:
-    # The share must be there even if two standard errors of it are luck.
-    clear = statistics - freedom - 2 * np.sqrt(2 * freedom) > least
-    if clear.any():
-        clear &= special.chdtrc(freedom, statistics) < _LEVEL / len(freedom)
-    return clear
-
-
-def _slow_change(
-    cosines: Array, count: int, least: float, stride: int
-) -> _Pattern | None:
-    """Test the energy of the slowest 1, 2, 4, ... cosine waves."""
-    n = len(cosines)
-    freedom = 2 ** np.arange(int(np.log2(min(n / 3, count / 2))) + 1)
-    statistics = n * cosines[1:].cumsum()[freedom - 1]
-    if not (clear := _is_clear(statistics, freedom, least)).any():
-        return None
-    excess = (statistics - freedom) * clear
-    waves = freedom[np.argmax(excess > 0.8 * excess.max())]
-    description = "a trend, or a shift from one level to another"
-    if waves > 2:
-        length = stride * n / waves
-        description = f"spells or regimes that last some {length:.0f} rows or more"
-    return _Pattern(excess.max(), description)
-
-
-def _runs(correlations: Array, n: int, count: int, least: float) -> _Pattern | None:
-    """Test the likeness of neighbours, if enough informative rows have one."""
-    score = (correlations[1] + correlations[2] / 2) * np.sqrt(n / 1.25)
-    share = n * correlations[1] - np.sqrt(n)
-    if count**2 < 10 * n or score < -special.ndtri(_LEVEL) or share < least:
-        return None
-    return _Pattern(share, "runs in which each row resembles the one before")
-
-
-def _cycle(
-    power: Array, correlations: Array, count: int, least: float, stride: int
-) -> _Pattern | None:
-    """Test the tallest peak of the periodogram, and the means at each whole period."""
-    n, peak = len(correlations), int(power.argmax())
-    cycles: list[tuple[float, float]] = []
-    period = 2 * (len(power) - 1) / max(peak, 1)
-    if period < n / 1.75 and power[peak] > max(np.log(n / _LEVEL), least / 2 + 1):
-        cycles.append((2 * power[peak] - 2, period))
-    periods = np.arange(2, min(_MAX_PERIOD, count // 10) + 1)
-    n_lags = (n - 1) // periods
-    starts = n_lags.cumsum() - n_lags
-    steps = np.arange(n_lags.sum()) - starts.repeat(n_lags) + 1
-    sums = np.add.reduceat(correlations[steps * periods.repeat(n_lags)], starts)
-    statistics = periods * (1 + 2 * sums)
-    if (clear := _is_clear(statistics, periods - 1, least)).any():
-        best = np.argmax(clear * (statistics - periods) / np.sqrt(periods))
-        cycles.append((statistics[best] - periods[best], periods[best]))
-    if not cycles:
-        return None
-    share, period = max(cycles)
-    if stride > 1:  # thinned rows show a cycle, but not its true length
-        return _Pattern(share, "a long cycle, such as a season")
-    return _Pattern(
-        share, f"a cycle of about {period:.3g} rows, as of weeks or seasons"
-    )

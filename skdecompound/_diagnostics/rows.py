@@ -7,17 +7,47 @@ import numpy as np
 
 from skdecompound._binning.layout import Layout
 from skdecompound._binning.table import Totals
-from skdecompound._diagnostics.order import pattern_in_order
+from skdecompound._diagnostics.order import RATE, SIZES, pattern_in_order
 from skdecompound._typing import Array
+
+_ROWS_READ = 2000  # a budget of time: enough to tell levels, or a table of counts
+_LEAST_ROWS = 20
+_ROUNDED_SUM = 0.99  # weights that sum to less of the rows' number are shares
+# Von Neumann's ratio, the mean squared change over the variance, is 2 for independent
+# rows, and about 6 / n for a random walk of n.
+_RATIO_OF_LEVELS = 0.3
+_MOST_ZEROS = 0.15  # of levels, which leave zero at the first jump
+_STEADY_RISE = 0.99  # as a correlation with the row's number
+
+_IF_RATE = (
+    "A fit that pools them takes busy periods for large jumps, and its rate is too "
+    "low. Use DecompoundingRegressor().fit(None, totals, time=...), whose rate drifts "
+    "in time, with any season as features; or pass each period's relative activity as "
+    "exposure."
+)
+_IF_SIZES = (
+    "A fit that pools them blends the sizes of all periods, so it describes none of "
+    "them. Deflate the totals to the prices of one date, or give the time (or the "
+    "season) as a feature to DecompoundingRegressor."
+)
+_IF_EITHER = (
+    "The zeros do not tell which. If it is the sizes, deflate the totals or "
+    "give the time as a feature to DecompoundingRegressor. If it is the rate, use "
+    "DecompoundingRegressor().fit(None, totals, time=...), or pass each period's "
+    "relative activity as exposure."
+)
 
 
 class Rows(NamedTuple):
+    """The totals in the user's order, with any weights and spans; each is (n,)."""
+
     x: Array
     weights: Array | None
     spans: Array | None
 
 
 def doubts_about_rows(rows: Rows, y: Any, totals: Totals, layout: Layout) -> list[str]:
+    """List what is doubtful in the rows' weights, in ``y`` or in their order."""
     doubts = [
         *shares_as_weights(rows.weights, totals.n),
         *_counts_as_y(rows, y, totals),
@@ -32,12 +62,10 @@ def doubts_about_rows(rows: Rows, y: Any, totals: Totals, layout: Layout) -> lis
     spans = None if totals.spans is None else ordered.spans
     origin = layout.origin / (1.0 if spans is None else layout.step)
     if pattern := pattern_in_order(ordered.x, spans, origin, layout.pilot.zero_below):
-        return [
-            f"The rows are not alike: in their order, {pattern}. A fit that pools "
-            "them takes busy periods for large jumps, and its rate is too low. Use "
-            "DecompoundingRegressor, with seasons or trends as features and blocks of "
-            "rows as entity; or pass each period's relative activity as exposure."
-        ]
+        advice = _IF_EITHER
+        if pattern.startswith((RATE, SIZES)):
+            advice = _IF_RATE if pattern.startswith(RATE) else _IF_SIZES
+        return [f"The rows are not alike: in their order, {pattern}. {advice}"]
     return []
 
 
@@ -48,14 +76,16 @@ def in_given_order(rows: Rows) -> Rows | None:
         return rows
     kept = weights > 0
     x, weights, spans = x[kept], weights[kept], None if spans is None else spans[kept]
-    head = slice(2**12)
+    head = slice(_ROWS_READ)
+    # A table lists each pair of a total and a span once.
     keys = x[head] if spans is None else x[head] + 1j * spans[head]
     is_table = weights.min() < weights.max() and len(np.unique(keys)) == len(keys)
     return None if is_table else Rows(x, weights, spans)
 
 
 def shares_as_weights(weights: Array | None, n: float) -> Iterator[str]:
-    if weights is not None and weights.sum() < 0.99 * n:
+    """Speak up if the weights sum to less than the n rows that the fit counted."""
+    if weights is not None and weights.sum() < _ROUNDED_SUM * n:
         yield (
             f"sample_weight sums to {weights.sum():.4g}, less than the number of "
             f"distinct rows, so the sample is taken to have {n:.0f} rows. "
@@ -64,6 +94,7 @@ def shares_as_weights(weights: Array | None, n: float) -> Iterator[str]:
 
 
 def _counts_as_y(rows: Rows, y: Any, totals: Totals) -> Iterator[str]:
+    """Speak up if no total repeats, and ``y`` could be how often each occurred."""
     if y is None or len(totals.values) < len(rows.x) or totals.spans is not None:
         return
     counts = np.asarray(y).ravel()
@@ -78,14 +109,15 @@ def _counts_as_y(rows: Rows, y: Any, totals: Totals) -> Iterator[str]:
 
 
 def _looks_cumulated(x: Array) -> bool:
-    rows = x[:: 1 + len(x) // 2000].astype(float)
-    if len(rows) < 20 or np.count_nonzero(rows) < 0.85 * len(rows) or not np.ptp(rows):
+    """Say whether each row is close to the one before, and not because of sorting."""
+    rows = x[:: 1 + len(x) // _ROWS_READ].astype(float)
+    if len(rows) < _LEAST_ROWS or np.mean(rows == 0) > _MOST_ZEROS or not np.ptp(rows):
         return False
     rows = (rows - rows[0]) / np.ptp(rows)
     changes = np.diff(rows)
-    if changes @ changes > 0.3 * len(rows) * rows.var():
+    if changes @ changes > _RATIO_OF_LEVELS * len(rows) * rows.var():
         return False
     if changes.min() < 0 < changes.max():
         return True
     # Sorted increments rise too, but only levels rise at a steady pace.
-    return bool(abs(np.corrcoef(rows, np.arange(len(rows)))[0, 1]) > 0.99)
+    return bool(abs(np.corrcoef(rows, np.arange(len(rows)))[0, 1]) > _STEADY_RISE)

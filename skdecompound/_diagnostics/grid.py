@@ -1,0 +1,191 @@
+"""Doubts that the grid can hold the jumps: its reach, its spacing and its support.
+
+A non-zero total is never binned to zero, so a jump smaller than one cell is moved out
+to it. The share of such jumps is therefore an error in the jumps' distribution
+function, and the pilot estimate, which needs no grid, tells that share.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from skdecompound._binning.lattice import off_lattice
+from skdecompound._binning.repeats import misrounded_sums
+from skdecompound._binning.sample import BinnedSample
+from skdecompound._binning.table import Table
+from skdecompound._fitting.misfit import ExpectedFrequencies
+from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._typing import Array
+from skdecompound.descent import DescentResult
+
+NEGLIGIBLE = 0.02  # an error of a share, or a relative error, not worth a warning
+_STANDARD_ERRORS = 3.5  # that a share must exceed: a one-sided test at about 0.02%
+_ON_FIRST_CELL = 0.99  # cells; a size this large is the first atom's own
+# The share of the jumps that may lie below half a cell, and so be more than doubled.
+# An automatic grid leaves 8% of exponential jumps there. A given one may leave twice.
+_MOST_DOUBLED = 0.15
+_LEAST_ROWS = 3  # fewer totals may equal a sum of amounts by chance
+_LEAST_PILE = 0.1  # of the rate
+_WIDEN = "Widen support or grid, lower min_jump, or leave them at 'auto'."
+_EXTRA_RATE = 0.01  # spread over the grid, so that every atom can occur
+
+
+def doubts_about_grid(
+    sample: BinnedSample,
+    jumps: Table,
+    result: DescentResult,
+    expected: Callable[[], ExpectedFrequencies],
+) -> list[str]:
+    """List the causes; ``jumps`` are the non-zero totals, less any drift."""
+    return [
+        *_huge_totals(sample, jumps),
+        *(list(_beyond_one_lattice(sample)) or _grid_too_coarse(sample, jumps)),
+        *_repeats_off_the_grid(sample, jumps),
+        *(list(_impossible(sample, result, expected)) or _pile(sample, result.masses)),
+    ]
+
+
+def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[str]:
+    """Speak up if totals were left out, or set aside as outliers."""
+    layout = sample.layout
+    if not sample.n_far:
+        return
+    if not len(layout.far.values):
+        yield (
+            f"{sample.n_far:.0f} total(s) beyond {layout.ceiling:.4g} were left out: "
+            "jumps within the support or grid can't produce such outliers. Check "
+            "them, or use support='auto'."
+        )
+    elif np.abs(layout.far.values).max() > layout.pilot.ceiling:
+        outliers = jumps.where(np.abs(jumps.values) > layout.pilot.ceiling)
+        yield (
+            f"{outliers.n:.0f} total(s), up to {np.abs(outliers.values).max():.4g}, "
+            "are outliers, over a thousand times the rest. Each was taken for one "
+            "jump, and the rest fitted without them. Check them for errors of entry "
+            "or units, and remove codes for missing values."
+        )
+
+
+def _beyond_one_lattice(sample: BinnedSample) -> Iterator[str]:
+    """Speak up where the paper's methods lose what nested lattices would keep.
+
+    That is so if the share of the jumps off either end of the lattice is well above
+    the sampling error. A small sample's error hides any share, so it is also so if many
+    jumps are far below the first cell.
+    """
+    layout, cell, pilot = sample.layout, sample.grid.cell, sample.layout.pilot
+    if layout.request.nested or layout.kind.is_noisy or not layout.request.is_automatic:
+        return
+    sizes, masses = pilot.measure
+
+    def share_below(size: float) -> float:
+        sides = (masses[(s * sizes > 0) & (s * sizes < size)].sum() for s in (-1, 1))
+        return float(max(sides) / pilot.rate)
+
+    # The sampling error of the jumps' distribution function.
+    error = np.sqrt(np.expm1(pilot.rate) / sample.n) / pilot.rate
+    tolerance = NEGLIGIBLE + _STANDARD_ERRORS * error
+    too_small = share_below(_ON_FIRST_CELL * cell)
+    if too_small > tolerance or share_below(cell / 2) > _MOST_DOUBLED:
+        cause = f"about {too_small:.0%} of the jumps are smaller than that"
+    elif masses[np.abs(sizes) > layout.ceiling].sum() > tolerance * pilot.rate:
+        cause = f"{sample.n_far:.0f} totals lie beyond it, each taken for one jump"
+    else:
+        return
+    yield (
+        f"One lattice of spacing {cell:.4g} can't hold jumps of so many scales: "
+        f"{cause}. Use LikelihoodDecompounder, which nests lattices."
+    )
+
+
+def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[str]:
+    """Speak up if totals on a lattice miss the grid's, or many are below its cell."""
+    layout, grid = sample.layout, sample.grid
+    if layout.kind.is_noisy:
+        return
+    if layout.kind.unit:
+        multiples = layout.kind.on_unit(jumps.values) / grid.cell
+        missed = off_lattice(multiples) & (
+            np.abs(multiples) <= layout.ceiling / grid.cell
+        )
+        if missed.any() and not (grid.has_blocks and grid.cell < layout.kind.unit):
+            yield (
+                f"{jumps.weights[missed].sum():.0f} total(s), such as "
+                f"{jumps.values[missed][0]:.6g}, are not multiples of the grid's "
+                f"spacing {grid.cell:.6g}, so its jumps can't produce them; they were "
+                f"rounded. Use grid_spacing={layout.kind.unit:.6g} or 'auto'."
+            )
+        return
+    small = jumps.weights[np.abs(jumps.values) < grid.cell / 2].sum() / jumps.n
+    if small > 2 * _MOST_DOUBLED:
+        yield (
+            f"The spacing {grid.cell:.4g} is too coarse: {small:.0%} of the non-zero "
+            "totals are below half of it, and were rounded up. Lower grid_spacing."
+        )
+
+
+def _repeats_off_the_grid(sample: BinnedSample, jumps: Table) -> Iterator[str]:
+    """Speak up if sums of exact amounts round to other cells than their parts do."""
+    layout, grid = sample.layout, sample.grid
+    if not layout.kind.amounts.n or grid.exact.any():
+        return
+    if layout.kind.unit or layout.request.atoms is not None:
+        return
+    missed = misrounded_sums(jumps, grid.cell)
+    if missed.n > max(_LEAST_ROWS, NEGLIGIBLE * jumps.n):
+        yield (
+            "The jumps seem to have a few exact sizes that are not multiples of the "
+            f"spacing {grid.cell:.6g}, so the grid can't produce their sums, such as "
+            f"{missed.values[missed.weights.argmax()]:.6g}, and the rate may be too "
+            "low. Use LikelihoodDecompounder with its default grid, or pass the sizes "
+            "as grid."
+        )
+
+
+def _impossible(
+    sample: BinnedSample,
+    result: DescentResult,
+    expected: Callable[[], ExpectedFrequencies],
+) -> Iterator[str]:
+    """Speak up if no jumps within the user's bounds could produce some totals."""
+    masses, kind = result.masses, sample.layout.kind
+    request, atoms = sample.layout.request, sample.grid.atoms
+    if not (request.bounds_sizes or request.min_jump):
+        return
+    impossible = np.zeros(len(sample.weights), dtype=bool)
+    if not result.converged or expected().rules_out_a_total():
+        # A little mass everywhere tells what the grid rules out from what the fit does.
+        likelihood = LikelihoodLoss(sample)
+        generous = np.append(
+            masses + _EXTRA_RATE / len(masses), likelihood.first_scalars
+        )
+        impossible = likelihood.impossible(generous)
+    # A density always has a few totals below the sizes that a grid's first atom covers.
+    stray = NEGLIGIBLE * (sample.n - sample.n_zeros) * kind.has_density
+    if sample.weights[impossible].sum() > stray:
+        example = (
+            sample.outcomes.cells[impossible][0] * sample.grid.cell
+            + sample.layout.origin
+        )
+        yield (
+            f"{sample.weights[impossible].sum():.0f} total(s), such as {example:.4g}, "
+            "are impossible or nearly so for jumps in the support, from "
+            f"{atoms[0]:.4g} to {atoms[-1]:.4g}: the grid can't produce them. {_WIDEN}"
+        )
+
+
+def _pile(sample: BinnedSample, masses: Array) -> Iterator[str]:
+    """Speak up if a density's outermost eighth outweighs the rest of its half."""
+    kind, atoms = sample.layout.kind, sample.grid.atoms
+    if not (sample.layout.request.bounds_sizes and kind.has_density) or kind.amounts.n:
+        return
+    for side, end in (-1, atoms[0]), (1, atoms[-1]):
+        inward = np.abs(atoms - end) / (np.ptp(atoms) or 1.0)
+        outer = masses[inward < 1 / 8].sum()
+        inner = masses[(inward >= 1 / 8) & (inward < 1 / 2)]
+        is_piled = len(inner) and outer > max(inner.sum(), _LEAST_PILE * masses.sum())
+        if side * end > 0 and is_piled:
+            yield (
+                f"Mass piles up at {end:.4g}, the end of the support: the totals come "
+                f"from larger jumps than it allows. {_WIDEN}"
+            )
