@@ -77,7 +77,7 @@ def test_a_fee_with_one_loss_beyond_it_is_no_cap(loss):
         (lambda r, n: np.minimum(r.lognormal(0, 1, n), 1.5), 1.5),
         (lambda r, n: np.minimum(r.lognormal(0, 1.5, n), r.choice([2, 4.5, 9], n)), 9),
         (lambda r, n: np.minimum(r.geometric(0.1, n), 25), 25),
-        (lambda r, n: r.choice([4.99, 12.99, 29.99], n), 29.99),
+        (lambda r, n: r.choice([4.99, 12.99, 29.99], n, p=[0.6, 0.39, 0.01]), 29.99),
     ],
     ids=["one limit", "three limits", "integers", "prices"],
 )
@@ -86,6 +86,11 @@ def test_a_cap_has_nothing_beyond_it(draw, cap):
     law = year(totals)
     assert law.levy_measure.atoms.max() == pytest.approx(cap)
     assert law.mean() == pytest.approx(365 * totals.mean(), rel=0.004)
+
+
+def test_a_light_tail_of_integers_is_no_cap():
+    totals, jumps = simulate(lambda r, n: r.geometric(0.75, n), 1, 1825)
+    assert year(totals).levy_measure.atoms.max() > jumps.max()
 
 
 @pytest.mark.parametrize(("refund", "has_tail"), [(0.5, False), (50, True)])

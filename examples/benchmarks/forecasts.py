@@ -1,6 +1,7 @@
 """How often a forecast's quantiles are exceeded, and how large they are.
 
-Samples have 1825 rows at rate 0.5, and the horizon is 365 of them. With --real, also
+Samples have 1825 rows at rate 0.5, and the horizon is 365 of them. Mixtures have a
+rate of 0.3 or 1, and a new law for each of half as many seeds. With --real, also
 backtest on a folder's danish_fire.csv (daily) and air_deaths.csv (weekly).
 """
 
@@ -10,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import options, over_seeds, show
+from mixtures import MIXTURES
 from scipy import stats
 
 from skdecompound import LikelihoodDecompounder
@@ -35,16 +37,32 @@ QUARTERS = {
 
 def quantiles(jumps, seed):
     totals = make_compound_poisson(1825, jumps, rate=0.5, random_state=seed)
-    start = time.perf_counter()
+    start = time.process_time()
     model = LikelihoodDecompounder().fit(totals)
-    middle = time.perf_counter()
+    middle = time.process_time()
     year = forecast(model, totals, horizon=365, random_state=seed)
-    cost = (time.perf_counter() - middle) / (middle - start)
+    cost = (time.process_time() - middle) / (middle - start)
     return *year.ppf(LEVELS), model.increment_distribution(365).ppf(0.995), cost
 
 
 def true_years(jumps, seed):
     return make_compound_poisson(10_000, jumps, rate=182.5, random_state=10**6 + seed)
+
+
+def on_a_mixture(mixture, seed):
+    """Return the per cent of years above the 99.5% quantile, and it over the truth."""
+    rng = np.random.default_rng(seed)
+    draw, rate = mixture(rng), rng.choice([0.3, 1])
+
+    def totals(mean, n):
+        counts = rng.poisson(mean, n)
+        return np.bincount(np.arange(n).repeat(counts), draw(rng, counts.sum()), n)
+
+    law = forecast(
+        LikelihoodDecompounder(), totals(rate, 1825), horizon=365, random_state=seed
+    )
+    level, years = law.ppf(0.995), totals(365 * rate, 10_000)
+    return 100 * np.mean(years > level), level / np.quantile(years, 0.995)
 
 
 def exceeded(totals, length, quarter):
@@ -73,6 +91,16 @@ def main():
         "Per cent of years above each quantile; the 99.5% one over the truth",
         rows,
         columns,
+    )
+    rows = []
+    for mixture in MIXTURES:
+        shares, ratios = over_seeds(on_a_mixture, seeds[::2], mixture).T
+        wild = 100 * np.mean(ratios > 3)
+        rows.append((mixture.__name__, shares.mean(), np.median(ratios), wild))
+    show(
+        "Per cent of years above the 99.5% quantile; it over the truth",
+        rows,
+        ["jumps", "99.5%", "ratio", "% over 3"],
     )
     if folder:
         rows = []

@@ -11,7 +11,6 @@ import numpy as np
 from scipy import stats
 
 from skdecompound._binning.caps import is_cap
-from skdecompound._binning.grid import nearest
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.estimate import Estimate, point_of
 from skdecompound._losses._likelihood import LikelihoodLoss
@@ -74,11 +73,9 @@ def _cut_at_cap(loss: LikelihoodLoss, point: Array, sign: int) -> Array | None:
     if np.any(sign * sample.layout.far.values > 0):
         return None
     counts, kind = _expected_counts(loss, point), sample.layout.kind
-    heaps = nearest(atoms, kind.amounts.values)
-    heaps = np.flatnonzero(sample.grid.exact) if sample.grid.exact.any() else heaps
-    caps = atoms[heaps][is_cap(atoms[heaps], counts[heaps], atoms, counts, _SPILL)]
-    if kind.is_discrete:  # any size may be the last, if nothing is left beyond it
-        caps = np.append(caps, atoms[is_cap(atoms, counts, atoms, counts)])
+    # Discrete sizes are all exact, and a light tail's last few would pass for spill.
+    exact, spill = (True, 0.0) if kind.is_discrete else (sample.grid.exact, _SPILL)
+    caps = atoms[exact & is_cap(atoms, counts, atoms, counts, spill)]
     sizes = (sign * atoms).clip(0)
     for cap in np.unique(sign * caps[sign * caps > 0]):
         cut = point.copy()
