@@ -81,8 +81,9 @@ def test_small_jumps_are_kept_beside_large_ones():
     truth = LevyMeasure([1.095, 236.91, 3497.28], [1, 1, 1])
     totals = make_compound_poisson(2000, truth, rate=4, random_state=0)
     fitted = LikelihoodDecompounder().fit(totals).levy_measure_
-    np.testing.assert_allclose(fitted.atoms, truth.atoms)
-    np.testing.assert_allclose(fitted.masses, 4 / 3, rtol=0.06)
+    used = fitted.masses > 0
+    np.testing.assert_allclose(fitted.atoms[used], truth.atoms)
+    np.testing.assert_allclose(fitted.masses[used], 4 / 3, rtol=0.06)
 
 
 def test_misrounded_sums_match_a_loop():

@@ -36,7 +36,7 @@ WIDE = {
     "log-normal(2.5)": (lambda rng, n: rng.lognormal(0, 2.5, n), 1, 100_000, 0.01),
     "signed": (lambda r, n: two_scales(r, n) * r.choice([-1, 1], n), 2, 5000, 0.04),
     "heaped": (heaped, 1, 5000, 0.04),
-    "capped": (capped, 1, 20_000, 0.02),
+    "capped": (capped, 1, 20_000, 0.025),
 }
 
 

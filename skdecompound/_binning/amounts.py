@@ -1,119 +1,121 @@
 """Find the exact amounts among the jumps: prices, caps and round numbers.
 
-A total that recurs is either such an amount, or a sum of several.
+A total that recurs is either such an amount or a sum of several. Panjer's identity
+tells them apart. With q(x) the count of totals equal to x, and nu(a) the mass of the
+amount a,
+
+    x q(x) = sum_a a nu(a) q(x - a).
+
+This is linear in the masses. Every recurring total is a candidate a and gives one
+equation x, and weighted non-negative least squares solves them together. The masses are
+rough: they start a fit, and say which amounts are worth an atom.
 """
 
 import numpy as np
-from scipy import special
 from scipy.optimize import nnls
 
-from skdecompound._binning.sums import MAX_AMOUNTS, SAME_AMOUNT, Sums, find
+from skdecompound._binning.caps import is_cap
+from skdecompound._binning.pilot import PilotEstimate
+from skdecompound._binning.repeats import FEW, count_at
+from skdecompound._binning.sums import MAX_AMOUNTS, Sums
 from skdecompound._binning.table import Table
 from skdecompound._typing import Array
 
 NO_AMOUNTS = Table(np.empty(0), np.empty(0))
-_NEIGHBOURS = 8
-_MAX_SPIKES = 160
-_FEW = 12
+_MAX_CANDIDATES = 160  # a budget of time: the least squares cost their cube
+_MAX_RECURRING = 3 * MAX_AMOUNTS // 4  # which leaves room for the rare amounts
+_NNLS_SWEEPS = 30  # times the unknowns; scipy's 3 can stop short on sums of sums
+_LEAST_Z = 1.5  # standard errors; lenient, since a fit can still give it no mass
+_TRIED, _TRIED_ON = 4, 48  # least unexplained totals: a budget of time for each amount
 
 
-def spikes(totals: Table, resolution: float, rounding: float) -> Table:
-    """Return the totals that recur too often for a density, the commonest first."""
-    values, weights = totals
-    if weights.max() < 2:
-        return NO_AMOUNTS
-    often = np.flatnonzero(weights >= 2)
-    if len(values) > _FEW or totals.n < 3 * len(values):
-        low = (often - _NEIGHBOURS).clip(0)
-        high = (often + _NEIGHBOURS).clip(0, len(values) - 1)
-        cumulative = np.append(0.0, weights.cumsum())
-        others = cumulative[high + 1] - cumulative[low] - weights[often]
-        step = np.maximum(
-            resolution, max(rounding, SAME_AMOUNT) * np.abs(values[often])
-        )
-        chance = others / np.maximum((values[high] - values[low]) / step, 1.0) + 1e-12
-        level = 1e-3 / len(values)
-        if _sums_recur(totals, resolution):
-            level = max(level, 0.05 * (np.median(chance) < 0.2))
-        else:  # weights and resampling repeat all values alike
-            ordinary = np.sort(weights)[: 1 + int(0.9 * len(weights))]
-            chance = np.maximum(chance, max(ordinary.mean() - 1, 0.02))
-        often, chance = (v[weights[often] > 1.5 * chance] for v in (often, chance))
-        surprise = special.pdtrc(weights[often] - 1, chance) / -np.expm1(-chance)
-        often = often[surprise < level]
-    return totals.where(often[np.argsort(-weights[often], kind="stable")[:_MAX_SPIKES]])
-
-
-def _count(totals: Table, sizes: Array, resolution: float) -> Array:
-    slack = SAME_AMOUNT * np.maximum(np.abs(sizes), np.abs(totals.values).min())
-    position = find(totals.values, sizes, np.minimum(slack, resolution / 2 or np.inf))
-    return totals.weights[position] * (position >= 0)
-
-
-def _sums_recur(totals: Table, resolution: float) -> bool:
-    """Say whether sums of the commonest totals occur more than other values do."""
-    common = totals.values[np.argsort(-totals.weights, kind="stable")[:_FEW]]
-    sums = np.add.outer(common, common).ravel()
-    beside = sums + np.sign(sums) * (37 * resolution or 1e-3 * np.abs(sums))
-    seen, by_chance = (
-        np.mean(_count(totals, s, resolution) > 0) for s in (sums, beside)
-    )
-    return bool(seen > by_chance + 0.15)
-
-
-def amounts_among(
-    totals: Table, repeated: Table, n_zeros: float, resolution: float
+def recurring_amounts(
+    pilot: PilotEstimate, repeated: Table, resolution: float
 ) -> Table:
-    """Return the amounts with rough masses, by solving Panjer's identity.
-
-    That is ``x q(x) = sum of a mass(a) q(x - a)``, which is linear in the masses.
-    """
-    x, counts = repeated
-    if not len(x):
+    """Return those of the repeated totals that are single jumps, with their masses."""
+    sizes, counts = repeated.heaviest(_MAX_CANDIDATES)
+    if not len(sizes):
         return NO_AMOUNTS
-    n_zeros, scale = max(n_zeros, 1.0), np.abs(x).min()
-    before = _count(totals, x[:, None] - x, resolution) + n_zeros * np.eye(len(x))
-    spread = before @ ((x / scale) ** 2 * np.minimum(counts / n_zeros, 0.5) ** 2)
-    errors = np.sqrt((x / scale) ** 2 * counts + spread)
-    design = before * (x / scale) / errors[:, None]
-    masses = nnls(design, x / scale * counts / errors, maxiter=30 * len(x))[0]
-    alone = masses * n_zeros
-    evidence = alone / np.sqrt(counts)
-    kept = np.argsort(-evidence, kind="stable")[: MAX_AMOUNTS - 16]
-    kept = kept[(evidence[kept] > 1.5) | (alone[kept] > counts[kept] / 2)]
-    return Table.of(x[kept], masses[kept])
+    n_zeros, x = max(pilot.n_zeros, 1.0), sizes / np.abs(sizes).min()
+    before = count_at(pilot.totals, sizes[:, None] - sizes, resolution)
+    before += n_zeros * np.eye(len(x))  # q(x - a), (x, a)
+    # The counts on both sides are Poisson. For the right, nu(a) <= q(a) / q(0), and a
+    # larger ratio than a half mostly comes from sums.
+    largest_masses = np.minimum(counts / n_zeros, 0.5)
+    errors = np.sqrt(x**2 * counts + before @ (x * largest_masses) ** 2)
+    masses, _ = nnls(
+        before * x / errors[:, None], x * counts / errors, maxiter=_NNLS_SWEEPS * len(x)
+    )
+    # nu(a) q(0) of the totals at a are single jumps. An amount is kept if these are
+    # significant; or, in a sample too small for that, if they are the majority.
+    single = masses * n_zeros
+    z_scores = single / np.sqrt(counts)
+    kept = np.argsort(-z_scores, kind="stable")[:_MAX_RECURRING]
+    kept = kept[((z_scores > _LEAST_Z) | (single > counts / 2))[kept]]
+    return Table.of(sizes[kept], masses[kept])
 
 
-def completed(
-    totals: Table, amounts: Table, n_zeros: float, resolution: float, longest: float
+def with_rare_amounts(
+    pilot: PilotEstimate, amounts: Table, resolution: float
 ) -> tuple[Table, bool]:
-    """Add amounts too rare to recur alone; say if all totals are then their sums."""
-    found = amounts
+    """Add amounts too rare to recur alone, and say if all totals are then their sums.
+
+    The search is greedy. A small total that is no sum yet holds a new amount, alone or
+    with one known amount. The candidate that explains most other totals is taken, if it
+    explains clearly more than the median candidate does by chance. When only a few
+    totals are left, each may be an amount; that stands only if it completes the list.
+    """
+    totals, found = pilot.totals.values, amounts
     while len(found.values):
-        sums = Sums.of(found.values, longest * found.weights, resolution)
-        left = totals.values[sums.find(totals.values) < 0]
+        sums = Sums.of(found.values, pilot.longest * found.weights, resolution)
+        left = totals[sums.find(totals) < 0]
         if not len(left):
             return found, True
-        left = left[np.argsort(np.abs(left))]
         if len(found.values) >= MAX_AMOUNTS:
             break
-        # The least total left over is a new amount, alone or with a known one.
-        known = np.append(0.0, found.values[np.argsort(-found.weights)[:_FEW]])
-        options = (left[:4] - known[:, None]).ravel()
-        options = options[
-            (options * totals.values[0] > 0) | (options * totals.values[-1] > 0)
-        ]
-        gains = (sums.find(left[:48] - options[:, None]) >= 0).sum(axis=1)
-        by_chance = np.median(gains)
-        if gains.max() >= 2 * by_chance + 2:
-            amounts = found = _with(found, options[gains.argmax()], n_zeros)
-        elif len(left) <= min(_FEW, len(totals.values) / 4):
-            found = _with(found, left[0], n_zeros)
+        left = left[np.argsort(np.abs(left))]
+        known = np.append(0.0, found.heaviest(FEW).values)
+        candidates = (left[:_TRIED] - known[:, None]).ravel()
+        candidates = candidates[np.isin(np.sign(candidates), np.sign(totals[[0, -1]]))]
+        explained = (sums.find(left[:_TRIED_ON] - candidates[:, None]) >= 0).sum(axis=1)
+        if explained.max() >= 2 * (np.median(explained) + 1):
+            amounts = found = _seen_once(found, candidates[explained.argmax()], pilot)
+        elif len(left) <= min(FEW, len(totals) / 2):
+            found = _seen_once(found, left[0], pilot)
         else:
             break
     return amounts, False
 
 
-def _with(amounts: Table, size: float, n_zeros: float) -> Table:
-    mass = min(2 / max(n_zeros, 1.0), amounts.weights.max())
+def _seen_once(amounts: Table, size: float, pilot: PilotEstimate) -> Table:
+    """Add an amount with the mass of one total: nu(a) = q(a) / q(0)."""
+    mass = 1 / max(pilot.n_zeros, 1.0)
     return Table.of(np.append(amounts.values, size), np.append(amounts.weights, mass))
+
+
+def amounts_amid_density(
+    pilot: PilotEstimate, amounts: Table, resolution: float
+) -> Table:
+    """Drop the amounts that a density can stand for, within the cdf's sampling error.
+
+    Such light heaps are mostly ties from rounding, whose sums would be met by chance. A
+    cap stays however light it is, since it ends the tail.
+    """
+    sizes, masses = pilot.measure
+    # The pilot takes a cap plus other jumps for one larger jump. That puts at most
+    # exp(rate) jumps beyond the cap for each one on it; twice that allows for noise.
+    capped = is_cap(
+        amounts.values,
+        pilot.n_rows * amounts.weights,
+        sizes,
+        pilot.n_rows * masses,
+        spill=2 * np.exp(pilot.rate),
+    )
+    kept: Array = (amounts.weights > pilot.rate * pilot.cdf_error / 2) | capped
+    # A dropped heap that is a sum of kept amounts would be taken for several jumps.
+    while kept.any():
+        sums = Sums.of(*amounts.where(kept), resolution)
+        if not (more := (sums.find(amounts.values) >= 0) & ~kept).any():
+            break
+        kept |= more
+    return amounts.where(kept)

@@ -1,11 +1,17 @@
-"""Atoms, and the cells of a working lattice that each one stands for."""
+"""Atoms, and the cells of a working lattice that each one stands for.
+
+A fit has one mass for each atom, but transforms work on a regular lattice. The two are
+joined by the matrix S of shape (n_cells, n_atoms), with ``S[j, i] = 1 / n_i`` if cell j
+is one of atom i's n_i cells. `Grid.spread` applies S, and `Grid.gather` its transpose.
+Arrays over cells are periodic, as in an FFT: cell -1 is their last entry.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from skdecompound._binning.table import Table
+from skdecompound._binning.tolerances import FLOAT64_ERROR
 from skdecompound._typing import Array
 
 TAIL_RESOLUTION = 32  # in the tail, neighbouring atoms differ by one part in this
@@ -15,8 +21,18 @@ TAIL_RESOLUTION = 32  # in the tail, neighbouring atoms differ by one part in th
 class Grid:
     """Atom i spreads its mass evenly over the cells ``first[i]`` to ``last[i]``.
 
-    Cell j lies at ``j * cell``. ``spacing`` is the least distance between atoms.
-    An atom marked ``exact`` is a point, and may lie between cells.
+    Attributes
+    ----------
+    atoms : ndarray of shape (n_atoms,)
+        The sorted sizes at which the measure shows its masses.
+    first, last : ndarray of shape (n_atoms,)
+        Whole numbers; but an exact atom is a point, which may lie between cells.
+    cell : float
+        Cell j lies at ``j * cell``.
+    spacing : float
+        The least distance between atoms, apart from exact ones amid a density.
+    marked : ndarray of shape (n_atoms,) or None
+        Which atoms are exact amounts, if any are.
     """
 
     atoms: Array
@@ -53,6 +69,7 @@ class Grid:
 
     @cached_property
     def extent(self) -> tuple[int, int]:
+        """The lowest and the highest cell in use, counting cell zero."""
         return min(int(self.first.min()), 0), max(int(self.last.max()), 0)
 
     @property
@@ -65,30 +82,32 @@ class Grid:
 
     @cached_property
     def cells(self) -> Array:
+        """The cells of all atoms, one atom after another."""
         shift = np.repeat(self.first - self._starts, self.n_cells)
         return shift + np.arange(len(shift))
 
     def spread(self, masses: Array, size: int) -> Array:
-        """Lay masses on a circle of cells."""
+        """Return ``S @ masses``, as a periodic array of this size."""
         if self.has_blocks:
             masses = np.repeat(masses / self.n_cells, self.n_cells)
         return np.bincount(self.cells % size, masses, size)
 
-    def gather(self, circle: Array) -> Array:
-        """Average a function on the circle over each atom's cells."""
-        values = circle[self.cells]
+    def gather(self, periodic: Array) -> Array:
+        """Return ``S.T @ periodic``: its mean over each atom's cells."""
+        values = periodic[self.cells]
         if self.has_blocks:
             return np.add.reduceat(values, self._starts) / self.n_cells
         return values
 
-    def shifted(self, circles: Array, rows: Array, at: Array, index: Array) -> Array:
-        """Average ``circles[rows, at - x]`` over the cells x of the atoms in ``index``.
+    def shifted(self, periodic: Array, rows: Array, at: Array, index: Array) -> Array:
+        """Average ``periodic[rows, at - x]`` over the cells x of each atom indexed.
 
-        The result has a row for each of ``at`` and a column for each atom.
+        ``periodic`` has one function of the cells in each row. The result has a row for
+        each entry of ``rows`` and ``at``, and a column for each atom.
         """
         first, last = self.first[index], self.last[index]
         low = at.min() - self.extent[1] - 1
-        lines = circles.take(
+        lines = periodic.take(
             np.arange(low, at.max() - self.extent[0] + 1), 1, mode="wrap"
         )
         ends = (rows * lines.shape[1] + at - low)[:, None]
@@ -100,7 +119,10 @@ class Grid:
         return values
 
     def bounds(self, from_zero: bool) -> tuple[Array, Array]:
-        """Return the range of jump sizes that each atom stands for."""
+        """Return the least and the largest size that each atom stands for.
+
+        With ``from_zero``, the atoms on cells 1 and -1 reach to zero.
+        """
         middle = (self.first + self.last) * self.cell / 2
         half = np.maximum(self.n_cells * self.cell, self.spacing) / 2
         low, high = middle - half, middle + half
@@ -118,7 +140,7 @@ def nearest(atoms: Array, sizes: Array) -> Array:
 
 def project(atoms: Array, sizes: Array, masses: Array) -> Array:
     """Move each mass to its nearest atom, sharing it out where two are as near."""
-    nudge = 1e-9 * np.abs(sizes)
+    nudge = FLOAT64_ERROR * np.abs(sizes)
     shares = [
         np.bincount(nearest(atoms, sizes + side * nudge), masses / 2, len(atoms))
         for side in (-1, 1)
@@ -128,42 +150,5 @@ def project(atoms: Array, sizes: Array, masses: Array) -> Array:
 
 def multiples(counts: Array, spacing: float) -> Array:
     """Multiply so that 3 times 0.05 is 0.15, as a user would type it."""
-    inverse = round(1 / spacing) if spacing > 1e-15 else 0
+    inverse = round(1 / spacing) if spacing > np.finfo(float).eps else 0
     return counts / inverse if inverse and 1 / inverse == spacing else counts * spacing
-
-
-def graded_edges(low: int, high: int, regular: float, crowd: Table) -> Array:
-    """Split the multiples from low to high into blocks; return where each starts.
-
-    Blocks are single up to ``regular`` and then grow, but stay narrow where the
-    totals in ``crowd``, counted in multiples, are dense.
-    """
-    if high <= max(regular, low):
-        return np.arange(low, high + 2)
-    turn = max(int(regular), low)
-    n_blocks = int(np.ceil(TAIL_RESOLUTION * np.log((high + 1.0) / turn)))
-    edges = [
-        np.arange(low, turn),
-        np.rint(np.geomspace(turn, high + 1.0, n_blocks + 1)),
-    ]
-    if len(crowd.values):
-        spikes = crowd.values[crowd.weights >= max(3, crowd.n / 256)]
-        edges += [crowd.quantile(np.arange(1, 64) / 64), spikes, spikes + 1]
-    whole = np.unique(np.clip(np.concatenate(edges), low, float(high + 1)))
-    return whole.astype(int) if high < 2**53 else whole
-
-
-def lattice_grid(sides: dict[int, Array], spacing: float, stride: int) -> Grid:
-    """Build atoms on multiples of the spacing, from block edges for each sign."""
-    counts, first, last = [], [], []
-    for sign, edges in sorted(sides.items()):
-        begin, end = edges[:-1], edges[1:] - 1
-        margin = np.where(end > begin, stride // 2, 0)
-        inner, outer = begin * stride - margin, end * stride + margin
-        counts.append(sign * ((begin + end) // 2)[::sign])
-        first.append(sign * (inner if sign > 0 else outer)[::sign])
-        last.append(sign * (outer if sign > 0 else inner)[::sign])
-    atoms = multiples(np.concatenate(counts), spacing)
-    return Grid(
-        atoms, np.concatenate(first), np.concatenate(last), spacing / stride, spacing
-    )

@@ -16,19 +16,29 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
-from skdecompound._binning.amounts import NO_AMOUNTS, amounts_among, completed, spikes
-from skdecompound._binning.caps import is_cap
+from skdecompound._binning.amounts import (
+    NO_AMOUNTS,
+    amounts_amid_density,
+    recurring_amounts,
+    with_rare_amounts,
+)
 from skdecompound._binning.grid import Grid
 from skdecompound._binning.lattice import lattice_unit, off_lattice, recording_unit
 from skdecompound._binning.outcomes import to_cells
 from skdecompound._binning.pilot import PilotEstimate
-from skdecompound._binning.sums import SAME_AMOUNT, Sums
+from skdecompound._binning.repeats import recurring
+from skdecompound._binning.request import Request
 from skdecompound._binning.table import Table, Totals
+from skdecompound._binning.tolerances import ON_LATTICE
 from skdecompound._typing import Array
 
+_WITHIN_ONE_DEVIATION = special.erf(np.sqrt(0.5))  # a normal law's share
+# A heap is judged against 16 neighbours. With under twice as many values, the ends of a
+# lattice pass for heaps; and so few sizes can all have masses of their own anyway.
 _LEAST_VALUES_FOR_HEAPS = 32
-_WITHIN_ONE_DEVIATION = 0.7  # a normal law's share, and a little for small jumps
+_BELOW_LEAST_TOTAL = 0.02  # in cells: it keeps the least total inside the jumps' range
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +71,20 @@ class Kind:
         """The unit that every jump is a multiple of, or zero."""
         return self.unit
 
+    def nests(self, request: Request) -> bool:
+        """Say whether the grid may be as fine as the jumps need, with exact amounts.
+
+        That takes a loss that reads nested lattices, and a spacing that neither the
+        user, nor a lattice, nor the noise has set.
+        """
+        return (
+            request.nested and request.is_automatic and not (self.unit or self.is_noisy)
+        )
+
+    def rough_jumps(self, pilot: PilotEstimate) -> Table:
+        """Return a measure that shows at which sizes the jumps crowd."""
+        return pilot.measure
+
     def variance_in(self, cell: float) -> float:
         """Return the Brownian variance of a step, in squared cells."""
         return (self.noise / cell) ** 2
@@ -88,13 +112,13 @@ class Kind:
         ``least_total`` is the one nearest zero, or zero if they have both signs.
         """
         allowed = ranges = self.size_ranges(grid)
-        if self.unit > 1.5 * grid.cell and not grid.has_blocks:
+        if self.unit > grid.cell * (1 + ON_LATTICE) and not grid.has_blocks:
             # Jumps lie on the totals' lattice, even where the grid is finer.
             on_lattice = ~off_lattice(grid.atoms / self.unit)
             allowed = grid.atoms + np.outer([-0.5, 0.5], self.unit * on_lattice)
         if side := np.sign(least_total):
             # Totals of one sign come from jumps no smaller than the least.
-            edge = abs(least_total) - grid.cell / 50
+            edge = abs(least_total) - _BELOW_LEAST_TOTAL * grid.cell
             if self.is_discrete:
                 edge -= max(self.unit, grid.cell) / 2
             allowed = side * np.maximum(
@@ -112,7 +136,7 @@ class Kind:
         units of ``scale``. The second marks the bins that are one point amid a density.
         """
         widths = n_cells * (cell / scale)
-        widths[np.abs(cells) == 1] *= 1.5  # these reach down to zero
+        widths[np.abs(cells) == 1] *= 3 / 2  # these reach from zero to 3 / 2 cells
         return widths, cells == 0
 
 
@@ -151,6 +175,9 @@ class Noisy(Kind):
     def jump_unit(self) -> float:
         return 0.0
 
+    def rough_jumps(self, pilot: PilotEstimate) -> Table:
+        return pilot.totals  # the pilot's measure rests on zeros, and there are none
+
     def to_cells(self, sizes: Array, cell: float, zero_below: float) -> Array:
         return to_cells(sizes, cell, None)
 
@@ -172,60 +199,22 @@ KINDS = {kind.__name__: kind for kind in (OnLattice, FewAmounts, Continuous, Noi
 
 
 def classify(totals: Totals, pilot: PilotEstimate, noise: float) -> Kind:
+    """Decide the kind of the totals; ``noise`` is the Brownian deviation of a step."""
     if noise:
         whole = totals.table()
         recorded = whole.where(whole.values != 0).magnitudes()
-        return Noisy(unit=lattice_unit(recorded, 0.0), noise=noise)
-    table = pilot.totals
-    unit = lattice_unit(pilot.sizes, totals.slack)
-    if table.weights.max() < 2 or (
-        unit and len(table.values) < _LEAST_VALUES_FOR_HEAPS
-    ):
-        return OnLattice(unit=unit) if unit else Continuous()
-    resolution = unit or (
-        0.0 if totals.rounding else recording_unit(pilot.sizes.values)
-    )
-    repeated = spikes(table, resolution, totals.rounding)
-    if resolution:
-        multiples = np.rint(repeated.values / resolution) * resolution
-        # Only float32's error is mended: 19.99 stays as it was typed.
-        mended = np.abs(multiples / repeated.values - 1)
-        is_off = (mended > 1e-10) & (mended < SAME_AMOUNT)
-        repeated = Table(np.where(is_off, multiples, repeated.values), repeated.weights)
-    amounts = amounts_among(table, repeated, pilot.n_zeros, resolution)
+        return Noisy(unit=lattice_unit(recorded), noise=noise)
+    unit = resolution = lattice_unit(pilot.sizes)
+    if unit and len(pilot.totals.values) < _LEAST_VALUES_FOR_HEAPS:
+        return OnLattice(unit=unit)
+    if not (unit or totals.rounding):
+        resolution = recording_unit(pilot.sizes.values)
+    repeated = recurring(pilot.totals, resolution, totals.rounding)
+    amounts = recurring_amounts(pilot, repeated, resolution)
     if unit:
         return OnLattice(unit=unit, amounts=amounts)
-    amounts, is_all = completed(
-        table, amounts, pilot.n_zeros, resolution, pilot.longest
-    )
-    if is_all:
+    amounts, explain_all = with_rare_amounts(pilot, amounts, resolution)
+    if explain_all:
         return FewAmounts(resolution=resolution, amounts=amounts)
-    return Continuous(
-        resolution=resolution, amounts=_that_matter(amounts, pilot, resolution)
-    )
-
-
-def _that_matter(amounts: Table, pilot: PilotEstimate, resolution: float) -> Table:
-    """Leave to the density a heap that is lost in sampling error, unless it is a cap.
-
-    Such heaps are mostly ties from rounding, whose sums would be met by chance.
-    """
-    sizes, masses = pilot.measure
-    n_rows = pilot.totals.n + pilot.n_zeros
-    # The pilot takes a cap plus any other jump for one larger jump.
-    capped = is_cap(
-        amounts.values,
-        n_rows * amounts.weights,
-        sizes,
-        n_rows * masses,
-        spill=2 * np.exp(pilot.rate),
-    )
-    least = min(pilot.cdf_error / 2, 0.03) * pilot.rate
-    kept = (amounts.weights > least) | capped
-    # A heap on a sum of kept amounts would be taken for several jumps.
-    while kept.any():
-        sums = Sums.of(amounts.values[kept], amounts.weights[kept], resolution)
-        if not (more := (sums.find(amounts.values) >= 0) & ~kept).any():
-            break
-        kept |= more
-    return amounts.where(kept)
+    amounts = amounts_amid_density(pilot, amounts, resolution)
+    return Continuous(resolution=resolution, amounts=amounts)

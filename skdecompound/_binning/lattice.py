@@ -1,95 +1,91 @@
-"""What kind of numbers the totals are: which are zeros, and what unit they share."""
+"""Find the unit that numbers share: an approximate greatest common divisor.
+
+The unit must divide the least number, so the candidates are ``least / d`` for
+d = 1, 2, ... The first one that leaves every number near a whole multiple k is taken,
+and refined by least squares: ``unit = sum(k * size) / sum(k**2)``.
+"""
 
 import numpy as np
 
 from skdecompound._binning.table import Table
+from skdecompound._binning.tolerances import (
+    FLOAT32_ERROR,
+    FLOAT64_ERROR,
+    LEVEL_ERROR,
+    ON_LATTICE,
+)
 from skdecompound._limits import REACH
 from skdecompound._typing import Array
 
-# A value may miss its multiple by this share of the unit, plus float32's rounding.
-ON_LATTICE = 1e-3
-_FLOAT32_ERROR = 2e-7
-_MAX_DIVISOR = 4096
-
-
-def residue_threshold(sizes: Table) -> float:
-    """Return the size up to which a total is a rounding residue, or zero for none.
-
-    Residues lie nine orders below the bulk of the totals, under a gap far wider than
-    any among the next sizes. A few huge totals are no bulk.
-    """
-    values = sizes.values
-    if len(values) < 2 or values[0] > 1e-9 * values[-1]:
-        return 0.0
-    logs, rows_below = np.log(values), sizes.weights.cumsum()
-    gaps = np.diff(logs)
-    for i in np.flatnonzero(gaps > np.log(1e4))[::-1]:
-        above = sizes.where(np.arange(i + 1, len(values)))
-        is_bulk = above.n > rows_below[i] / 5 or values[i] < 1e-9 < 1e-3 * values[i + 1]
-        usual_gap = np.median(gaps[i + 1 : i + 9]) if i + 2 < len(values) else 0.0
-        if (
-            is_bulk
-            and values[i] <= 1e-9 * above.quantile(0.5)
-            and gaps[i] > 12 * usual_gap
-        ):
-            return 100 * float(values[i])
-    return 0.0
+_MAX_DIVISOR = 4096  # so cents are found where the least number is up to 40.96
+_MANY_CANDIDATES = 100  # after so many, one fits by chance, unless it fits exactly
+# A unit is first refined on numbers up to this many times the least. Its error, so
+# multiplied, still cannot change which multiple they are nearest to.
+_FIRST_RANGE = 32
+_GLANCE = 64  # numbers that a candidate must pass before it is tried on all
+# A fit's time grows with its atoms. Totals of more units are treated as continuous.
+_MOST_UNITS_IN_UPPER_QUARTILE = 200
+# Gaps are differences, whose errors are large beside a small unit.
+_GAP_TOLERANCE = 0.02
+_MOST_GAPS, _WIDEST_GAP = 2048, 10_000  # enough to tell; the second is in units
 
 
 def off_lattice(multiples: Array, tolerance: float | Array = ON_LATTICE) -> Array:
-    slack = tolerance + _FLOAT32_ERROR * np.abs(multiples)
+    """Say which numbers are not whole, within a tolerance and float32's rounding."""
+    slack = tolerance + FLOAT32_ERROR * np.abs(multiples)
     return np.abs(multiples - np.rint(multiples)) > slack
 
 
 def common_unit(sizes: Array, reach: int, tolerance: float = ON_LATTICE) -> float:
     """Return the largest unit that divides the sorted positive sizes, or zero.
 
-    Sizes beyond ``reach`` units have no say.
+    Sizes of more than ``reach`` units are ignored.
     """
-    smallest = sizes[0]
+    least = sizes[0]
     divisors = np.arange(1.0, _MAX_DIVISOR + 1)
     while len(divisors):
-        unit = smallest / divisors[0]
+        unit = least / divisors[0]
         # Any sizes nearly share a small enough unit, so it must fit more closely.
         slack = tolerance / divisors[0]
-        for limit in (32 * smallest, reach * unit):
-            near = sizes[: sizes.searchsorted(limit, side="right")] / unit
-            if (missed := off_lattice(near[:64], 32 * slack)).any():
+        for limit in (_FIRST_RANGE * least, reach * unit):
+            multiples = sizes[: sizes.searchsorted(limit, side="right")] / unit
+            if (missed := off_lattice(multiples[:_GLANCE], _FIRST_RANGE * slack)).any():
                 break
-            counts = np.rint(near)
-            correction = (counts @ near) / (counts @ counts)
-            unit, near = unit * correction, near / correction
-            if (missed := off_lattice(near, slack)).any():
+            whole = np.rint(multiples)
+            correction = (whole @ multiples) / (whole @ whole)
+            unit, multiples = unit * correction, multiples / correction
+            if (missed := off_lattice(multiples, slack)).any():
                 break
         else:
-            noise = float(np.abs(near / counts - 1).max())
-            by_chance = divisors[0] > 100 and noise > 1e-10
-            return 0.0 if by_chance else _tidy(float(unit), noise)
-        ratio = sizes[missed.argmax()] / smallest
-        divisors = divisors[1:]
+            error = float(np.abs(multiples / whole - 1).max())
+            by_chance = divisors[0] > _MANY_CANDIDATES and error > FLOAT64_ERROR
+            return 0.0 if by_chance else _as_typed(float(unit), error)
+        # The size that this candidate missed rules out most of the others too.
+        ratio, divisors = sizes[missed.argmax()] / least, divisors[1:]
         divisors = divisors[~off_lattice(ratio * divisors, tolerance / divisors)]
     return 0.0
 
 
-def _tidy(unit: float, noise: float) -> float:
-    """Prefer 0.05 to 0.05000000001 when the data cannot tell them apart."""
+def _as_typed(unit: float, error: float) -> float:
+    """Prefer 0.05 to 0.05000000001, if data of this relative error cannot tell."""
     short = float(f"{unit:.3g}")
-    return short if abs(short / unit - 1) <= 4 * noise + 1e-12 else unit
+    return short if abs(short / unit - 1) <= 4 * error + LEVEL_ERROR else unit
 
 
-def lattice_unit(sizes: Table, slack: float = 0.0) -> float:
-    """Return the totals' unit, or zero if none can carry an atom at each multiple.
-
-    Each size may be off by ``slack``.
-    """
-    if not len(sizes.values):
-        return 0.0
-    tolerance = max(ON_LATTICE, min(2.5 * slack / sizes.values[0], 0.05))
-    unit = common_unit(sizes.values, REACH, tolerance)
-    return unit if unit and sizes.quantile(0.75) <= 200.5 * unit else 0.0
+def lattice_unit(sizes: Table) -> float:
+    """Return the unit of positive totals, or zero if its multiples are too many."""
+    unit = common_unit(sizes.values, REACH) if len(sizes.values) else 0.0
+    if unit and np.rint(sizes.quantile(3 / 4) / unit) <= _MOST_UNITS_IN_UPPER_QUARTILE:
+        return unit
+    return 0.0
 
 
 def recording_unit(sizes: Array) -> float:
-    """Return the unit, such as a cent, that sorted sizes are recorded in, or zero."""
-    gaps = np.sort(np.diff(sizes[:2048], prepend=0.0))
-    return common_unit(gaps, 10_000, tolerance=0.02)
+    """Return the unit, such as a cent, that sorted sizes are recorded in, or zero.
+
+    It is sought among the gaps between sizes, which are far fewer units wide.
+    """
+    gaps = np.sort(np.diff(sizes[:_MOST_GAPS], prepend=0.0))
+    unit = common_unit(gaps, _WIDEST_GAP, _GAP_TOLERANCE)
+    # Numbers stored as float32 are multiples of its last bit, but their sums are not.
+    return unit if unit > FLOAT32_ERROR * np.median(sizes) else 0.0

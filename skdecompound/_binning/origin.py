@@ -1,40 +1,62 @@
-"""Where a step without jumps might land, when there is drift or Brownian noise."""
+"""Propose where a step without jumps lands, when there is a drift or Brownian noise.
+
+Without noise, the steps without jumps share one exact total, the drift. It is a common
+value; and if all jumps have one sign, it is the lowest or the highest. With noise they
+form a normal peak, whose centre is the drift and whose deviation is sigma. It is the
+lowest or the highest peak of a kernel density estimate, or else the tallest. These are
+only proposals: the caller fits each, and keeps the best.
+"""
 
 import numpy as np
 from scipy import ndimage, signal
 
-from skdecompound._binning.lattice import lattice_unit, recording_unit
+from skdecompound._binning.lattice import recording_unit
 from skdecompound._binning.request import Request
 from skdecompound._binning.table import Table, Totals
+from skdecompound._binning.tolerances import FLOAT32_ERROR, FLOAT64_ERROR, LEVEL_ERROR
 
-_ATOM_SHARE = 0.1
+_ATOM_SHARE = 0.1  # of the totals: one value so common rules out a Brownian part
+_RARE = (
+    0.05  # beside the commonest value or the tallest peak; anything rarer is ignored
+)
+_COMMON_VALUES = (
+    4  # a budget of quick fits; each has a quarter of the top count or more
+)
+_EXTREME_SHARE = 1e-3  # of the totals on each side, which do not set their scale
+# Of the totals: the first is those without a jump at a rate of 3, beyond which a fit
+# warns. The others are tried in turn, since ties can make an interval a point.
+_CORE_SHARES = 0.05, 0.5, 0.9
+_BINS_PER_BANDWIDTH, _N_BINS = 8, 8000
+_SILVERMAN, _SILVERMAN_POWER = 1.5, -0.2  # a little above his 1.06, for fewer bumps
+_PEAK_DEVIATIONS = 3  # the least prominence, in standard errors of the density
+_HALF_HEIGHT_WIDTH = np.sqrt(8 * np.log(2))  # of a normal curve, in deviations
+# The tallest peak is fitted until it settles. The window of an outer one would spread
+# to its taller neighbour, so it may only change fourfold: by sqrt(2) in each round.
+_ROUNDS, _OUTER_ROUNDS = 12, 4
+_FAR_DEVIATIONS = 30  # a normal window is still a positive float there
 
 
 def with_exact_drift(totals: Totals) -> Totals:
-    """Undo the rounding of the totals that are a drift alone.
+    """Undo the rounding of the totals that are a drift alone, on unequal spans.
 
     Stored as cents or float32, such totals over their spans no longer share one value.
+    Each row allows the drift an interval, ``(total +- slack) / span``. The drift is the
+    point in most intervals, if these rows far outnumber those that just miss it.
     """
-    values, weights, spans, *_ = totals
-    if spans is None:
+    values, weights, spans = totals.values, totals.weights, totals.spans
+    if spans is None or not values.any():
         return totals
-    unit = (
-        recording_unit(Table.of(np.abs(values[values != 0])).magnitudes().values)
-        if values.any()
-        else 0.0
-    )
-    # The spans may have been stored as float32 too.
-    slack = unit / 2 + 2e-7 * np.abs(values)
+    unit = recording_unit(Table.of(values[values != 0]).magnitudes().values)
+    slack = unit / 2 + FLOAT32_ERROR * np.abs(values)
     ends = np.append(values - slack, values + slack) / np.tile(spans, 2)
     order = np.argsort(ends, kind="stable")
     covered = np.append(weights, -weights)[order].cumsum()
     drift = ends[order[covered.argmax() :][:2]].mean()
-    misses = np.abs(values - drift * spans) / np.maximum(slack, 1e-300)
-    near = misses <= 1 + 1e-6
-    ties = _with_ties_merged(Table.of(values[near] / spans[near], weights[near]))
-    tied = np.isclose(values / spans, ties.values[ties.weights.argmax()], 1e-9, 0)
-    is_exact = np.ptp(spans[tied]) > 0 and ties.weights.max() > ties.n / 2
-    if is_exact or ties.n < max(5, 4 * weights[~near & (misses < 5)].sum()):
+    misses = np.abs(values - drift * spans)
+    near = misses <= slack * (1 + FLOAT32_ERROR)
+    # Under a density, the next four slacks would hold four times as many rows.
+    beside = ~near & (misses < (1 + 4) * slack)
+    if weights[near].sum() <= 4 * max(weights[beside].sum(), 1):
         return totals
     return totals._replace(
         values=np.where(near, drift * spans, values), slack=float(slack[near].max())
@@ -42,101 +64,89 @@ def with_exact_drift(totals: Totals) -> Totals:
 
 
 def candidate_origins(totals: Totals, request: Request) -> list[tuple[float, float]]:
-    """List (origin, noise) pairs for one step, the simplest explanations first."""
+    """List (drift, sigma) pairs for one step, the simplest explanations first."""
     spans = 1.0 if totals.spans is None else totals.spans
-    table = _with_ties_merged(Table.of(totals.values / spans, totals.weights))
-    if request.fit_sigma and not _rules_out_noise(table, request):
-        if not request.fit_drift:
-            return [_peak(table, 0.0, _rough_width(table), moves=False)]
-        return _peaks(table)
+    table = Table.of(totals.values / spans, totals.weights)
+    low, high = table.quantile(np.array([_EXTREME_SHARE, 1 - _EXTREME_SHARE]))
+    table = table.merged(
+        max(FLOAT64_ERROR * (high - low), LEVEL_ERROR * max(-low, high))
+    )
+    if request.fit_sigma and not _rules_out_noise(table, request.min_jump or 0.0):
+        if request.fit_drift:
+            return _peaks(table)
+        return [_normal_peak(table, 0.0, _core(table)[1], moves=False)]
     if not request.fit_drift:
         return [(0.0, 0.0)]
-    values, weights = table
-    if weights.max() < 2 and len(values) > 1:
-        return [(float(values[0]), 0.0), (_peaks(table)[0][0], 0.0)]
-    # From the lowest or highest total, all jumps have one sign.
-    ends = [end for end in (0, len(values) - 1) if weights[end] >= 2]
-    if (
-        not ends
-        and len(values) > 1
-        and lattice_unit(Table.of(values[1:] - values[0], weights[1:]))
-    ):
-        ends = [0, len(values) - 1]
-    ends.sort(key=lambda end: -weights[end])
-    heaviest = [i for i in np.argsort(-weights)[:4] if weights[i] >= weights.max() / 4]
-    origins = values[[*ends, *np.flatnonzero(values == 0), *heaviest]]
+    ends = table.where(np.array([0, -1]))
+    ends = ends.where(ends.weights >= 2).heaviest(2)
+    common = table.where(table.weights >= table.weights.max() / _COMMON_VALUES)
+    origins = [
+        *ends.values,
+        *table.values[table.values == 0],
+        *common.heaviest(_COMMON_VALUES).values,
+    ]
     return [(float(origin), 0.0) for origin in dict.fromkeys(origins)]
 
 
-def _with_ties_merged(table: Table) -> Table:
-    """Merge values that differ by rounding alone, keeping the commonest of each."""
-    low, high = table.quantile(np.array([0.001, 0.999]))
-    tolerance = max(1e-9 * (high - low), 1e-13 * max(abs(low), abs(high)))
-    group = np.append(0, np.diff(table.values) > tolerance).cumsum()
-    order = np.lexsort((table.weights, group))
-    commonest = order[np.append(np.diff(group) > 0, True)]
-    return Table(table.values[commonest], np.bincount(group, table.weights))
-
-
-def _rules_out_noise(table: Table, request: Request) -> bool:
+def _rules_out_noise(table: Table, min_jump: float) -> bool:
     """Say whether one exact value is too common for any Brownian part."""
-    if len(table.values) == 1:
-        return True
-    heaviest = table.weights.argmax()
-    if table.weights[heaviest] < max(2, _ATOM_SHARE * table.n):
+    (value,), (count,) = table.heaviest(1)
+    if len(table.values) > 1 and count < max(2, _ATOM_SHARE * table.n):
         return False
-    # Totals rounded to ticks smaller than min_jump leave the ticks to sigma.
-    distances = np.abs(table.values - table.values[heaviest])
-    ticks = (distances > 0) & (distances < (request.min_jump or 0) * (1 - 1e-9))
-    return not np.any(table.weights[ticks] >= max(2, table.weights[heaviest] / 20))
+    # Prices move in ticks. If a tick is too small to be a jump, it is rounded noise.
+    distances = np.abs(table.values - value)
+    ticks = (distances > 0) & (distances < min_jump * (1 - FLOAT32_ERROR))
+    return not np.any(table.weights[ticks] >= max(2, _RARE * count))
 
 
-def _rough_width(table: Table) -> float:
-    for share in (0.2, 0.5, 0.9):
+def _core(table: Table) -> tuple[float, float]:
+    """Guess the centre and deviation of the tallest peak, from the highest density.
+
+    The peak is taken to be normal, and to hold half of the rows.
+    """
+    for share in _CORE_SHARES:
         low, high = table.shortest_interval(share)
         if high > low:
-            return (high - low) / (2.5 * share) / 2
-    return float(np.ptp(table.values))
+            return (low + high) / 2, (high - low) / (2 * share * np.sqrt(2 * np.pi))
+    return low, float(np.ptp(table.values))
 
 
 def _peaks(table: Table) -> list[tuple[float, float]]:
-    """Locate the outer and the tallest peaks of the totals' density, then its bulk."""
-    width = _rough_width(table)
-    densest = float(np.mean(table.shortest_interval(0.1)))
-    bulk = _peak(table, densest, width)
-    # Eight bins to a bandwidth of about Silverman's, at the finer of two scales.
-    bin_width = 1.5 * min(width, bulk[1]) * table.n**-0.2 / 8
-    reach = 4000 * bin_width
-    counts, edges = np.histogram(
-        table.values, 8000, (densest - reach, densest + reach), weights=table.weights
-    )
-    density = ndimage.gaussian_filter1d(counts, 8.0)
-    noise = np.sqrt(density / (16 * np.sqrt(np.pi)))
-    least = np.maximum(3 * noise, 0.05 * density.max())
+    """Return the centre and deviation of the outer peaks, and of the tallest."""
+    centre, width = _core(table)
+    bin_width = _SILVERMAN * width * table.n**_SILVERMAN_POWER / _BINS_PER_BANDWIDTH
+    edges = centre + bin_width * (np.arange(_N_BINS + 1) - _N_BINS / 2)
+    counts, _ = np.histogram(table.values, edges, weights=table.weights)
+    density = ndimage.gaussian_filter1d(counts, _BINS_PER_BANDWIDTH)
+    errors = np.sqrt(density / (2 * np.sqrt(np.pi) * _BINS_PER_BANDWIDTH))
+    least = np.maximum(_PEAK_DEVIATIONS * errors, _RARE * density.max())
     found, shapes = signal.find_peaks(density, prominence=least, width=0)
-    widths = shapes["widths"] * bin_width / 2.355
-    order = [0, len(found) - 1, *np.argsort(-density[found])[:2]] if len(found) else []
-    peaks: list[tuple[float, float]] = []
-    for i in dict.fromkeys(order):
-        peaks.append(_peak(table, edges[found[i]] + bin_width / 2, widths[i], rounds=3))
-    is_new = all(
-        abs(np.log(bulk[1] / w)) > 0.3 or abs(bulk[0] - c) > w for c, w in peaks
-    )
-    return [*peaks, bulk] if is_new else peaks
+    if not len(found):
+        return [_normal_peak(table, centre, width)]
+    centres = edges[found] + bin_width / 2
+    widths = shapes["widths"] * bin_width / _HALF_HEIGHT_WIDTH
+    rounds = {0: _OUTER_ROUNDS, len(found) - 1: _OUTER_ROUNDS}
+    rounds[int(density[found].argmax())] = _ROUNDS
+    return [_normal_peak(table, centres[i], widths[i], n) for i, n in rounds.items()]
 
 
-def _peak(
-    table: Table, centre: float, width: float, moves: bool = True, rounds: int = 12
+def _normal_peak(
+    table: Table, centre: float, width: float, rounds: int = _ROUNDS, moves: bool = True
 ) -> tuple[float, float]:
-    """Fit a normal curve to one peak, by its moments under a normal window."""
-    smallest = np.diff(table.values).min() / 2 if len(table.values) > 1 else width
+    """Fit a normal curve to one peak, by its moments under a normal window.
+
+    A window with the peak's own centre and width leaves its mean and halves its
+    variance. The iteration seeks that fixed point.
+    """
+    least_width = np.diff(table.values).min() / 2
     for _ in range(rounds):
-        width = max(width, smallest)
-        offsets = np.clip((table.values - centre) / width, -30, 30)
+        width = max(width, least_width)
+        offsets = np.clip(
+            (table.values - centre) / width, -_FAR_DEVIATIONS, _FAR_DEVIATIONS
+        )
         window = table.weights * np.exp(-(offsets**2) / 2)
         shift = np.average(offsets, weights=window) if moves else 0.0
         variance = np.average((offsets - shift) ** 2, weights=window)
         centre += shift * width
-        # A window as wide as a normal peak halves its variance.
         width *= np.sqrt(np.clip(2 * variance, 0.5, 2))
-    return float(centre), float(max(width, smallest))
+    return float(centre), float(max(width, least_width))

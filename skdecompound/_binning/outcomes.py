@@ -1,4 +1,13 @@
-"""Place totals where the law is read: in a bin of some level, or on an exact sum."""
+"""Turn totals into outcomes: the events whose probabilities make up the likelihood.
+
+An outcome is a class of time spans, a place, and one of three readings:
+
+WHOLE_BIN    the total lies in the bin around the place;
+REST_OF_BIN  it lies in that bin, but is no exact sum of amounts;
+EXACT_SUM    it is the exact sum at that very place.
+
+A row of many jumps has too many sums to list, so only the first reading is used for it.
+"""
 
 from typing import NamedTuple
 
@@ -7,19 +16,32 @@ import pandas as pd
 
 from skdecompound._binning.ladder import snap
 from skdecompound._binning.sums import Sums
+from skdecompound._binning.table import MAX_WHOLE
 from skdecompound._typing import Array
 
-# Any total in the bin; one that is no exact sum; the exact sum at this very size.
 WHOLE_BIN, REST_OF_BIN, EXACT_SUM = range(3)
+_DECIMALS = 4  # of a cell: rounding errors must not decide a total halfway between two
 
 
 class Outcomes(NamedTuple):
-    """Distinct outcomes: a size in cells, a class of spans, and how each is read."""
+    """Distinct outcomes.
+
+    Attributes
+    ----------
+    cells : ndarray of shape (n_outcomes,)
+        The centre of the bin or the exact sum, in cells of the finest lattice.
+    classes : ndarray of shape (n_outcomes,)
+        The class of the rows' time spans.
+    readings : ndarray of shape (n_outcomes,)
+        WHOLE_BIN, REST_OF_BIN or EXACT_SUM.
+    level_cells : ndarray of shape (n_classes,)
+        The cells of each nested lattice, on each side of zero.
+    """
 
     cells: Array
     classes: Array
     readings: Array
-    level_cells: Array  # one for each class
+    level_cells: Array
 
     def where(self, keep: Array) -> "Outcomes":
         return Outcomes(
@@ -29,9 +51,8 @@ class Outcomes(NamedTuple):
 
 def to_cells(sizes: Array, cell: float, zero_below: float | None) -> Array:
     """Round to cells, as floats. Given a threshold, only zeros reach cell zero."""
-    # The inner rounding keeps noise from deciding totals halfway between two cells.
     cells = sizes / cell
-    np.rint(np.round(cells, 4, out=cells), out=cells)
+    np.rint(np.round(cells, _DECIMALS, out=cells), out=cells)
     if zero_below is not None:
         small = np.flatnonzero((cells == 0) & (sizes != 0))
         cells[small] = np.sign(sizes[small]) * (np.abs(sizes[small]) > zero_below)
@@ -39,12 +60,15 @@ def to_cells(sizes: Array, cell: float, zero_below: float | None) -> Array:
 
 
 def _factorised(values: Array, are_whole: bool) -> tuple[Array, Array]:
-    """Return each value's position among the sorted distinct ones, and those."""
+    """Return each value's position among the sorted distinct ones, and those.
+
+    Whole numbers in a narrow range are counted, twice as fast as they are hashed.
+    """
     if not (
         are_whole
         and len(values)
         and (low := values.min()) + len(values) > values.max()
-        and abs(low) < 2**52
+        and abs(low) < MAX_WHOLE / 2
     ):
         return pd.factorize(values + 0, sort=True)
     offsets = values.astype(np.intp)
@@ -64,12 +88,13 @@ def locate(
 ) -> tuple[Outcomes, Array]:
     """Return the distinct outcomes, sorted, and which one each row had.
 
+    ``sizes`` (n,) are the totals, and ``cells`` (n,) the same rounded by `to_cells`.
     Rows marked in ``resolves_sums`` tell the exact sums from the totals around them.
     """
     varies = level_cells.min() < level_cells.max()
     centres = snap(cells, level_cells[classes] if varies else int(level_cells[0]))
     readings: Array | int = WHOLE_BIN
-    if any_tells := bool(resolves_sums.any()):
+    if any_resolves := bool(resolves_sums.any()):
         unrounded = sizes / cell
         position = np.where(cells == 0, sums.find(np.zeros(1)), sums.find(unrounded))
         # Beside a huge amount, every small total would pass for a sum of zero.
@@ -80,10 +105,11 @@ def locate(
         )
         centres = np.where(is_sum, sums.values[position], centres)
         readings = resolves_sums.astype(int) + is_sum
-    codes, values = _factorised(centres, are_whole=not any_tells)
-    if len(level_cells) == 1 and not any_tells:
+    codes, values = _factorised(centres, are_whole=not any_resolves)
+    if len(level_cells) == 1 and not any_resolves:
         nothing = np.zeros(len(values), dtype=int)
         return Outcomes(values, nothing, nothing, level_cells), codes
+    # One whole number stands for the class, the place and the reading together.
     position, keys = _factorised((classes * len(values) + codes) * 3 + readings, True)
     kept_classes, codes = np.divmod(keys // 3, len(values))
     return Outcomes(values[codes], kept_classes, keys % 3, level_cells), position

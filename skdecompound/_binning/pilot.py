@@ -1,35 +1,77 @@
-"""A first look at the jumps, from which the grid is laid and a fit can start."""
+"""A rough estimate of the jumps in closed form, to lay the grid and to start a fit.
+
+It takes each total for the largest jump in it. A row of span t has no jump larger than
+x with the chance ``exp(-t * nu(|size| > x))``. So the share F(x) of rows with ``|total|
+<= x`` gives the measure's tail, as the solution of
+
+    F(x) = mean over rows of exp(-t * nu(|size| > x)).
+
+At x = 0 this is the usual estimate of the rate from the share of zeros. Three sorts of
+totals are left out of it: rounding residues, which are zeros; outliers; and rows so
+long that their totals say nothing of a single jump.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from skdecompound._binning.lattice import residue_threshold
 from skdecompound._binning.sums import MAX_EXACT_JUMPS
 from skdecompound._binning.table import Table, Totals
+from skdecompound._binning.tolerances import FLOAT64_ERROR, LEVEL_ERROR
 from skdecompound._typing import Array
 
-_OUTLIER_GAP = 1000
-_MAX_OUTLIERS = 32
-_LEAST_ROWS = 20
+_TINY = 1e-300  # keeps a mass or a rate from being zero
+# Gaps are ratios of neighbouring sizes. Only a law over dozens of orders leaves such.
+_OUTLIER_GAP, _RESIDUE_GAP = 1e3, 1e4
+_INTO_GAP = 100  # times its lower end: where a threshold is put, for new totals' sake
+# Under a pole at zero, gaps in the log size are about exponential. One in 2**12 is then
+# twelve times their median, which is taken over the next eight.
+_UNUSUAL_GAP, _NEXT_GAPS = 12, 8
+_MAX_OUTLIERS = 32  # distinct ones; more are a second scale of jumps
+_MINORITY = 0.2  # of the rows: any fewer are not the bulk of the totals
+_LEAST_SHORT_ROWS = 20  # with a jump, if the pilot is to rest on these alone
+# A long row holds a huge jump if it misses its mean by more than chance allows, in
+# deviations, plus a share of that mean by which the rows' own rates may differ.
+_CHANCE_DEVIATIONS, _RATES_DIFFER_BY = 6, 0.5
+_HIGHEST_RATE = 4.0  # beyond it zeros are rare, and their share no guide to the error
+_SPAN_GROUP = 0.25  # in the log of the span
+# The tabulated rates, as jumps in the longest and the shortest row, and their number.
+_FEWEST_JUMPS, _MOST_JUMPS, _N_RATES = 1e-3, 50, 400
 
 
 @dataclass(frozen=True, eq=False)
 class PilotEstimate:
-    """The non-zero totals that are neither outliers nor sums of very many jumps."""
+    """The ordinary rows of a sample, and the rough measure that they give.
+
+    Attributes
+    ----------
+    totals : Table
+        The non-zero totals less their drift, without outliers and long rows.
+    n_zeros : float
+        The number of zeros beside them.
+    spans : Table
+        The spans of all these rows, in a few groups.
+    zero_below, ceiling : float
+        A total up to the first size is a zero; a jump beyond the second, an outlier.
+    long_span : float
+        A row of a longer span is a sum of very many jumps.
+    """
 
     totals: Table
     n_zeros: float
-    spans: Table  # of these rows and the zeros, in a few groups
+    spans: Table
     zero_below: float
-    ceiling: float  # above which a jump is an outlier
-    mean: float  # of a step's total
-    scatter: float  # its standard deviation
-    long_span: float  # beyond which a row is a sum of very many jumps
+    ceiling: float
+    long_span: float
+
+    @property
+    def n_rows(self) -> float:
+        return self.totals.n + self.n_zeros
 
     @cached_property
     def sizes(self) -> Table:
+        """The absolute values of the totals."""
         return self.totals.magnitudes()
 
     @cached_property
@@ -42,13 +84,13 @@ class PilotEstimate:
 
     @cached_property
     def measure(self) -> Table:
-        """Return masses per step as if each total were its largest jump."""
+        """The masses per step, at the totals. No zeros count as half of one."""
         values, weights = self.totals
         order = np.argsort(np.abs(values), kind="stable")
         below = np.append(0.0, weights[order].cumsum()) + max(self.n_zeros, 0.5)
         masses = np.empty(len(values))
         masses[order] = -np.diff(_rate(below / below[-1], self.spans))
-        return Table(values, masses.clip(1e-300))
+        return Table(values, masses.clip(_TINY))
 
     @property
     def rate(self) -> float:
@@ -56,84 +98,108 @@ class PilotEstimate:
 
     @property
     def cdf_error(self) -> float:
-        """The sampling error of the jumps' distribution function."""
-        rate = min(self.rate, 4.0)
-        return float(np.sqrt(np.expm1(rate) / (self.totals.n + self.n_zeros)) / rate)
+        """The sampling error of the jumps' cdf, taken as the relative one of the rate.
+
+        By the delta method, ``-log(share of zeros)`` has variance ``expm1(rate) / n``.
+        """
+        rate = min(self.rate, _HIGHEST_RATE)
+        return float(np.sqrt(np.expm1(rate) / self.n_rows) / rate)
 
     def largest_jumps(self, sizes: Array, spans: Array | None) -> Array:
-        """Return the totals, with a long row's cut down to what stands out in it."""
+        """Guess the largest jump in each row, from its total less the drift.
+
+        That is the total itself. In a long row it is the excess over the row's mean if
+        that stands out, and otherwise zero.
+        """
         if spans is None or spans.max() <= self.long_span:
             return sizes
-        excess = sizes - self.mean * spans
-        stands_out = np.abs(excess) > 6 * self.scatter * np.sqrt(spans) + 0.5 * np.abs(
-            self.mean * spans
-        )
-        stands_out &= np.abs(excess) < np.abs(sizes)
+        values, weights = self.totals
+        time = self.n_rows * np.average(self.spans.values, weights=self.spans.weights)
+        scale = self.sizes.values[-1]  # keeps the squares from overflowing
+        means = spans * (values @ weights) / time
+        deviations = scale * np.sqrt(spans * ((values / scale) ** 2 @ weights) / time)
+        excess = sizes - means
+        usual = _CHANCE_DEVIATIONS * deviations + _RATES_DIFFER_BY * np.abs(means)
+        stands_out = (np.abs(excess) > usual) & (np.abs(excess) < np.abs(sizes))
         return np.where(spans > self.long_span, excess * stands_out, sizes)
 
 
 def pilot_estimate(totals: Totals, origin: float, fallback: float) -> PilotEstimate:
-    """Look at the totals; ``fallback`` is the size assumed if all are zero."""
-    whole = totals.table(origin)
-    least = max(1e-12 * abs(origin), 1.5 * totals.slack)
-    sizes = whole.where(np.abs(whole.values) > least).magnitudes()
-    zero_below = max(residue_threshold(sizes), least)
-    sizes = sizes.where(sizes.values > zero_below)
-    spans, long_span, table = Table(np.ones(1), np.ones(1)), np.inf, whole
+    """Look at the totals less a drift ``origin``; if all are zero, assume one jump.
+
+    ``fallback`` is that jump's size.
+    """
+    table = totals.table(origin)
+    # The margin covers the error of a fitted drift as well.
+    least = max(LEVEL_ERROR * abs(origin), 1.5 * totals.slack)
+    zero_below = max(_residue_threshold(_sizes_beyond(table, least)), least)
+    spans, long_span = Table(np.ones(1), np.ones(1)), np.inf
     if totals.spans is not None:
         values = totals.without_drift(origin)
         jumped = np.abs(values) > zero_below
         spans = _grouped(totals.spans, totals.weights)
         zeros = max(float(totals.weights @ ~jumped), 0.5) / totals.n
-        limit = MAX_EXACT_JUMPS / max(float(_rate(np.array(zeros), spans)), 1e-300)
+        limit = MAX_EXACT_JUMPS / max(float(_rate(np.array(zeros), spans)), _TINY)
         short = totals.spans <= limit
-        if not short.all() and totals.weights @ (short & jumped) >= _LEAST_ROWS:
+        if not short.all() and totals.weights @ (short & jumped) >= _LEAST_SHORT_ROWS:
             long_span, table = limit, Table.of(values[short], totals.weights[short])
             spans = _grouped(totals.spans[short], totals.weights[short])
-            sizes = table.where(np.abs(table.values) > zero_below).magnitudes()
-    ceiling = _ceiling(sizes)
+    ceiling = _outlier_threshold(_sizes_beyond(table, zero_below))
     jumped = np.abs(table.values) > zero_below
-    kept = table.where(jumped & (np.abs(table.values) <= ceiling)).without_float_noise()
-    n_zeros = float(table.weights @ ~jumped)
+    kept = table.where(jumped & (np.abs(table.values) <= ceiling)).merged()
     if not len(kept.values):
         kept = Table(np.array([fallback]), np.ones(1))
-    magnitudes = np.abs(kept.values)
-    largest = magnitudes.max()
-    time = (kept.n + n_zeros) * float(np.average(spans.values, weights=spans.weights))
-    return PilotEstimate(
-        totals=kept,
-        n_zeros=n_zeros,
-        spans=spans,
-        zero_below=max(
-            zero_below, min(1e-9 * np.median(magnitudes), magnitudes.min() / 2)
-        ),
-        ceiling=ceiling,
-        mean=float(kept.values @ kept.weights / time),
-        scatter=largest
-        * float(np.sqrt((kept.values / largest) ** 2 @ kept.weights / time)),
-        long_span=long_span,
-    )
+    # Totals that are scored later may have residues, even if these have none.
+    sizes = np.abs(kept.values)
+    zero_below = max(zero_below, min(FLOAT64_ERROR * np.median(sizes), sizes.min() / 2))
+    n_zeros = float(table.weights @ ~jumped)
+    return PilotEstimate(kept, n_zeros, spans, zero_below, ceiling, long_span)
 
 
-def _ceiling(sizes: Table) -> float:
-    """Find a wide gap with only a few totals above it."""
-    values = sizes.values[-_MAX_OUTLIERS - 1 :]
-    rows_above = sizes.weights[::-1].cumsum()[::-1][-len(values) + 1 :][
-        : len(values) - 1
-    ]
-    gaps = (values[1:] / _OUTLIER_GAP > values[:-1]) & (rows_above < sizes.n / 5)
-    return 100 * float(values[gaps.argmax()]) if gaps.any() else np.inf
+def _sizes_beyond(table: Table, least: float) -> Table:
+    return table.where(np.abs(table.values) > least).magnitudes()
+
+
+def _residue_threshold(sizes: Table) -> float:
+    """Return the size up to which a total is a rounding residue, or zero for none.
+
+    Residues lie under an unusual gap, within float64's error of the median above it.
+    Ordinary totals under a few huge outliers look just the same. So what lies above
+    must be no small minority, unless what lies below is tiny in any usual unit.
+    """
+    values = sizes.values
+    gaps = np.diff(np.log(values))
+    for i in np.flatnonzero(gaps > np.log(_RESIDUE_GAP))[::-1]:
+        following = gaps[i + 1 :][:_NEXT_GAPS]
+        if len(following) and gaps[i] <= _UNUSUAL_GAP * np.median(following):
+            continue
+        above = sizes.where(np.arange(i + 1, len(values)))
+        is_tiny = values[i] < FLOAT64_ERROR < values[i + 1] / _OUTLIER_GAP
+        is_bulk = is_tiny or above.n > _MINORITY * (sizes.n - above.n)
+        if is_bulk and values[i] <= FLOAT64_ERROR * above.quantile(0.5):
+            return _INTO_GAP * float(values[i])
+    return 0.0
+
+
+def _outlier_threshold(sizes: Table) -> float:
+    """Return a size in the lowest wide gap that has only a few totals above it."""
+    values, weights = (column[-_MAX_OUTLIERS - 1 :] for column in sizes)
+    rows_above = weights.sum() - weights.cumsum()[:-1]
+    is_gap = values[1:] / _OUTLIER_GAP > values[:-1]
+    is_gap &= rows_above < _MINORITY * sizes.n
+    return _INTO_GAP * float(values[is_gap.argmax()]) if is_gap.any() else np.inf
 
 
 def _grouped(spans: Array, weights: Array) -> Table:
-    groups = np.rint(4 * np.log(spans / spans.min())).astype(int)
+    groups = np.rint(np.log(spans / spans.min()) / _SPAN_GROUP).astype(int)
     return Table.pooled(groups, spans, weights)
 
 
-def _rate(quiet_shares: Array, spans: Table) -> Array:
-    """Return the rates at which such shares of the rows would have no jump."""
+def _rate(shares: Array, spans: Table) -> Array:
+    """Solve ``share = mean of exp(-rate * span)`` for each share, by interpolation."""
     if len(spans.values) == 1:
-        return -np.log(quiet_shares) / spans.values[0]
-    rates = np.geomspace(1e-3 / spans.values[-1], 50 / spans.values[0], 400)
+        return -np.log(shares) / spans.values[0]
+    shortest, longest = spans.values[[0, -1]]
+    rates = np.geomspace(_FEWEST_JUMPS / longest, _MOST_JUMPS / shortest, _N_RATES)
     logs = -np.log(np.exp(-np.outer(rates, spans.values)) @ spans.weights / spans.n)
-    return np.interp(-np.log(quiet_shares), np.append(0, logs), np.append(0, rates))
+    return np.interp(-np.log(shares), np.append(0, logs), np.append(0, rates))

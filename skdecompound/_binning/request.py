@@ -6,6 +6,8 @@ from skdecompound._typing import Array
 
 
 class EmptyGridError(ValueError):
+    """The settings leave no size for a jump; the argument says why."""
+
     def __str__(self) -> str:
         return (
             f"The grid has no atoms: {self.args[0]}. Widen the support, or lower "
@@ -29,6 +31,11 @@ class Request:
     @property
     def is_automatic(self) -> bool:
         return self.spacing is None and self.atoms is None
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the settings alone give every atom, whatever the totals are."""
+        return self.atoms is not None or bool(self.spacing and self.support)
 
     @property
     def bounds_sizes(self) -> bool:

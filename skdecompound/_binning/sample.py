@@ -1,23 +1,47 @@
-"""The sample as a histogram on the working lattices. All later work sees only this."""
+"""The sample as a histogram on the working lattices. All later work sees only this.
+
+With c_i rows at outcome i, the log-likelihood is ``sum_i c_i * log P(outcome i)``. Rows
+of like time spans share a class, and so one law of totals. The n_far of n rows beyond
+the ceiling are left out: each holds one huge jump, and by Poisson thinning the other
+rows are a sample of the law without such jumps. Their rate is ``-log(1 - n_far / n)``.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
+from skdecompound._binning.atoms import MIN_JUMP_SIGMAS
 from skdecompound._binning.grid import Grid, project
 from skdecompound._binning.layout import Layout
 from skdecompound._binning.outcomes import Outcomes, locate
 from skdecompound._binning.table import Table, Totals
 from skdecompound._typing import Array
 
-_MAX_EXACT_SPANS = 16
-_MAX_CLASSES = 160
+_MAX_CLASSES = 160  # a budget of time: each class of spans costs its own transforms
+# The width of a class: in deviations of the number of jumps, and in the log of the
+# Brownian variance. What is left of either error is of second order.
+_CLASS_DEVIATIONS, _CLASS_LOG_VARIANCE = 0.25, 0.15
+_LEAST_SPREAD_SHARE = 0.02  # of the rate, left to a density beside exact amounts
+_PADDING_JUMPS = 0.01  # in the whole sample, shared by all atoms so that none is empty
 
 
 @dataclass(frozen=True, eq=False)
 class BinnedSample:
-    """``weights[i]`` rows had outcome i, over a span of ``spans[classes[i]]``."""
+    """The counts of the outcomes.
+
+    Attributes
+    ----------
+    weights : ndarray of shape (n_outcomes,)
+        How many rows had each outcome.
+    spans : ndarray of shape (n_classes,)
+        The mean span of each class, in steps.
+    far_masses : ndarray of shape (n_far_atoms,)
+        The masses per step at ``layout.far``.
+    n_far : float
+        The number of rows beyond the ceiling.
+    """
 
     layout: Layout
     outcomes: Outcomes
@@ -73,40 +97,37 @@ class BinnedSample:
 
     @property
     def pilot_rate(self) -> float:
-        """Jumps in a step, judged by the rows without any."""
+        """Jumps in a step, judged by the rows without any; at least half a row."""
         return float(-np.log(max(self.quiet_share, 0.5 / self.n)))
 
     def histogram(self, size: int) -> Array:
-        """Return the share of the rows in each cell of a circle."""
+        """Return the share of the rows in each cell of a periodic array."""
         return np.bincount(self.cells % size, self.weights / self.n, size)
 
     def empirical_masses(self) -> Array:
         """Return the paper's sample measure: each total taken for one jump."""
         sizes = self.outcomes.cells * self.grid.cell
-        jumps = np.abs(sizes) > 2.5 * self.layout.kind.noise
+        jumps = np.abs(sizes) > MIN_JUMP_SIGMAS * self.layout.kind.noise
         return project(self.grid.atoms, sizes[jumps], self.weights[jumps] / self.n)
 
     @cached_property
     def pilot_masses(self) -> Array:
         """A first guess at the masses, with a little on every atom."""
         grid, kind, pilot = self.grid, self.layout.kind, self.layout.pilot
-        masses, spread = np.zeros(len(grid)), ~grid.exact
+        padding = _PADDING_JUMPS / self.n / len(grid)
         if kind.is_noisy:
-            masses = self.empirical_masses()
-        else:
-            masses[grid.exact] = self.layout.amount_masses
-        if spread.any() and not kind.is_noisy:
-            measure = pilot.measure
-            if grid.exact.any():
-                alone = self.layout.sums.find(measure.values / grid.cell) < 0
-                measure = measure.where(alone)
-            shape = project(grid.atoms[spread], *measure)
-            rest = max(pilot.rate - masses.sum(), 0.02 * pilot.rate)
-            masses[spread] = shape * rest / (shape.sum() or 1.0)
-        return masses + 0.01 / self.n / len(grid)
+            return self.empirical_masses() + padding
+        masses, spread = np.zeros(len(grid)), ~grid.exact
+        masses[grid.exact] = self.layout.amount_masses
+        if spread.any():
+            shape = project(grid.atoms[spread], *pilot.measure)
+            rest = max(pilot.rate - masses.sum(), _LEAST_SPREAD_SHARE * pilot.rate)
+            masses[spread] = shape * rest / shape.sum()
+        return masses + padding
 
 
 def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
+    """Count the rows at each outcome of a layout, which may be another sample's."""
     kind, pilot, grid = layout.kind, layout.pilot, layout.grid
     sizes = totals.without_drift(layout.origin)
     jumps = pilot.largest_jumps(sizes, totals.spans)
@@ -118,7 +139,6 @@ def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
         )
     far_masses, far_weights = np.zeros(len(layout.far.values)), totals.weights[~near]
     if (n_far := float(far_weights.sum())) and len(far_masses):
-        # Such a total is one huge jump; the other rows are a sample without any.
         far_rate = -np.log1p(-n_far / totals.n)
         far_masses = project(
             layout.far.values, jumps[~near], far_weights * far_rate / n_far
@@ -145,20 +165,16 @@ def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
 def _exposure_classes(
     spans: Array, weights: Array, layout: Layout
 ) -> tuple[Array, Array]:
-    """Group like spans, each group at its mean so that first-order errors cancel."""
-    if len(np.unique(spans[:256])) <= _MAX_EXACT_SPANS:
-        distinct = np.unique(spans)
-        if len(distinct) <= _MAX_EXACT_SPANS:
-            return distinct.searchsorted(spans), distinct
-    # Classes narrow as the jumps in a row grow many, to stay within Poisson noise.
-    position = 8 * np.sqrt(layout.pilot.rate * spans)
+    """Return each row's class, and each class's mean span.
+
+    At the mean, the first-order errors of a class cancel. Classes are equally wide in
+    ``2 * sqrt(expected jumps)``, the scale on which a Poisson count has deviation one.
+    """
+    position = 2 * np.sqrt(layout.pilot.rate * spans) / _CLASS_DEVIATIONS
     if layout.kind.is_noisy:
-        position += np.log(spans) / 0.15
+        position += np.log(spans) / _CLASS_LOG_VARIANCE
     position = np.rint(position - position.min())
-    if position.max() > _MAX_CLASSES:
-        while len(distinct := np.unique(position)) > _MAX_CLASSES:
-            position = position // 2
-        position = distinct.searchsorted(position)
-    classes = position.astype(int)
-    numbers = np.cumsum(np.bincount(classes) > 0) - 1
-    return numbers[classes], Table.pooled(classes, spans, weights).values
+    while len(pd.unique(position)) > _MAX_CLASSES:
+        position //= 2
+    classes, _ = pd.factorize(position, sort=True)
+    return classes, Table.pooled(classes, spans, weights).values

@@ -1,32 +1,44 @@
-"""Reduce the rows to a table of values and counts: the only pass over the sample."""
+"""Reduce the rows to a frequency table: the only pass over the whole sample.
+
+Rows of one time span are exchangeable, so their distinct values and counts are a
+sufficient statistic. Rows of unequal spans are kept one by one.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from skdecompound._binning.tolerances import FLOAT64_ERROR
 from skdecompound._typing import Array
 
-MAX_DISTINCT = 2**16
-_CHUNK = 2**16
-_SAME = 1e-8  # the relative noise of floating-point sums and differences
-_DROPPED_BITS = 10  # of float32's 23, which leaves a relative error of 2**-14
+MAX_DISTINCT = 2**16  # a table with more values is rounded, which bounds all later work
+_CHUNK = 2**16  # rows read at a time: they fit the cache, and bound the memory
+_GLANCE = 64  # rows looked at to guess whether a fast path will apply
+MAX_WHOLE = 2**53  # float64 holds every whole number up to this
+
+# A large sample is rounded to the leading bits of a float32.
+_FLOAT32_BITS, _MANTISSA_BITS, _DROPPED_BITS = 32, 23, 10
+_ROUNDING = 2.0 ** (_DROPPED_BITS - _MANTISSA_BITS)  # a bin's relative width, at most
+_LEAST_ROUNDED = 1e-30  # times the largest total; float32 loses bits soon below it
+_HEAP_DEVIATIONS = 8  # in Poisson deviations: too far for chance in any of 2**22 bins
 
 
 class Table(NamedTuple):
-    """Sorted distinct values with their counts."""
+    """A discrete measure: sorted distinct ``values`` (k,), with ``weights`` (k,)."""
 
     values: Array
     weights: Array
 
     @classmethod
     def of(cls, values: Array, weights: Array | None = None) -> "Table":
+        """Sort the values, add up the weights of equal ones, and drop zero weights."""
         if weights is None:
             distinct, counts = np.unique(values, return_counts=True)
         elif np.all(values[1:] > values[:-1]):
             distinct, counts = values, weights
         else:
-            if len(values) > _CHUNK and not values[:64].all():
+            if not values[:_GLANCE].all():
                 # Most rows of a portfolio are zeros, which need no sorting.
                 jumped = values != 0
                 zeros = weights[~jumped].sum()
@@ -45,30 +57,43 @@ class Table(NamedTuple):
 
     @property
     def n(self) -> float:
+        """The total weight."""
         return float(self.weights.sum())
 
     def where(self, keep: Array) -> "Table":
         return Table(self.values[keep], self.weights[keep])
 
-    def without_float_noise(self) -> "Table":
-        """Merge values that differ only by the order in which they were summed."""
-        apart = np.diff(self.values) > _SAME * np.abs(self.values[1:])
+    def heaviest(self, count: int) -> "Table":
+        """Return so many entries of the largest weights, in that order."""
+        return self.where(np.argsort(-self.weights, kind="stable")[:count])
+
+    def merged(self, tolerance: float | Array | None = None) -> "Table":
+        """Merge neighbours that lie within a tolerance, at the commonest of them.
+
+        The default merges values that differ only by the order of their summation.
+        """
+        if tolerance is None:
+            tolerance = FLOAT64_ERROR * np.abs(self.values[1:])
+        apart = np.diff(self.values) > tolerance
         if apart.all():
             return self
-        starts = np.flatnonzero(np.append(True, apart))
-        return Table(self.values[starts], np.add.reduceat(self.weights, starts))
+        group = np.append(0, apart.cumsum())
+        commonest = np.lexsort((self.weights, group))[np.append(apart, True)]
+        return Table(self.values[commonest], np.bincount(group, self.weights))
 
     def magnitudes(self) -> "Table":
+        """Return the table of absolute values."""
         if len(self.values) and self.values[0] < 0:
-            return Table.of(np.abs(self.values), self.weights).without_float_noise()
-        return self.without_float_noise()
+            return Table.of(np.abs(self.values), self.weights).merged()
+        return self.merged()
 
     def quantile(self, level: float | Array) -> Array:
+        """Return the least value at which the cdf reaches each level."""
         cumulative = self.weights.cumsum()
         return self.values[cumulative.searchsorted(level * cumulative[-1])]
 
     def shortest_interval(self, share: float) -> tuple[float, float]:
-        """Return the ends of the shortest interval that holds a share of the rows."""
+        """Return the ends of the shortest interval that holds a share of the weight."""
         cumulative = self.weights.cumsum()
         ends = cumulative.searchsorted(
             cumulative - self.weights + share * cumulative[-1]
@@ -79,23 +104,39 @@ class Table(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """The data of one fit. Time is counted in steps, the mean span of a row."""
+    """The data of one fit.
+
+    Attributes
+    ----------
+    values, weights : ndarray of shape (n,)
+        The totals and how often each occurred. Without spans, they form a `Table`.
+    spans : ndarray of shape (n,) or None
+        Each row's time span in steps, or None if all rows span one step.
+    step : float
+        The mean span of a row, in the user's unit of time.
+    rounding : float
+        The relative width of the bins that a large sample was rounded to, or zero.
+    slack : float
+        How far recording may have moved a total without jumps from its drift.
+    """
 
     values: Array
     weights: Array
     spans: Array | None
     step: float
-    rounding: float = 0.0  # relative, of a large sample's values
-    slack: float = 0.0  # how far recording may have moved a total from its drift
+    rounding: float = 0.0
+    slack: float = 0.0
 
     @property
     def n(self) -> float:
+        """The number of rows."""
         return float(self.weights.sum())
 
     def without_drift(self, drift: float) -> Array:
         return self.values - drift * (1.0 if self.spans is None else self.spans)
 
     def table(self, drift: float = 0.0) -> Table:
+        """Count the totals less their drift, whatever their spans."""
         if self.spans is None and not drift:
             return Table(self.values, self.weights)
         return Table.of(self.without_drift(drift), self.weights)
@@ -111,9 +152,10 @@ def summarise(
     """Collect the rows, rounding a large continuous sample unless it must be exact."""
     if exposure is None:
         table = _tabulate(x, weights, np.inf if exact else MAX_DISTINCT)
-        rounding = 0.0 if table else 2.0 ** (_DROPPED_BITS - 23)
-        table = table or _tabulate_rounded(x, weights)
-        totals = Totals(*table, None, time_step, rounding)
+        rounding = 0.0 if table else _ROUNDING
+        totals = Totals(
+            *(table or _tabulate_rounded(x, weights)), None, time_step, rounding
+        )
     else:
         counts = np.ones(len(x)) if weights is None else weights
         if not (kept := counts > 0).all():
@@ -122,7 +164,7 @@ def summarise(
             return summarise(x, counts, None, float(exposure[0]), exact)
         step = float(np.average(exposure, weights=counts))
         totals = Totals(x.astype(float), counts, exposure / step, step)
-    # Shares are not counts, but each distinct value was seen at least once.
+    # Weights may be shares in place of counts, but each value was seen at least once.
     return totals._replace(
         weights=totals.weights * max(1, len(totals.values) / totals.n)
     )
@@ -134,25 +176,28 @@ def _chunks(x: Array, weights: Array | None) -> Iterator[tuple[Array, Array | No
         yield x[rows], None if weights is None else weights[rows]
 
 
+def _joined(parts: list[Table]) -> Table:
+    return Table.of(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 def _tabulate(x: Array, weights: Array | None, max_distinct: float) -> Table | None:
-    if len(x) <= MAX_DISTINCT:
-        return Table.of(x, weights)
+    """Count exactly, or return None as soon as there are too many distinct values."""
     parts: list[Table] = []
     for chunk in _chunks(x, weights):
         parts.append(_count_integers(*chunk) or Table.of(*chunk))
         if sum(len(part.values) for part in parts) > max_distinct:
-            parts = [_merged(parts)]
+            parts = [_joined(parts)]
             if len(parts[0].values) > max_distinct:
                 return None
-    return _merged(parts)
+    return _joined(parts)
 
 
 def _count_integers(x: Array, weights: Array | None) -> Table | None:
-    """Count whole numbers in a narrow range without sorting them."""
-    if np.any(x[:64] % 1):
+    """Count whole numbers in a narrow range, three times as fast as by sorting."""
+    if np.any(x[:_GLANCE] % 1):
         return None
     low, high = float(x.min()), float(x.max())
-    if high - low > len(x) or max(-low, high) > 2**53:
+    if high - low > len(x) or max(-low, high) > MAX_WHOLE:
         return None
     whole = x.astype(np.intp)
     if x.dtype.kind == "f" and not np.array_equal(whole, x):
@@ -162,17 +207,12 @@ def _count_integers(x: Array, weights: Array | None) -> Table | None:
     return Table(low + np.arange(len(counts)), counts).where(counts > 0)
 
 
-def _merged(parts: list[Table]) -> Table:
-    if len(parts) == 1:
-        return parts[0]
-    return Table.of(*map(np.concatenate, zip(*parts, strict=True)))
-
-
 def _tabulate_rounded(x: Array, weights: Array | None) -> Table:
-    """Count by the leading bits of each value, taken relative to the largest.
+    """Count in bins of equal relative width, and put each count at its bin's middle.
 
-    The result depends on neither the rows' order nor their units. Zero stays apart,
-    and so do amounts that recur and values too small for these bits.
+    A bin's key is the leading bits of ``float32(x / max|x|)``, so the result depends on
+    neither the order of the rows nor their unit. Zero stays zero. A second pass keeps
+    the exact values in bins that hold a heap, and in those too small for float32.
     """
     seen = x if weights is None or weights.all() else x[weights > 0]
     low, high = float(seen.min()), float(seen.max())
@@ -183,25 +223,26 @@ def _tabulate_rounded(x: Array, weights: Array | None) -> Table:
             bits = (values / unit).astype(np.float32).view(np.uint32)
         return (bits >> _DROPPED_BITS).astype(np.intp)
 
-    counts = np.zeros(2 ** (32 - _DROPPED_BITS))
+    counts = np.zeros(2 ** (_FLOAT32_BITS - _DROPPED_BITS))
     for values, weight in _chunks(x, weights):
         np.add.at(counts, keys_of(values), 1.0 if weight is None else weight)
     keys = np.flatnonzero(counts != 0)
     first = keys.astype(np.uint32) << _DROPPED_BITS
     middle = (first | np.uint32(1 << _DROPPED_BITS - 1)).view(np.float32) * unit
     middle[first.view(np.float32) == 0] = 0.0
+
+    # Of totals in cents, one bin can hold twice as many possible values as the next.
     around = sum(counts.take(keys + shift, mode="wrap") for shift in (-2, -1, 1, 2)) / 4
-    size = np.abs(middle) / unit
-    apart = (counts[keys] > 2 * around + 8 * np.sqrt(around + 1)) & (size > 0)
-    if np.any((size > 0) & (size < 1e-30)):
-        apart |= size < 1e-30
-    parts = [Table(np.clip(middle, low, high), counts[keys]).where(~apart)]
-    if apart.any():
-        is_apart = np.zeros(len(counts), dtype=bool)
-        is_apart[keys[apart]] = True
+    is_heap = counts[keys] > 2 * around + _HEAP_DEVIATIONS * np.sqrt(around + 1)
+    is_tiny = np.abs(middle) < _LEAST_ROUNDED * unit
+    exact = np.where(middle == 0, np.any(is_tiny & (middle != 0)), is_heap | is_tiny)
+    parts = [Table(np.clip(middle, low, high), counts[keys]).where(~exact)]
+    if exact.any():
+        is_exact = np.zeros(len(counts), dtype=bool)
+        is_exact[keys[exact]] = True
         for values, weight in _chunks(x, weights):
-            rows = is_apart[keys_of(values)]
+            rows = is_exact[keys_of(values)]
             parts.append(
                 Table.of(values[rows], None if weight is None else weight[rows])
             )
-    return Table.of(*map(np.concatenate, zip(*parts, strict=True)))
+    return _joined(parts)

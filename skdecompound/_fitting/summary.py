@@ -9,7 +9,6 @@ import numpy as np
 
 from skdecompound._binning.grid import TAIL_RESOLUTION, nearest
 from skdecompound._binning.layout import Layout
-from skdecompound._binning.nested import gets_nested_grid
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.estimate import Estimate
 from skdecompound._law.fitted import FittedLaw, reading_cells, refinement_for
@@ -42,7 +41,7 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
     refinement = refinement_for(np.ptp(ends)) if kind.is_noisy else 1
     seen = np.append(ends[:2], far.values)
     level_cells = reading_cells(np.abs(ends).max(), refinement)
-    if gets_nested_grid(layout.request, kind):
+    if kind.nests(layout.request):
         level_cells = layout.level_cells
     return FittedLaw(
         atoms=grid.atoms[spread],

@@ -1,0 +1,251 @@
+"""Choose the grid: where the atoms lie, and which cells each one stands for.
+
+`choose_grid` is the one place where a grid is made. Its atoms are of two sorts.
+
+*Given points*: a user's ``grid``, or a price list. The positions are then fixed, and
+only a lattice has to be found under them.
+
+*Blocks of multiples* of one spacing, in all other cases. On each side of zero the
+multiples from ``first`` to ``last`` are cut into blocks, with an atom amid each. The
+cuts are the union of
+
+- every multiple, as far as a lattice's or a user's spacing is to be kept;
+- a geometric sequence beyond, so that a tail costs atoms only by its logarithm;
+- quantiles of the jumps, within any block that would hold too many of them;
+- both sides of each exact amount, unless it gets an exact atom of its own.
+"""
+
+import numpy as np
+
+from skdecompound._binning.grid import TAIL_RESOLUTION, Grid, multiples
+from skdecompound._binning.kinds import Kind
+from skdecompound._binning.ladder import LEVEL_CELLS, snap
+from skdecompound._binning.lattice import common_unit
+from skdecompound._binning.pilot import PilotEstimate
+from skdecompound._binning.request import EmptyGridError, Request
+from skdecompound._binning.spacing import choose_spacing, step_height
+from skdecompound._binning.sums import Sums
+from skdecompound._binning.table import MAX_WHOLE, Table
+from skdecompound._binning.tolerances import FLOAT32_ERROR, ON_LATTICE
+from skdecompound._limits import MAX_TRANSFORM, REACH, check_atoms, check_transform
+from skdecompound._typing import Array
+
+MIN_JUMP_SIGMAS = 2.5  # noise alone goes further in about 1% of the steps
+_CELLS_PER_SIGMA = 4  # on the shortest row; a normal curve is then smooth on the cells
+_SHORTEST_SPAN = 1 / 16  # in steps; a budget of time, as shorter rows need finer cells
+# Budgets of time: atoms at every multiple of a spacing, and in one geometric sequence.
+_SINGLE_ATOMS, _GEOMETRIC_ATOMS = 1024, 400
+_KEPT_SHARE = 0.9  # of the totals: a user's spacing is kept at least as far as these go
+_OVERFULL = 1.5  # in steps of the cdf: a block that holds more is split
+_CELLS_PER_GAP = 8  # between the closest of irregular atoms; each moves by under 1 / 16
+_COMMON_ODDS = 1e-3  # sums of amounts that are any rarer do not distort a density
+_FULLEST_BIN = 0.05  # of the jumps: a spline has too few knots to gain from finer bins
+
+
+def choose_grid(
+    request: Request,
+    kind: Kind,
+    pilot: PilotEstimate,
+    extremes: tuple[float, float],
+    shortest_span: float,
+) -> tuple[Grid, int]:
+    """Return the grid, and the cells that each nested lattice needs on a side.
+
+    ``extremes`` are the lowest and the highest jump that the totals suggest.
+    """
+    min_jump = request.min_jump
+    if min_jump is None:
+        min_jump = MIN_JUMP_SIGMAS * kind.noise
+    deviation = kind.noise * np.sqrt(max(shortest_span, _SHORTEST_SPAN))
+    coarsest_cell = deviation / _CELLS_PER_SIGMA or np.inf
+    if request.atoms is not None:
+        atoms = request.atoms[np.abs(request.atoms) >= min_jump * (1 - FLOAT32_ERROR)]
+        if not len(atoms):
+            raise EmptyGridError(f"min_jump={min_jump:.4g} is above every atom of grid")
+        return _on_given_atoms(atoms, kind, coarsest_cell), _SINGLE_ATOMS
+
+    amounts, nests = kind.amounts.values, kind.nests(request)
+    low, high = request.support or (-np.inf, np.inf)
+    exact = amounts[
+        (amounts >= low) & (amounts <= high) & (np.abs(amounts) >= min_jump)
+    ]
+    if nests and kind.has_only_amounts and len(exact) == len(amounts):
+        return _on_amounts(amounts), LEVEL_CELLS[0]
+
+    jumps = _jumps_to_follow(kind, pilot)
+    spacing, n_single = request.spacing or kind.jump_unit, float(_SINGLE_ATOMS)
+    if not spacing:
+        spacing, n_single = choose_spacing(request, kind, pilot, jumps), 0
+    elif request.is_fixed:
+        n_single = np.inf
+    elif request.spacing:
+        n_single = max(n_single, float(pilot.sizes.quantile(_KEPT_SHARE)) / spacing)
+        check_atoms(n_single)
+    stride = int(max(1, np.ceil(spacing / coarsest_cell - FLOAT32_ERROR)))
+
+    ends = _ends(request, extremes, spacing, min_jump, n_single, kind.is_noisy)
+    if not (request.nested or request.is_fixed):
+        # The caller sets aside the totals that one lattice cannot hold.
+        reach = max(REACH // stride, 4 * n_single)
+        ends = {sign: (a, min(b, reach)) for sign, (a, b) in ends.items() if a <= reach}
+    if not ends:
+        raise EmptyGridError(
+            f"no usable multiple of the spacing {spacing:.4g} lies within "
+            f"support={request.support or 'auto'} and beyond min_jump={min_jump:.4g}"
+        )
+    check_atoms(sum(np.clip(n_single, a, b) - a + 1 for a, b in ends.values()))
+    if request.is_fixed or not request.nested:
+        check_transform(
+            4 * stride * max(last for _, last in ends.values()),
+            "Use a larger grid_spacing or a narrower support",
+        )
+
+    step = step_height(pilot)
+    cuts = {}
+    for sign, (first, last) in ends.items():
+        side = Table.of(sign * jumps.values / spacing, jumps.weights / jumps.n)
+        alone = np.rint(sign * amounts[: 0 if nests else None] / spacing)
+        cuts[sign] = _cuts(
+            first, last, n_single, side.where(side.values > 0), step, alone
+        )
+    grid = _on_blocks(cuts, spacing, stride)
+    if nests:
+        return grid.with_amounts(exact), _level_cells(jumps, spacing, step)
+    return grid, int(np.clip(n_single, _SINGLE_ATOMS, REACH))
+
+
+def _jumps_to_follow(kind: Kind, pilot: PilotEstimate) -> Table:
+    """Return the rough measure of the jumps, less exact amounts and their sums."""
+    jumps = kind.rough_jumps(pilot)
+    sums = Sums.of(*kind.amounts, kind.resolution, _COMMON_ODDS)
+    others = sums.find(jumps.values) < 0
+    return jumps.where(others) if others.any() else jumps
+
+
+def _ends(
+    request: Request,
+    extremes: tuple[float, float],
+    spacing: float,
+    min_jump: float,
+    n_single: float,
+    both_sides: bool,
+) -> dict[int, tuple[float, float]]:
+    """Return the first and the last multiple, for each sign that has any."""
+    ends = {}
+    for sign, extreme in zip((-1, 1), extremes, strict=True):
+        first = max(1.0, np.ceil(min_jump / spacing - FLOAT32_ERROR))
+        last = np.ceil(sign * extreme / spacing - ON_LATTICE)
+        if request.support is not None:
+            near, far = sorted(sign * end / spacing for end in request.support)
+            first = max(first, np.ceil(near - FLOAT32_ERROR))
+            # Blocks beyond the totals would stay empty, so only single atoms go on.
+            last = min(max(first, last, n_single), np.floor(far + FLOAT32_ERROR))
+        elif sign * extreme > 0 or both_sides:
+            last = max(first, last)
+        if first <= last:
+            ends[sign] = first, last
+    return ends
+
+
+def _cuts(
+    first: float, last: float, n_single: float, side: Table, step: float, alone: Array
+) -> Array:
+    """Return the multiple at which each block starts, and then ``last + 1``.
+
+    ``side`` holds the shares of all jumps, by their distance from zero in spacings.
+    """
+    turn = np.floor(np.clip(n_single, first, last))
+    n_blocks = min(
+        np.ceil(TAIL_RESOLUTION * np.log((last + 1) / turn)), _GEOMETRIC_ATOMS
+    )
+    geometric = np.rint(np.geomspace(turn, last + 1, int(n_blocks) + 1))
+    cuts = [np.arange(first, turn), geometric, np.array([last + 1]), alone, alone + 1]
+    if side.n > step:
+        shares = np.bincount(geometric.searchsorted(side.values), side.weights)
+        quantiles = side.quantile(np.arange(step, side.n, step) / side.n)
+        cuts.append(
+            quantiles[shares[geometric.searchsorted(quantiles)] > _OVERFULL * step]
+        )
+    whole = np.unique(np.rint(np.concatenate(cuts)).clip(first, last + 1))
+    return whole.astype(int) if last < MAX_WHOLE else whole
+
+
+def _on_blocks(cuts: dict[int, Array], spacing: float, stride: int) -> Grid:
+    """Put an atom amid each block, on a lattice of ``stride`` cells to a spacing."""
+    middles, first, last = [], [], []
+    for sign, starts in sorted(cuts.items()):
+        begin, end = starts[:-1], starts[1:] - 1
+        margin = np.where(end > begin, stride // 2, 0)  # a single multiple is a point
+        inner, outer = begin * stride - margin, end * stride + margin
+        middles.append(sign * ((begin + end) // 2)[::sign])
+        first.append(sign * (inner if sign > 0 else outer)[::sign])
+        last.append(sign * (outer if sign > 0 else inner)[::sign])
+    atoms = multiples(np.concatenate(middles), spacing)
+    return Grid(
+        atoms, np.concatenate(first), np.concatenate(last), spacing / stride, spacing
+    )
+
+
+def _level_cells(jumps: Table, cell: float, step: float) -> int:
+    """Return the fewest cells a level at which no bin holds too many of the jumps."""
+    sizes = jumps.magnitudes()
+    for n_cells in LEVEL_CELLS:
+        bins = Table.of(snap(np.rint(sizes.values / cell), n_cells), sizes.weights)
+        # One step is what the spacing aims at; the rest allows for sampling noise.
+        if bins.weights.max() <= max((1 + _OVERFULL) * step, _FULLEST_BIN) * sizes.n:
+            break
+    return n_cells
+
+
+def _least_gap(atoms: Array) -> float:
+    return float(np.diff(np.sort(np.append(atoms, 0.0))).min())
+
+
+def _on_amounts(amounts: Array) -> Grid:
+    """Make each amount an exact atom. Cells then serve only rows of very many jumps."""
+    cell = float(np.abs(amounts).min()) / (2 * _CELLS_PER_GAP)
+    cells, exact = amounts / cell, np.ones(len(amounts), dtype=bool)
+    return Grid(amounts, cells, cells, cell, _least_gap(amounts), exact)
+
+
+def _on_given_atoms(atoms: Array, kind: Kind, coarsest_cell: float) -> Grid:
+    """Find a lattice under a user's sorted atoms: their own, or else a fine one."""
+    check_atoms(len(atoms))
+    gap, largest = _least_gap(atoms), np.abs(atoms).max()
+    check_transform(
+        4 * _CELLS_PER_GAP * largest / gap, "Merge the closest atoms of grid"
+    )
+    unit = common_unit(np.unique(np.abs(atoms)), MAX_TRANSFORM, FLOAT32_ERROR)
+    on_unit = unit > 0 and largest / unit <= max(REACH, 2 * largest / gap)
+    if on_unit and not kind.is_discrete:
+        # Amid a density, an atom is one cell only if it leaves no cell uncovered.
+        counts = np.rint(atoms / unit)
+        on_unit = np.all((np.diff(counts) == 1) | (counts[:-1] * counts[1:] < 0))
+    spacing = unit if on_unit else gap
+    cell = spacing / max(
+        1 if on_unit else _CELLS_PER_GAP, np.ceil(spacing / coarsest_cell)
+    )
+    check_transform(4 * largest / cell, "Use atoms nearer to the totals' size")
+    cells = np.rint(atoms / cell).astype(int)
+    if on_unit or kind.is_noisy:
+        return Grid(atoms, cells, cells, cell, spacing)
+    if kind.is_discrete:
+        # A sum of rounded sizes can miss the rounded sum by a cell for each jump.
+        return Grid(atoms, cells - 1, cells + 1, cell, spacing)
+    return Grid(atoms, *_nearest_cells(atoms, cell), cell, spacing)
+
+
+def _nearest_cells(atoms: Array, cell: float) -> tuple[Array, Array]:
+    """Return the first and last cell of the sizes that are nearest to each atom.
+
+    An atom reaches into a wide hole only as far as its nearer neighbour is away. If
+    zero is no further away than that neighbour, the atom reaches to zero.
+    """
+    gaps = np.pad(np.diff(atoms), 1, mode="edge")
+    nearer = np.minimum(gaps[:-1], gaps[1:])
+    low = atoms - np.minimum(gaps[:-1] / 2, nearer)
+    high = atoms + np.minimum(gaps[1:] / 2, nearer)
+    at_zero = np.abs(atoms) <= nearer * (1 + ON_LATTICE)
+    low[at_zero & (atoms > 0)], high[at_zero & (atoms < 0)] = 0.0, 0.0
+    first, last = np.floor(np.array([low, high]) / cell + FLOAT32_ERROR).astype(int)
+    return first + 1, np.where(atoms < 0, np.minimum(last, -1), last)
