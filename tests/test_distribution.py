@@ -306,3 +306,51 @@ def test_the_first_releases_distributions_have_the_later_methods(name):
         np.testing.assert_allclose(
             answer(old, method), answer(new, method), 1e-9, 1e-10
         )
+
+
+def test_a_long_price_list_does_not_ring():
+    sizes, rates = (
+        np.array([9.99, 19.99, 49.99, 109.99]),
+        np.array([900.0, 600, 300, 50]),
+    )
+    law = IncrementDistribution(LevyMeasure(sizes, rates))
+    exact = far_quantiles(sizes, rates)
+    np.testing.assert_allclose(law.isf([1e-3, 1e-12, 1e-20]), exact, rtol=1e-3)
+
+
+def far_quantiles(sizes, rates):
+    """Return three far quantiles by the saddlepoint formula of Lugannani and Rice."""
+    tilts = np.linspace(1e-4, 1e-2, 2000)
+    tilted = rates * np.exp(np.outer(tilts, sizes))
+    x = tilted @ sizes
+    w = np.sqrt(2 * (tilts * x - tilted.sum(axis=1) + rates.sum()))
+    u = tilts * np.sqrt(tilted @ sizes**2)
+    tails = stats.norm.sf(w) + stats.norm.pdf(w) * (1 / u - 1 / w)
+    return np.interp(-np.log([1e-3, 1e-12, 1e-20]), -np.log(tails), x)
+
+
+def test_a_jump_too_rare_for_a_difference_keeps_its_probability():
+    atoms = np.append(np.sqrt(np.arange(2, 900)), 1e6)
+    law = IncrementDistribution(LevyMeasure(atoms, [0.01] * 898 + [1e-20]))
+    assert law.sf(5e5) == pytest.approx(1e-20, rel=1e-3, abs=0)
+
+
+def test_totals_too_many_for_one_lattice_are_still_whole():
+    law = IncrementDistribution(LevyMeasure([1, 1001], [1e6, 1e4]))
+    assert np.all(law.ppf([0.1, 0.5, 0.9]) % 1 == 0)
+
+
+def test_a_mixture_of_whole_totals_is_exact_up_to_thousands():
+    totals, found = Mixture(
+        np.ones(1) * [1, 50], np.array([[9.0, 60]]), np.ones(1)
+    ).law()
+    exact = panjer(np.bincount([0, 49], [9, 60]), 4000)
+    np.testing.assert_allclose(
+        found[totals < 4000], exact[totals[totals < 4000].astype(int)], atol=1e-11
+    )
+
+
+def test_a_mixture_needs_no_lattice_for_a_rare_huge_jump():
+    draws = Mixture(np.array([1, 1e12]), np.array([[2, 1e-6]]), np.ones(1))
+    totals, probabilities = draws.law()
+    assert totals[-1] == 1e12 + 2 and probabilities[-1] == pytest.approx(1e-6)

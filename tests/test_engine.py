@@ -7,6 +7,7 @@ from support import binned, panjer, simulate
 
 from skdecompound._binning.outcomes import EXACT_SUM, REST_OF_BIN, Outcomes
 from skdecompound._binning.sums import Sums
+from skdecompound._engine.bounds import chernoff, coarsened
 from skdecompound._engine.count_laws import (
     GammaPoisson,
     KnownCount,
@@ -16,7 +17,7 @@ from skdecompound._engine.count_laws import (
 )
 from skdecompound._engine.engine import Diffusion, Engine, Jumps
 from skdecompound._engine.probabilities import Directions
-from skdecompound._engine.projection import Sizes
+from skdecompound._engine.projection import Projection, Sizes
 from skdecompound._losses._likelihood import LikelihoodLoss
 
 
@@ -211,3 +212,42 @@ def test_known_counts_under_brownian_noise():
     given = engine.given_counts(point, np.array([2]))
     np.testing.assert_allclose(given[:, 0], exact, atol=1e-10)
     assert_derivatives(engine, point)
+
+
+def test_noise_narrower_than_a_coarse_cell_does_not_ring():
+    cells, size = 49.0 * np.arange(40, 250), np.array([4900.0])
+    zeros, no_sums = 0 * cells.astype(int), Sums.of(np.empty(0), np.empty(0), 0.0)
+    noise, point = Diffusion(np.zeros(1), np.ones(1), np.zeros(1)), np.array([1.0, 100])
+    jumps = Jumps(Sizes(size, size), size == 0, no_sums, point, diffusion=noise)
+    engine = Engine(
+        jumps, Outcomes(cells, zeros, zeros, np.array([255])), np.ones(1), 30
+    )
+    assert engine.evaluate(point).values.min() > -1e-12
+
+
+def test_only_small_jumps_are_shared_between_cells():
+    # Sharing keeps a small jump's mean. It would only blur a large one.
+    projection = Projection(Sizes(np.array([0.1, 99.9]), np.array([0.3, 100.3])))
+    assert projection.cells.tolist() == [0, 1, 100]
+    np.testing.assert_allclose(projection.shares, [0.8, 0.2, 1])
+
+
+def test_a_bound_on_many_sizes_needs_few():
+    sizes, masses = np.arange(1.0, 50_000), np.full(49_999, 1e-3)
+    few = coarsened(sizes, masses)
+    assert len(few[0]) < 600
+    assert chernoff(*few, 30)[0] == pytest.approx(chernoff(sizes, masses, 30)[0], 1e-3)
+
+
+def test_the_likelihood_of_known_counts_finds_the_jumps():
+    rng, shares = np.random.default_rng(0), np.array([0.5, 0.2, 0.3])
+    counts = rng.integers(1, 5, 4000)
+    # The span only labels each row's class here.
+    sample = binned(
+        rng.multinomial(counts, shares) @ [1.0, 2, 3],
+        1.0 * counts,
+        atoms=np.arange(1.0, 4),
+    )
+    known = KnownCount.of(np.arange(1, 5))
+    masses = LikelihoodLoss(sample, known).expectation_maximisation(np.ones(3), 60)
+    np.testing.assert_allclose(masses / masses.sum(), shares, atol=0.02)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,9 @@ from scipy import stats
 from support import CONTINUOUS, INTEGERS, SIGNED, both_kinds, panjer, untrusted
 
 from skdecompound import CombinedDecompounder, LikelihoodDecompounder
+from skdecompound._law.counts import most_probable_counts
+from skdecompound._law.density import _polyline
+from skdecompound._law.scoring import log_likelihood
 from skdecompound.datasets import load_horse_kicks, make_compound_poisson
 
 NOISY = make_compound_poisson(4000, rate=0.5, drift=0.2, sigma=0.25, random_state=0)
@@ -140,3 +145,39 @@ def test_a_given_bandwidth_is_a_normal_kernel():
     )
     with pytest.raises(ValueError, match="bandwidth"):
         model.smoothed_density(bandwidth=0)
+
+
+def with_masses(model, sizes, masses):
+    """Return the fitted law with only these masses, on whole cells."""
+    cells, nothing = np.array(sizes), np.empty(0)
+    points = dict.fromkeys(["point_atoms", "point_sizes", "point_masses"], nothing)
+    return replace(
+        model._law(),
+        atoms=1.0 * cells,
+        first=cells,
+        last=cells,
+        masses=np.array(masses),
+        point_is_exact=nothing > 0,
+        **points,
+    )
+
+
+def test_an_unlikely_total_is_counted_without_the_jumps_beyond_it():
+    law = with_masses(LikelihoodDecompounder().fit(INTEGERS), [1, 900], [0.5, 0.1])
+    assert most_probable_counts(law, np.array([40.0, 901]), 1.0).tolist() == [40, 2]
+
+
+def test_sums_of_small_sizes_and_a_far_amount_are_told_apart():
+    law = with_masses(LikelihoodDecompounder().fit(INTEGERS), [1], [0.5])
+    far = np.array([1e6])
+    law = replace(law, point_sizes=far, point_masses=far / 1e7, point_is_exact=far > 0)
+    found = np.exp(log_likelihood(law, far + np.arange(3), 1.0))
+    exact = stats.poisson.pmf(1, 0.1) * stats.poisson.pmf(range(3), 0.5)
+    np.testing.assert_allclose(found, exact, rtol=0.01)
+
+
+def test_a_density_is_zero_in_a_hole_and_bounded_at_an_edge():
+    ranges = np.array([[0.0, 1, 5, 6], [1, 2, 6, 7]])
+    corners, heights = _polyline(ranges, np.array([1, 1e-8, 1, 1]))
+    assert np.interp(3.5, corners, heights) == 0
+    assert heights[0] == pytest.approx(2 * heights[1])
