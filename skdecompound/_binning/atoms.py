@@ -12,7 +12,7 @@ cuts are the union of
 - every multiple, as far as a lattice's or a user's spacing is to be kept;
 - a geometric sequence beyond, so that a tail costs atoms only by its logarithm;
 - quantiles of the jumps, within any block that would hold too many of them;
-- both sides of each exact amount, unless it gets an exact atom of its own.
+- both sides of each common total, unless exact amounts get atoms of their own.
 """
 
 import numpy as np
@@ -35,6 +35,7 @@ _CELLS_PER_SIGMA = 4  # on the shortest row; a normal curve is then smooth on th
 _SHORTEST_SPAN = 1 / 16  # in steps; a budget of time, as shorter rows need finer cells
 # Budgets of time: atoms at every multiple of a spacing, and in one geometric sequence.
 _SINGLE_ATOMS, _GEOMETRIC_ATOMS = 1024, 400
+_MOST_ALONE, _LEAST_COUNT = 256, 3  # common totals; two may tie by chance
 _KEPT_SHARE = 0.9  # of the totals: a user's spacing is kept at least as far as these go
 _OVERFULL = 1.5  # in steps of the cdf: a block that holds more is split
 _CELLS_PER_GAP = 8  # between the closest of irregular atoms; each moves by under 1 / 16
@@ -101,10 +102,12 @@ def choose_grid(
         )
 
     step = step_height(pilot)
+    least_count = max(_LEAST_COUNT, pilot.totals.n / _MOST_ALONE)
+    is_common = (pilot.totals.weights >= least_count) & (not nests)
     cuts = {}
     for sign, (first, last) in ends.items():
         side = Table.of(sign * jumps.values / spacing, jumps.weights / jumps.n)
-        alone = np.rint(sign * amounts[: 0 if nests else None] / spacing)
+        alone = np.rint(sign * pilot.totals.values[is_common] / spacing)
         cuts[sign] = _cuts(
             first, last, n_single, side.where(side.values > 0), step, alone
         )
