@@ -77,8 +77,8 @@ def test_the_cause_is_named(estimator, X, settings, cause):
 @pytest.mark.parametrize(
     ("draw", "n"),
     [
-        (lambda rng, n: rng.lognormal(0, 2.7, n), 120),
-        (lambda rng, n: rng.gamma(0.25, 1, n), 200),
+        (lambda rng, n: rng.lognormal(0, 5, n), 120),
+        (lambda rng, n: rng.gamma(0.15, 1, n), 200),
     ],
 )
 def test_a_small_sample_of_many_scales_is_sent_to_the_likelihood(model, draw, n):
@@ -86,6 +86,28 @@ def test_a_small_sample_of_many_scales_is_sent_to_the_likelihood(model, draw, n)
     assert "Use LikelihoodDecompounder" in messages(model, totals)
     better = LikelihoodDecompounder().fit(totals)
     assert cdf_error(model, jumps) > 2 * cdf_error(better, jumps)
+
+
+def test_too_many_jumps_under_noise():
+    totals = make_compound_poisson(3000, rate=3.5, sigma=0.1, random_state=0)
+    assert "Too many jumps" in messages(CombinedDecompounder(fit_sigma=True), totals)
+
+
+def test_jumps_that_cancel_need_more_zeros():
+    jumps = LevyMeasure([-1, 3], [2, 2])
+    totals = make_compound_poisson(3000, jumps, random_state=0)
+    assert "Too many jumps" in messages(CombinedDecompounder(), totals)
+
+
+def test_a_misfit_in_the_zeros_alone():
+    totals = np.random.default_rng(0).poisson(3, 3000)
+    totals = totals[(totals > 0) | (np.arange(3000) % 3 == 0)]
+    assert "The fit expects" in messages(LikelihoodDecompounder(), totals)
+
+
+def test_totals_beyond_one_lattice():
+    totals, _ = simulate(lambda r, n: r.gamma(3, r.choice([1] * 4 + [1e5], n)), 1, 5000)
+    assert "totals lie beyond it" in messages(CombinedDecompounder(), totals)
 
 
 @both_kinds

@@ -21,9 +21,10 @@ from skdecompound.descent import DescentResult
 NEGLIGIBLE = 0.02  # an error of a share, or a relative error, not worth a warning
 _STANDARD_ERRORS = 3.5  # that a share must exceed: a one-sided test at about 0.02%
 _ON_FIRST_CELL = 0.99  # cells; a size this large is the first atom's own
-# The share of the jumps that may lie below half a cell, and so be more than doubled.
-# An automatic grid leaves 8% of exponential jumps there. A given one may leave twice.
-_MOST_DOUBLED = 0.15
+# The share of the jumps that a lattice may lose, however small the sample. On laws of
+# one scale, an automatic grid loses less than 12%.
+_MOST_LOST = 0.15
+_MOST_ROUNDED_UP = 0.3  # of the non-zero totals, on a spacing that the user chose
 _LEAST_ROWS = 3  # fewer totals may equal a sum of amounts by chance
 _LEAST_PILE = 0.1  # of the rate
 _WIDEN = "Widen support or grid, lower min_jump, or leave them at 'auto'."
@@ -70,23 +71,19 @@ def _beyond_one_lattice(sample: BinnedSample) -> Iterator[str]:
     """Speak up where the paper's methods lose what nested lattices would keep.
 
     That is so if the share of the jumps off either end of the lattice is well above
-    the sampling error. A small sample's error hides any share, so it is also so if many
-    jumps are far below the first cell.
+    the sampling error, or is large in itself.
     """
     layout, cell, pilot = sample.layout, sample.grid.cell, sample.layout.pilot
     if layout.request.nested or layout.kind.is_noisy or not layout.request.is_automatic:
         return
     sizes, masses = pilot.measure
 
-    def share_below(size: float) -> float:
-        sides = (masses[(s * sizes > 0) & (s * sizes < size)].sum() for s in (-1, 1))
-        return float(max(sides) / pilot.rate)
-
     # The sampling error of the jumps' distribution function.
     error = np.sqrt(np.expm1(pilot.rate) / sample.n) / pilot.rate
-    tolerance = NEGLIGIBLE + _STANDARD_ERRORS * error
-    too_small = share_below(_ON_FIRST_CELL * cell)
-    if too_small > tolerance or share_below(cell / 2) > _MOST_DOUBLED:
+    tolerance = min(NEGLIGIBLE + _STANDARD_ERRORS * error, _MOST_LOST)
+    inner = np.abs(sizes) < _ON_FIRST_CELL * cell
+    too_small = max(masses[inner & (s * sizes > 0)].sum() for s in (-1, 1)) / pilot.rate
+    if too_small > tolerance:
         cause = f"about {too_small:.0%} of the jumps are smaller than that"
     elif masses[np.abs(sizes) > layout.ceiling].sum() > tolerance * pilot.rate:
         cause = f"{sample.n_far:.0f} totals lie beyond it, each taken for one jump"
@@ -117,7 +114,7 @@ def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[str]:
             )
         return
     small = jumps.weights[np.abs(jumps.values) < grid.cell / 2].sum() / jumps.n
-    if small > 2 * _MOST_DOUBLED:
+    if small > _MOST_ROUNDED_UP:
         yield (
             f"The spacing {grid.cell:.4g} is too coarse: {small:.0%} of the non-zero "
             "totals are below half of it, and were rounded up. Lower grid_spacing."

@@ -15,8 +15,6 @@ from skdecompound._law.fitted import FittedLaw, reading_cells, refinement_for
 from skdecompound._losses._base import drift_and_sigma
 from skdecompound._typing import Array
 
-# A mass below both is the solver's residue: a share of the rate, and a number of jumps.
-_RESIDUE_SHARE, _RESIDUE_JUMPS = 1e-8, 1e-3
 # In a density, an amount shows as a normal peak about as high as a bar of one cell, or
 # of this share of its size if that is wider.
 _PEAK_SHARE, _DEVIATION_PER_WIDTH = 1 / 256, 0.4
@@ -30,8 +28,6 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
     masses, ranges = estimate.result.masses, estimate.ranges
     if ranges is None:
         ranges = kind.size_ranges(grid)
-        residue = min(_RESIDUE_SHARE * masses.sum(), _RESIDUE_JUMPS / sample.n)
-        masses = np.where(masses > residue, masses, 0.0)
     atoms = sizes = grid.atoms[grid.exact]
     amount_masses = masses[grid.exact]
     if not (grid.exact.any() or kind.unit):

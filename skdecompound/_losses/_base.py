@@ -1,4 +1,13 @@
-"""What the losses share: the exponent of a measure, and the Brownian scalars."""
+"""What the losses share: the exponent of a measure, and the Brownian scalars.
+
+A loss is a function of a *point*: the masses per step of the grid's m atoms, then any
+scalars. The scalars are relative to the first estimates, a drift ``origin`` and a
+deviation ``noise``, so that they are of order one:
+
+    drift = origin + shift * noise,    variance = ratio * noise**2.
+
+Under noise a point ends with (shift, ratio), or with ratio alone if no drift is fitted.
+"""
 
 from typing import Generic, TypeVar
 
@@ -28,19 +37,23 @@ class Loss(Generic[State]):
 
 
 def exponent(grid: Grid, masses: Array, size: int) -> Array:
-    """Return the paper's h psi at the circle's frequencies, conjugated as FFTs are."""
+    """Return psi(t) = sum_x mass(x) * (exp(-i t x) - 1), of shape (size // 2 + 1,).
+
+    The frequencies are t = 2 pi k / size, per cell. The sign is that of an FFT.
+    """
     transform = fft.rfft(grid.spread(masses, size))
     return transform - transform[0]
 
 
 def first_scalars(layout: Layout) -> Array:
-    """Return the drift, if fitted, and the variance, over their first estimates."""
+    """Return the scalars at the first estimates: a shift of 0 and a ratio of 1."""
     if not layout.kind.is_noisy:
         return np.empty(0)
     return np.array([0.0, 1.0][not layout.request.fit_drift :])
 
 
 def scalar_floors(layout: Layout, least_variance: float) -> Array:
+    """Return the scalars' lower bounds: only the ratio has one."""
     return np.where(first_scalars(layout) == 1, least_variance, -np.inf)
 
 

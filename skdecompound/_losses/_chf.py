@@ -1,4 +1,23 @@
-"""Characteristic function fitting: least squares against the empirical transform."""
+"""Characteristic function fitting: least squares against the empirical transform.
+
+With phi the sample's characteristic function and psi the exponent of one step,
+
+    loss = sum_t w(t) * |r(t)|**2,    r = model - phi,    model = exp(psi).
+
+The frequencies t are those of a real FFT, so all these have shape (size // 2 + 1,).
+Since d psi / d mass(x) = exp(-i t x) - 1, one inverse FFT gives the whole gradient,
+
+    d loss / d mass(x) = 2 * Re sum_t w * r * conj(model) * (exp(i t x) - 1),
+
+and one more the Gauss-Newton matrix, whose symbol is w * |model|**2 (`_toeplitz`).
+
+Under noise, psi has the terms of the drift and the variance, and the model a factor
+sinc(t / 2) for the rounding to cells.
+
+Continuous jumps of both signs can cancel on the lattice, but not in the data. The
+probability c = P(cell zero) - exp(-rate) is therefore moved to the two neighbouring
+cells, which adds c * (cos t - 1) to r.
+"""
 
 from typing import NamedTuple
 
@@ -12,10 +31,12 @@ from skdecompound._losses._base import Loss, exponent, first_scalars
 from skdecompound._losses._toeplitz import ToeplitzHessian
 from skdecompound._typing import Array, WeightFunction
 
-_LEAST_FREQUENCIES = 32
+_LEAST_FREQUENCIES = 32  # within a given range, for the sum to stand for the integral
 
 
 class _State(NamedTuple):
+    """The model, r and c at one point."""
+
     model: Array
     residual: Array
     cancelled: float
@@ -51,7 +72,7 @@ class ChFLoss(Loss[_State]):
             )
             self.slopes = slopes[first_scalars(sample.layout).astype(int)]
             self.rounding = np.sinc(theta / (2 * np.pi))
-        self.unfolding = np.cos(theta) - 1
+        self.to_neighbours = np.cos(theta) - 1
 
         quadrature = self._quadrature(frequency_range, weight)
         jump_share = max(1 - sample.quiet_share, 1 / sample.n)
@@ -95,7 +116,7 @@ class ChFLoss(Loss[_State]):
                 2 * model.real.sum() - model[0].real - model[-1].real
             ) / self.size
             cancelled = at_zero - np.exp(-masses.sum())
-            residual += cancelled * self.unfolding
+            residual += cancelled * self.to_neighbours
         return _State(model, residual, cancelled)
 
     def value(self, point: Array) -> float:
@@ -108,24 +129,26 @@ class ChFLoss(Loss[_State]):
         correlation = fft.irfft(self.symbol * product)
         gradient = self.grid.gather(correlation) - correlation[0]
         if self.cancels:
-            pull = 2 * self.weights @ (residual.real * self.unfolding)
-            gradient += pull * self._cancelling_slope(point)
+            by_cancelled = 2 * self.weights @ (residual.real * self.to_neighbours)
+            gradient += by_cancelled * self._cancelling_slope(point)
         if len(point) == len(gradient):
             return gradient
         scalars = 2 * (self.slopes.conj() @ (self.weights * product)).real
         return np.append(gradient, scalars)
 
     def _cancelling_slope(self, point: Array) -> Array:
+        """Return dc / d mass(x) = P(cell -x) - c, of shape (m,)."""
         model, _, cancelled = self.state(point)
         return self.grid.gather(fft.irfft(model.conj())) - cancelled
 
-    def _bend_from_cancelling(self, point: Array, index: Array) -> Array:
+    def _hessian_of_cancelling(self, point: Array, index: Array) -> Array:
+        """Return the terms of the Gauss-Newton matrix that involve c."""
         slope = self._cancelling_slope(point)[index]
         circle = fft.irfft(
-            self.symbol * self.unfolding * self.state(point).model.conj()
+            self.symbol * self.to_neighbours * self.state(point).model.conj()
         )
         cross = self.grid.gather(circle)[index] - circle[0]
-        half = np.outer(cross + (self.weights @ self.unfolding**2) * slope, slope)
+        half = np.outer(cross + (self.weights @ self.to_neighbours**2) * slope, slope)
         return half + half.T
 
     def hessian(self, point: Array, index: Array) -> Array | ToeplitzHessian:
@@ -135,9 +158,9 @@ class ChFLoss(Loss[_State]):
         toeplitz = ToeplitzHessian(fft.irfft(self.symbol * power), self.grid, atoms)
         if len(atoms) == len(index):
             hessian = toeplitz.cheapest_form()
-            # On a grid fine enough for an operator, cancelling hardly bends the loss.
+            # On a grid fine enough for an operator, c is negligible.
             if self.cancels and isinstance(hessian, np.ndarray):
-                hessian += self._bend_from_cancelling(point, index)
+                hessian += self._hessian_of_cancelling(point, index)
             return hessian
         slopes = self.slopes[index[len(atoms) :] - len(self.grid)]
         border = np.array(

@@ -1,4 +1,23 @@
-"""Convolution fitting: match the law of two steps with the series that predicts it."""
+"""Convolution fitting: match the law of two steps with the series that predicts it.
+
+With phi the sample's characteristic function and psi the exponent of one step, two
+steps have the transform phi * exp(psi). CoF cuts that series after k terms:
+
+    series = phi * (1 + psi + ... + psi**k / k!),
+    pairs  = (n * phi(t)**2 - phi(2 t)) / (n - 1),
+    loss   = sum_y omega(y) * r(y)**2.
+
+``pairs`` is the transform of the sums of two different rows, or phi**2 under fractional
+weights. The residual r is the difference of the two distribution functions. It has
+shape (size,), one value for each cell y, and the transforms (size // 2 + 1,).
+
+If D is the distribution function of the series cut after k - 1 terms, then
+
+    d r(y) / d mass(x) = D(y - x) - D(y).
+
+So the gradient is one correlation. Without a weight omega the Gauss-Newton matrix is
+of Toeplitz form (`_toeplitz`).
+"""
 
 from typing import NamedTuple
 
@@ -12,10 +31,14 @@ from skdecompound._losses._base import Loss, exponent
 from skdecompound._losses._toeplitz import ToeplitzHessian
 from skdecompound._typing import Array, WeightFunction
 
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE = 2048  # of the weighted Jacobian: a budget of memory
+_LEAST_REACH = 256  # cells; so short a transform costs nothing
+_LEAST_SHARE = 1e-9  # of each cell in the mean weight, which is then never zero
 
 
 class _State(NamedTuple):
+    """What value, gradient and Hessian share at one point."""
+
     residual: Array  # of the distribution functions, from the lowest cell up
     slope: Array  # the transform of the sample times the series' derivative
 
@@ -52,7 +75,9 @@ class CoFLoss(Loss[_State]):
             check_atoms(len(self.grid), MAX_DENSE_ATOMS)
             middles = (self.low + 0.5 + np.arange(self.size)) * self.grid.cell
             omega = np.asarray(weight(middles + 2 * sample.layout.origin))
-            where_it_counts = np.roll(fft.irfft(self.pairs), -self.low).clip(0) + 1e-9
+            where_it_counts = (
+                np.roll(fft.irfft(self.pairs), -self.low).clip(0) + _LEAST_SHARE
+            )
             typical = np.average(omega, weights=where_it_counts)
             self.omega, self.scale = omega / typical, self.scale * typical
 
@@ -113,14 +138,16 @@ def _padded(total: int, atom: int, k: int | None) -> int:
     next to no mass further out.
     """
     side, total, atom = np.sign(total + atom), abs(total), abs(atom)
-    likely = max(total + max(total, atom) + 2 * atom, 256 * bool(atom))
+    likely = max(total + max(total, atom) + 2 * atom, _LEAST_REACH * bool(atom))
     exact = np.inf if k is None else total + k * atom
     return int(side * max(2 * total, min(exact, likely)))
 
 
 def _exponential_series(z: Array, k: int | None) -> tuple[Array, Array]:
     """Return the Taylor polynomial of exp of degree k, and its derivative."""
-    if k is None or k > 40 + 4 * np.abs(z).max():
+    # The terms left out add at most exp(|z|) * P(Poisson(|z|) > k).
+    reach = np.abs(z).max()
+    if k is None or special.pdtrc(k, reach) < np.finfo(float).eps * np.exp(-reach):
         whole = np.exp(z)
         return whole, whole
     derivative, term = np.zeros_like(z), np.ones_like(z)

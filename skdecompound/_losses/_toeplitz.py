@@ -1,4 +1,13 @@
-"""The Gauss-Newton matrix of a least-squares loss, from one transform."""
+"""The Gauss-Newton matrix of a least-squares loss, from one transform.
+
+If a residual's derivative by the mass at x has the transform s(u) * (exp(-i u x) - 1),
+the sum of squares has the Gauss-Newton matrix
+
+    H[x, y] = t(x - y) - t(x) - t(y) + t(0),
+
+where the kernel t is the inverse transform of 2 * |s|**2. The first term is a Toeplitz
+matrix, so a product with H takes two FFTs, and H need not be written out.
+"""
 
 from functools import cached_property
 
@@ -9,9 +18,12 @@ from skdecompound._binning.grid import Grid
 from skdecompound._engine.transform import fft_length
 from skdecompound._typing import Array
 
+# What an iterative solve costs, in entries of a dense matrix: fixed, and for each cell.
+_FIXED_COST, _COST_PER_CELL = 30_000, 20
+
 
 class ToeplitzHessian:
-    """The matrix ``t(x - y) - t(x) - t(y) + t(0)``, averaged over atoms' cells.
+    """The matrix H, averaged over each atom's cells; shape (len(index), len(index)).
 
     ``kernel[d]`` is t at a distance of d cells. Only the atoms in ``index`` appear.
     """
@@ -47,6 +59,7 @@ class ToeplitzHessian:
         return self.grid.gather(product)[self.index] - product[0]
 
     def entries(self, rows: Array, columns: Array) -> Array:
+        """Return H[rows, columns]; a sum over two blocks comes from its corners."""
         distance = self.first[rows] - self.first[columns]
         between = self.kernel[np.abs(distance)]
         if self.grid.has_blocks:
@@ -73,6 +86,6 @@ class ToeplitzHessian:
         """Return an array while factoring it beats multiplying by transforms."""
         return (
             self.written_out()
-            if len(self.index) ** 2 <= 30_000 + 20 * self.span
+            if len(self.index) ** 2 <= _FIXED_COST + _COST_PER_CELL * self.span
             else self
         )

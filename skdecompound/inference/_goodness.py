@@ -20,8 +20,6 @@ from skdecompound._typing import Array, Seed
 from skdecompound.inference._resampling import Resampler, fit_clone
 
 _ROUNDING = 1e-9  # statistics and counts that differ by less are equal
-_STANDARD_ERRORS = 2  # that a mass must stand above zero: a test at about 2.5%
-_MOSTLY_SINGLE = 0.7  # of the totals at an atom; then sums can't stand in for it
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,42 +100,14 @@ def goodness_of_fit(
     """
     resampler = Resampler(n_resamples, random_state, n_jobs, progress)
     model, record = fit_clone(estimator, X, sample_weight, exposure)
-    sample, point = record.sample, point_of(record.estimate.result)
-    expected = ExpectedFrequencies.of(sample, point)
+    expected = ExpectedFrequencies.of(record.sample, point_of(record.estimate.result))
     statistic = expected.anderson_darling()
-    is_discrete = sample.layout.kind.is_discrete
-    if is_discrete and record.estimate.structure in ("", "free"):
-        expected = ExpectedFrequencies.of(sample, _without_noise(expected, point))
     replicate = partial(_refit_simulation, record, expected)
     null = np.array(resampler.run(replicate))
     as_far = np.count_nonzero(null >= statistic - _ROUNDING)
     return GoodnessOfFitResult(
         statistic, float((1 + as_far) / (1 + len(null))), null, model
     )
-
-
-def _without_noise(fit: ExpectedFrequencies, masses: Array) -> Array:
-    """Drop masses that sums of other jumps could explain within their sampling error.
-
-    Left in, they let the simulated samples fit better than the real one can, and true
-    models are rejected too often.
-    """
-    grid, order = fit.sample.grid, np.argsort(fit.outcomes.cells)
-    cells, below = fit.outcomes.cells[order], np.append(0.0, fit.shares[order].cumsum())
-    slack = np.where(grid.exact, _ROUNDING * np.abs(grid.first), 0.5)
-    ends = cells.searchsorted([grid.first - slack, grid.last + slack])
-    expected = below[ends[1]] - below[ends[0]]
-    # The share of the rows that are one jump of an atom, beside all rows of its size.
-    single = masses * np.exp(-masses.sum())
-    error = np.sqrt(expected / fit.sample.n)
-    kept = np.where(
-        (single < _STANDARD_ERRORS * error) & (single < _MOSTLY_SINGLE * expected),
-        0.0,
-        masses,
-    )
-    # The others grow to keep the totals' variance.
-    squares = grid.first.astype(float) ** 2
-    return kept * (masses @ squares) / (kept @ squares) if kept.any() else masses
 
 
 def _refit_simulation(
