@@ -145,11 +145,9 @@ def test_ordinary_totals_are_no_residues_of_a_code_for_missing_values():
 
 
 def test_the_least_totals_under_a_pole_are_no_residues():
-    lost = 0
-    for seed in range(20):
+    for seed in range(10):
         totals, _ = simulate(lambda rng, n: rng.gamma(1 / 19, 1, n), 2, 2000, seed)
-        lost += pilot_of(totals).n_zeros - np.sum(totals == 0)
-    assert lost <= 10
+        assert pilot_of(totals).n_zeros == np.sum(totals == 0)
 
 
 def test_only_a_huge_jump_stands_out_in_a_long_row():

@@ -36,16 +36,12 @@ def recurring_amounts(
     sizes, counts = repeated.heaviest(_MAX_CANDIDATES)
     if not len(sizes):
         return NO_AMOUNTS
-    n_zeros, x = max(pilot.n_zeros, 1.0), sizes / np.abs(sizes).min()
+    n_zeros = max(pilot.n_zeros, 1.0)
     before = count_at(pilot.totals, sizes[:, None] - sizes, resolution)
-    before += n_zeros * np.eye(len(x))  # q(x - a), (x, a)
-    # The counts on both sides are Poisson. For the right, nu(a) <= q(a) / q(0), and a
-    # larger ratio than a half mostly comes from sums.
-    largest_masses = np.minimum(counts / n_zeros, 0.5)
-    errors = np.sqrt(x**2 * counts + before @ (x * largest_masses) ** 2)
-    masses, _ = nnls(
-        before * x / errors[:, None], x * counts / errors, maxiter=_NNLS_SWEEPS * len(x)
-    )
+    before += n_zeros * np.eye(len(sizes))  # q(x - a), a row for each x
+    # Each equation is divided by x sqrt(q(x)), the Poisson error of its left side.
+    design = before * sizes / (sizes * np.sqrt(counts))[:, None]
+    masses, _ = nnls(design, np.sqrt(counts), maxiter=_NNLS_SWEEPS * len(sizes))
     # nu(a) q(0) of the totals at a are single jumps. An amount is kept if these are
     # significant; or, in a sample too small for that, if they are the majority.
     single = masses * n_zeros

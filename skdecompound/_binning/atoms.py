@@ -39,6 +39,7 @@ _MOST_ALONE, _LEAST_COUNT = 256, 3  # common totals; two may tie by chance
 _KEPT_SHARE = 0.9  # of the totals: a user's spacing is kept at least as far as these go
 _OVERFULL = 1.5  # in steps of the cdf: a block that holds more is split
 _CELLS_PER_GAP = 8  # between the closest of irregular atoms; each moves by under 1 / 16
+_PADDING = 4  # a transform is at least so many times as long as the largest jump
 _COMMON_ODDS = 1e-3  # sums of amounts that are any rarer do not distort a density
 _FULLEST_BIN = 0.05  # of the jumps: a spline has too few knots to gain from finer bins
 
@@ -47,12 +48,13 @@ def choose_grid(
     request: Request,
     kind: Kind,
     pilot: PilotEstimate,
-    extremes: tuple[float, float],
+    seen: Array,
     shortest_span: float,
 ) -> tuple[Grid, int]:
     """Return the grid, and the cells that each nested lattice needs on a side.
 
-    ``extremes`` are the lowest and the highest jump that the totals suggest.
+    ``seen`` (n,) are the sizes that the grid should cover, and ``shortest_span`` is in
+    steps.
     """
     min_jump = request.min_jump
     if min_jump is None:
@@ -67,37 +69,20 @@ def choose_grid(
 
     amounts, nests = kind.amounts.values, kind.nests(request)
     low, high = request.support or (-np.inf, np.inf)
-    exact = amounts[
-        (amounts >= low) & (amounts <= high) & (np.abs(amounts) >= min_jump)
-    ]
-    if nests and kind.has_only_amounts and len(exact) == len(amounts):
+    inside = (amounts >= low) & (amounts <= high) & (np.abs(amounts) >= min_jump)
+    if nests and kind.has_only_amounts and inside.all():
         return _on_amounts(amounts), LEVEL_CELLS[0]
 
     jumps = _jumps_to_follow(kind, pilot)
-    spacing, n_single = request.spacing or kind.jump_unit, float(_SINGLE_ATOMS)
-    if not spacing:
-        spacing, n_single = choose_spacing(request, kind, pilot, jumps), 0
-    elif request.is_fixed:
-        n_single = np.inf
-    elif request.spacing:
-        n_single = max(n_single, float(pilot.sizes.quantile(_KEPT_SHARE)) / spacing)
-        check_atoms(n_single)
+    spacing, n_single = _spacing_and_singles(request, kind, pilot, jumps)
     stride = int(max(1, np.ceil(spacing / coarsest_cell - FLOAT32_ERROR)))
-
-    ends = _ends(request, extremes, spacing, min_jump, n_single, kind.is_noisy)
-    if not (request.nested or request.is_fixed):
-        # The caller sets aside the totals that one lattice cannot hold.
-        reach = max(REACH // stride, 4 * n_single)
-        ends = {sign: (a, min(b, reach)) for sign, (a, b) in ends.items() if a <= reach}
-    if not ends:
-        raise EmptyGridError(
-            f"no usable multiple of the spacing {spacing:.4g} lies within "
-            f"support={request.support or 'auto'} and beyond min_jump={min_jump:.4g}"
-        )
+    # The caller sets aside the totals that one lattice cannot hold.
+    reach = np.inf if request.nested else max(REACH // stride, _PADDING * n_single)
+    ends = _ends(request, kind, seen, spacing, min_jump, n_single, reach)
     check_atoms(sum(np.clip(n_single, a, b) - a + 1 for a, b in ends.values()))
     if request.is_fixed or not request.nested:
         check_transform(
-            4 * stride * max(last for _, last in ends.values()),
+            _PADDING * stride * max(last for _, last in ends.values()),
             "Use a larger grid_spacing or a narrower support",
         )
 
@@ -108,12 +93,11 @@ def choose_grid(
     for sign, (first, last) in ends.items():
         side = Table.of(sign * jumps.values / spacing, jumps.weights / jumps.n)
         alone = np.rint(sign * pilot.totals.values[is_common] / spacing)
-        cuts[sign] = _cuts(
-            first, last, n_single, side.where(side.values > 0), step, alone
-        )
+        side = side.where(side.values > 0)
+        cuts[sign] = _cuts(first, last, n_single, side, step, alone)
     grid = _on_blocks(cuts, spacing, stride)
     if nests:
-        return grid.with_amounts(exact), _level_cells(jumps, spacing, step)
+        return grid.with_amounts(amounts[inside]), _level_cells(jumps, spacing, step)
     return grid, int(np.clip(n_single, _SINGLE_ATOMS, REACH))
 
 
@@ -125,28 +109,50 @@ def _jumps_to_follow(kind: Kind, pilot: PilotEstimate) -> Table:
     return jumps.where(others) if others.any() else jumps
 
 
+def _spacing_and_singles(
+    request: Request, kind: Kind, pilot: PilotEstimate, jumps: Table
+) -> tuple[float, float]:
+    """Return the spacing, and up to which multiple each gets an atom of its own."""
+    if request.spacing is None:
+        if kind.jump_unit:
+            return kind.jump_unit, _SINGLE_ATOMS
+        return choose_spacing(request, kind, pilot, jumps), 0
+    if request.is_fixed:
+        return request.spacing, np.inf
+    bulk = float(pilot.sizes.quantile(_KEPT_SHARE)) / request.spacing
+    check_atoms(bulk)
+    return request.spacing, max(_SINGLE_ATOMS, bulk)
+
+
 def _ends(
     request: Request,
-    extremes: tuple[float, float],
+    kind: Kind,
+    seen: Array,
     spacing: float,
     min_jump: float,
     n_single: float,
-    both_sides: bool,
+    reach: float,
 ) -> dict[int, tuple[float, float]]:
     """Return the first and the last multiple, for each sign that has any."""
     ends = {}
-    for sign, extreme in zip((-1, 1), extremes, strict=True):
+    for sign in -1, 1:
+        sizes = sign * seen / spacing - ON_LATTICE
         first = max(1.0, np.ceil(min_jump / spacing - FLOAT32_ERROR))
-        last = np.ceil(sign * extreme / spacing - ON_LATTICE)
+        last = max(first, np.ceil(sizes.max(initial=0, where=sizes <= reach)))
         if request.support is not None:
             near, far = sorted(sign * end / spacing for end in request.support)
             first = max(first, np.ceil(near - FLOAT32_ERROR))
             # Blocks beyond the totals would stay empty, so only single atoms go on.
             last = min(max(first, last, n_single), np.floor(far + FLOAT32_ERROR))
-        elif sign * extreme > 0 or both_sides:
-            last = max(first, last)
-        if first <= last:
+        elif not (kind.is_noisy or np.any(sign * seen > 0)):
+            continue
+        if first <= min(last, reach):
             ends[sign] = first, last
+    if not ends:
+        raise EmptyGridError(
+            f"no usable multiple of the spacing {spacing:.4g} lies within "
+            f"support={request.support or 'auto'} and beyond min_jump={min_jump:.4g}"
+        )
     return ends
 
 
@@ -156,19 +162,19 @@ def _cuts(
     """Return the multiple at which each block starts, and then ``last + 1``.
 
     ``side`` holds the shares of all jumps, by their distance from zero in spacings.
+    The multiples in ``alone`` become blocks of their own.
     """
     turn = np.floor(np.clip(n_single, first, last))
-    n_blocks = min(
-        np.ceil(TAIL_RESOLUTION * np.log((last + 1) / turn)), _GEOMETRIC_ATOMS
-    )
-    geometric = np.rint(np.geomspace(turn, last + 1, int(n_blocks) + 1))
+    n_blocks = int(np.ceil(TAIL_RESOLUTION * np.log((last + 1) / turn)))
+    geometric = np.geomspace(
+        turn, last + 1, min(n_blocks, _GEOMETRIC_ATOMS) + 1
+    ).round()
     cuts = [np.arange(first, turn), geometric, np.array([last + 1]), alone, alone + 1]
     if side.n > step:
         shares = np.bincount(geometric.searchsorted(side.values), side.weights)
         quantiles = side.quantile(np.arange(step, side.n, step) / side.n)
-        cuts.append(
-            quantiles[shares[geometric.searchsorted(quantiles)] > _OVERFULL * step]
-        )
+        is_overfull = shares[geometric.searchsorted(quantiles)] > _OVERFULL * step
+        cuts.append(quantiles[is_overfull])
     whole = np.unique(np.rint(np.concatenate(cuts)).clip(first, last + 1))
     return whole.astype(int) if last < MAX_WHOLE else whole
 
@@ -216,7 +222,7 @@ def _on_given_atoms(atoms: Array, kind: Kind, coarsest_cell: float) -> Grid:
     check_atoms(len(atoms))
     gap, largest = _least_gap(atoms), np.abs(atoms).max()
     check_transform(
-        4 * _CELLS_PER_GAP * largest / gap, "Merge the closest atoms of grid"
+        _PADDING * _CELLS_PER_GAP * largest / gap, "Merge the closest atoms of grid"
     )
     unit = common_unit(np.unique(np.abs(atoms)), MAX_TRANSFORM, FLOAT32_ERROR)
     on_unit = unit > 0 and largest / unit <= max(REACH, 2 * largest / gap)
@@ -225,10 +231,9 @@ def _on_given_atoms(atoms: Array, kind: Kind, coarsest_cell: float) -> Grid:
         counts = np.rint(atoms / unit)
         on_unit = np.all((np.diff(counts) == 1) | (counts[:-1] * counts[1:] < 0))
     spacing = unit if on_unit else gap
-    cell = spacing / max(
-        1 if on_unit else _CELLS_PER_GAP, np.ceil(spacing / coarsest_cell)
-    )
-    check_transform(4 * largest / cell, "Use atoms nearer to the totals' size")
+    stride = max(1 if on_unit else _CELLS_PER_GAP, np.ceil(spacing / coarsest_cell))
+    cell = spacing / stride
+    check_transform(_PADDING * largest / cell, "Use atoms nearer to the totals' size")
     cells = np.rint(atoms / cell).astype(int)
     if on_unit or kind.is_noisy:
         return Grid(atoms, cells, cells, cell, spacing)

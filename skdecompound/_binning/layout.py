@@ -89,11 +89,9 @@ def choose_layout(
     kind = classify(totals, pilot, noise) if request.exact_sizes else Continuous()
     jumps = pilot.largest_jumps(totals.without_drift(origin), totals.spans)
     seen = jumps[(np.abs(jumps) > pilot.zero_below) & (np.abs(jumps) <= pilot.ceiling)]
-    seen = np.append(seen, pilot.totals.values[[0, -1]])
+    seen = seen if len(seen) else pilot.totals.values
     shortest_span = 1.0 if totals.spans is None else float(totals.spans.min())
-    grid, level_cells = choose_grid(
-        request, kind, pilot, (seen.min(), seen.max()), shortest_span
-    )
+    grid, level_cells = choose_grid(request, kind, pilot, seen, shortest_span)
 
     ceiling = pilot.ceiling
     if request.is_fixed or not request.nested:

@@ -16,18 +16,15 @@ from skdecompound._binning.table import Table, Totals
 from skdecompound._binning.tolerances import FLOAT32_ERROR, FLOAT64_ERROR, LEVEL_ERROR
 
 _ATOM_SHARE = 0.1  # of the totals: one value so common rules out a Brownian part
-_RARE = (
-    0.05  # beside the commonest value or the tallest peak; anything rarer is ignored
-)
-_COMMON_VALUES = (
-    4  # a budget of quick fits; each has a quarter of the top count or more
-)
+_RARE = 0.05  # of the top count or the tallest peak; anything rarer is ignored
+_COMMON_VALUES = 4  # a budget of quick fits; each has at least 1 / 4 of the top count
 _EXTREME_SHARE = 1e-3  # of the totals on each side, which do not set their scale
 # Of the totals: the first is those without a jump at a rate of 3, beyond which a fit
 # warns. The others are tried in turn, since ties can make an interval a point.
 _CORE_SHARES = 0.05, 0.5, 0.9
-_BINS_PER_BANDWIDTH, _N_BINS = 8, 8000
-_SILVERMAN, _SILVERMAN_POWER = 1.5, -0.2  # a little above his 1.06, for fewer bumps
+_BINS_PER_BANDWIDTH, _N_BINS = 8, 8000  # the histogram that is smoothed
+# Silverman's rule has the factor 1.06; a larger one leaves fewer chance bumps.
+_SILVERMAN, _SILVERMAN_POWER = 1.5, -0.2
 _PEAK_DEVIATIONS = 3  # the least prominence, in standard errors of the density
 _HALF_HEIGHT_WIDTH = np.sqrt(8 * np.log(2))  # of a normal curve, in deviations
 # The tallest peak is fitted until it settles. The window of an outer one would spread

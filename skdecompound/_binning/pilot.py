@@ -25,10 +25,8 @@ _TINY = 1e-300  # keeps a mass or a rate from being zero
 # Gaps are ratios of neighbouring sizes. Only a law over dozens of orders leaves such.
 _OUTLIER_GAP, _RESIDUE_GAP = 1e3, 1e4
 _INTO_GAP = 100  # times its lower end: where a threshold is put, for new totals' sake
-# Under a pole at zero, gaps in the log size are about exponential. One in 2**12 is then
-# twelve times their median, which is taken over the next eight.
-_UNUSUAL_GAP, _NEXT_GAPS = 12, 8
 _MAX_OUTLIERS = 32  # distinct ones; more are a second scale of jumps
+_SLACK_MARGIN = 1.5  # leaves room for the error of the drift beside that of rounding
 _MINORITY = 0.2  # of the rows: any fewer are not the bulk of the totals
 _LEAST_SHORT_ROWS = 20  # with a jump, if the pilot is to rest on these alone
 # A long row holds a huge jump if it misses its mean by more than chance allows, in
@@ -130,8 +128,7 @@ def pilot_estimate(totals: Totals, origin: float, fallback: float) -> PilotEstim
     ``fallback`` is that jump's size.
     """
     table = totals.table(origin)
-    # The margin covers the error of a fitted drift as well.
-    least = max(LEVEL_ERROR * abs(origin), 1.5 * totals.slack)
+    least = max(LEVEL_ERROR * abs(origin), _SLACK_MARGIN * totals.slack)
     zero_below = max(_residue_threshold(_sizes_beyond(table, least)), least)
     spans, long_span = Table(np.ones(1), np.ones(1)), np.inf
     if totals.spans is not None:
@@ -163,20 +160,17 @@ def _sizes_beyond(table: Table, least: float) -> Table:
 def _residue_threshold(sizes: Table) -> float:
     """Return the size up to which a total is a rounding residue, or zero for none.
 
-    Residues lie under an unusual gap, within float64's error of the median above it.
+    A wide gap parts residues, within float64's error of the median, from true sizes.
     Ordinary totals under a few huge outliers look just the same. So what lies above
     must be no small minority, unless what lies below is tiny in any usual unit.
     """
     values = sizes.values
-    gaps = np.diff(np.log(values))
-    for i in np.flatnonzero(gaps > np.log(_RESIDUE_GAP))[::-1]:
-        following = gaps[i + 1 :][:_NEXT_GAPS]
-        if len(following) and gaps[i] <= _UNUSUAL_GAP * np.median(following):
-            continue
+    for i in np.flatnonzero(values[1:] / _RESIDUE_GAP > values[:-1])[::-1]:
         above = sizes.where(np.arange(i + 1, len(values)))
         is_tiny = values[i] < FLOAT64_ERROR < values[i + 1] / _OUTLIER_GAP
         is_bulk = is_tiny or above.n > _MINORITY * (sizes.n - above.n)
-        if is_bulk and values[i] <= FLOAT64_ERROR * above.quantile(0.5):
+        # A pole at zero leaves gaps too, but with tiny sizes on both sides.
+        if is_bulk and values[i] <= FLOAT64_ERROR * above.quantile(0.5) < values[i + 1]:
             return _INTO_GAP * float(values[i])
     return 0.0
 
