@@ -18,6 +18,7 @@ from skdecompound._engine.count_laws import (
     Stacked,
 )
 from skdecompound._engine.mixture import Mixture
+from skdecompound._engine.table import total_law
 from skdecompound.datasets import make_compound_poisson
 
 SIZES = np.arange(1, 200)
@@ -354,3 +355,17 @@ def test_a_mixture_needs_no_lattice_for_a_rare_huge_jump():
     draws = Mixture(np.array([1, 1e12]), np.array([[2, 1e-6]]), np.ones(1))
     totals, probabilities = draws.law()
     assert totals[-1] == 1e12 + 2 and probabilities[-1] == pytest.approx(1e-6)
+
+
+def test_a_mixture_of_very_many_signed_jumps():
+    draws = Mixture(np.array([-1, np.e]), np.array([[3e8, 2e8]]), np.ones(1))
+    law = mixed_distribution([(draws, draws.law())])[0]
+    exact = stats.norm(law.mean(), law.std())
+    assert law.ppf(0.995) == pytest.approx(exact.ppf(0.995), abs=0.3 * law.std())
+
+
+def test_only_the_largest_jumps_get_the_finest_table():
+    # Far tails come from the large jumps, so the small ones need fewer cells.
+    atoms = np.append(np.sqrt(np.arange(2, 900)), 1e6)
+    totals, _ = total_law(atoms, np.append(np.full(898, 0.1), 0.5))
+    assert np.count_nonzero(totals < 1e5) < 80_000

@@ -61,7 +61,7 @@ class IncrementDistribution(PickledByPublicName):
     >>> round(float(year.stop_loss(250)), 2), round(float(year.pmf(219)), 3)
     (1.26, 0.017)
     >>> round(year.moment(2)), round(float(year.logsf(500)), 1)
-    (48508, -48.4)
+    (48508, -39.7)
     """
 
     # The attributes that `_adopt` sets are a stored format. Jumps and drift add up to

@@ -295,6 +295,7 @@ class LatticeProbabilities:
         on_cells = self.jumps.on_cells(design[: self.n_atoms])
         filled = on_cells != 0
         # A column on few cells is summed directly; for the others an FFT is quicker.
+        # Direct columns share their cells, so all may be quicker that way together.
         cells_per_fft = forward.q.size / len(n) / 2
         direct = filled.sum(axis=0) <= max(cells_per_fft, 2)
         if filled.any(axis=1).sum() <= cells_per_fft * np.sum(~direct):
@@ -346,24 +347,22 @@ class LatticeProbabilities:
         values = np.zeros((len(counts), len(cells)))
         for jumps, rows in self._transforms_for(point, counts):
             phi = jumps.spectrum(shares)
-            log_phi = np.log(np.where(phi == 0, TINY, phi))
             # |phi| is greatest at theta = 0. If its power is negligible there, the
             # totals of so many jumps lie beyond this lattice.
-            rows = rows[counts[rows] * log_phi[0].real > NEGLIGIBLE]
-            correction = jumps.correction(shares) if corrected[rows].any() else None
-            terms, padding = self._brownian_terms(jumps.size)
-            n_blocks = 1 + len(rows) * jumps.size // ENTRIES_AT_ONCE
-            for block in np.array_split(rows, n_blocks):
-                logs = counts[block, None] * log_phi
-                if correction is not None:
-                    logs += corrected[block, None] * correction
-                if not self.lattice.diffusion:  # then all classes have the same law
-                    values[block] = _inverted(logs)[:, cells % jumps.size]
-                    continue
-                for own, noise in enumerate(_summed(terms, point) + np.array(padding)):
-                    at = np.flatnonzero(classes == own)
-                    laws = _inverted(logs + noise)
-                    values[np.ix_(block, at)] = laws[:, cells[at] % jumps.size]
+            rows = rows[counts[rows] * np.log(phi[0].real + TINY) > NEGLIGIBLE]
+            correction = jumps.correction(shares) if corrected[rows].any() else 0 * phi
+            # Without a Brownian part, all classes have the same law.
+            noises: list[tuple[Array | slice, Array | None]] = [(slice(None), None)]
+            if self.lattice.diffusion:
+                terms, padding = self._brownian_terms(jumps.size)
+                factors = np.exp(_summed(terms, point) + padding)
+                noises = [(classes == i, factor) for i, factor in enumerate(factors)]
+            places = cells % jumps.size
+            powers = _powers(phi, np.asarray(correction), counts[rows], corrected[rows])
+            for row, power in zip(rows, powers, strict=True):
+                for own, noise in noises:
+                    spectrum = power if noise is None else power * noise[: len(power)]
+                    values[row, own] = fft.irfft(spectrum, jumps.size)[places[own]]
         return values * self._untilt
 
     def _transforms_for(
@@ -420,5 +419,21 @@ def _exp(logs: Array) -> Array:
     return np.exp(logs, out=np.zeros_like(logs), where=logs.real > NEGLIGIBLE)
 
 
-def _inverted(logs: Array) -> Array:
-    return fft.irfft(_exp(logs))
+def _powers(
+    phi: Array, correction: Array, counts: Array, multiples: Array
+) -> Iterator[Array]:
+    """Yield ``phi**k * exp(multiple * correction)``, up to its last live frequency."""
+    log_phi, power, last = None, np.ones_like(phi), 0
+    for count, multiple in zip(counts, multiples, strict=True):
+        if count == last + 1 and not multiple:  # a product is quicker than exp
+            power, last = power * phi[: len(power)], count
+            yield power
+            continue
+        if log_phi is None:
+            log_phi = np.log(np.abs(phi) + TINY) + 1j * np.angle(phi)
+        moduli = count * log_phi.real + multiple * correction.real
+        live = slice(np.flatnonzero(moduli > NEGLIGIBLE).max(initial=0) + 1)
+        spectrum = _exp(count * log_phi[live] + multiple * correction[live])
+        if not multiple:
+            power, last = spectrum, count
+        yield spectrum

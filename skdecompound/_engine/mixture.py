@@ -36,6 +36,7 @@ __all__ = ["Mixture", "gamma_range", "mean_nodes", "node_shares"]
 _LEVEL_CELLS = 1018  # a level starts at a seventh of that, so bins are under 1% wide
 # Budgets of time: a level's cells for exact totals, and those times the draws.
 _MAX_EXACT_CELLS, _MAX_DRAWN_CELLS = 8192, 2**18
+_CELL_FACTOR = 2  # quantiles get cells half as wide as a likelihood needs
 _MAX_UNITS, _UNIT_TOLERANCE = 10**6, 1e-6  # in the largest atom; of a unit
 _PRECISION = 30.0  # tails below exp(-30) are left out
 _EXACT_PRECISION = 14.0  # totals stay exact but for a tail of one in a million
@@ -46,7 +47,7 @@ _DWARFS = 50  # beside a jump so many times their scale, the others are only the
 _DEVIATIONS = 3  # above the mean: a total's scale
 # Sharing jumps between cells blurs the ends of a law, by under 2% and 16 cells.
 _MARGIN, _MARGIN_CELLS = 0.02, 16
-_MAX_NODES = 128
+_MAX_NODES = 128  # a budget of time
 _NODES_PER_ROOT, _NODES_PER_LOG, _NODE_SEARCH = 8, 16, 512
 
 
@@ -152,7 +153,7 @@ class Mixture(NamedTuple):
         """Return a level's cells: the more jumps, the narrower the law to resolve."""
         jumps = self.expected_jumps()[:, used].sum(axis=1).max()
         budget = _MAX_DRAWN_CELLS / len(self.shares) / len(self.entities.spans)
-        wanted = cells_for_jumps(_LEVEL_CELLS, 4 * jumps)
+        wanted = cells_for_jumps(_LEVEL_CELLS, _CELL_FACTOR**2 * jumps)
         return int(min(wanted, whole_level(max(budget, _LEVEL_CELLS))))
 
 
@@ -202,7 +203,11 @@ def _scale(atoms: Array, masses: Array) -> float:
 
 
 def mean_nodes(low: float, high: float) -> Array:
-    """Cover a range of mean counts so finely that a law is linear between nodes."""
+    """Cover a range of mean counts so finely that a law is linear between nodes.
+
+    They lie evenly in ``8 * sqrt(m) + 16 * arcsinh(sqrt(m))``: at most a quarter of a
+    Poisson deviation apart, and closer for small means m.
+    """
     roots = np.linspace(np.sqrt(low), np.sqrt(high), _NODE_SEARCH)
     position = _NODES_PER_ROOT * roots + _NODES_PER_LOG * np.arcsinh(roots)
     count = int(min(np.ceil(np.ptp(position)) + 2, _MAX_NODES))
@@ -212,7 +217,11 @@ def mean_nodes(low: float, high: float) -> Array:
 
 
 def node_shares(nodes: Array, means: Array, shapes: Array) -> Array:
-    """Share gamma laws between neighbouring nodes so as to keep their means."""
+    """Share gamma laws between neighbouring nodes so as to keep their means.
+
+    The shape is (n_laws, n_nodes). A node's share is the mean of its hat function: the
+    second divided difference of the stop-loss transform E[max(Z - node, 0)].
+    """
     means, shapes = means[:, None], shapes[:, None]
     at = nodes.clip(0) * shapes / means
     excess = means * special.gammaincc(shapes + 1, at)

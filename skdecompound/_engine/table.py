@@ -130,8 +130,6 @@ def _by_scale(atoms: Array, masses: Array, n_listed: int) -> list[tuple[Array, A
     parts, larger_rate = [], 0.0
     while len(atoms) and larger_rate < _CERTAIN:
         large = np.abs(atoms) > np.abs(atoms).max() / _SCALE_RATIO
-        if masses[large].sum() > _CERTAIN:
-            large[:] = True
         accuracy = _TAILS if larger_rate < _RARE else _BODY
         cell = _width(atoms, masses, accuracy) / accuracy.cells
         # A multiple of the atoms' unit keeps the totals possible ones.

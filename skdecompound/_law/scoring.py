@@ -26,8 +26,6 @@ from skdecompound._typing import TINY, Array
 
 _CHUNK = 2**15  # rows that stay in the processor's cache
 _MAX_SCALES = 1e100  # totals are clipped here, so that the Cauchy density is not zero
-# Between its nodes, a parabola may rise above them by no more than this.
-_MAX_OVERSHOOT = 0.5
 
 
 def log_likelihood(law: FittedLaw, x: Array, spans: float | Array) -> Array:
@@ -81,11 +79,7 @@ def over_spans(law: FittedLaw, sizes: Array, spans: Array) -> tuple[Array, Array
         np.log(values + TINY)[position].reshape(classes.shape)
         + law.rate * nodes[classes]
     )
-    between = (
-        (shares * logs)
-        .sum(axis=0)
-        .clip(logs.min(axis=0), logs.max(axis=0) + _MAX_OVERSHOOT)
-    )
+    between = (shares * logs).sum(axis=0).clip(logs.min(axis=0), logs.max(axis=0))
     return between - law.rate * spans, exact[position[: len(sizes)]]
 
 

@@ -31,8 +31,6 @@ _LEAST_CELL_VARIANCE = 2.25
 _PRECISION = 17.0  # what wraps around, exp(-17), is less than one row in ten million
 _ROUNDING_VARIANCE = 1 / 12  # of a uniform error, from rounding to cells
 _PADDED_VARIANCE = 4 * _LEAST_CELL_VARIANCE  # lets a fit halve the pilot's deviation
-_CONVEXITY_MARGIN = 0.02  # of the information, which the exact Hessian must keep
-_MAX_FALL = 0.9  # of a probability in one step; after more, Newton only doubles back
 
 
 @dataclass
@@ -127,22 +125,11 @@ class LikelihoodLoss(Loss[_State]):
 
     def hessian(self, point: Array, index: Array) -> Array:
         outer = self.information(point, Directions(index))
-        # The exact Hessian converges faster, if the model is wrong by far, but it need
-        # not be convex.
-        if (bend := self.bend(point, Directions(index))) is not None:
-            for share in (1.0, 0.5):
-                if not lapack.dpotrf((1 - _CONVEXITY_MARGIN) * outer - share * bend)[1]:
-                    return outer - share * bend
+        # The exact Hessian needs fewer steps, but it is not always positive definite.
+        bend = self.bend(point, Directions(index))
+        if bend is not None and not lapack.dpotrf(outer - bend)[1]:
+            return outer - bend
         return outer
-
-    def step_limit(self, point: Array, direction: Array) -> float:
-        """Return the longest step in which no probability falls too far."""
-        state, jumps = self.state(point), direction.copy()
-        jumps[len(self.grid) :] = 0.0
-        change = self.engine.change(state.evaluation, jumps) * state.inverse
-        # The chance of zero is an exponential, which no step can use up.
-        steepest = change[self.sample.outcomes.cells != 0].min(initial=0.0)
-        return _MAX_FALL / max(-steepest, _MAX_FALL)
 
     def expected_masses(self, point: Array) -> tuple[Array, float]:
         """Return the masses expected given the totals, and the time behind a row.

@@ -32,6 +32,3 @@ class RestrictedLoss:
 
     def hessian(self, point: Array, index: Array) -> Array:
         return self.likelihood.hessian(self.expand(point), self.kept[index])
-
-    def step_limit(self, point: Array, direction: Array) -> float:
-        return self.likelihood.step_limit(self.expand(point), self.expand(direction))
