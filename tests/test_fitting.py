@@ -79,7 +79,7 @@ def test_linear_axes_are_tried_on_narrow_laws_only(jumps, shapes):
 
 
 def test_a_smooth_fit_has_the_totals_mean():
-    totals = make_compound_poisson(1000, stats.lognorm(1.5), random_state=0)
+    totals = make_compound_poisson(1000, stats.pareto(1.3), random_state=0)
     law = LikelihoodDecompounder().fit(totals).increment_distribution()
     assert law.mean() == pytest.approx(totals.mean(), rel=0.005)
 
@@ -134,7 +134,7 @@ def test_many_weak_atoms_are_removed_in_few_refits(monkeypatch):
 def test_the_only_explanation_of_a_row_is_not_taken_for_a_weak_atom():
     totals = np.append(2 * np.random.default_rng(0).poisson(1, 1000), 1)
     likelihood = LikelihoodLoss(binned(totals, atoms=np.array([1.0, 2.0])))
-    masses = Descent()(likelihood, np.ones(2)).masses
+    masses = Descent()(likelihood, np.array([0.001, 1])).masses
     losses = sparse._predicted_removals(likelihood, masses, 2)[1]
     assert len(totals) * losses[0] > 5  # Wald's statistic gives one half
 
@@ -146,6 +146,16 @@ def test_false_atoms_are_rare_in_a_large_sample():
         return np.count_nonzero(model.levy_measure_.masses)
 
     assert {n_atoms(seed) for seed in range(12)} == {3}
+
+
+def test_a_density_under_noise_is_not_taken_for_a_few_atoms():
+    jumps = stats.norm(1.5, 0.3)
+    for seed in range(2):
+        totals = make_compound_poisson(
+            3000, jumps, rate=1.5, sigma=0.3, random_state=seed
+        )
+        model = LikelihoodDecompounder(fit_drift=True, fit_sigma=True)
+        assert model.fit(totals).structure_ == "smooth"
 
 
 def test_sizes_between_cells_are_no_misfit():

@@ -101,10 +101,15 @@ def test_steady_rows_seldom_show_one(rate):
     assert sum(bool(pattern_in_order(x, None)) for x in samples) <= 4
 
 
-@pytest.mark.parametrize("period", [7, 20_000])
+@pytest.mark.parametrize("period", [7, 20_000, 200_000])
 def test_long_samples(period):
     rates = activity(np.sin(np.arange(200_000) * 2 * np.pi / period))
     assert pattern_in_order(totals(rates), None)
+
+
+def test_a_pattern_too_weak_to_matter_is_let_pass():
+    rates = 1 + 0.1 * np.sin(np.arange(30_000) * 2 * np.pi / 365)
+    assert pattern_in_order(totals(rates), None) is None
 
 
 def test_sorted_rows_and_tables_show_none():

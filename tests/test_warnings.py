@@ -94,9 +94,9 @@ def test_too_many_jumps_under_noise():
 
 
 def test_jumps_that_cancel_need_more_zeros():
-    jumps = LevyMeasure([-1, 3], [2, 2])
+    jumps = LevyMeasure([-1, 7], [2, 2])
     totals = make_compound_poisson(3000, jumps, random_state=0)
-    assert "Too many jumps" in messages(CombinedDecompounder(), totals)
+    assert "Too many jumps a step: only" in messages(CombinedDecompounder(), totals)
 
 
 def test_a_misfit_in_the_zeros_alone():

@@ -68,10 +68,12 @@ def find_pattern(series: Array, least_excess: float, stride: int) -> Pattern | N
     return min((p for p in found if p.excess > enough), key=lambda p: p.freedom)
 
 
-def _needed(freedom: Array, least_excess: float) -> Array:
-    """Return the excess that each of several chi-square statistics must have."""
-    critical = special.chdtri(freedom, _LEVEL / max(len(freedom), 1))
-    return np.maximum(critical - freedom, least_excess)
+def _is_clear(excess: Array, freedom: Array, least_excess: float) -> Array:
+    """Mark which of several chi-square statistics are large enough and significant."""
+    clear = excess > least_excess
+    p_values = special.chdtrc(freedom[clear], (excess + freedom)[clear])
+    clear[clear] = p_values * len(freedom) < _LEVEL
+    return clear
 
 
 def _slow_change(
@@ -81,7 +83,7 @@ def _slow_change(
     waves = 2 ** np.arange(int(np.log2(n_effective / _ROWS_PER_WAVE)) + 1)
     cosines = fft.dct(y, norm="ortho")
     excess = n * np.cumsum(cosines**2)[waves] - waves
-    excess *= excess > _needed(waves, least_excess)
+    excess *= _is_clear(excess, waves, least_excess)
     if not excess.any():
         return None
     i = np.argmax(excess > _MOST_OF_IT * excess.max())
@@ -111,13 +113,17 @@ def _any_cycle(
     y: Array, correlations: Array, n_effective: int, least_excess: float, stride: int
 ) -> Pattern | None:
     periods = np.arange(2, min(_LONGEST_PERIOD, n_effective // _ROWS_PER_PHASE) + 1)
-    sums = np.array([correlations[period::period].sum() for period in periods])
+    # The lags p, 2p, ... of all periods are laid end to end, and summed by period.
+    n_lags = (len(y) - 1) // periods
+    starts = n_lags.cumsum() - n_lags
+    multiples = np.arange(n_lags.sum()) - starts.repeat(n_lags) + 1
+    sums = np.add.reduceat(correlations[multiples * periods.repeat(n_lags)], starts)
     freedom = periods - 1
-    excess, needed = periods * (1 + 2 * sums) - freedom, _needed(freedom, least_excess)
-    if not np.any(excess > needed):
+    excess = periods * (1 + 2 * sums) - freedom
+    if not (clear := _is_clear(excess, freedom, least_excess)).any():
         return None
     # Multiples of the period explain as much, but by more parameters.
-    i = np.argmax((excess > needed) * excess / np.sqrt(freedom))
+    i = np.argmax(clear * excess / np.sqrt(freedom))
     phases = np.arange(len(y)) % periods[i]
     curve = (np.bincount(phases, y) / np.bincount(phases))[phases]
     return Pattern(excess[i], freedom[i], curve, _cycle_of(periods[i], stride))

@@ -46,9 +46,7 @@ def centred_sample(totals: Totals, request: Request) -> BinnedSample:
             result = fit_combined(sample, _QUICK).result
             scalars = np.maximum(result.scalars, variance_floors(sample))
             expected = ExpectedFrequencies.of(sample, np.append(result.masses, scalars))
-            # Totals that were set aside count as missed.
-            distance = expected.kolmogorov_distance() + sample.n_far / totals.n
-            trials.append((distance, sample, scalars))
+            trials.append((expected.kolmogorov_distance(), sample, scalars))
     if not trials:
         return binned(*candidates[0])
     least = min(distance for distance, *_ in trials)
