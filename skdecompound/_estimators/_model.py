@@ -17,10 +17,11 @@ from skdecompound._measure import LevyMeasure
 from skdecompound._pickling import PickledByPublicName
 from skdecompound._typing import Array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MISSING_EXPOSURE = (
     "This model was fitted with exposure, so it needs each row's exposure here too: "
-    "pass exposure=... For the fit and score of a search, a pipeline or "
+    "pass exposure=... A regressor can take it from X instead, with exposure_column. "
+    "For the fit and score of a search, a pipeline or "
     "cross_val_score, and for a pipeline's predict, first call "
     "sklearn.set_config(enable_metadata_routing=True). Elsewhere scikit-learn passes "
     "nothing on, so call the model itself: after a search, "
@@ -110,5 +111,7 @@ class JumpModel(PickledByPublicName, BaseEstimator):
             )
         if state.get("_format_version") == 1:
             fields = from_format_1(state["_law_fields"])
-            state = state | {"_law_fields": fields, "_format_version": 2}
+            state = state | {"_law_fields": fields}
+        if "_format_version" in state:
+            state = state | {"_format_version": FORMAT_VERSION}
         super().__setstate__(state)

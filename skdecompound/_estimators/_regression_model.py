@@ -1,77 +1,101 @@
 """The methods of a fitted regressor."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse, special
+from scipy import special
 from sklearn.base import RegressorMixin
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from skdecompound._distributions.increment import IncrementDistribution
-from skdecompound._estimators._model import JumpModel
+from skdecompound._estimators._regression_inputs import ROLES, Inputs, RegressionInputs
+from skdecompound._hidden.entities import EntityStates
 from skdecompound._inputs import parameters
-from skdecompound._inputs.columns import as_exposure, as_vector, check_finite
-from skdecompound._inputs.labels import as_labels
-from skdecompound._limits import MAX_JUMPS
-from skdecompound._regression.book import Book
-from skdecompound._regression.quantiles import row_quantiles
-from skdecompound._regression.scoring import row_scores
+from skdecompound._inputs.features import Encoding
+from skdecompound._inputs.labels import look_up
+from skdecompound._law.fitted import FittedLaw
+from skdecompound._limits import MAX_PERIODS
+from skdecompound._prediction.book import Book
+from skdecompound._prediction.quantiles import row_quantiles
+from skdecompound._prediction.rows import NewRows
+from skdecompound._prediction.scoring import row_scores
+from skdecompound._regression.rounded import RoundedJumps
+from skdecompound._regression.scaled import ScaledJumps
 from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Array, Seed
 from skdecompound._warnings import warn
 
-
-class _Rows(NamedTuple):
-    features: Any
-    rates: Array
-    factors: Array  # of the size
-    spans: Array
-    shapes: Array | None  # of each row's hidden rate
-    labels: Array | None
+_LARGEST_LOG = 300.0  # of a rate or a size factor, so that their product is a float
+_WIDEST_ROUNDED = 20.0  # the log size factor up to which whole units are listed
 
 
-class RegressionModel(RegressorMixin, JumpModel):
+class RegressionModel(RegressorMixin, RegressionInputs):
+    """Predicts from what `fit` stored, which is all arrays, scalars and plain dicts.
+
+    Attributes
+    ----------
+    _centres, _errors : ndarray of shape (2, n_coefficients)
+        Of the intervals for the rate and the size.
+    _covariance : ndarray of shape (1 + n_coefficients, 1 + n_coefficients)
+        Of the coefficients of the log mean.
+    _entities : dict
+        ``labels``; and under a gamma law, each one's posterior ``means`` and ``shapes``.
+    _jump_fields, _state_fields, _evidence_fields : dict
+        Those of the jumps, of `EntityStates` if any, and of `MeasurePosterior`.
+    """
+
     coef_: Array
     size_coef_: Array
     intercept_: float
     dispersion_: float
     _size_intercept: float
-    _covariance: Array
+    _centres: Array
     _errors: Array
+    _covariance: Array
     _entities: dict[str, Array]
+    _jump_fields: dict[str, Any]
+    _state_fields: dict[str, Any] | None
     _evidence_fields: dict[str, Any]
 
     def predict(
-        self, X: Any, exposure: ArrayLike | None = None, entity: Any = None
+        self,
+        X: Any,
+        exposure: ArrayLike | None = None,
+        entity: Any = None,
+        time: Any = None,
+        n_periods: int = 1,
     ) -> Array:
         """Return each row's expected total.
 
         Parameters
         ----------
-        X : array-like or sparse matrix of shape (n, n_features), or None
-            Features. With None, there is a row for each exposure or entity.
+        X : DataFrame, array-like or sparse matrix of shape (n, n_features), or None
+            Features. With None, there is a row for each exposure, entity or time.
         exposure : array-like of shape (n,), default=None
-            Each row's time span; by default one time step.
+            Each row's time span; by default its column, or else one time step.
         entity : array-like of shape (n,), default=None
-            Labels. One seen in `fit` gets its own hidden rate, by credibility; any
-            other gets the average, 1.
+            Labels. One seen in `fit` gets its own hidden factors, by credibility; any
+            other gets the average.
+        time : array-like of shape (n,), default=None
+            Each row's time, past or future; by default the period after the last.
+        n_periods : int, default=1
+            Sum over so many consecutive periods from ``time``, each like this row.
 
         Returns
         -------
         ndarray of shape (n,)
             Expected totals.
         """
-        rows, measure = self._rows(X, exposure, entity), self.levy_measure_
-        jump = measure.mean() if measure.total_mass else 0.0
-        return rows.rates * rows.spans * rows.factors * jump
+        return self._rows(
+            self._read_inputs(X, exposure, entity, time), n_periods
+        ).means()[1]
 
-    def predict_rate(self, X: Any, entity: Any = None) -> Array:
+    def predict_rate(self, X: Any, entity: Any = None, time: Any = None) -> Array:
         """Return each row's jumps per unit of time; the parameters are `predict`'s."""
-        return self._rows(X, None, entity).rates
+        return self._rows(self._read_inputs(X, 1.0, entity, time)).means()[0]
 
     def predict_quantile(
         self,
@@ -79,36 +103,39 @@ class RegressionModel(RegressorMixin, JumpModel):
         q: ArrayLike,
         exposure: ArrayLike | None = None,
         entity: Any = None,
+        time: Any = None,
+        n_periods: int = 1,
     ) -> Array:
         """Return quantiles of each row's total, under the fitted jumps, to within 1%.
 
         Parameters
         ----------
-        X, exposure, entity
-            As for `predict`. What is unknown of a hidden rate widens the law.
+        X, exposure, entity, time, n_periods
+            As for `predict`. What is unknown of the hidden factors widens the law, and
+            so does their drift.
         q : float or array-like of shape (n_levels,)
             Levels strictly between 0 and 1.
 
         Returns
         -------
         ndarray of shape (n,) or (n, n_levels)
-            Quantiles.
+            Quantiles. They are whole units if the training totals were.
         """
         levels = parameters.levels("q", q)
-        if np.isin(levels, [0, 1]).any():
+        if not np.all((levels > 0) & (levels < 1)):
             parameters.refuse("q", q, "strictly between 0 and 1, such as 0.995")
-        rows = self._rows(X, exposure, entity)
+        rows = self._rows(self._read_inputs(X, exposure, entity, time), n_periods)
+        rows.check_counts()
         with single_threaded_blas():
-            found = row_quantiles(
-                self.levy_measure_, _counts(rows), rows.shapes, levels.ravel()
-            )
-        return (found * rows.factors[:, None]).reshape(-1, *levels.shape)
+            return row_quantiles(rows, levels.ravel()).reshape(-1, *levels.shape)
 
     def total_distribution(
         self,
         X: Any,
         exposure: ArrayLike | None = None,
         entity: Any = None,
+        time: Any = None,
+        n_periods: int = 1,
         *,
         forecast: bool = False,
         max_jump: float | None = None,
@@ -118,14 +145,14 @@ class RegressionModel(RegressorMixin, JumpModel):
 
         Parameters
         ----------
-        X, exposure, entity
-            As for `predict`. Rows of one entity share its hidden rate.
+        X, exposure, entity, time, n_periods
+            As for `predict`. Rows of one entity share its hidden factors.
         forecast : bool, default=False
             Whether to add the error of the fit and a tail beyond the data, as
             `inference.forecast` does. Use it for capital.
         max_jump : float, default=None
             A limit, as of a policy: a larger jump of either sign counts as this size.
-        random_state : int, SeedSequence, Generator or RandomState, default=None
+        random_state : int, Generator, SeedSequence or RandomState, default=None
             The seed of a forecast.
 
         Returns
@@ -133,24 +160,30 @@ class RegressionModel(RegressorMixin, JumpModel):
         IncrementDistribution
             The law; a `Forecast` if one was asked for.
         """
-        rows = self._rows(X, exposure, entity)
-        limit = parameters.limit_or_none("max_jump", max_jump)
-        spans = _counts(rows) / (self.levy_measure_.total_mass or 1.0)
-        book = Book.of(spans, rows.factors, rows.shapes, rows.labels, limit)
+        inputs = self._read_inputs(X, exposure, entity, time)
+        rows, limit = (
+            self._rows(inputs, n_periods),
+            parameters.limit_or_none("max_jump", max_jump),
+        )
+        rows.check_counts()
+        spans, factors = (
+            rows.counts / (rows.jumps.law.rate or 1),
+            np.exp(rows.log_sizes),
+        )
+        book = Book.of(spans, factors, rows.shapes, inputs.labels, limit)
         with single_threaded_blas():
             if not parameters.flag("forecast", forecast):
-                return book.law(self._law())
-            evidence, rng = (
-                self._evidence_fields,
-                parameters.random_generator(random_state),
+                return book.law(rows.jumps.law)
+            rng = parameters.random_generator(random_state)
+            variance = self._relative_variance(inputs.features, spans * factors)
+            book = book._replace(spans=rows.counts)
+            return book.forecast(
+                MeasurePosterior.from_fields(self._evidence_fields), variance, rng
             )
-            variance = self._relative_variance(rows.features, spans * rows.factors)
-            return book.forecast(MeasurePosterior.from_fields(evidence), variance, rng)
 
     def _relative_variance(self, features: Any, amounts: Array) -> float:
         """Return what the slopes' errors add to that of a book's expected total."""
-        shares, width = amounts / (amounts.sum() or 1.0), 1 + len(self.coef_)
-        both = self._covariance.reshape(2, width, 2, width).sum(axis=(0, 2))
+        shares, both = amounts / (amounts.sum() or 1.0), self._covariance
         book = np.append(1.0, shares @ features)
         # The least variance of any row is in the measure's own error already.
         scales = np.sqrt(both.diagonal().clip(1e-300))
@@ -164,6 +197,7 @@ class RegressionModel(RegressorMixin, JumpModel):
         y: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         entity: Any = None,
+        time: Any = None,
     ) -> Array:
         """Return the log-likelihood of each total, as the other estimators define it.
 
@@ -172,15 +206,17 @@ class RegressionModel(RegressorMixin, JumpModel):
         scikit-learn calls it, it warns and scores totals of zero.
         """
         check_is_fitted(self)
-        self._require_exposure(exposure)
-        if y is None:
-            rows = self._rows(X, exposure, entity)
-            totals = np.zeros(len(rows.rates))
+        totals = None if y is None else self._read_totals(y)
+        n_rows = None if totals is None else len(totals)
+        inputs = self._read_inputs(X, exposure, entity, time, n_rows)
+        self._require_exposure(inputs.exposures)
+        rows = self._rows(inputs)
+        rows.check_counts()
+        if totals is None:
+            totals = np.zeros(len(rows.counts))
             warn("No y was given, so totals of zero were scored. Pass the totals as y.")
-        else:
-            totals = self._read_totals(y)
-            rows = self._rows(X, exposure, entity, len(totals))
-        return row_scores(self._law(), totals, _counts(rows), rows.factors, rows.shapes)
+        with single_threaded_blas():
+            return row_scores(rows, totals)
 
     def score(
         self,
@@ -189,10 +225,11 @@ class RegressionModel(RegressorMixin, JumpModel):
         sample_weight: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         entity: Any = None,
+        time: Any = None,
     ) -> float:
         """Return the weighted mean of `score_samples`: higher is better."""
         check_is_fitted(self)
-        scores = self.score_samples(X, self._read_totals(y), exposure, entity)
+        scores = self.score_samples(X, self._read_totals(y), exposure, entity, time)
         return self._mean(scores, sample_weight)
 
     def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
@@ -206,94 +243,73 @@ class RegressionModel(RegressorMixin, JumpModel):
         Returns
         -------
         DataFrame
-            A row for each feature. The columns ``coef``, ``std_error``, ``lower`` and
-            ``upper`` are for the log rate, and the same after ``size_`` for the log
-            size. An effect that cannot vary has an error of zero.
+            A row for each number, and for each level of a category, as in ``area[B]``.
+            The columns ``coef``, ``std_error``, ``lower`` and ``upper`` are for the log
+            rate, and the same after ``size_`` for the log size. An interval is that of
+            the effect without its penalty, widened if need be to hold the coefficient.
+            An effect that cannot vary has an error of zero.
         """
         check_is_fitted(self)
         level = parameters.probability("confidence_level", confidence_level)
-        z = special.ndtri((1 + level) / 2)
-        table: dict[str, Array] = {}
-        blocks = zip(("", "size_"), (self.coef_, self.size_coef_), strict=True)
-        for (prefix, coef), errors in zip(blocks, self._errors[:, 1:], strict=True):
-            columns = coef, errors, coef - z * errors, coef + z * errors
-            names = (prefix + name for name in ("coef", "std_error", "lower", "upper"))
-            table |= dict(zip(names, columns, strict=True))
-        return pd.DataFrame(table, pd.Index(list(self._names()), name="feature"))
+        margins = special.ndtri((1 + level) / 2) * self._errors
+        coefs = np.array([self.coef_, self.size_coef_])
+        columns = {
+            "coef": coefs,
+            "std_error": self._errors,
+            "lower": np.minimum(self._centres - margins, coefs),
+            "upper": np.maximum(self._centres + margins, coefs),
+        }
+        table = {
+            prefix + name: values[block]
+            for block, prefix in enumerate(["", "size_"])
+            for name, values in columns.items()
+        }
+        return pd.DataFrame(
+            table, pd.Index(self._encoding_fields["names"], name="feature")
+        )
 
-    def _names(self) -> Iterator[str]:
-        numbered = (f"x{j}" for j in range(self.n_features_in_))
-        yield from getattr(self, "feature_names_in_", numbered)
+    def _rows(self, inputs: Inputs, n_periods: int = 1) -> NewRows:
+        if (n_periods := parameters.whole_number("n_periods", n_periods)) > MAX_PERIODS:
+            parameters.refuse("n_periods", n_periods, f"at most {MAX_PERIODS:,}")
+        features, exposures, labels, periods = inputs
+        fields: dict[str, Any] = self._jump_fields | {
+            "law": FittedLaw(**self._jump_fields["law"])
+        }
+        jumps = RoundedJumps(**fields) if "edges" in fields else ScaledJumps(**fields)
+        states = EntityStates(**self._state_fields) if self._state_fields else None
 
-    def _rows(
-        self, X: Any, exposure: Any, entity: Any, n_rows: int | None = None
-    ) -> _Rows:
-        check_is_fitted(self)
-        if X is None and n_rows is None:
-            lengths = [len(v) for v in (exposure, entity) if np.ndim(v)]
-            n_rows = lengths[0] if lengths else 1
-        features = self._read_features(X, n_rows, reset=False)
-        n_rows = features.shape[0]
-        spans, labels = as_exposure(exposure, n_rows), as_labels(entity, n_rows)
-        rates = np.exp((features @ self.coef_ + self.intercept_).clip(max=300))
-        factors = (features @ self.size_coef_ + self._size_intercept).clip(-300, 300)
-        shapes = None
-        if self.dispersion_:
-            shapes = np.full(n_rows, 1 / self.dispersion_)
-            if labels is not None and len(self._entities["labels"]):
-                at = pd.Index(self._entities["labels"]).get_indexer(labels)
-                rates *= np.append(self._entities["means"], 1.0)[at]
-                shapes = np.append(self._entities["shapes"], shapes[0])[at]
-        spans = np.full(n_rows, self._time_step) if spans is None else spans
-        return _Rows(features, rates, np.exp(factors), spans, shapes, labels)
+        counts = np.exp(
+            (features @ self.coef_ + self.intercept_).clip(max=_LARGEST_LOG)
+        )
+        counts *= n_periods * (self._time_step if exposures is None else exposures)
+        widest = _LARGEST_LOG if jumps.scales else _WIDEST_ROUNDED
+        log_sizes = (features @ self.size_coef_ + self._size_intercept).clip(
+            -widest, widest
+        )
+        known, entities, shapes = (
+            self._entities["labels"],
+            np.full(len(counts), -1),
+            None,
+        )
+        if self._calendar_fields and not len(known):  # all rows are one series
+            entities[:] = 0
+        elif labels is not None and len(known):
+            entities = look_up(known, labels)
+        if self.dispersion_ and not states:
+            counts *= np.append(self._entities.get("means", []), 1.0)[entities]
+            shapes = np.append(self._entities.get("shapes", []), 1 / self.dispersion_)[
+                entities
+            ]
+        return NewRows(
+            jumps, counts, log_sizes, shapes, states, entities, periods, n_periods
+        )
 
-    def _read_totals(self, y: Any) -> Array:
-        if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is "
-                "None. Pass the totals as y, and the features or None as X."
-            )
-        totals = as_vector(y, "y")
-        if np.ndim(np.asarray(y)) == 2:
-            column_or_1d(totals[:, None], warn=True)
-        if not len(totals):
-            raise ValueError("y has no rows (0 samples). Pass one total for each row.")
-        return totals
-
-    def _read_features(self, X: Any, n_rows: int | None, reset: bool) -> Any:
-        if X is None:
-            if not reset and self.n_features_in_:
-                raise ValueError(
-                    f"X is None, but the model was fitted on {self.n_features_in_} "
-                    "feature(s). Pass them."
-                )
-            validate_data(self, np.empty((1, 0)), reset=reset, skip_check_array=True)
-            return np.empty((n_rows or 0, 0))
-        try:
-            features = validate_data(
-                self,
-                X,
-                reset=reset,
-                accept_sparse="csr",
-                dtype=float,
-                ensure_all_finite=False,
-            )
-        except ValueError as error:
-            if "could not convert" not in str(error):
-                raise
-            raise ValueError(
-                f"X must hold numbers, but {error}. Encode categories first, with "
-                "OneHotEncoder in a ColumnTransformer."
-            ) from error
-        is_sparse = sparse.issparse(features)
-        remedy = " Drop those rows, or fill them with SimpleImputer."
-        check_finite(features.data if is_sparse else features, "X", remedy)
-        if n_rows not in (None, features.shape[0]):
-            raise ValueError(
-                f"X and y have inconsistent numbers of samples: {features.shape[0]} "
-                f"and {n_rows}. Pass one total for each row."
-            )
-        return sparse.csr_array(features) if is_sparse else features
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        added: dict[str, Any] = {f"{role}_column": None for role in ROLES}
+        added |= {"size_dispersion": "auto", "progress": False}
+        if "_law_fields" in state and "_jump_fields" not in state:
+            state = state | _from_format_2(state)
+        super().__setstate__(added | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -302,11 +318,24 @@ class RegressionModel(RegressorMixin, JumpModel):
         return tags
 
 
-def _counts(rows: _Rows) -> Array:
-    counts = rows.rates * rows.spans
-    if counts.max(initial=0) > MAX_JUMPS:
-        raise ValueError(
-            f"A row expects {counts.max():.3g} jumps, too many to compute. Check its "
-            "exposure, and that its features are in the units of the training data."
-        )
-    return counts
+def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes that release 0.2.0 lacked, or stored in another form."""
+    width, evidence = 1 + len(state["coef_"]), state["_evidence_fields"]
+    names = state.get("feature_names_in_", [f"x{j}" for j in range(width - 1)])
+    return {
+        "size_dispersion_": 0.0,
+        "nil_share_": 0.0,
+        "_roles": {},
+        "_encoding_fields": Encoding.numeric(list(names)).as_fields(),
+        "_calendar_fields": None,
+        "_next_period": 0,
+        "_centres": np.array([state["coef_"], state["size_coef_"]]),
+        "_errors": state["_errors"][:, 1:],
+        "_covariance": state["_covariance"]
+        .reshape(2, width, 2, width)
+        .sum(axis=(0, 2)),
+        "_jump_fields": {"law": state["_law_fields"]},
+        "_state_fields": None,
+        "_evidence_fields": evidence
+        | {"masses": evidence["masses"] / (state["rate_"] or 1)},
+    }

@@ -1,97 +1,100 @@
 """A regression on totals alone, whose jumps have no assumed family."""
 
 import copy
-from dataclasses import replace
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from skdecompound._diagnostics.fit import doubts_about_fit
 from skdecompound._diagnostics.rows import shares_as_weights
 from skdecompound._estimators._base import request_of
 from skdecompound._estimators._docs import with_shared_sections
 from skdecompound._estimators._regression_model import RegressionModel
 from skdecompound._fitting.likelihood import STRUCTURES, fit_likelihood
 from skdecompound._inputs import parameters
-from skdecompound._inputs.columns import as_exposure, as_weights
-from skdecompound._inputs.labels import as_labels
-from skdecompound._regression.design import Design
-from skdecompound._regression.doubts import doubts_about_levels, doubts_about_order
-from skdecompound._regression.effects import LEAST_DISPERSION, Panel
-from skdecompound._regression.fit import Regression, fit_regression
-from skdecompound._regression.summary import at_rate, raw_effects
-from skdecompound._tails.fit import measure_posterior
+from skdecompound._inputs.features import Encoding
+from skdecompound._progress import tqdm
+from skdecompound._regression.fit import Settings
+from skdecompound._regression.regress import regress
+from skdecompound._regression.summary import Summary
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Array
 from skdecompound._warnings import warn
 from skdecompound.descent._minimize import Descent
 
-_ONE_ROW_EACH = (
-    "Each entity has one row, and one total can't tell the spread of their rates from "
-    "larger jumps, so dispersion_ is 0. Pass several periods for each entity, or fix "
-    "dispersion."
-)
+_MAX_ROUNDS = 40
 
 
 @with_shared_sections
 class DecompoundingRegressor(RegressionModel):
     """Regress totals on features, through the rate and the size of their jumps.
 
-    Row i has a Poisson number of jumps with mean ``exposure[i] * Z[entity[i]] *
-    exp(intercept_ + X[i] @ coef_)``. Each is ``exp(X[i] @ size_coef_)`` times a draw
-    from one law of no assumed family. Z is gamma, with mean 1 and variance
-    ``dispersion_``. With metadata routing on, it asks for exposure and entity.
+    Row i has a Poisson number of jumps with mean ``exposure[i] * Z * exp(intercept_ +
+    X[i] @ coef_)``. Each is ``W * exp(X[i] @ size_coef_)`` times a draw from one law.
+    Z and W are hidden factors of the row's entity, each of mean 1, and with ``time``, Z
+    drifts. No family is assumed for the jumps or for the hidden factors. With metadata
+    routing on, it asks for exposure, entity, time and n_jumps.
 
     Parameters
     ----------
     alpha, size_alpha : float or "auto", default="auto"
-        Ridge penalties: half of each, times the squared coefficients of standardised
-        features, is added to the mean negative log-likelihood. Auto maximises the
-        marginal likelihood. ``np.inf`` turns the effects off, as auto does for sizes if
-        the totals are discrete or show no size effect.
-    dispersion : float or "auto", default="auto"
-        The variance of Z. Auto estimates it if ``entity`` is given, and is otherwise
-        zero. With a number and no ``entity``, each row is its own entity.
+        A number is a ridge penalty: half of it, times the squared coefficients of
+        standardised features, is added to the mean negative log-likelihood. Auto learns
+        a Student prior, which shrinks idle features and spares clear effects.
+        ``np.inf`` turns the effects off, as auto does for sizes if none shows.
+    dispersion, size_dispersion : float or "auto", default="auto"
+        The variances of Z and W. Auto estimates their joint law if entities are seen
+        more than once, and leaves a factor out unless it shows. Known counts reveal Z
+        from one row. A number means a gamma law, and zero turns the factor off. Without
+        ``entity`` or ``time``, each row is its own entity.
     structure : {"auto", "free", "sparse", "smooth"}, default="auto"
         As for `LikelihoodDecompounder`.
     $grid
     tol : float, default=1e-7
         The largest optimality gap of the jump law that counts as converged.
     max_iter : int, default=100_000
-        The most iterations of each descent, and the most rounds.
+        The most iterations of each descent, and the most rounds, which end at 40.
     verbose : int, default=0
         If positive, print each iteration of the jump law's descents.
+    exposure_column, entity_column, time_column : str or int, default=None
+        The column of X, by name or position, that stands for that argument in every
+        method, and is no feature. Scorers and ``cross_val_predict`` then need no
+        routing. In a prediction, the argument overrides its column.
+    progress : bool, default=False
+        Whether to show a bar that counts the rounds of a fit, which needs tqdm.
 
     Attributes
     ----------
-    coef_, size_coef_ : ndarray of shape (n_features,)
-        Effects on the log rate and the log size. Their sum is that on the log mean.
+    coef_, size_coef_ : ndarray of shape (n_coefficients,)
+        Effects on the log rate and the log size, in the order of `summary`. Their sum
+        is that on the log mean. A category's levels are measured from their average.
     intercept_ : float
-        The log rate, per unit of time, where all features are zero.
-    dispersion_ : float
-        The variance of the entities' hidden rates.
+        The log rate, per unit of time, where all numbers are zero.
+    dispersion_, size_dispersion_ : float
+        The variances of the hidden rates, and of the hidden factors of the mean jump.
     alpha_, size_alpha_ : float
-        The penalties used.
+        The penalties used; under auto, the ridge of the prior's scale.
     rate_ : float
         The mean rate per unit of exposure, over the training rows.
     levy_measure_ : LevyMeasure
-        The jumps at that rate, and at the training rows' mean log size factor.
+        The jumps of all entities together, at that rate and at the training rows' mean
+        log size factor.
     grid_ : ndarray of shape (n_atoms,)
         Its atoms.
+    nil_share_ : float
+        The share of the known counts that are jumps of size zero, which no rate counts.
     structure_ : str
         The structure used.
     converged_ : bool
-        Whether the jump law converged, and the last round moved the effects by little
-        beside their standard errors.
+        Whether the jump law converged, and the last round changed little.
     n_iter_ : int
-        The number of rounds, each a fit of the jump law and then of the effects.
+        The number of rounds, each a fit of the jump law and then of the rest.
     n_features_in_ : int
-        The number of features; 0 if X was None.
-    feature_names_in_ : ndarray of shape (n_features,)
+        The number of columns of X; 0 if it was None.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
         Their names, if X had any.
 
     Examples
@@ -111,8 +114,8 @@ class DecompoundingRegressor(RegressionModel):
     (array([0.5]), (20000,))
     """
 
-    _REQUESTS: ClassVar = {"exposure": True, "entity": True}
-    __metadata_request__fit: ClassVar = _REQUESTS
+    _REQUESTS: ClassVar = {"exposure": True, "entity": True, "time": True}
+    __metadata_request__fit: ClassVar = _REQUESTS | {"n_jumps": True}
     __metadata_request__score: ClassVar = _REQUESTS
     __metadata_request__predict: ClassVar = _REQUESTS
 
@@ -130,6 +133,11 @@ class DecompoundingRegressor(RegressionModel):
         tol: float = 1e-7,
         max_iter: int = 100_000,
         verbose: int = 0,
+        size_dispersion: float | str = "auto",
+        exposure_column: str | int | None = None,
+        entity_column: str | int | None = None,
+        time_column: str | int | None = None,
+        progress: bool = False,
     ) -> None:
         self.alpha = alpha
         self.size_alpha = size_alpha
@@ -142,6 +150,11 @@ class DecompoundingRegressor(RegressionModel):
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose
+        self.size_dispersion = size_dispersion
+        self.exposure_column = exposure_column
+        self.entity_column = entity_column
+        self.time_column = time_column
+        self.progress = progress
 
     def fit(
         self,
@@ -150,21 +163,30 @@ class DecompoundingRegressor(RegressionModel):
         sample_weight: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         entity: Any = None,
+        n_jumps: ArrayLike | None = None,
+        time: Any = None,
     ) -> "DecompoundingRegressor":
-        """Estimate the effects and the jump law.
+        """Estimate the effects, the hidden factors and the jump law.
 
         Parameters
         ----------
-        X : array-like or sparse matrix of shape (n, n_features), or None
-            Features, in any units.
+        X : DataFrame, array-like or sparse matrix of shape (n, n_features), or None
+            Features, in any units. A DataFrame's text, categorical and interval columns
+            are categories. There may be 3000 coefficients in all.
         y : array-like of shape (n,)
             Totals, not divided by exposure. A row without jumps is a zero.
         sample_weight : array-like of shape (n,), default=None
             How many times each row occurred.
         exposure : array-like of shape (n,), default=None
-            Each row's time span, in place of ``time_step``.
+            Each row's time span, in place of ``time_step``. Rows of zero are ignored.
         entity : array-like of shape (n,), default=None
-            Labels of any kind, in any order. Rows of one label share a hidden rate.
+            Labels of any kind, in any order. Rows of one label share hidden factors.
+        n_jumps : array-like of shape (n,), default=None
+            Each row's number of jumps, nil ones included; NaN where it is unknown.
+        time : array-like of shape (n,), default=None
+            Each row's time, as numbers, dates or periods, in any order. A period is the
+            usual gap between an entity's rows, and rows in one period share their rate.
+            Without ``entity``, all rows are one series.
 
         Returns
         -------
@@ -178,83 +200,75 @@ class DecompoundingRegressor(RegressionModel):
         ConvergenceWarning
             If the fit falls short.
         """
-        time_step = parameters.positive_number("time_step", self.time_step)
         descent = Descent("newton", self.tol, self.max_iter, self.verbose)
         structure = parameters.option("structure", self.structure, STRUCTURES)
         procedure = partial(fit_likelihood, descent=descent, structure=structure)
         request = request_of(self, nested=True)
         alphas = _penalty("alpha", self.alpha), _penalty("size_alpha", self.size_alpha)
-        dispersion = parameters.non_negative_or_auto("dispersion", self.dispersion)
-
-        draft, totals = copy.copy(self), self._read_totals(y)
-        features, n_rows = draft._read_features(X, len(totals), reset=True), len(totals)
-        weights, spans = (
-            as_weights(sample_weight, n_rows),
-            as_exposure(exposure, n_rows),
+        variances = (
+            parameters.non_negative_or_auto("dispersion", self.dispersion),
+            parameters.non_negative_or_auto("size_dispersion", self.size_dispersion),
         )
-        labels = as_labels(entity, n_rows)
-        draft._needs_exposure, draft._time_step = spans is not None, time_step
-        spans = np.full(n_rows, time_step) if spans is None else spans
-        weights = np.ones(n_rows) if weights is None else weights
-        if not (kept := weights > 0).all():
-            features, totals, spans = features[kept], totals[kept], spans[kept]
-            weights, labels = weights[kept], None if labels is None else labels[kept]
-        doubts = list(shares_as_weights(weights, len(weights)))
-        weights = weights * max(1, 1 / weights.mean())
-        codes, known = (None, np.empty(0)) if labels is None else pd.factorize(labels)
-        if dispersion is None and (codes is None or len(known) == weights.sum()):
-            doubts += [] if codes is None else [_ONE_ROW_EACH]
-            dispersion = 0.0
+        shows_progress = parameters.flag("progress", self.progress)
 
-        with single_threaded_blas():
-            panel = Panel(Design(features, weights), totals, weights, spans, codes)
-            fit = fit_regression(
-                panel, alphas, dispersion, request, procedure, self.max_iter
-            )
-            jumps = fit.jumps
-            draft._adopt(fit, known)
-            doubts += [
-                *doubts_about_levels(features, totals, weights, draft._names()),
-                *doubts_about_order(fit.effects, jumps.law.zero_below),
-                *doubts_about_fit(
-                    jumps.totals, jumps.sample, jumps.estimate.result, None
-                ),
-            ]
-        descent.warn_if_short(jumps.estimate.result)
-        if not (fit.settled or doubts):
+        draft = copy.copy(self)
+        draft._time_step = parameters.positive_number("time_step", self.time_step)
+        given = {"exposure": exposure, "entity": entity, "time": time}
+        panel, labels = draft._read_panel(X, y, sample_weight, n_jumps, given)
+        doubts = list(shares_as_weights(panel.weights, len(panel.weights)))
+        panel = panel._replace(weights=panel.weights * max(1, 1 / panel.weights.mean()))
+        n_rows = float(panel.weights.sum())
+        rate_ridge, size_ridge = (alpha and n_rows * alpha for alpha in alphas)
+
+        bar = tqdm()(unit=" rounds") if shows_progress else None
+        settings = Settings(
+            (rate_ridge, size_ridge),
+            variances,
+            request,
+            procedure,
+            min(self.max_iter, _MAX_ROUNDS),
+            on_round=lambda: bar is None or bar.update(),
+        )
+        with single_threaded_blas(), nullcontext() if bar is None else bar:
+            found = regress(panel, settings, Encoding(**draft._encoding_fields))
+        draft._adopt(found.summary, labels)
+        draft.alpha_, draft.size_alpha_ = (ridge / n_rows for ridge in found.ridges)
+        draft.structure_, draft.n_iter_ = found.estimate.structure, found.n_rounds
+        draft.converged_ = bool(found.settled and found.estimate.result.converged)
+
+        descent.warn_if_short(found.estimate.result)
+        if not found.settled:
             warn(
-                f"The effects did not converge: they still moved after {fit.n_rounds} "
+                f"The fit did not converge: it still moved after {found.n_rounds} "
                 "round(s). Raise max_iter if you lowered it, or use fewer features.",
                 ConvergenceWarning,
             )
-        for doubt in doubts:
+        for doubt in doubts + found.doubts:
             warn(doubt)
         self._become(draft)
         return self
 
-    def _adopt(self, fit: Regression, labels: Array) -> None:
-        effects, jumps, panel = fit.effects, fit.jumps, fit.effects.panel
-        rate = panel.weights @ effects.means() / (panel.weights @ panel.spans)
-        law = at_rate(jumps.law, float(rate))
-        evidence = measure_posterior(jumps.sample, jumps.estimate)
-        masses = evidence.masses * rate / (jumps.law.rate or 1.0)
-        raw = raw_effects(effects)
-        self._keep(law)
-        self._evidence_fields = replace(evidence, masses=masses).as_fields()
-        self._covariance, self._errors = raw.covariance, raw.errors
-        self.intercept_, self._size_intercept = raw.coefficients[:, 0].tolist()
-        self.coef_, self.size_coef_ = raw.coefficients[:, 1:].copy()
-        self.alpha_, self.size_alpha_ = (
-            effects.precisions / panel.weights.sum()
-        ).tolist()
-        self.dispersion_ = effects.dispersion * (effects.dispersion > LEAST_DISPERSION)
-        self._entities = {"labels": labels[:0]}
-        if effects.hidden and len(labels):
-            means, squares = effects.posterior[:2]
-            shapes = 1 / np.maximum(squares / means**2 - 1, 1e-9)
-            self._entities = {"labels": labels, "means": means, "shapes": shapes}
-        self.structure_, self.n_iter_ = jumps.estimate.structure, fit.n_rounds
-        self.converged_ = bool(fit.settled and jumps.estimate.result.converged)
+    def _adopt(self, summary: Summary, labels: Array) -> None:
+        self._keep(summary.law)
+        self.intercept_, self._size_intercept = summary.coefficients[:, 0].tolist()
+        self.coef_, self.size_coef_ = summary.coefficients[:, 1:].copy()
+        self._centres, self._errors = summary.centres, summary.errors
+        self._covariance = summary.covariance
+        self.dispersion_, self.size_dispersion_ = summary.dispersions
+        self.nil_share_ = summary.jumps.nil_ratio / (1 + summary.jumps.nil_ratio)
+        self._jump_fields = summary.jumps.as_fields()
+        self._evidence_fields = summary.posterior.as_fields()
+        self._entities, self._state_fields = {"labels": labels}, None
+        states, is_gamma = summary.states, not parameters.is_auto(self.dispersion)
+        if (
+            states
+            and is_gamma
+            and states.has_only_steady_rates
+            and summary.jumps.scales
+        ):
+            self._entities |= states.as_gamma_laws()
+        elif states:
+            self._state_fields = states.as_fields()
 
 
 def _penalty(name: str, value: Any) -> float | None:

@@ -1,72 +1,140 @@
 """Reasons not to trust a regression, beyond those that any fit has."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import special
 
 from skdecompound._diagnostics.order import pattern_in_order
 from skdecompound._diagnostics.rows import Rows, in_given_order
-from skdecompound._regression.effects import Effects
+from skdecompound._regression.design import Design
+from skdecompound._regression.fit import Regression
+from skdecompound._regression.panel import Panel
+from skdecompound._regression.summary import FittedMeans
+from skdecompound._regression.tweedie import Tweedie, effect_of_exposure
 from skdecompound._typing import Array
 
-_TELLING = 5.0  # as the exponent of the chance that a level is so by luck
+_LEVEL = 0.001  # of each test here: how often it warns of nothing
+_MOST_NAMES = 5
+_FAR = 12.0  # standard deviations; no normal or exponential sample has such a value
+_LARGE_EFFECT = 1.0  # on a log mean
+_EXPOSURE_EFFECT = 0.1  # on the log mean, over one deviation of log exposure
 
 
-def doubts_about_order(effects: Effects, zero_below: float) -> Iterator[str]:
-    """Look at what the features and the entities leave unexplained."""
-    panel = effects.panel
-    sizes = panel.totals * np.exp(-effects.log_size_factors())
-    factors = 1.0 if panel.entities is None else effects.factors
-    rows = in_given_order(Rows(sizes, panel.weights, effects.means() * factors))
-    if rows is None or rows.spans is None:
+def _listed(names: list[str], columns: Array) -> str:
+    shown = ", ".join(names[j] for j in columns[:_MOST_NAMES])
+    return shown + " and others" * (len(columns) > _MOST_NAMES)
+
+
+def doubts_about_order(fit: Regression, means: FittedMeans) -> Iterator[str]:
+    """Look at what the features and the hidden factors leave unexplained."""
+    panel = fit.panel
+    sizes = panel.totals * np.exp(-means.log_sizes * (panel.totals != 0))
+    given = Rows(sizes, panel.weights, counts := means.counts.clip(1e-300))
+    if panel.periods is not None and panel.entities is not None:
+        order = np.lexsort((panel.entities, panel.periods))
+        given = Rows(sizes[order], panel.weights[order], counts[order])
+    if (rows := in_given_order(given)) is None or rows.spans is None:
         return
     spans = rows.spans if np.ptp(rows.spans) > 1e-9 * rows.spans.max() else None
-    if pattern := pattern_in_order(rows.x, spans, 0.0, zero_below):
+    if not (pattern := pattern_in_order(rows.x, spans, 0.0, fit.jumps.law.zero_below)):
+        return
+    opening = (
+        f"The rows are not alike, even given their features: in their order, {pattern}."
+    )
+    if pattern.startswith("the sizes"):
         yield (
-            f"The rows are not alike, even given their features: in their order, "
-            f"{pattern}. Busy rows are then taken for large jumps, and the rate is too "
-            "low. Add features for the season or trend, or pass blocks of rows as "
-            "entity."
+            f"{opening} The jump law then mixes small and large jumps, and suits no "
+            "period. Deflate the totals, or add the time or the season as a feature."
+        )
+    elif panel.periods is None:
+        yield (
+            f"{opening} Busy rows may then be taken for large jumps, and the rate be too "
+            "low. Add features for the season or the trend, or pass each row's time as "
+            "time, so that the rate may drift."
         )
 
 
-def doubts_about_levels(X: Any, totals: Array, weights: Array, names: Any) -> list[str]:
+def doubts_about_levels(panel: Panel, names: list[str]) -> Iterator[str]:
     """Find two-valued features with a value at which no row, or every row, jumped."""
-    if not X.shape[1]:
-        return []
-    jumped = np.array([totals != 0, totals == 0]) * weights
-    overall = jumped.sum(axis=1)
-    if not overall.all():
-        return []
-    found: tuple[list[str], list[str]] = [], []
-    columns = sparse.csc_array(X) if sparse.issparse(X) else None
-    for j, name in enumerate(names):
-        if columns is None:
-            if len(np.unique(X[:64, j])) > 2:
-                continue
-            rows = np.flatnonzero(X[:, j] != X[0, j])
-            values = X[rows, j]
-        else:
-            own = slice(*columns.indptr[j : j + 2])
-            rows, values = columns.indices[own], columns.data[own]
-        if not len(rows) or np.ptp(values):
-            continue
-        inside = jumped[:, rows].sum(axis=1)
-        for counts in inside, overall - inside:
-            surprise = -counts.sum() * np.log(overall[::-1] / overall.sum())
-            for kind in np.flatnonzero(
-                (counts < 1e-9 * overall) & (surprise > _TELLING)
-            ):
-                found[kind].append(str(name))
+    design, shown = panel.design, panel.totals != 0
+    kinds = np.array([shown, ~shown | ~np.isnan(panel.counts)]) * panel.weights
+    overall, n_rows = kinds.sum(axis=1, keepdims=True), panel.weights.sum()
+    if not (overall.all() and design.is_indicator.any()):
+        return
+    # A standardised indicator is a linear function of being at its higher value.
+    shares = (design.means - design.lows) / (design.highs - design.lows)
+    sums = (kinds @ design.matrix - overall * (design.shares @ design.matrix))[:, 1:]
+    high = overall * shares + sums * np.sqrt(shares * (1 - shares))
+    is_empty = np.array([high, overall - high]) < 1e-9 * overall
+    sizes = n_rows * np.array([shares, 1 - shares])[:, None]
+    by_luck = special.xlog1py(sizes, -(overall / n_rows).clip(max=1))
+    is_telling = by_luck < np.log(10 * _LEVEL / design.is_indicator.sum())
     texts = (
         "has no jump, so its rate rests on the penalty and its sizes are unknown",
         "has no zero, so its rate is hard to tell from its sizes",
     )
-    return [
-        f"A level of {', '.join(some[:5])}{' and others' * (len(some) > 5)} {text}. "
-        "Merge it with a similar level."
-        for some, text in zip(found, texts, strict=True)
-        if some
-    ]
+    found = (is_empty & is_telling).any(axis=0) & design.is_indicator
+    for own, text in zip(found, texts, strict=True):
+        if own.any():
+            yield (
+                f"A level of {_listed(names, design.columns[own])} {text}. Merge it "
+                "with a similar level."
+            )
+
+
+def doubts_about_features(
+    design: Design, coefficients: Array, change: Array | None, names: list[str]
+) -> Iterator[str]:
+    """Name features with far values that matter, and say if the GLM's means were taken.
+
+    ``coefficients`` are the likelihood's, and ``change`` is what the GLM added to them.
+    """
+    upward = design.highs - design.means > design.means - design.lows
+    farthest = np.where(upward, design.highs, design.lows)
+    distances = np.abs(farthest - design.means) / design.scales
+    effects = distances * np.abs(coefficients[:, 1:]).max(axis=0)
+    if change is not None:
+        effects = np.maximum(effects, distances * np.abs(change[1:]))
+    far = np.flatnonzero(
+        (distances > _FAR) & (effects > _LARGE_EFFECT) & ~design.is_indicator
+    )
+    taken = (
+        "The likelihood's means fitted the totals worse than a Tweedie GLM's, so the "
+        "GLM's were taken."
+    )
+    if len(far):
+        far = far[np.argsort(-effects[far])]
+        yield (
+            f"{_listed(names, design.columns[far])} has values far from the rest, such "
+            f"as {farthest[far[0]]:.6g}, at {distances[far[0]]:.0f} standard deviations. "
+            "Effects multiply, so predictions there can be wildly wrong. Take the "
+            "logarithm of a skewed amount, replace a code for a missing value, or cut "
+            f"the feature into bands.{'' if change is None else ' ' + taken}"
+        )
+    elif change is not None:
+        largest = np.argsort(-np.abs(change[1:]))[:1]
+        yield (
+            f"{taken} They differ most in {_listed(names, design.columns[largest])}. Its "
+            "effect may not be a straight line in the log, or may not scale all jumps "
+            "alike, as under a limit or with fixed fees. Means are safe, but quantiles "
+            "and the split into rate and size are not. Try its logarithm, bands or "
+            "splines, or fit each kind of jump apart."
+        )
+
+
+def doubts_about_exposure(tweedie: Tweedie, coefficients: Array) -> Iterator[str]:
+    """Test that totals grow in proportion to exposure."""
+    panel = tweedie.panel
+    logs = np.log(panel.exposures)
+    spread = np.sqrt(panel.design.shares @ (logs - panel.design.shares @ logs) ** 2)
+    if spread < _EXPOSURE_EFFECT:
+        return
+    slope, error = effect_of_exposure(tweedie, coefficients)
+    if abs(slope) > max(-special.ndtri(_LEVEL / 2) * error, _EXPOSURE_EFFECT / spread):
+        yield (
+            "The totals are not in proportion to exposure: rows of short exposure cost "
+            f"{'more' if slope < 0 else 'less'} for each unit of it than long ones, so "
+            f"they are charged too {'little' if slope < 0 else 'much'}. Add the log of "
+            "exposure as a feature, and keep passing exposure."
+        )

@@ -1,173 +1,312 @@
-"""Alternate between the jump law, given each row's rate and size, and the effects."""
+"""Fit a regression by block coordinate descent on one objective.
 
+With l the rows' log-likelihood (`likelihood`), summed over each entity's hidden states
+(`marginal`), the objective is
+
+    F = -l(coefficients, jump law, hidden law) + sum(precisions * coefficients**2) / 2.
+
+One round lowers it in each block in turn: the jump law (`jump_fit`, or `rounded`), the
+hidden law (`_hidden`), and the coefficients (`newton`). The parts that the data may not
+need are tested, and stay off unless they show: size effects (`errors`), and hidden
+rates, drift and hidden sizes (`selection`).
+"""
+
+from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._binning.kinds import classify
-from skdecompound._binning.pilot import pilot_estimate
 from skdecompound._binning.request import Request
-from skdecompound._binning.sample import BinnedSample
-from skdecompound._binning.table import Table, Totals, summarise
-from skdecompound._fitting.centre import centred_sample
-from skdecompound._fitting.criterion import criterion
-from skdecompound._fitting.estimate import Estimate, Procedure
-from skdecompound._fitting.summary import fitted_law
-from skdecompound._law.fitted import FittedLaw
-from skdecompound._regression.effects import LEAST_ERROR, Effects, Panel
-from skdecompound._regression.mean_sizes import mean_terms, means_disagree
-from skdecompound._regression.terms import Terms, likelihood_terms, working_terms
+from skdecompound._fitting.estimate import Procedure
+from skdecompound._hidden.drift import fitted_transition
+from skdecompound._hidden.law import NO_FACTORS, HiddenLaw, fitted_masses
+from skdecompound._hidden.occasions import Occasions
+from skdecompound._regression.errors import Errors
+from skdecompound._regression.jump_fit import JumpFit, fit_jumps, kind_of_totals
+from skdecompound._regression.likelihood import Reach, RowLikelihood, bounded_exp
+from skdecompound._regression.marginal import MarginalLikelihood, Posterior, PseudoRows
+from skdecompound._regression.newton import descend
+from skdecompound._regression.panel import Panel
+from skdecompound._regression.prior import Prior
+from skdecompound._regression.rounded import RoundedJumps
+from skdecompound._regression.scaled import ScaledJumps
+from skdecompound._regression.start import LogNormalJumps, first_log_rate
 from skdecompound._typing import Array
 
-_MAX_ROUNDS = 30
-_SETTLED = 0.5  # standard errors
+Jumps = ScaledJumps | RoundedJumps
+
+_FIRST_MARGIN, _MARGIN = 5.0, 2.0  # how far a predictor may move under one table
+_FIRST_TOLERANCE, _TOLERANCE = 1.0, 0.1  # of Newton's steps, in standard errors
+# Slopes lean so little on the jump law that a next move would be far shorter than this.
+_SETTLED_SLOPES = 1.5  # standard errors
+_SETTLED_COUNT = 0.005  # a change in the log of the expected number of jumps
+_SETTLED_GAIN = 1e-3  # in log-likelihood, for each non-zero total
+_SIZE_LEVELS = 0.01, 0.001  # of the test of size effects: continuous, discrete totals
+_CLEAR_SIZES = 0.1  # a deviation of log size factors beyond what a wrong start invents
+_MAX_SWITCHES = 2  # of size effects; more would only go back and forth
+_FEW_UNITS = 8  # in the median jump; up to here, rounding is a large part of a jump
+_MANY_JUMPS = 1000  # in a row; from here, it no longer shows in the total
 
 
-class JumpFit(NamedTuple):
-    """The jump law, fitted with each row's expected count for its time span."""
+class Settings(NamedTuple):
+    """The user's checked parameters; pairs are for the rate and the size."""
 
-    totals: Totals
-    sample: BinnedSample
-    estimate: Estimate
-    law: FittedLaw
-
-
-class Regression(NamedTuple):
-    effects: Effects
-    jumps: JumpFit
-    n_rounds: int
-    settled: bool
+    ridges: tuple[float | None, float | None]  # None is automatic
+    variances: tuple[float | None, float | None]  # of the hidden factors; likewise
+    request: Request
+    procedure: Procedure
+    max_rounds: int
+    on_round: Callable[[], object]
 
 
-def fit_regression(
-    panel: Panel,
-    alphas: tuple[float | None, float | None],
-    dispersion: float | None,
-    request: Request,
-    procedure: Procedure,
-    max_rounds: int,
-) -> Regression:
-    if not panel.totals.any():
-        return _without_jumps(panel, request, procedure)
-    sizes_may_vary = panel.design.width > 1 and alphas[1] not in (None, np.inf)
-    if is_discrete := not sizes_may_vary and _is_discrete(panel):
-        alphas = alphas[0], np.inf
-    cancels = is_discrete and panel.totals.min() < 0 < panel.totals.max()
-    effects = Effects(panel, alphas, dispersion, cancels)
-    weights = panel.weights[effects.jumped]
-    working = partial(working_terms, weights=weights)
-    effects.climb(working, scale_moves=True, enough=2.0)
-    # Without zeros the rate is unknown, and more rounds would only wander.
-    max_rounds = min(max_rounds, 2 if panel.totals.all() else _MAX_ROUNDS)
-    n_rounds, settled, by_means = 0, False, False
-    while n_rounds < max_rounds and not settled:
-        n_rounds += 1
-        sizes_vary = effects.sizes_vary
-        effects.centre_sizes()
-        before = _position(effects)
-        asked = replace(request, exact_sizes=not sizes_vary)
-        jumps = _fit_jumps(_standard_totals(effects), asked, procedure)
-        effects.coefficients[0, 0] += np.log(jumps.law.rate or 1e-300)
-        if not jumps.law.rate:  # no size on the grid can explain any total
-            return Regression(effects, jumps, n_rounds, True)
-        if not by_means:
-            start = effects.coefficients, effects.precisions
-            terms = partial(likelihood_terms, jumps.law, by_size=sizes_vary)
-            effects.climb(terms, scale_moves=sizes_vary, enough=_SETTLED)
-            if by_means := sizes_vary and means_disagree(effects, jumps.law):
-                effects.coefficients, effects.precisions = start
-        if by_means:
-            terms = partial(mean_terms, jumps.law, weights=weights)
-            effects.climb(terms, scale_moves=sizes_vary, enough=_SETTLED)
-        if sizes_vary and effects.automatic[1]:
-            _drop_idle_size_effects(effects)
-        settled = effects.sizes_vary == sizes_vary and _is_settled(effects, before)
-    if sizes_vary:
-        effects.keep_jump_law()
-    return Regression(effects, jumps, n_rounds, settled)
+class Regression:
+    """The state of a fit.
 
+    Attributes
+    ----------
+    coefficients : ndarray of shape (2, width), or (1, width) without size effects
+    rows : RowLikelihood
+        The table of the present jump law.
+    first_transition : ndarray or None
+        The simple chain that a free transition matrix starts from.
+    """
 
-def _fit_jumps(totals: Totals, request: Request, procedure: Procedure) -> JumpFit:
-    sample = centred_sample(totals, request)
-    estimate = procedure(sample)
-    return JumpFit(totals, sample, estimate, fitted_law(sample, estimate))
+    jumps: Jumps
+    jump_fit: JumpFit
+    rows: RowLikelihood
 
+    def __init__(self, panel: Panel, settings: Settings) -> None:
+        self.panel, self.settings = panel, settings
+        self.prior = Prior(panel.design, settings.ridges)
+        self.hidden = NO_FACTORS
+        self.occasions = Occasions(np.zeros(1, dtype=int), None, np.ones(1))  # unused
+        self.first_transition: Array | None = None
+        self.kind = kind_of_totals(panel)
+        self.n_rounds, self.settled, self._progress = 0, False, np.full(2, np.inf)
+        self.size_errors: Errors | None = None  # with size effects, be they on or off
 
-def _without_jumps(panel: Panel, request: Request, procedure: Procedure) -> Regression:
-    effects = Effects(panel, (np.inf, np.inf), 0.0)
-    effects.look(lambda sizes, means: Terms(*[means] * 6), scale_moves=False)
-    totals = summarise(panel.totals, panel.weights, None, 1.0, exact=False)
-    return Regression(effects, _fit_jumps(totals, request, procedure), 1, True)
+        has_slopes, size_ridge = panel.design.width > 1, settings.ridges[1]
+        self.tests_sizes = has_slopes and size_ridge is None
+        # Sums of a few exact amounts, or of the user's sizes, are left as they are.
+        is_fixed = self.kind.is_discrete and settings.request.bounds_sizes
+        self.may_scale = not (self.kind.has_only_amounts or is_fixed)
+        self._switches = _MAX_SWITCHES * self.may_scale
+        sizes_vary = has_slopes and size_ridge != np.inf
+        sizes_vary &= not (self.tests_sizes and self.kind.is_discrete)
+        self.coefficients = np.zeros((1 + sizes_vary, panel.design.width))
+        self.coefficients[0, 0] = first_log_rate(panel)
 
+    @property
+    def sizes_vary(self) -> bool:
+        return len(self.coefficients) == 2
 
-def _is_discrete(panel: Panel) -> bool:
-    jumped = panel.totals != 0
-    rows = panel.totals[jumped], panel.spans[jumped], panel.weights[jumped]
-    totals = _with_zeros(*rows, panel.spans[~jumped], panel.weights[~jumped])
-    return classify(totals, pilot_estimate(totals, 0.0, 1.0), 0.0).is_discrete
+    @property
+    def predictors(self) -> Array:
+        return self.panel.predictors(self.coefficients)
 
+    def marginal(self, rows: RowLikelihood | None = None) -> MarginalLikelihood:
+        return MarginalLikelihood(
+            self.panel, rows or self.rows, self.occasions, self.hidden
+        )
 
-def _position(effects: Effects) -> Array:
-    return np.append(effects.coefficients, np.log(effects.dispersion or 1.0))
+    def reach(self, *others: HiddenLaw) -> Reach:
+        return Reach(self.predictors, (self.hidden, *others), _MARGIN * self._moves)
 
+    @property
+    def _moves(self) -> bool:
+        """Say whether Newton's method has work: free masses take an intercept's."""
+        is_free = self.hidden.has_rates and self.settings.variances[0] is None
+        return self.panel.design.width > 1 or not is_free
 
-def _is_settled(effects: Effects, before: Array) -> bool:
-    errors = np.append(np.sqrt(effects.covariance.diagonal()), effects.dispersion_error)
-    moves = np.abs(_position(effects) - before) / np.maximum(errors, LEAST_ERROR)
-    blocks = moves[:-1].reshape(2, -1)
-    slopes = blocks[np.isfinite(effects.precisions), 1:]
-    # The jump law takes up any change of an intercept, unless hidden rates share it.
-    shared = max(blocks[0, 0], moves[-1]) if effects.hidden else 0.0
-    # The slopes lean so little on the jump law that a next move would be far shorter.
-    usual = np.sqrt(np.sum(slopes**2) / max(slopes.size, 1))
-    return max(usual / 3, shared) < _SETTLED
+    def start(self) -> None:
+        """Fit the coefficients under log-normal jumps, whose scale is free."""
+        sizes_vary, first = (
+            self.sizes_vary,
+            LogNormalJumps.of(self.panel, self.predictors),
+        )
+        reach = Reach(self.predictors, (self.hidden,), _FIRST_MARGIN)
+        self.rows = first.likelihood(self.panel, reach)
+        self.coefficients = self._with_sizes()
+        prior = self.prior
+        if not sizes_vary:
+            prior = Prior(self.panel.design, (self.settings.ridges[0], np.inf))
+        self.coefficients = descend(
+            self.marginal().terms,
+            self.panel,
+            self.coefficients,
+            prior,
+            _FIRST_TOLERANCE,
+        ).coefficients[: 1 + sizes_vary]
+        if sizes_vary and self.tests_sizes:
+            spread = np.sqrt(
+                np.cov(self.predictors[1], aweights=self.panel.weights, ddof=0)
+            )
+            if spread < _CLEAR_SIZES or not self._sizes_show(self.rows):
+                self.coefficients = self.coefficients[:1]
 
+    def round(self) -> None:
+        """Lower F in each block once."""
+        self.n_rounds += 1
+        self.refit_jumps()
+        if not self.jumps.law.rate:  # no size on the grid can explain any total
+            self.settled = True
+            return
+        before, progress = self.coefficients, self._progress
+        self.settled = True
+        if self.hidden.masses.size > 1:
+            self._progress = self._measured(self.update_hidden())
+            limits = _SETTLED_COUNT, _SETTLED_GAIN * self._n_shown + 1
+            self.settled = bool(np.all(np.abs(self._progress - progress) < limits))
+        if self._moves:
+            solution = descend(
+                self.marginal().terms, self.panel, before, self.prior, _TOLERANCE
+            )
+            self.coefficients = solution.coefficients
+            self.settled &= solution.converged and solution.distance < _SETTLED_SLOPES
+        self._fitted_at = before
+        self.settings.on_round()
 
-def _drop_idle_size_effects(effects: Effects) -> None:
-    """Turn them off unless they are worth their price: exact amounts then stay so."""
-    quadratic, without = effects.quadratic, np.array([effects.precisions[0], np.inf])
-    on, off = quadratic.solve(effects.precisions), quadratic.solve(without)
-    if criterion(off.log_evidence, 0) <= criterion(on.log_evidence, 1):
-        effects.idle_size_variances = quadratic.solve(
-            np.minimum(effects.precisions, quadratic.typical_information())
-        ).covariance.diagonal()
-        effects.precisions = without
-        effects.coefficients = off.coefficients.reshape(2, -1)
+    def settle(self) -> None:
+        """Run rounds until one changes little, and the size effects stay on or off."""
+        while True:
+            while not self.settled and self.n_rounds < self.settings.max_rounds:
+                self.round()
+            if not (self.settled and self.tests_sizes and self._switch_size_effects()):
+                return
 
+    @property
+    def _n_shown(self) -> float:
+        return float(self.panel.weights @ (self.panel.totals != 0))
 
-def _standard_totals(effects: Effects) -> Totals:
-    """Restate the rows as totals of one law: each once for each hidden rate."""
-    panel, means, jumped = effects.panel, effects.means(), effects.jumped
-    # Shares in binary fractions add up to whole rows again.
-    shares = np.diff(
-        np.rint(effects.posterior.shares.cumsum(axis=0) * 2**10), axis=0, prepend=0
-    )
-    kept, quiet = shares > 0, np.ones(len(means), dtype=bool)
-    quiet[jumped] = False
-    return _with_zeros(
-        np.broadcast_to(effects.sizes(), kept.shape)[kept],
-        (means[jumped] * effects.nodes)[kept],
-        (panel.weights[jumped] * shares)[kept] / 2**10,
-        (means * effects.factors)[quiet],
-        panel.weights[quiet],
-    )
+    def _measured(self, posterior: Posterior) -> Array:
+        rates = posterior.moments[0, self.occasions.of_rows]
+        count = self.panel.weights @ (bounded_exp(self.predictors[0]) * rates)
+        return np.array([np.log(count), posterior.log_likelihood])
 
+    def pseudo_rows(self) -> PseudoRows:
+        if self.hidden.masses.size > 1:
+            return self.update_hidden().pseudo_rows
+        rows = np.arange(len(self.panel.totals))
+        return PseudoRows(rows, self.predictors, self.panel.weights)
 
-def _with_zeros(
-    values: Array, spans: Array, weights: Array, zero_spans: Array, zero_weights: Array
-) -> Totals:
-    # A zero's log-likelihood is linear in its span, so like ones are pooled.
-    groups = (32 * np.log(zero_spans / zero_spans.min(initial=np.inf)) + 0.5).astype(
-        int
-    )
-    zeros = Table.pooled(groups, zero_spans, zero_weights)
-    values = np.append(values, np.zeros(len(zeros.values)))
-    spans, weights = np.append(spans, zeros.values), np.append(weights, zeros.weights)
-    step = float(np.average(spans, weights=weights))
-    if np.ptp(spans) < 1e-9 * step:
-        return summarise(values, weights, None, step, exact=False)
-    return Totals(
-        values, weights, np.maximum(np.float32(spans / step), 1e-30, dtype=float), step
-    )
+    def refit_jumps(self) -> None:
+        """Fit the jump law at the mean log size factor, and tabulate it."""
+        pseudo = self.pseudo_rows()
+        offset = self._centre_sizes()
+        pseudo.predictors[1] -= offset
+        scaled = self.sizes_vary or self.hidden.has_sizes
+        if scaled and self.n_rounds > 1 and isinstance(self.jumps, RoundedJumps):
+            self.jumps = self.jumps.shifted(offset).refitted(self.panel, pseudo)
+        else:
+            request = replace(self.settings.request, exact_sizes=not scaled)
+            fit = fit_jumps(self.panel, pseudo, request, self.settings.procedure)
+            self.jumps = ScaledJumps(fit.law, self.kind.unit * scaled, fit.nil_ratio)
+            self.jump_fit = fit
+            if not fit.law.rate:
+                return
+            self.coefficients[0, 0] += np.log(fit.law.rate)
+        self.rows = self.jumps.likelihood(self.panel, self.reach())
+
+    def _centre_sizes(self) -> float:
+        """Give the rows a mean log size factor of zero; return what they had."""
+        offset = float(self.panel.design.shares @ self.predictors[1])
+        self.coefficients = self.coefficients.copy()
+        self.coefficients[1:, 0] -= offset
+        return offset
+
+    def keep_jump_law(self) -> None:
+        """Centre the size factors once more, without a new fit of the jump law.
+
+        The law takes their mean, unless it must stay on its lattice or on the user's
+        grid. Then the intercepts go back to where the law's own fit left them.
+        """
+        is_free = self.sizes_vary and self.settings.request.is_automatic
+        if is_free or isinstance(self.jumps, RoundedJumps):
+            self.jumps = self.jumps.shifted(self._centre_sizes())
+        else:
+            counts = [
+                self.panel.weights @ bounded_exp(self.panel.predictors(coefficients)[0])
+                for coefficients in (self._fitted_at, self.coefficients)
+            ]
+            self._centre_sizes()
+            self.coefficients[0, 0] += np.log(counts[0] / counts[1])
+
+    def update_hidden(self) -> Posterior:
+        """Improve the hidden law; return the posterior under the law before."""
+        posterior = self.marginal().posterior(self.predictors)
+        weights, variances = self.occasions.entity_weights, self.settings.variances
+        masses = fitted_masses(self.hidden, posterior.given_first, weights, variances)[
+            0
+        ]
+        self.hidden = replace(self.hidden, masses=masses)
+        if self.first_transition is not None and variances[0] is None:
+            transition = fitted_transition(posterior.moves, self.first_transition)
+            self.hidden = replace(self.hidden, transition=transition)
+        return posterior
+
+    def scalable_jumps(self) -> Jumps:
+        """Return the present jumps in the form that suits them if sizes vary."""
+        jumps, request = self.jumps, self.settings.request
+        if not (isinstance(jumps, ScaledJumps) and jumps.law.unit):
+            return jumps
+        is_small = jumps.magnitudes().quantile(0.5) <= _FEW_UNITS * jumps.law.unit
+        busiest = np.abs(self.panel.totals).max() / abs(jumps.mean(np.zeros(1))[0] or 1)
+        busiest = min(
+            busiest, np.exp(self.reach().log_means(self.panel.totals != 0)[1])
+        )
+        is_free = not request.bounds_sizes
+        if (
+            is_small
+            and is_free
+            and jumps.law.cell == jumps.law.unit
+            and busiest < _MANY_JUMPS * np.exp(_MARGIN)
+        ):
+            return RoundedJumps.like(jumps.law, jumps.nil_ratio)
+        return jumps
+
+    def table_for_sizes(self, jumps: Jumps, reach: Reach) -> RowLikelihood:
+        if isinstance(jumps, ScaledJumps):
+            return jumps.likelihood(self.panel, reach, for_sizes=True)
+        return jumps.likelihood(self.panel, reach)
+
+    def _with_sizes(self) -> Array:
+        return np.vstack([self.coefficients, 0 * self.coefficients])[:2]
+
+    def errors(self, rows: RowLikelihood, coefficients: Array) -> Errors:
+        marginal = MarginalLikelihood(
+            self.panel, self.rows, self.occasions, self.hidden, rows
+        )
+        terms = marginal.terms(coefficients)
+        return Errors.at(self.panel, coefficients, terms, deepcopy(self.prior))
+
+    def _sizes_show(self, rows: RowLikelihood) -> bool:
+        self.size_errors = self.errors(rows, self._with_sizes())
+        return (
+            self.size_errors.size_effects_p_value()
+            < _SIZE_LEVELS[self.kind.is_discrete]
+        )
+
+    def _switch_size_effects(self) -> bool:
+        """Keep them only if they show: without them, exact amounts stay exact."""
+        rows = self.rows
+        if self.jumps.scales and self.jumps.law.kind.is_discrete:
+            rows = self.table_for_sizes(self.jumps, self.reach())
+        if self._sizes_show(rows) == self.sizes_vary or not self._switches:
+            return False
+        self._switches, self.settled = self._switches - 1, False
+        if self.sizes_vary:
+            self.keep_jump_law()
+            self.coefficients = self.coefficients[:1]
+            return True
+        self.jumps, self.coefficients = self.scalable_jumps(), self._with_sizes()
+        self.rows = self.table_for_sizes(self.jumps, self.reach())
+        self.coefficients = descend(
+            self.marginal().terms,
+            self.panel,
+            self.coefficients,
+            self.prior,
+            _FIRST_TOLERANCE,
+        ).coefficients
+        return True

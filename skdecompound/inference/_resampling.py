@@ -12,6 +12,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from skdecompound._estimators._base import BaseDecompounder, FitRecord
 from skdecompound._estimators._likelihood import LikelihoodDecompounder
 from skdecompound._inputs import parameters
+from skdecompound._progress import tqdm
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Seed
 from skdecompound._warnings import warn
@@ -89,8 +90,4 @@ def _run_one(replicate: Replicate[Outcome], seed: int) -> tuple[Outcome, bool]:
 
 
 def _progress_bar(total: int) -> Callable[[Any], Any]:
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
-    return partial(tqdm, total=total, unit="fit")
+    return partial(tqdm(), total=total, unit="fit")

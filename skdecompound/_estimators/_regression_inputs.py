@@ -1,0 +1,146 @@
+"""How a regressor reads its rows, in `fit` and in every other method."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+from skdecompound._estimators._model import JumpModel
+from skdecompound._inputs.columns import as_counts, as_exposure, as_vector, as_weights
+from skdecompound._inputs.features import Encoding, role_columns
+from skdecompound._inputs.labels import as_labels, factorize
+from skdecompound._inputs.time_kinds import read_times
+from skdecompound._inputs.times import Calendar
+from skdecompound._regression.design import Design
+from skdecompound._regression.panel import Panel
+from skdecompound._typing import Array
+
+ROLES = "exposure", "entity", "time"
+
+
+class Inputs(NamedTuple):
+    """The checked rows of a prediction; ``exposures`` is None if none was given."""
+
+    features: Any
+    exposures: Array | None
+    labels: Array | None
+    periods: Array
+
+
+class RegressionInputs(JumpModel):
+    """Stores what `fit` learned of the columns and the times, as plain dicts."""
+
+    _roles: dict[str, Any]
+    _encoding_fields: dict[str, Any]
+    _calendar_fields: dict[str, Any] | None
+    _next_period: int
+
+    def _read_totals(self, y: Any) -> Array:
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is "
+                "None. Pass the totals as y, and the features or None as X."
+            )
+        totals = as_vector(y, "y")
+        if np.ndim(np.asarray(y)) == 2:
+            column_or_1d(totals[:, None], warn=True)
+        if not len(totals):
+            raise ValueError("y has no rows (0 samples). Pass one total for each row.")
+        return totals
+
+    def _read_panel(
+        self, X: Any, y: Any, sample_weight: Any, n_jumps: Any, given: dict[str, Any]
+    ) -> tuple[Panel, Array]:
+        """Learn the columns and the times; return the rows that count, and the labels."""
+        totals, n_rows = (totals := self._read_totals(y)), len(totals)
+        self._roles = {role: getattr(self, f"{role}_column") for role in ROLES}
+        for role, column in role_columns(X, self._roles).items():
+            if given[role] is not None:
+                raise ValueError(
+                    f"Both {role} and {role}_column were given. Pass only one."
+                )
+            given[role] = column
+        validate_data(self, np.empty((1, 0)) if X is None else X, skip_check_array=True)
+
+        weights, counts = as_weights(sample_weight, n_rows), as_counts(n_jumps, totals)
+        exposures = as_exposure(given["exposure"], n_rows, allow_zero=True)
+        self._needs_exposure = exposures is not None
+        weights = np.ones(n_rows) if weights is None else weights
+        counts = np.full(n_rows, np.nan) if counts is None else counts
+        exposures = np.full(n_rows, self._time_step) if exposures is None else exposures
+        kept = _observed(totals, counts, exposures, weights)
+        own = slice(None) if kept.all() else kept
+
+        encoding = Encoding.learn(X, self._roles, kept)
+        self._encoding_fields = encoding.as_fields()
+        features = encoding.transform(X, n_rows)[own]
+        entities, labels = None, np.empty(0)
+        if (names := as_labels(given["entity"], n_rows)) is not None:
+            entities, labels = _in_order(*factorize(names[own]))
+        periods, self._calendar_fields, self._next_period = None, None, 0
+        if given["time"] is not None:
+            entities = np.zeros(kept.sum(), dtype=int) if entities is None else entities
+            everyone = np.full(n_rows, -1)
+            everyone[own] = entities
+            calendar = Calendar.learn(
+                given["time"],
+                np.where(kept, everyone, entities.max() + 1 + np.arange(n_rows)),
+            )
+            periods = calendar.periods(given["time"], n_rows)[own]
+            self._calendar_fields, self._next_period = (
+                calendar.as_fields(),
+                int(periods.max()) + 1,
+            )
+        design = Design(features, weights[own])
+        rows = totals[own], weights[own], exposures[own], counts[own]
+        return Panel(design, *rows, entities, periods), labels
+
+    def _read_inputs(
+        self, X: Any, exposure: Any, entity: Any, time: Any, n_rows: int | None = None
+    ) -> Inputs:
+        """Check the rows of a prediction. An argument takes the place of its column."""
+        check_is_fitted(self)
+        given = dict(zip(ROLES, (exposure, entity, time), strict=True))
+        if X is not None:
+            columns = role_columns(X, self._roles)
+            validate_data(self, X, reset=False, skip_check_array=True)
+            given |= {role: own for role, own in columns.items() if given[role] is None}
+        elif n_rows is None:
+            n_rows = next((len(v) for v in given.values() if np.ndim(v)), 1)
+        encoding = Encoding(**self._encoding_fields)
+        # Without features, the arguments can stand for all the columns.
+        encoding = (
+            Encoding.numeric([]) if X is None and not encoding.names else encoding
+        )
+        features = encoding.transform(X, n_rows)
+        periods = np.full(n_rows := features.shape[0], self._next_period)
+        if given["time"] is not None and self._calendar_fields:
+            periods = Calendar(**self._calendar_fields).periods(given["time"], n_rows)
+        elif given["time"] is not None:  # a steady model is the same at all times
+            read_times(given["time"], n_rows)
+        exposures = as_exposure(given["exposure"], n_rows, allow_zero=True)
+        return Inputs(features, exposures, as_labels(given["entity"], n_rows), periods)
+
+
+def _observed(totals: Array, counts: Array, exposures: Array, weights: Array) -> Array:
+    """Mark the rows that count; one without exposure can hold no jump."""
+    is_impossible = (exposures == 0) & (weights > 0) & ((totals != 0) | (counts > 0))
+    if len(rows := np.flatnonzero(is_impossible)):
+        raise ValueError(
+            f"{len(rows)} row(s) have jumps but zero exposure, such as row {rows[0]} "
+            f"(counted from 0) with a total of {totals[rows[0]]:.6g}. Give each a "
+            "positive time span, or drop it."
+        )
+    kept = (weights > 0) & (exposures > 0)
+    if not kept.any():
+        raise ValueError(
+            "exposure is zero in every row that has weight. Pass rows with a positive "
+            "time span."
+        )
+    return kept
+
+
+def _in_order(codes: Array, labels: Array) -> tuple[Array, Array]:
+    """Number the labels in a way that does not depend on the order of the rows."""
+    order = np.argsort(labels if labels.dtype != object else [str(v) for v in labels])
+    return np.argsort(order)[codes], labels[order]

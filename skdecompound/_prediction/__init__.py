@@ -1,0 +1,1 @@
+"""The law of new rows under a fitted regression: means, quantiles, scores, books."""
