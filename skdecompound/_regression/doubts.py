@@ -32,7 +32,10 @@ def doubts_about_order(fit: Regression, means: FittedMeans) -> Iterator[str]:
     sizes = panel.totals * np.exp(-means.log_sizes * (panel.totals != 0))
     given = Rows(sizes, panel.weights, counts := means.counts.clip(1e-300))
     if panel.periods is not None and panel.entities is not None:
-        order = np.lexsort((panel.entities, panel.periods))
+        # Within a period the entities are shuffled, or their turns would be a cycle.
+        order = np.lexsort((panel.periods, panel.entities))
+        order = np.random.default_rng(0).permutation(order)
+        order = order[np.argsort(panel.periods[order], kind="stable")]
         given = Rows(sizes[order], panel.weights[order], counts[order])
     if (rows := in_given_order(given)) is None or rows.spans is None:
         return

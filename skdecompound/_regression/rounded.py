@@ -10,7 +10,9 @@ estimated by EM: the engine's gradient gives the expected number of jumps of eac
 behind the totals, and each such jump is a draw known only to lie in an interval.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import Any, ClassVar
 
 import numpy as np
@@ -103,13 +105,12 @@ class RoundedJumps:
 
     def _engine(
         self, log_sizes: Array, totals: Array, classes: Array, counts: CountLaw
-    ) -> tuple[Engine, Array, Array, Array]:
-        """Return an engine, its point for each size, and each total's outcome and bin."""
+    ) -> tuple[Iterator[Engine], Array, Array, Array]:
+        """Return engines and points by size, each total's outcome, and bins' widths."""
         law, points = self._support(log_sizes, _FIT_CELLS)
         outcomes, places = law.locate(totals, classes, counts.exposures(1.0), False)
         levels = level_of(outcomes.cells, outcomes.level_cells[outcomes.classes])
-        engine = law.engine(outcomes, counts, points.max(axis=0))[0]
-        return engine, points, places, GROWTH**levels
+        return _engines(law, outcomes, counts, points), points, places, GROWTH**levels
 
     def _support(self, log_sizes: Array, level_cells: int) -> tuple[FittedLaw, Array]:
         """Return a law on every block in use, and each size's masses on those."""
@@ -130,12 +131,10 @@ class RoundedJumps:
         v = Axis.covering(*reach.span(1, -b), step, 0.0)
 
         def logs(totals: Array, classes: Array, counts: CountLaw) -> Array:
-            engine, points, places, widths = self._engine(
+            engines, points, places, widths = self._engine(
                 -v.nodes, totals, classes, counts
             )
-            found = np.array(
-                [engine.evaluate(p).values.clip(0) / widths for p in points]
-            )
+            found = _probabilities(engines, points) / widths
             means = counts.exposures(1.0)[classes]
             cells = np.maximum(np.abs(totals) / self.unit, 1)
             jumps = np.abs(self.mean(-v.nodes)[:, None] / self.unit).clip(1)
@@ -180,12 +179,12 @@ class RoundedJumps:
         counts = Stacked.of(Poisson(means), self._known(sizes))
         steps, groups = np.unique(np.rint(b / _BIN_WIDTH), return_inverse=True)
         log_sizes = steps * _BIN_WIDTH
-        engine, points, places, widths = self._engine(
+        engines, points, places, widths = self._engine(
             log_sizes, panel.totals[rows], classes, counts
         )
         expected = np.zeros(points.shape)
         exposures = np.bincount(groups, weights * counts.exposures(1.0)[classes])
-        for group, point in enumerate(points):
+        for group, (engine, point) in enumerate(zip(engines, points, strict=True)):
             own = groups == group
             seen = np.bincount(places[own], weights[own], len(widths))
             found = engine.evaluate(point)
@@ -243,10 +242,28 @@ class RoundedJumps:
             0 * classes,
             np.full(len(means), n_cells),
         )
-        engine = law.engine(outcomes, means, points.max(axis=0))[0]
-        found = np.array([engine.evaluate(point).values.clip(0) for point in points])
+        found = _probabilities(_engines(law, outcomes, Poisson(means), points), points)
         below = found.reshape(len(points), len(means), -1).cumsum(axis=2)
         return bins * self.unit, below / below[..., -1:]
+
+
+def _engines(
+    law: FittedLaw, outcomes: Outcomes, counts: CountLaw, points: Array
+) -> Iterator[Engine]:
+    """Yield an engine for each point.
+
+    With one sign, that of the smallest jumps serves all: it corrects its coarse lattices
+    the least. With both signs, the length of a transform depends on the point.
+    """
+    if not law.sign_of_totals:
+        return (law.engine(outcomes, counts, point)[0] for point in points)
+    smallest = points[np.abs(points @ law.atoms).argmin()]
+    return repeat(law.engine(outcomes, counts, smallest)[0], len(points))
+
+
+def _probabilities(engines: Iterator[Engine], points: Array) -> Array:
+    pairs = zip(engines, points, strict=True)
+    return np.array([engine.evaluate(point).values.clip(0) for engine, point in pairs])
 
 
 def _with_strays(shares: Array) -> Array:
