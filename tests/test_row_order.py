@@ -13,6 +13,7 @@ from skdecompound import (
     ReliabilityWarning,
 )
 from skdecompound._diagnostics.order import pattern_in_order
+from skdecompound._diagnostics.white_noise import find_pattern
 from skdecompound.datasets import make_compound_poisson
 
 DAYS = np.arange(3650)
@@ -110,6 +111,14 @@ def test_long_samples(period):
 def test_a_pattern_too_weak_to_matter_is_let_pass():
     rates = 1 + 0.1 * np.sin(np.arange(30_000) * 2 * np.pi / 365)
     assert pattern_in_order(totals(rates), None) is None
+
+
+def test_luck_does_not_make_weak_spells_large_enough():
+    def spells(seed):
+        rng = np.random.default_rng(seed)
+        return rng.normal(size=4000) + np.repeat(rng.normal(0, 0.017**0.5, 100), 40)
+
+    assert sum(bool(find_pattern(spells(s), 0.02 * 4000, 1)) for s in range(100)) < 10
 
 
 def test_sorted_rows_and_tables_show_none():

@@ -24,6 +24,7 @@ from scipy import fft, special
 from skdecompound._typing import Array
 
 _LEVEL = 0.0004  # four tests on each of three series then raise 0.5% of false alarms
+_STANDARD_ERRORS = 2  # of an excess, which may be luck and so do not count as its size
 LEAST_ROWS = 20  # for the chi-square laws to hold
 _LONGEST_PERIOD = 400  # a year of days, and some more
 _ROWS_PER_PHASE = 10
@@ -70,7 +71,7 @@ def find_pattern(series: Array, least_excess: float, stride: int) -> Pattern | N
 
 def _is_clear(excess: Array, freedom: Array, least_excess: float) -> Array:
     """Mark which of several chi-square statistics are large enough and significant."""
-    clear = excess > least_excess
+    clear = excess - _STANDARD_ERRORS * np.sqrt(2 * freedom) > least_excess
     p_values = special.chdtrc(freedom[clear], (excess + freedom)[clear])
     clear[clear] = p_values * len(freedom) < _LEVEL
     return clear
