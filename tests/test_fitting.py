@@ -78,6 +78,12 @@ def test_linear_axes_are_tried_on_narrow_laws_only(jumps, shapes):
     assert candidate_shapes(sample, possible_ranges(sample)) == shapes
 
 
+def test_no_logarithmic_axis_is_tried_under_noise():
+    totals = make_compound_poisson(1000, stats.expon(), sigma=0.2, random_state=0)
+    sample = binned(totals, noise=0.2, fit_sigma=True)
+    assert LOGARITHMIC not in candidate_shapes(sample, possible_ranges(sample))
+
+
 def test_a_smooth_fit_has_the_totals_mean():
     totals = make_compound_poisson(1000, stats.pareto(1.3), random_state=0)
     law = LikelihoodDecompounder().fit(totals).increment_distribution()

@@ -121,6 +121,12 @@ def test_luck_does_not_make_weak_spells_large_enough():
     assert sum(bool(find_pattern(spells(s), 0.02 * 4000, 1)) for s in range(100)) < 10
 
 
+@pytest.mark.parametrize("rate", [1, 3])
+def test_sorted_totals_are_not_taken_for_levels(rate):
+    model = LikelihoodDecompounder().fit(np.sort(totals(np.full(3000, rate))))
+    assert model.rate_ == pytest.approx(rate, rel=0.1)
+
+
 def test_sorted_rows_and_tables_show_none():
     x = totals(activity(PATTERNS["a trend"])) * np.resize([1, 1, -1], 3650)
     for key in x, -x, np.abs(x), x == 0:

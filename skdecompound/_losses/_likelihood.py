@@ -144,13 +144,6 @@ class LikelihoodLoss(Loss[_State]):
         growth = 1 - self.gradient(point)[masses] / (time or 1.0)
         return point[masses] * growth.clip(0), time
 
-    def expectation_maximisation(self, point: Array, n_steps: int) -> Array:
-        """Rescale each mass to its expected count: slow to finish, but a sure start."""
-        point = point.copy()
-        for _ in range(n_steps):
-            point[: len(self.grid)] = self.expected_masses(point)[0]
-        return point
-
 
 def variance_floors(sample: BinnedSample) -> Array:
     """Return the scalars' lower bounds, which keep the noise wider than a cell."""
