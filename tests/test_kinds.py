@@ -74,6 +74,27 @@ def test_most_lists_with_rare_prices_are_completed(n_prices, rate, n):
     assert np.mean([kind.has_only_amounts for kind in kinds]) >= 0.6
 
 
+def test_a_rare_price_is_found_by_the_totals_that_it_explains():
+    kinds = [kind_of(price_list(10, 3, 500, seed)) for seed in range(20)]
+    assert sum(kind.has_only_amounts for kind in kinds) >= 10
+
+
+def test_round_numbers_amid_whole_ones_are_tested_strictly():
+    def heaped(rng, n):
+        sizes = rng.lognormal(6, 1, n)
+        return np.where(rng.random(n) < 0.5, sizes.round(-2).clip(100), np.ceil(sizes))
+
+    totals = totals_of(simulate(heaped, 3, 5000)[0]).table()
+    found = recurring(totals.where(totals.values > 0), 1.0, 0.0).values
+    assert len(found) > 20
+    assert not np.any(found % 100)
+
+
+def test_the_top_of_a_smooth_lattice_law_is_no_heap():
+    totals, _ = simulate(lambda r, n: 1 + r.negative_binomial(4, 0.4, n), 1, 50_000)
+    assert not kind_of(totals).amounts.n
+
+
 def test_sums_of_prices_are_seldom_taken_for_prices():
     false = 0
     for seed in range(5):

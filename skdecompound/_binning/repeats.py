@@ -6,8 +6,9 @@ values that they span. A value seen c times then has the p-value
 
     P(Poisson(m) >= c) / P(Poisson(m) >= 1),
 
-given that it was seen at all. The tests share one level by Bonferroni's correction,
-unless sums of totals recur too: it is then known that there are exact amounts to find.
+given that it was seen at all. The tests share one level by Bonferroni's correction. But
+if sums of totals recur too and chance ties are rare, as under a price list, each test
+only screens: Panjer's identity will sort the candidates, and needs all its equations.
 """
 
 import numpy as np
@@ -19,7 +20,9 @@ from skdecompound._binning.tolerances import FLOAT32_ERROR
 from skdecompound._typing import Array
 
 _LEVEL = 1e-3  # the chance that a density shows any value that seems to recur
+_SCREENING_LEVEL, _RARE_TIES = 0.05, 0.2  # at this m, a tenth of the values seen tie
 _NEIGHBOURS = 8  # on each side; they give m to within about a quarter
+_LEAST_RATIO = 1.5  # of c to m; the top of a smooth law exceeds its neighbours by less
 FEW = 12  # values: too few to be each other's neighbours, or to cost any time
 _ORDINARY_SHARE = 0.9  # of the distinct values, from the rarest: these are no heaps
 # Sums are compared with control values so many recordable values further out, or
@@ -49,14 +52,16 @@ def recurring(totals: Table, resolution: float, rounding: float) -> Table:
     others = cumulative[high + 1] - cumulative[low] - counts[tied]
     apart = np.maximum(resolution, max(rounding, FLOAT32_ERROR) * np.abs(values[tied]))
     mean = others / np.maximum((values[high] - values[low]) / apart, 1.0)
-    level = _LEVEL
+    level = _LEVEL / len(values)
     if not _sums_recur(totals, resolution):
-        level /= len(values)
         # Weights and resampling repeat rows, and so raise the counts of all values.
         ordinary = np.sort(counts)[: 1 + int(_ORDINARY_SHARE * len(counts))]
         mean = np.maximum(mean, ordinary.mean() - 1)
+    elif np.median(mean) < _RARE_TIES:
+        level = _SCREENING_LEVEL
     p_values = special.pdtrc(counts[tied] - 1, mean)
-    return totals.where(tied[p_values <= -np.expm1(-mean) * level])
+    is_significant = p_values <= -np.expm1(-mean) * level
+    return totals.where(tied[is_significant & (counts[tied] > _LEAST_RATIO * mean)])
 
 
 def _sums_recur(totals: Table, resolution: float) -> bool:
