@@ -75,8 +75,8 @@ def test_most_lists_with_rare_prices_are_completed(n_prices, rate, n):
 
 
 def test_a_rare_price_is_found_by_the_totals_that_it_explains():
-    kinds = [kind_of(price_list(10, 3, 500, seed)) for seed in range(20)]
-    assert sum(kind.has_only_amounts for kind in kinds) >= 10
+    for seed in 1, 3:  # lists that the few leftover totals alone do not complete
+        assert kind_of(price_list(10, 3, 500, seed)).has_only_amounts
 
 
 def test_round_numbers_amid_whole_ones_are_tested_strictly():
