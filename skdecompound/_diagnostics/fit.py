@@ -28,9 +28,16 @@ _KOLMOGOROV = special.kolmogi(0.05)  # the critical distance, times the root of 
 
 
 def doubts_about_fit(
-    totals: Totals, sample: BinnedSample, result: DescentResult, k: int | None
+    totals: Totals,
+    sample: BinnedSample,
+    result: DescentResult,
+    k: int | None,
+    compare: bool = True,
 ) -> list[str]:
-    """List the causes found; ``k`` is where a final CoF fit cut its series."""
+    """List the causes found; ``k`` is where a final CoF fit cut its series.
+
+    Without ``compare``, a misfit is no doubt: this fit is only the start of another.
+    """
     table = totals.table(sample.layout.origin)
     jumps = table.where(np.abs(table.values) > sample.layout.pilot.zero_below)
     if totals.n < _LEAST_ROWS or 0 < jumps.n < _LEAST_JUMPS:
@@ -47,7 +54,7 @@ def doubts_about_fit(
         *_series_too_short(max(rate, sample.pilot_rate), k, sample.n),
         *doubts_about_grid(sample, jumps, result, expected),
     ]
-    if doubts or not result.converged:
+    if doubts or not (compare and result.converged):
         return doubts
     return list(_poor_fit(expected())) or list(_zeros_missed(expected()))
 

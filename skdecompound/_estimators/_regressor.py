@@ -233,10 +233,13 @@ class DecompoundingRegressor(RegressionModel):
             found = regress(panel, settings, Encoding(**draft._encoding_fields))
         draft._adopt(found.summary, labels)
         draft.alpha_, draft.size_alpha_ = (ridge / n_rows for ridge in found.ridges)
-        draft.structure_, draft.n_iter_ = found.estimate.structure, found.n_rounds
-        draft.converged_ = bool(found.settled and found.estimate.result.converged)
+        draft.structure_, draft.n_iter_ = found.structure, found.n_rounds
+        draft.converged_ = bool(
+            found.settled and (not found.descent or found.descent.converged)
+        )
 
-        descent.warn_if_short(found.estimate.result)
+        if found.descent:
+            descent.warn_if_short(found.descent)
         if not found.settled:
             warn(
                 f"The fit did not converge: it still moved after {found.n_rounds} "

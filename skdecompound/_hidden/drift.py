@@ -14,6 +14,7 @@ from skdecompound._hidden.law import PRIOR_COUNT
 from skdecompound._typing import Array
 
 _LEAST_PROBABILITY = 1e-12  # of any move, so that no sequence of rows is impossible
+_RELAXATION = 1.8  # times EM's step, which converges for any factor below two
 _LEAST_RATIO = 0.004  # between the nodes of a sum; below the 1% of a quantile's error
 _ADDED_DEVIATION = 0.05  # relative: what sharing between nodes may add to a sum's
 
@@ -34,9 +35,17 @@ def simple_chains(log_rates: Array, law: Array, longest: int) -> Iterator[Array]
         memory *= 4
 
 
-def fitted_transition(moves: Array, prior: Array) -> Array:
+def fitted_transition(transition: Array, moves: Array, prior: Array) -> Array:
     """Return EM's update, from the expected numbers of moves."""
-    return _normalised(moves + PRIOR_COUNT * prior)
+    return _normalised(
+        over_relaxed(transition, _normalised(moves + PRIOR_COUNT * prior))
+    )
+
+
+def over_relaxed(before: Array, after: Array) -> Array:
+    """Lengthen a short step of EM in the log probabilities; it is not normalised."""
+    ratios = np.divide(after, before, out=np.ones(after.shape), where=before > 0)
+    return after * ratios.clip(1 / 2, 2) ** (_RELAXATION - 1)
 
 
 def _normalised(moves: Array) -> Array:

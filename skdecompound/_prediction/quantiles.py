@@ -1,11 +1,11 @@
 """Quantiles of many rows' totals, from the laws at a few mean counts and size factors.
 
-A row's distribution function is a mixture of those laws', and is inverted by bisection.
+A row's distribution function is a mixture of those laws', and is inverted in two steps:
+first the stretch of totals is found, and then the total within it.
 Rows are taken in bands of like mean counts, so that few nodes serve each band.
 """
 
 import numpy as np
-from scipy import sparse
 
 from skdecompound._engine.count_laws import gamma_range
 from skdecompound._engine.mixture import mean_nodes, node_shares
@@ -17,7 +17,7 @@ _ROWS_AT_ONCE = 2**12
 _TAIL_SHARE = (
     1 / 300
 )  # of the rarest level asked: what the nodes leave out of a gamma law
-_NEGLIGIBLE, _ROUNDING = 1e-12, 1e-10  # a node's share; and the error of a cdf
+_ROUNDING = 1e-10  # the error of a distribution function
 
 
 def row_quantiles(rows: NewRows, levels: Array) -> Array:
@@ -72,20 +72,14 @@ def _under_gamma(jumps: Jumps, means: Array, shapes: Array, levels: Array) -> Ar
 
 def _inverted(totals: Array, below: Array, shares: Array, levels: Array) -> Array:
     """Return the least totals at which ``shares @ below`` reaches each level."""
-    below = below.reshape(-1, len(totals))
-    mixed = sparse.coo_array(shares * (shares > _NEGLIGIBLE))
-    found, starts = np.empty((len(shares), len(levels))), mixed.col * len(totals)
-    sums = np.bincount(mixed.row, mixed.data)
-    for column, level in enumerate(levels):
-        low, high = np.full((2, len(shares)), [[0], [len(totals) - 1]])
-        while np.any(low < high):
-            middle = (low + high) // 2
-            parts = mixed.data * below.take(starts + middle[mixed.row])
-            reached = np.bincount(mixed.row, parts) >= level * sums - _ROUNDING
-            reached |= low == high
-            low, high = (
-                np.where(reached, low, middle + 1),
-                np.where(reached, middle, high),
-            )
-        found[:, column] = totals[low]
+    below, found = below.reshape(-1, len(totals)), np.empty((len(shares), len(levels)))
+    shares = shares / shares.sum(axis=1, keepdims=True)
+    width = int(np.sqrt(len(totals))) + 1
+    at_ends = shares @ np.ascontiguousarray(below[:, width - 1 : -1 : width])
+    for column, level in enumerate(levels - _ROUNDING):
+        stretches = (at_ends < level).sum(axis=1)
+        for stretch in np.unique(stretches):
+            own, start = stretches == stretch, stretch * width
+            short = shares[own] @ below[:, start : start + width] < level
+            found[own, column] = totals.take(start + short.sum(axis=1), mode="clip")
     return found

@@ -107,17 +107,26 @@ class NewRows(NamedTuple):
         counts = (keys[:, 1:2] * laws.rates).clip(1e-200, MAX_JUMPS)
         used = counts[shares.any(axis=1)]
         count_nodes = _fewest(used, mean_nodes(used.min(), used.max()))
-        shares = shared_between(count_nodes, counts[:, None], shares)
+        shares = _moved(count_nodes, counts, shares)
 
         log_sizes = keys[:, 2:] + laws.log_sizes
         used = log_sizes[shares.any(axis=2)]
         evenly = np.linspace(used.min(), used.max(), int(np.ptp(used) / _SIZE_STEP) + 2)
         size_nodes = _fewest(used, evenly)
-        shares = shared_between(size_nodes, log_sizes[:, None], shares.swapaxes(1, 2))
+        shares = _moved(size_nodes, log_sizes, shares.swapaxes(1, 2))
         factors = np.exp(self.log_sizes - inner)
         return Nodes(
             groups.ravel(), shares.swapaxes(1, 2), size_nodes, count_nodes, factors
         )
+
+
+def _moved(nodes: Array, values: Array, shares: Array) -> Array:
+    """Move the last axis of the shares from each row's values to the nodes."""
+    if np.ptp(values, axis=0).any():
+        return shared_between(nodes, values[:, None], shares)
+    return np.tensordot(
+        shares, shared_between(nodes, values[:1], np.eye(values.shape[1])), 1
+    )
 
 
 def _fewest(values: Array, nodes: Array) -> Array:

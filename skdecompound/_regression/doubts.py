@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from skdecompound._diagnostics.order import pattern_in_order
+from skdecompound._diagnostics.order import SIZES, pattern_in_order
 from skdecompound._diagnostics.rows import Rows, in_given_order
 from skdecompound._regression.design import Design
 from skdecompound._regression.fit import Regression
@@ -45,7 +45,7 @@ def doubts_about_order(fit: Regression, means: FittedMeans) -> Iterator[str]:
     opening = (
         f"The rows are not alike, even given their features: in their order, {pattern}."
     )
-    if pattern.startswith("the sizes"):
+    if pattern.startswith(SIZES):
         yield (
             f"{opening} The jump law then mixes small and large jumps, and suits no "
             "period. Deflate the totals, or add the time or the season as a feature."

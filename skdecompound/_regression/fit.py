@@ -69,7 +69,7 @@ class Regression:
     coefficients : ndarray of shape (2, width), or (1, width) without size effects
     rows : RowLikelihood
         The table of the present jump law.
-    first_transition : ndarray or None
+    first_transition : ndarray
         The simple chain that a free transition matrix starts from.
     """
 
@@ -82,7 +82,8 @@ class Regression:
         self.prior = Prior(panel.design, settings.ridges)
         self.hidden = NO_FACTORS
         self.occasions = Occasions(np.zeros(1, dtype=int), None, np.ones(1))  # unused
-        self.first_transition: Array | None = None
+        self.first_transition = np.ones((1, 1))
+        self._drawn: tuple[HiddenLaw, Array, PseudoRows] | None = None
         self.kind = kind_of_totals(panel)
         self.n_rounds, self.settled, self._progress = 0, False, np.full(2, np.inf)
         self.size_errors: Errors | None = None  # with size effects, be they on or off
@@ -186,6 +187,12 @@ class Regression:
         return np.array([np.log(count), posterior.log_likelihood])
 
     def pseudo_rows(self) -> PseudoRows:
+        if (
+            self._drawn
+            and self._drawn[0] is self.hidden
+            and self._drawn[1] is self.coefficients
+        ):
+            return self._drawn[2]  # nothing has moved since the last E-step
         if self.hidden.masses.size > 1:
             return self.update_hidden().pseudo_rows
         rows = np.arange(len(self.panel.totals))
@@ -241,9 +248,12 @@ class Regression:
             0
         ]
         self.hidden = replace(self.hidden, masses=masses)
-        if self.first_transition is not None and variances[0] is None:
-            transition = fitted_transition(posterior.moves, self.first_transition)
+        if self.hidden.transition is not None and variances[0] is None:
+            transition = fitted_transition(
+                self.hidden.transition, posterior.moves, self.first_transition
+            )
             self.hidden = replace(self.hidden, transition=transition)
+        self._drawn = self.hidden, self.coefficients, posterior.pseudo_rows
         return posterior
 
     def scalable_jumps(self) -> Jumps:

@@ -23,6 +23,7 @@ from skdecompound._regression.marginal import PseudoRows
 from skdecompound._regression.panel import Panel
 from skdecompound._typing import Array
 
+_RARELY = 1e-3  # a rate at which a row has as good as never two jumps
 _ZERO_GROUPS = 32  # to each factor of e in the span
 
 
@@ -42,7 +43,26 @@ def fit_jumps(
     rows, (a, b), weights = pseudo
     means = np.exp(a.clip(MIN_LOG_MEAN, MAX_LOG_MEAN))
     sizes = panel.totals[rows] * np.exp(-b * (panel.totals[rows] != 0))
-    totals = _as_totals(sizes, means, weights, panel.counts[rows])
+    return _fitted(
+        _as_totals(sizes, means, weights, panel.counts[rows]), request, procedure
+    )
+
+
+def fit_as_if_seen(
+    law: FittedLaw, n_jumps: float, request: Request, procedure: Procedure
+) -> JumpFit:
+    """Fit a law on a lattice to so many of its own quantiles, each a row's only jump."""
+    counts = np.diff(
+        np.rint(law.masses.cumsum() * max(n_jumps, 1) / law.rate), prepend=0
+    )
+    sizes = np.append(law.unit * np.rint(law.atoms / law.unit), 0)
+    weights = np.append(counts, counts.sum() / _RARELY)
+    return _fitted(
+        summarise(sizes, weights, None, 1.0, exact=False), request, procedure
+    )
+
+
+def _fitted(totals: Totals, request: Request, procedure: Procedure) -> JumpFit:
     sample = centred_sample(totals, request)
     estimate = procedure(sample)
     return JumpFit(totals, sample, estimate, fitted_law(sample, estimate))

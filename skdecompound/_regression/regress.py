@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from skdecompound._diagnostics.fit import doubts_about_fit
-from skdecompound._fitting.estimate import Estimate
 from skdecompound._inputs.features import Encoding
 from skdecompound._regression import doubts
 from skdecompound._regression.fit import Settings
@@ -22,6 +21,7 @@ from skdecompound._regression.summary import (
     tweedie_of,
 )
 from skdecompound._tails.fit import measure_posterior
+from skdecompound.descent import DescentResult
 
 _NO_RATE = -700.0  # as a logarithm
 _ONE_ROW_EACH = (
@@ -35,7 +35,8 @@ class Regressed(NamedTuple):
     """A fitted regression, and how its fit went."""
 
     summary: Summary
-    estimate: Estimate  # of the last jump law
+    structure: str
+    descent: DescentResult | None  # of the jump law, unless EM fitted it
     ridges: tuple[float, float]
     n_rounds: int
     settled: bool
@@ -66,19 +67,23 @@ def regress(panel: Panel, settings: Settings, encoding: Encoding) -> Regressed:
         found += doubts.doubts_about_exposure(tweedie, best)
     found += doubts.doubts_about_features(panel.design, own, change, names)
     found += doubts.doubts_about_order(fit, means)
-    found += _doubts_about_jumps(fit.jump_fit)
+    found += _doubts_about_jumps(fit.jump_fit, is_final := fit.jumps.scales)
     is_alone = panel.entities is not None and np.bincount(panel.entities).max() == 1
     if is_alone and settings.variances[0] is None and np.isnan(panel.counts).all():
         found.insert(0, _ONE_ROW_EACH)
     summary = summarise_regression(fit, means, errors, correction, encoding.categories)
+    estimate = fit.jump_fit.estimate
+    structure, descent = (
+        (estimate.structure, estimate.result) if is_final else ("free", None)
+    )
     return Regressed(
-        summary, fit.jump_fit.estimate, ridges, fit.n_rounds, fit.settled, found
+        summary, structure, descent, ridges, fit.n_rounds, fit.settled, found
     )
 
 
-def _doubts_about_jumps(jump_fit: JumpFit) -> list[str]:
+def _doubts_about_jumps(jump_fit: JumpFit, is_final: bool = True) -> list[str]:
     return doubts_about_fit(
-        jump_fit.totals, jump_fit.sample, jump_fit.estimate.result, None
+        jump_fit.totals, jump_fit.sample, jump_fit.estimate.result, None, is_final
     )
 
 
@@ -98,4 +103,7 @@ def _without_jumps(panel: Panel, jump_fit: JumpFit) -> Regressed:
         dispersions=(0.0, 0.0),
     )
     found = _doubts_about_jumps(jump_fit)
-    return Regressed(summary, jump_fit.estimate, (np.inf, np.inf), 1, True, found)
+    estimate = jump_fit.estimate
+    return Regressed(
+        summary, estimate.structure, estimate.result, (np.inf, np.inf), 1, True, found
+    )

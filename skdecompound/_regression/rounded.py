@@ -23,6 +23,7 @@ from skdecompound._engine.bounds import window
 from skdecompound._engine.count_laws import CountLaw, KnownCount, Poisson, Stacked
 from skdecompound._engine.engine import Engine
 from skdecompound._engine.spans import span_stencil
+from skdecompound._hidden.drift import over_relaxed
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._regression.blocks import block_ends, both_signs, law_on_blocks
 from skdecompound._regression.blurred import WIDEST_STEP, outlier_density
@@ -203,7 +204,8 @@ class RoundedJumps:
             ratios = jumps / np.maximum(shares @ overlaps, 1e-300)
             shares = shares * (ratios @ overlaps.transpose(0, 2, 1)).sum(axis=0)
             shares /= shares.sum()
-        return replace(self, shares=_with_strays(shares))
+        shares = over_relaxed(self.shares, shares)
+        return replace(self, shares=_with_strays(shares / shares.sum()))
 
     def mean(self, log_sizes: Array) -> Array:
         """Return the mean jump at each of some log size factors."""

@@ -9,7 +9,7 @@ from skdecompound._hidden.law import mean_and_dispersion
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._regression.errors import Errors
 from skdecompound._regression.fit import Jumps, Regression
-from skdecompound._regression.jump_fit import fit_jumps
+from skdecompound._regression.jump_fit import fit_as_if_seen
 from skdecompound._regression.likelihood import bounded_exp
 from skdecompound._regression.marginal import Posterior
 from skdecompound._regression.rounded import RoundedJumps
@@ -163,13 +163,13 @@ def summarise_regression(
 
 def _measure_posterior(fit: Regression, means: FittedMeans) -> MeasurePosterior:
     """Return that of jumps that scale, which stand in for rounded ones in a forecast."""
-    jump_fit = fit.jump_fit
+    jump_fit, weights = fit.jump_fit, fit.panel.weights
     if isinstance(fit.jumps, RoundedJumps):
-        predictors = (pseudo := fit.pseudo_rows()).predictors
-        factors = fit.jumps.mean(predictors[1]) / fit.jumps.mean(np.zeros(1))
-        predictors[1] = np.log(np.abs(factors))
-        request = replace(fit.settings.request, exact_sizes=False)
-        jump_fit = fit_jumps(fit.panel, pseudo, request, fit.settings.procedure)
+        usual = np.average(means.log_sizes, weights=weights * means.counts)
+        law = fit.jumps.at(usual)[0]
+        jump_fit = fit_as_if_seen(
+            law, weights @ means.counts, fit.settings.request, fit.settings.procedure
+        )
     posterior = measure_posterior(jump_fit.sample, jump_fit.estimate)
     return replace(posterior, masses=posterior.masses / (jump_fit.law.rate or 1.0))
 
