@@ -37,7 +37,7 @@ from skdecompound._typing import Array
 
 Jumps = ScaledJumps | RoundedJumps
 
-_FIRST_MARGIN, _MARGIN = 5.0, 2.0  # how far a predictor may move under one table
+_FIRST_MARGIN, _MARGIN = 5.0, 1.0  # how far a predictor may move under one table
 _FIRST_TOLERANCE, _TOLERANCE = 1.0, 0.1  # of Newton's steps, in standard errors
 # Slopes lean so little on the jump law that a next move would be far shorter than this.
 _SETTLED_SLOPES = 1.5  # standard errors
@@ -94,9 +94,7 @@ class Regression:
         is_fixed = self.kind.is_discrete and settings.request.bounds_sizes
         self.may_scale = not (self.kind.has_only_amounts or is_fixed)
         self._switches = _MAX_SWITCHES * self.may_scale
-        sizes_vary = has_slopes and size_ridge != np.inf
-        sizes_vary &= not (self.tests_sizes and self.kind.is_discrete)
-        self.coefficients = np.zeros((1 + sizes_vary, panel.design.width))
+        self.coefficients = np.zeros((1, panel.design.width))
         self.coefficients[0, 0] = first_log_rate(panel)
 
     @property
@@ -112,8 +110,10 @@ class Regression:
             self.panel, rows or self.rows, self.occasions, self.hidden
         )
 
-    def reach(self, *others: HiddenLaw) -> Reach:
-        return Reach(self.predictors, (self.hidden, *others), _MARGIN * self._moves)
+    def reach(self, *proposed: HiddenLaw) -> Reach:
+        """A table that only judges a proposal needs no room for Newton's steps."""
+        margin = _MARGIN * (self._moves and not proposed)
+        return Reach(self.predictors, (self.hidden, *proposed), margin)
 
     @property
     def _moves(self) -> bool:
@@ -123,10 +123,10 @@ class Regression:
 
     def start(self) -> None:
         """Fit the coefficients under log-normal jumps, whose scale is free."""
-        sizes_vary, first = (
-            self.sizes_vary,
-            LogNormalJumps.of(self.panel, self.predictors),
-        )
+        first, unit = LogNormalJumps.of(self.panel, self.predictors), self.kind.unit
+        sizes_vary = self.panel.design.width > 1 and self.settings.ridges[1] != np.inf
+        if self.tests_sizes:  # a few units are too unlike log-normal jumps to tell
+            sizes_vary = self.may_scale and np.exp(first.location) > _FEW_UNITS * unit
         reach = Reach(self.predictors, (self.hidden,), _FIRST_MARGIN)
         self.rows = first.likelihood(self.panel, reach)
         self.coefficients = self._with_sizes()
@@ -169,11 +169,14 @@ class Regression:
         self._fitted_at = before
         self.settings.on_round()
 
+    def run_rounds(self, last: int) -> None:
+        while not self.settled and self.n_rounds < min(last, self.settings.max_rounds):
+            self.round()
+
     def settle(self) -> None:
         """Run rounds until one changes little, and the size effects stay on or off."""
         while True:
-            while not self.settled and self.n_rounds < self.settings.max_rounds:
-                self.round()
+            self.run_rounds(self.settings.max_rounds)
             if not (self.settled and self.tests_sizes and self._switch_size_effects()):
                 return
 
@@ -271,7 +274,7 @@ class Regression:
             is_small
             and is_free
             and jumps.law.cell == jumps.law.unit
-            and busiest < _MANY_JUMPS * np.exp(_MARGIN)
+            and busiest < _MANY_JUMPS
         ):
             return RoundedJumps.like(jumps.law, jumps.nil_ratio)
         return jumps

@@ -128,7 +128,7 @@ class RoundedJumps:
         """Tabulate each distinct total's log probability, by a and by -b."""
         totals, (a, b) = panel.totals, reach.predictors
         shown, is_counted = totals != 0, ~np.isnan(panel.counts)
-        step = reach.step(1, WIDEST_STEP if reach.margin else _WIDEST_SHIFT)
+        step = reach.step(1, WIDEST_STEP if reach.margin or b.any() else _WIDEST_SHIFT)
         v = Axis.covering(*reach.span(1, -b), step, 0.0)
 
         def logs(totals: Array, classes: Array, counts: CountLaw) -> Array:
@@ -146,7 +146,7 @@ class RoundedJumps:
         if (own := (shown | (not self.law.sign_of_totals)) & ~is_counted).any():
             low, high = reach.log_means(own)
             finest = np.clip(np.exp(-high / 2), _FINEST_STEP, WIDEST_STEP)
-            step = reach.step(0, finest if reach.margin else _WIDEST_SHIFT)
+            step = reach.step(0, finest if reach.margin or np.ptp(a) else _WIDEST_SHIFT)
             axis = Axis.covering(low, high, step, a[own].min())
             distinct, functions = np.unique(totals[own], return_inverse=True)
             classes = np.tile(np.arange(axis.size), len(distinct))

@@ -38,6 +38,7 @@ _HEADROOM = 3.0  # of the highest rate over the highest crude estimate
 _TAIL = 1e-5  # of a gamma law, beyond the nodes
 _LOG_SIZES = 1.5, 8.0  # the least and the most that the nodes reach on either side
 _DRIFT_DISPERSIONS = 1 / 16, 1 / 4, 1.0  # of the simple chains
+_MOST_ROUNDS_BEFORE_SIZES = 5  # in all; only a drifting rate takes longer to settle
 _EXTREME = 0.999  # the quantile of single occasions that the nodes must reach
 
 
@@ -61,13 +62,14 @@ def fit_regression(panel: Panel, settings: Settings) -> Regression:
         )
         fit.occasions = Occasions(entities, None, panel.weights)
 
-    steps = [
-        (_add_rates, of_rates or (of_rates is None and rates_show)),
-        (_add_drift, of_rates != 0 and repeats and panel.periods is not None),
-        (_add_sizes, of_sizes or (of_sizes is None and repeats and fit.may_scale)),
-    ]
-    for add, is_wanted in steps:
-        if is_wanted and add(fit):
+    if (of_rates or (of_rates is None and rates_show)) and _add_rates(fit):
+        fit.round()
+    if of_rates != 0 and repeats and panel.periods is not None and _add_drift(fit):
+        fit.round()
+    if of_sizes or (of_sizes is None and repeats and fit.may_scale):
+        # Until the jump law has settled, any change of its scale would gain.
+        fit.run_rounds(_MOST_ROUNDS_BEFORE_SIZES)
+        if _add_sizes(fit):
             fit.round()
     fit.settle()
     hidden = fit.hidden
