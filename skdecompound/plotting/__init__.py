@@ -1,6 +1,7 @@
 """Displays in scikit-learn's style. They need matplotlib: the extra ``plot``."""
 
 from skdecompound.plotting._convergence import ConvergenceDisplay
+from skdecompound.plotting._entity import EntityDisplay
 from skdecompound.plotting._fit import FitDisplay
 from skdecompound.plotting._measure import LevyMeasureDisplay
 from skdecompound.plotting._regression import DecileDisplay, EffectsDisplay
@@ -10,6 +11,7 @@ __all__ = [
     "ConvergenceDisplay",
     "DecileDisplay",
     "EffectsDisplay",
+    "EntityDisplay",
     "FitDisplay",
     "LevyMeasureDisplay",
     "ReturnPeriodDisplay",

@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 
 from skdecompound._estimators._regressor import DecompoundingRegressor
 from skdecompound._inputs import parameters
-from skdecompound._inputs.columns import as_exposure, as_vector, as_weights
+from skdecompound._inputs.columns import as_weights
 from skdecompound.plotting import _style
+
+_LINE, _HEIGHTS = 0.2, (4, 40)  # inches: for a feature's name, and for the figure
 
 
 class EffectsDisplay:
@@ -50,8 +52,9 @@ class EffectsDisplay:
 
     def plot(self, ax: Any = None) -> "EffectsDisplay":
         """Draw on the given axes, or on new ones, and return the display."""
-        ax = _style.new_axes() if ax is None else ax
         table, rows = self.summary, np.arange(len(self.summary))
+        if ax is None:
+            ax = _style.new_axes(height=np.clip(1 + _LINE * len(rows), *_HEIGHTS))
         ax.axvline(0, color="0.7", lw=1)
         for prefix, label, color, shift in (
             ("", "Rate", _style.ESTIMATE, -0.12),
@@ -112,32 +115,36 @@ class DecileDisplay:
         entity: Any = None,
         n_bins: int = 10,
         ax: Any = None,
+        time: Any = None,
     ) -> "DecileDisplay":
-        """Draw a fitted regressor against rows, best ones that it has not seen."""
+        """Draw a fitted regressor against rows, best ones that it has not seen.
+
+        The rows are given as for its ``score``. Those without exposure are left out.
+        """
         _style.law_of(estimator, DecompoundingRegressor)
-        n_bins, totals = parameters.whole_number("n_bins", n_bins), as_vector(y, "y")
-        spans, weights = (
-            as_exposure(exposure, len(totals)),
-            as_weights(sample_weight, len(totals)),
-        )
-        estimator._require_exposure(spans)
+        n_bins = parameters.whole_number("n_bins", n_bins)
+        totals = estimator._read_totals(y)
+        inputs = estimator._read_inputs(X, exposure, entity, time, len(totals))
+        estimator._require_exposure(spans := inputs.exposures)
         spans = np.full(len(totals), estimator._time_step) if spans is None else spans
+        weights = as_weights(sample_weight, len(totals))
         weights = np.ones(len(totals)) if weights is None else weights
-        predicted = estimator.predict(X, spans, entity)
+        kept = (weights > 0) & (spans > 0)
+        if not kept.any() or totals[(weights > 0) & ~kept].any():
+            raise ValueError(
+                "exposure is zero in every row, or in one that has a total. Give such "
+                "rows a positive time span, or drop them."
+            )
+        predicted = estimator._rows(inputs).means()[1]
+        columns = spans, predicted, totals, (totals - predicted) ** 2
         rows = pd.DataFrame(
-            weights[:, None]
-            * np.column_stack([spans, predicted, totals, (totals - predicted) ** 2]),
+            (weights[:, None] * np.column_stack(columns))[kept],
             columns=["exposure", "predicted", "observed", "std_error"],
         )
         # Rows with one prediction stay together: their order tells nothing.
-        rows = (
-            rows[weights > 0]
-            .groupby((predicted / spans).astype(np.float32)[weights > 0])
-            .sum()
-        )
-        middles = (rows["exposure"].cumsum() - rows["exposure"] / 2) / rows[
-            "exposure"
-        ].sum()
+        rows = rows.groupby((predicted[kept] / spans[kept]).astype(np.float32)).sum()
+        shares = rows["exposure"] / rows["exposure"].sum()
+        middles = shares.cumsum() - shares / 2
         sums = rows.groupby((1 + n_bins * middles).astype(int).rename("group")).sum()
         sums["std_error"] **= 0.5
         return cls(sums.div(sums.pop("exposure"), axis=0)).plot(ax)
@@ -152,7 +159,7 @@ class DecileDisplay:
             2 * table["std_error"],
             fmt="o",
             color=_style.REFERENCE,
-            label="Observed, within two standard errors",
+            label="Observed, ± 2 standard errors",
         )
         ax.set_xticks(table.index)
         _style.finish(ax, "Group, from the lowest prediction", "Total per unit of time")

@@ -10,22 +10,42 @@ from skdecompound._typing import Array
 ESTIMATE, REFERENCE = "C0", "C1"
 
 
-def new_axes(columns: int = 1) -> Any:
+def _pyplot() -> Any:
     try:
         from matplotlib import pyplot as plt
     except ImportError as error:
         raise ImportError(
             "Plotting needs matplotlib, the extra 'plot': pip install matplotlib"
         ) from error
-    size = (2.4 + 4 * columns, 4.0)
-    return plt.subplots(1, columns, figsize=size, layout="constrained")[1]
+    return plt
 
 
-def finish(ax: Any, xlabel: str, ylabel: str) -> None:
+def new_axes(columns: int = 1, height: float = 4.0) -> Any:
+    size = (2.4 + 4 * columns, height)
+    return _pyplot().subplots(1, columns, figsize=size, layout="constrained")[1]
+
+
+def new_stacked_axes() -> Any:
+    """Return two axes, one above the other, along one axis of time."""
+    return _pyplot().subplots(
+        2, sharex=True, height_ratios=[3, 2], figsize=(9, 5), layout="constrained"
+    )[1]
+
+
+def finish(ax: Any, xlabel: str, ylabel: str, legend_beside: bool = False) -> None:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(edgecolor="0.85")
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        ax.legend(edgecolor="0.85", **(beside if legend_beside else {}))
+
+
+def short_dates(ax: Any, zone: Any) -> None:
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(zone)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
 def whole_ticks_if_whole(ax: Any, positions: Array) -> None:
