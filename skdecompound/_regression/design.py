@@ -67,6 +67,11 @@ class Design:
         self.scales = np.sqrt(self.shares @ X**2 - (self.means - self._shifts) ** 2)
         return sparse.csr_array(sparse.hstack([ones, X * (1 / self.scales)]))
 
+    def spreads(self, coefficients: Array) -> Array:
+        """Return the deviation over the rows of each block's linear predictor."""
+        predictors = self.matrix @ coefficients.T
+        return np.sqrt(self.shares @ (predictors - self.shares @ predictors) ** 2)
+
     def to_raw_units(self, categories: list[Array]) -> sparse.csr_array:
         """Return the map from these coefficients to an intercept and raw slopes.
 

@@ -39,8 +39,9 @@ Jumps = ScaledJumps | RoundedJumps
 
 _FIRST_MARGIN, _MARGIN = 5.0, 1.0  # how far a predictor may move under one table
 _FIRST_TOLERANCE, _TOLERANCE = 1.0, 0.1  # of Newton's steps, in standard errors
-# Slopes lean so little on the jump law that a next move would be far shorter than this.
-_SETTLED_SLOPES = 1.5  # standard errors
+# A new jump law is not worth fitting if the slopes moved within their errors, or moved
+# the predictors so little that a total's variance changes by about 0.2%.
+_SETTLED_SLOPES, _SETTLED_PREDICTORS = 1.5, 0.04
 _SETTLED_COUNT = 0.005  # a change in the log of the expected number of jumps
 _SETTLED_GAIN = 1e-3  # in log-likelihood, for each non-zero total
 _SIZE_LEVELS = 0.01, 0.001  # of the test of size effects: continuous, discrete totals
@@ -141,9 +142,7 @@ class Regression:
             _FIRST_TOLERANCE,
         ).coefficients[: 1 + sizes_vary]
         if sizes_vary and self.tests_sizes:
-            spread = np.sqrt(
-                np.cov(self.predictors[1], aweights=self.panel.weights, ddof=0)
-            )
+            spread = self.panel.design.spreads(self.coefficients)[1]
             if spread < _CLEAR_SIZES or not self._sizes_show(self.rows):
                 self.coefficients = self.coefficients[:1]
 
@@ -165,7 +164,11 @@ class Regression:
                 self.marginal().terms, self.panel, before, self.prior, _TOLERANCE
             )
             self.coefficients = solution.coefficients
-            self.settled &= solution.converged and solution.distance < _SETTLED_SLOPES
+            moves = self.panel.design.spreads(self.coefficients - before)
+            is_close = (
+                solution.distance < _SETTLED_SLOPES or moves.max() < _SETTLED_PREDICTORS
+            )
+            self.settled &= solution.converged and is_close
         self._fitted_at = before
         self.settings.on_round()
 

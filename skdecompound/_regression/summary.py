@@ -1,9 +1,11 @@
 """Turn a settled regression into what an estimator keeps, in the user's units."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from skdecompound._fitting.likelihood import fit_likelihood
 from skdecompound._hidden.entities import LEAST_DISPERSION, EntityStates
 from skdecompound._hidden.law import mean_and_dispersion
 from skdecompound._law.fitted import FittedLaw
@@ -17,6 +19,7 @@ from skdecompound._regression.tweedie import BetterMeans, Tweedie, better_means
 from skdecompound._tails.fit import measure_posterior
 from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._typing import Array
+from skdecompound.descent._minimize import Descent
 
 
 @dataclass(eq=False)
@@ -168,7 +171,10 @@ def _measure_posterior(fit: Regression, means: FittedMeans) -> MeasurePosterior:
         usual = np.average(means.log_sizes, weights=weights * means.counts)
         law = fit.jumps.at(usual)[0]
         jump_fit = fit_as_if_seen(
-            law, weights @ means.counts, fit.settings.request, fit.settings.procedure
+            law,
+            weights @ means.counts,
+            fit.settings.request,
+            partial(fit_likelihood, descent=Descent(), structure="smooth"),
         )
     posterior = measure_posterior(jump_fit.sample, jump_fit.estimate)
     return replace(posterior, masses=posterior.masses / (jump_fit.law.rate or 1.0))
