@@ -21,7 +21,7 @@ from skdecompound._prediction.book import Book
 from skdecompound._prediction.quantiles import row_quantiles
 from skdecompound._prediction.rows import NewRows
 from skdecompound._prediction.scoring import row_scores
-from skdecompound._regression.rounded import RoundedJumps
+from skdecompound._regression.rounded import WIDEST_LOG_SIZE, RoundedJumps
 from skdecompound._regression.scaled import ScaledJumps
 from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._threads import single_threaded_blas
@@ -29,7 +29,6 @@ from skdecompound._typing import Array, Seed
 from skdecompound._warnings import warn
 
 _LARGEST_LOG = 300.0  # of a rate or a size factor, so that their product is a float
-_WIDEST_ROUNDED = 20.0  # the log size factor up to which whole units are listed
 
 
 class RegressionModel(RegressorMixin, RegressionInputs):
@@ -282,7 +281,7 @@ class RegressionModel(RegressorMixin, RegressionInputs):
             (features @ self.coef_ + self.intercept_).clip(max=_LARGEST_LOG)
         )
         counts *= n_periods * (self._time_step if exposures is None else exposures)
-        widest = _LARGEST_LOG if jumps.scales else _WIDEST_ROUNDED
+        widest = _LARGEST_LOG if jumps.scales else WIDEST_LOG_SIZE
         log_sizes = (features @ self.size_coef_ + self._size_intercept).clip(
             -widest, widest
         )

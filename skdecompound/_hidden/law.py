@@ -96,6 +96,8 @@ def gamma_masses(log_nodes: Array, mean: float, variance: float) -> Array:
 
 def mean_and_dispersion(log_nodes: Array, masses: Array) -> tuple[float, float]:
     """Return a factor's mean, and its variance over its mean squared."""
+    if len(log_nodes) == 1:
+        return float(np.exp(log_nodes[0])), 0.0
     mean = masses @ np.exp(log_nodes)
     return float(mean), float(masses @ (np.exp(log_nodes) / mean - 1) ** 2)
 

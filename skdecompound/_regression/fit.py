@@ -26,7 +26,7 @@ from skdecompound._hidden.occasions import Occasions
 from skdecompound._regression.errors import Errors
 from skdecompound._regression.jump_fit import JumpFit, fit_jumps, kind_of_totals
 from skdecompound._regression.likelihood import Reach, RowLikelihood, bounded_exp
-from skdecompound._regression.marginal import MarginalLikelihood, Posterior, PseudoRows
+from skdecompound._regression.marginal import MarginalLikelihood, PseudoRows
 from skdecompound._regression.newton import descend
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.prior import Prior
@@ -43,6 +43,7 @@ _FIRST_TOLERANCE, _TOLERANCE = 1.0, 0.1  # of Newton's steps, in standard errors
 # the predictors so little that a total's variance changes by about 0.2%.
 _SETTLED_SLOPES, _SETTLED_PREDICTORS = 1.5, 0.04
 _SETTLED_COUNT = 0.005  # a change in the log of the expected number of jumps
+_FEWEST_ROWS = 400  # so that with few zeros, the count still settles to 2.5%
 _SETTLED_GAIN = 1e-3  # in log-likelihood, for each non-zero total
 _SIZE_LEVELS = 0.01, 0.001  # of the test of size effects: continuous, discrete totals
 _CLEAR_SIZES = 0.1  # a deviation of log size factors beyond what a wrong start invents
@@ -87,6 +88,13 @@ class Regression:
         self._drawn: tuple[HiddenLaw, Array, PseudoRows] | None = None
         self.kind = kind_of_totals(panel)
         self.n_rounds, self.settled, self._progress = 0, False, np.full(2, np.inf)
+        n_shown = panel.weights @ (panel.totals != 0)
+        # The rate is known no better than the share of zeros, or of the other totals.
+        fewer = max(min(n_shown, panel.weights.sum() - n_shown), _FEWEST_ROWS)
+        self._limits = (
+            max(0.5 / np.sqrt(fewer), _SETTLED_COUNT),
+            _SETTLED_GAIN * n_shown + 1,
+        )
         self.size_errors: Errors | None = None  # with size effects, be they on or off
 
         has_slopes, size_ridge = panel.design.width > 1, settings.ridges[1]
@@ -153,12 +161,13 @@ class Regression:
         if not self.jumps.law.rate:  # no size on the grid can explain any total
             self.settled = True
             return
-        before, progress = self.coefficients, self._progress
-        self.settled = True
+        before, self.settled = self.coefficients, True
         if self.hidden.masses.size > 1:
-            self._progress = self._measured(self.update_hidden())
-            limits = _SETTLED_COUNT, _SETTLED_GAIN * self._n_shown + 1
-            self.settled = bool(np.all(np.abs(self._progress - progress) < limits))
+            progress = self._progress
+            self.update_hidden()
+            self.settled = bool(
+                np.all(np.abs(self._progress - progress) < self._limits)
+            )
         if self._moves:
             solution = descend(
                 self.marginal().terms, self.panel, before, self.prior, _TOLERANCE
@@ -183,15 +192,6 @@ class Regression:
             if not (self.settled and self.tests_sizes and self._switch_size_effects()):
                 return
 
-    @property
-    def _n_shown(self) -> float:
-        return float(self.panel.weights @ (self.panel.totals != 0))
-
-    def _measured(self, posterior: Posterior) -> Array:
-        rates = posterior.moments[0, self.occasions.of_rows]
-        count = self.panel.weights @ (bounded_exp(self.predictors[0]) * rates)
-        return np.array([np.log(count), posterior.log_likelihood])
-
     def pseudo_rows(self) -> PseudoRows:
         if (
             self._drawn
@@ -200,7 +200,7 @@ class Regression:
         ):
             return self._drawn[2]  # nothing has moved since the last E-step
         if self.hidden.masses.size > 1:
-            return self.update_hidden().pseudo_rows
+            return self.update_hidden()
         rows = np.arange(len(self.panel.totals))
         return PseudoRows(rows, self.predictors, self.panel.weights)
 
@@ -246,9 +246,12 @@ class Regression:
             self._centre_sizes()
             self.coefficients[0, 0] += np.log(counts[0] / counts[1])
 
-    def update_hidden(self) -> Posterior:
-        """Improve the hidden law; return the posterior under the law before."""
-        posterior = self.marginal().posterior(self.predictors)
+    def update_hidden(self) -> PseudoRows:
+        """Take a step of EM for the hidden law, and return draws from its E-step."""
+        posterior = self.marginal().posterior(predictors := self.predictors, draws=True)
+        rates = posterior.moments[0, self.occasions.of_rows]
+        count = self.panel.weights @ (bounded_exp(predictors[0]) * rates)
+        self._progress = np.array([np.log(count), posterior.log_likelihood])
         weights, variances = self.occasions.entity_weights, self.settings.variances
         masses = fitted_masses(self.hidden, posterior.given_first, weights, variances)[
             0
@@ -260,7 +263,7 @@ class Regression:
             )
             self.hidden = replace(self.hidden, transition=transition)
         self._drawn = self.hidden, self.coefficients, posterior.pseudo_rows
-        return posterior
+        return posterior.pseudo_rows
 
     def scalable_jumps(self) -> Jumps:
         """Return the present jumps in the form that suits them if sizes vary."""

@@ -152,7 +152,11 @@ class MarginalLikelihood:
         return found
 
     def posterior(
-        self, predictors: Array, n_scores: int = 0, mean_jumps: Array | None = None
+        self,
+        predictors: Array,
+        n_scores: int = 0,
+        mean_jumps: Array | None = None,
+        draws: bool = False,
     ) -> Posterior:
         """Run the E-step; ``mean_jumps`` is g at each node of W, by default W."""
         law, occasions, n_rows = self.law, self.occasions, len(self.panel.totals)
@@ -183,7 +187,7 @@ class MarginalLikelihood:
                 score[readings.rows] = np.einsum(
                     "ns,ns->n", posterior[readings.places], slope[readings.kinds]
                 )
-            if not n_scores:
+            if draws:
                 drawn.append(self._drawn(readings, posterior, predictors))
 
         means = bounded_exp(predictors[0]) * moments[0, occasions.of_rows]

@@ -34,6 +34,7 @@ from skdecompound._regression.spline import CONSTANT, Axis, SplineTable
 from skdecompound._regression.start import jumps_given_any
 from skdecompound._typing import Array
 
+WIDEST_LOG_SIZE = 20.0  # the log size factor up to which whole units are listed
 _BIN_WIDTH = 1 / 8  # of the log draws at most, and between the size factors in EM
 _LEAST_LOG_DRAW = -3.0  # such a draw is one unit until the size factor is twenty
 _STRAY = 1e-6  # of the draws are spread over all bins, as EM cannot fill an empty one

@@ -39,6 +39,7 @@ _TAIL = 1e-5  # of a gamma law, beyond the nodes
 _LOG_SIZES = 1.5, 8.0  # the least and the most that the nodes reach on either side
 _DRIFT_DISPERSIONS = 1 / 16, 1 / 4, 1.0  # of the simple chains
 _MOST_ROUNDS_BEFORE_SIZES = 5  # in all; only a drifting rate takes longer to settle
+_NEAR_SIZES, _MOST_SIZES = np.array([-0.375, 0.0, 0.375]), 64
 _EXTREME = 0.999  # the quantile of single occasions that the nodes must reach
 
 
@@ -153,16 +154,23 @@ def _add_sizes(fit: Regression) -> bool:
     hidden, given = fit.hidden, fit.settings.variances[1]
     if fit.occasions.entities[-1] == 0 and not given:
         return False
-    log_rates = hidden.log_rates
+    log_rates, jumps = hidden.log_rates, fit.scalable_jumps()
     if len(log_rates) > _MOST_JOINT_RATES:
         log_rates = _rate_nodes(fit, fit.occasions, _MOST_JOINT_RATES)
-    log_sizes = _size_nodes(fit, _MOST_STATES // max(len(log_rates), 8))
-    law, jumps = _evenly(log_rates, log_sizes, hidden.transition), fit.scalable_jumps()
-    rows = fit.table_for_sizes(jumps, fit.reach(law))
-    proposal = _fitted(fit, rows, law)
-    if is_kept := bool(given) or _is_better(fit, rows, proposal):
-        fit.hidden, fit.rows, fit.jumps = proposal.law, rows, jumps
-    return is_kept
+    # Three nodes show whether there is any spread, at a fifth of the cost.
+    for log_sizes in (
+        _NEAR_SIZES,
+        _size_nodes(
+            fit, _MOST_STATES // max(len(log_rates), _MOST_STATES // _MOST_SIZES)
+        ),
+    ):
+        law = _evenly(log_rates, log_sizes, hidden.transition)
+        rows = fit.table_for_sizes(jumps, fit.reach(law))
+        proposal = _fitted(fit, rows, law)
+        if not (given or _is_better(fit, rows, proposal)):
+            return False
+    fit.hidden, fit.rows, fit.jumps = proposal.law, rows, jumps
+    return True
 
 
 def _drop_rates(fit: Regression) -> bool:

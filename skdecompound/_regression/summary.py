@@ -14,11 +14,11 @@ from skdecompound._regression.fit import Jumps, Regression
 from skdecompound._regression.jump_fit import fit_as_if_seen
 from skdecompound._regression.likelihood import bounded_exp
 from skdecompound._regression.marginal import Posterior
-from skdecompound._regression.rounded import RoundedJumps
+from skdecompound._regression.rounded import WIDEST_LOG_SIZE, RoundedJumps
 from skdecompound._regression.tweedie import BetterMeans, Tweedie, better_means
 from skdecompound._tails.fit import measure_posterior
 from skdecompound._tails.posterior import MeasurePosterior
-from skdecompound._typing import Array
+from skdecompound._typing import TINY, Array
 from skdecompound.descent._minimize import Descent
 
 
@@ -52,32 +52,36 @@ class Summary:
 
 
 class FittedMeans:
-    """The training rows' expected totals, given the totals of their entities."""
+    """What is expected of the training rows, given the totals of their entities.
+
+    Attributes
+    ----------
+    counts, log_sizes, log_totals : ndarray of shape (n_rows,)
+        The mean count, the log size factor, and the log magnitude of the mean total.
+    """
 
     def __init__(self, fit: Regression) -> None:
-        (a, b), self.posterior = fit.predictors, None
-        self.counts = self.totals = bounded_exp(a)
-        self.log_sizes = b
+        (a, b), jumps, self.posterior = fit.predictors, fit.jumps, None
+        self.counts, self.log_sizes = bounded_exp(a), b
+        inner = (
+            np.zeros(1) if jumps.scales else b.clip(-WIDEST_LOG_SIZE, WIDEST_LOG_SIZE)
+        )
+        self.log_totals = a + b - inner + np.log(np.abs(jumps.mean(inner)).clip(TINY))
         if fit.hidden.masses.size > 1:
-            at_nodes = fit.jumps.mean(fit.hidden.log_sizes) / fit.jumps.mean(
-                np.zeros(1)
+            at_nodes = np.abs(jumps.mean(np.append(0, fit.hidden.log_sizes))).clip(TINY)
+            self.posterior = fit.marginal().posterior(
+                fit.predictors, 0, at_nodes[1:] / at_nodes[0]
             )
-            self.posterior = fit.marginal().posterior(fit.predictors, 1, at_nodes)
             moments = self.posterior.moments[:, fit.occasions.of_rows]
-            self.counts, self.totals = (
-                self.counts * moments[0],
-                self.counts * moments[4],
-            )
-            self.log_sizes = b + moments[2]
-        self.totals = self.totals * fit.jumps.mean(b.clip(-100, 100))
+            self.counts, self.log_sizes = self.counts * moments[0], b + moments[2]
+            self.log_totals += np.log(moments[4])
 
 
 def tweedie_of(fit: Regression, means: FittedMeans) -> Tweedie | None:
     """Return the GLM's quasi-likelihood, which needs totals of one sign."""
     if not fit.jumps.law.sign_of_totals:
         return None
-    logs = np.log(np.abs(means.totals).clip(1e-300))
-    return Tweedie(fit.panel, logs, fit.coefficients.sum(axis=0))
+    return Tweedie(fit.panel, means.log_totals, fit.coefficients.sum(axis=0))
 
 
 def follow_better_means(
@@ -118,10 +122,8 @@ def summarise_regression(
 
     # Predictions add up to the totals. Where the means are the GLM's, all sizes move;
     # otherwise the gap is a matter of a few large totals, and so of the largest jumps.
-    log_size, balance = (
-        0.0,
-        panel.weights @ panel.totals / (panel.weights @ means.totals),
-    )
+    expected = panel.weights @ np.exp(means.log_totals.clip(max=-np.log(TINY)))
+    log_size, balance = 0.0, panel.weights @ np.abs(panel.totals) / expected
     if jumps.law.sign_of_totals and not fit.settings.request.bounds_sizes:
         if correction and correction[0]:
             log_size = np.log(balance)
