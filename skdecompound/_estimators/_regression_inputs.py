@@ -51,7 +51,7 @@ class RegressionInputs(JumpModel):
     def _read_panel(
         self, X: Any, y: Any, sample_weight: Any, n_jumps: Any, given: dict[str, Any]
     ) -> tuple[Panel, Array]:
-        """Learn the columns and the times; return the rows that count, and the labels."""
+        """Learn the columns and the times; return the rows that count, and labels."""
         totals, n_rows = (totals := self._read_totals(y)), len(totals)
         self._roles = {role: getattr(self, f"{role}_column") for role in ROLES}
         for role, column in role_columns(X, self._roles).items():

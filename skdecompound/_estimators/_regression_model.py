@@ -41,7 +41,8 @@ class RegressionModel(RegressorMixin, RegressionInputs):
     _covariance : ndarray of shape (1 + n_coefficients, 1 + n_coefficients)
         Of the coefficients of the log mean.
     _entities : dict
-        ``labels``; and under a gamma law, each one's posterior ``means`` and ``shapes``.
+        ``labels``; and under a gamma law, each one's posterior ``means`` and
+        ``shapes``.
     _jump_fields, _state_fields, _evidence_fields : dict
         Those of the jumps, of `EntityStates` if any, and of `MeasurePosterior`.
     """

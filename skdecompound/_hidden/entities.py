@@ -2,7 +2,8 @@
 
 After an entity's last period, the law of its state is that period's posterior times a
 power of the transition matrix. For an earlier period only two moments of Z were kept,
-so the law there is a gamma one, independent of W. An unknown entity has the population's.
+so the law there is a gamma one, independent of W. An unknown entity has the
+population's.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,11 @@ _STRIDE = 4 * MAX_PERIODS  # between the keys of two entities' periods
 
 
 class StateLaws(NamedTuple):
-    """Row i's factors are ``(exp(log_sizes[w]), rates[z])`` with ``shares[groups[i], w, z]``."""
+    """The laws of some rows' hidden factors.
+
+    Row i has ``log_sizes[w]`` and ``rates[z]`` with the probability ``shares[groups[i],
+    w, z]``.
+    """
 
     groups: Array
     shares: Array

@@ -2,9 +2,9 @@
 
 For a prior of mean m and shape a, it is the integral of p(total | m * z) over the gamma
 law of z. Six nodes are laid on a gamma law near the posterior: the one that a Poisson
-count of equal information would give. Each pass finds that count from the derivatives of
-g(x) = log p(total | exp(x)) + exp(x), which are the posterior mean and variance of the
-number of jumps. Models stored with a gamma law keep their scores through this rule.
+count of equal information would give. Each pass finds that count from the derivatives
+of g(x) = log p(total | exp(x)) + exp(x), which are the posterior mean and variance of
+the number of jumps. Models stored with a gamma law keep their scores through this rule.
 """
 
 from collections.abc import Callable

@@ -23,7 +23,11 @@ _NEGLIGIBLE = 1e-9  # a state's share, far below any level of a quantile
 
 
 class Nodes(NamedTuple):
-    """Row i is ``factors[i]`` times a total of node (j, k), with ``shares[groups[i], j, k]``."""
+    """Rows as mixtures of the laws at a few log size factors and mean counts.
+
+    Row i is ``factors[i]`` times a total at ``log_sizes[j]`` and ``counts[k]``, with
+    the probability ``shares[groups[i], j, k]``.
+    """
 
     groups: Array
     shares: Array

@@ -1,21 +1,29 @@
-"""Jump laws on blocks of lattice cells: single cells near zero, and ever longer runs."""
+"""Jump laws on blocks of lattice cells: single ones near zero, then longer runs."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._typing import Array
 
-_SINGLE_CELLS = 32  # beyond them, a block is that many times shorter than its sizes
+_SHORTER = 24  # a block is about that many times shorter than its sizes are large
+_LAST_CELL = 1e40
 
 
 def block_ends(top: float) -> Array:
     """Return the last cell of each block, up to one that holds ``top``."""
-    growth = 1 + 1 / _SINGLE_CELLS
-    n_runs = np.ceil(np.log(max(top / _SINGLE_CELLS, 1)) / np.log(growth))
-    runs = np.rint(_SINGLE_CELLS * growth ** np.arange(n_runs + 1))
-    return np.union1d(np.arange(1, min(np.ceil(top), _SINGLE_CELLS) + 1), runs[1:])
+    return _all_ends()[: _all_ends().searchsorted(top) + 1]
+
+
+@cache
+def _all_ends() -> Array:
+    ends = [1.0]
+    while ends[-1] < _LAST_CELL:
+        # An odd number of cells has a whole cell for its middle.
+        ends.append(ends[-1] + 2 * (ends[-1] // (2 * _SHORTER)) + 1)
+    return np.array(ends)
 
 
 def law_on_blocks(

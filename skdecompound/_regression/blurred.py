@@ -26,7 +26,8 @@ from skdecompound._regression.spline import CONSTANT, Axis, SplineTable
 from skdecompound._typing import Array
 
 # From counts (n_counts,) and edges (n_cells + 1,) to the probabilities that a total is
-# negative with v in each cell, zero, and positive with v in each: (3, n_counts, n_cells).
+# negative with v in each cell, zero, and positive with v in each: (3, n_counts,
+# n_cells).
 GivenCounts = Callable[[Array, Array], Array]
 
 OUTLIER_SHARE = 1e-7  # far above the noise of a transform, and below any real outcome
@@ -47,7 +48,7 @@ def blurred_likelihood(
     cancels: bool = False,
     nil_ratio: float = 0.0,
 ) -> RowLikelihood:
-    """Tabulate T under a kernel of deviation ``blur``, for a median jump exp(log_jump)."""
+    """Tabulate T; ``blur`` is K's deviation, and exp(log_jump) the median jump."""
     totals, is_counted = panel.totals, ~np.isnan(panel.counts)
     shown = totals != 0
     positions = np.log(np.abs(totals), out=np.zeros(len(totals)), where=shown)

@@ -107,7 +107,7 @@ def weighted_product(left: Any, weights: Array, right: Any) -> Array:
 
 
 def block_product(matrix: Any, weights: Array) -> Array:
-    """Return ``sum_i kron(weights[:, :, i], outer(x_i, x_i))``, for symmetric weights."""
+    """Return ``sum_i kron(weights[:, :, i], outer(x_i, x_i))``, for symmetric ones."""
     n_blocks, width = len(weights), matrix.shape[1]
     product = np.empty((n_blocks, width, n_blocks, width))
     for i, j in zip(*np.triu_indices(n_blocks), strict=True):

@@ -52,9 +52,9 @@ def doubts_about_order(fit: Regression, means: FittedMeans) -> Iterator[str]:
         )
     elif panel.periods is None:
         yield (
-            f"{opening} Busy rows may then be taken for large jumps, and the rate be too "
-            "low. Add features for the season or the trend, or pass each row's time as "
-            "time, so that the rate may drift."
+            f"{opening} Busy rows may then be taken for large jumps, and the rate be "
+            "too low. Add features for the season or the trend, or pass each row's "
+            "time as time=, so that the rate may drift."
         )
 
 
@@ -110,15 +110,15 @@ def doubts_about_features(
         far = far[np.argsort(-effects[far])]
         yield (
             f"{_listed(names, design.columns[far])} has values far from the rest, such "
-            f"as {farthest[far[0]]:.6g}, at {distances[far[0]]:.0f} standard deviations. "
+            f"as {farthest[far[0]]:.6g}, at {distances[far[0]]:.0f} deviations. "
             "Effects multiply, so predictions there can be wildly wrong. Take the "
             "logarithm of a skewed amount, replace a code for a missing value, or cut "
             f"the feature into bands.{'' if change is None else ' ' + taken}"
         )
     elif change is not None:
-        largest = np.argsort(-np.abs(change[1:]))[:1]
+        largest = np.abs(change[1:]).argmax()
         yield (
-            f"{taken} They differ most in {_listed(names, design.columns[largest])}. Its "
+            f"{taken} They differ most in {names[design.columns[largest]]}. Its "
             "effect may not be a straight line in the log, or may not scale all jumps "
             "alike, as under a limit or with fixed fees. Means are safe, but quantiles "
             "and the split into rate and size are not. Try its logarithm, bands or "

@@ -68,7 +68,7 @@ class Errors(NamedTuple):
         return matrix.reshape(n_blocks, width, n_blocks, width)[block, :, block]
 
     def intervals(self, block: int, effects: Any) -> tuple[Array, Array, Array]:
-        """Return the centres and errors of ``effects @ slopes``, and the model's errors."""
+        """Return centres and errors of ``effects @ slopes``, and errors under V."""
 
         def variances(matrix: Array) -> Array:
             return (effects * (effects @ self.of_block(matrix, block)[1:, 1:])).sum(
@@ -82,7 +82,7 @@ class Errors(NamedTuple):
         return effects @ self.point[block, 1:] / kept, errors, np.sqrt(model / kept)
 
     def size_effects_p_value(self) -> float:
-        """Test the size slopes together, and the clearest alone; Bonferroni for both."""
+        """Test the size slopes together and one by one, with Bonferroni's bound."""
         n_slopes = self.point.shape[1] - 1
         centres, errors, plain = self.intervals(
             1, sparse.eye_array(n_slopes, format="csr")
@@ -131,7 +131,7 @@ def _score_variance(panel: Panel, terms: Terms, n_blocks: int) -> Array:
 
 
 def _unseen_shares(panel: Panel, terms: Terms, curvatures: Array) -> Array:
-    """Return the share of each coefficient's information in a jump, and in a cluster."""
+    """Return the share of each coefficient's information in a jump and a cluster."""
     squares, shares = panel.design.matrix**2, []
     for curvature in np.einsum("iin->in", curvatures):
         weighted = panel.weights * curvature

@@ -51,7 +51,7 @@ def fit_jumps(
 def fit_as_if_seen(
     law: FittedLaw, n_jumps: float, request: Request, procedure: Procedure
 ) -> JumpFit:
-    """Fit a law on a lattice to so many of its own quantiles, each a row's only jump."""
+    """Refit a law on a lattice to so many of its quantiles, each a row's only jump."""
     counts = np.diff(
         np.rint(law.masses.cumsum() * max(n_jumps, 1) / law.rate), prepend=0
     )

@@ -89,7 +89,7 @@ class RowLikelihood:
     def tabulated_at_states(
         self, rows: Array, predictors: Array, law: HiddenLaw, orders: list[Order]
     ) -> Array:
-        """Return derivatives of T in each hidden state: (n_orders, n_rows, n_states)."""
+        """Return derivatives of T in each state: (n_orders, n_rows, n_states)."""
         found = np.empty((len(orders), len(rows), law.masses.size))
         shifts = law.log_rates, -law.log_sizes
         for own, table, points in self._by_table(rows, predictors):
@@ -118,7 +118,7 @@ class Reach(NamedTuple):
         return float(low), float(high)
 
     def step(self, axis: int, widest: float) -> float:
-        """Return a step no wider than given, of which every hidden shift is a multiple."""
+        """Return a step no wider than given, which divides every hidden shift."""
         finest = 2.0**-10
         unit = finest * np.gcd.reduce(np.rint(self._shifts(axis) / finest).astype(int))
         return float(unit / np.ceil(unit / widest)) if unit else widest

@@ -1,8 +1,8 @@
 """The likelihood of the rows, summed over each entity's hidden states.
 
 In state (W, Z), a row's predictors are (a + log Z, b + log W). An occasion's likelihood
-is the product of its rows', and `ForwardPass` sums over the sequences of states. A row's
-score is then the posterior mean of its score given the state.
+is the product of its rows', and `ForwardPass` sums over the sequences of states. A
+row's score is then the posterior mean of its score given the state.
 
 The curvature is approximated as in Laplace's method. Each row's is taken at the
 posterior mean, and log Z and log W are treated as normal random effects, whose
@@ -265,7 +265,7 @@ class MarginalLikelihood:
 
 
 def _alike(*columns: Array) -> tuple[Array, Array]:
-    """Number the distinct rows of some columns; return those codes, and a row of each."""
+    """Number the distinct rows of some columns; return the codes, and one of each."""
     codes = np.zeros(len(columns[0]), dtype=int)
     for column in columns:
         own, values = pd.factorize(column, use_na_sentinel=False)

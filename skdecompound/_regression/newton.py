@@ -81,7 +81,8 @@ def convex_curvatures(curvatures: Array, weights: Array) -> Array:
         (first, cross), (_, second) = curvatures
         middle, radius = (first + second) / 2, np.hypot((first - second) / 2, cross)
         low, high, identity = middle - radius, middle + radius, np.eye(2)[..., None]
-        # Less its lower eigenvalue, a 2 x 2 matrix is a multiple of the upper projection.
+        # Less its lower eigenvalue, a 2 x 2 matrix is a multiple of the upper
+        # projection.
         share = (high.clip(0) - low.clip(0)) / np.maximum(2 * radius, 1e-300)
         convex = (curvatures - low * identity) * share + low.clip(0) * identity
     true, overstated = curvatures @ weights, convex @ weights

@@ -1,8 +1,8 @@
 """The information that hidden factors take from the coefficients.
 
-Let u hold log Z for each occasion and log W for each entity, and treat it as normal with
-the precision matrix Q: independent, or an autoregression of order one where Z drifts.
-With h the rows' curvatures, X their features and A their indicators of u, the
+Let u hold log Z for each occasion and log W for each entity, and treat it as normal
+with the precision matrix Q: independent, or an autoregression of order one where Z
+drifts. With h the rows' curvatures, X their features and A their indicators of u, the
 coefficients lose the information
 
     (A' h X)' (Q + A' h A)^-1 (A' h X),
@@ -35,7 +35,7 @@ def explained_information(
     curvatures: Array,
     n_blocks: int,
 ) -> Array:
-    """Return that matrix; ``curvatures`` are weighted, (n_predictors,) * 2 + (n_rows,)."""
+    """Return that matrix, from `Terms`' curvatures times the rows' weights."""
     rows, factors = np.arange(len(occasions.of_rows)), []
     if law.has_rates:
         precision = _rate_precision(occasions, law, population.sum(axis=0))

@@ -1,4 +1,4 @@
-"""One whole regression: fit it, check its means against a GLM's, and list the doubts."""
+"""One whole regression: fit it, check its means against a GLM, and list the doubts."""
 
 from typing import NamedTuple
 

@@ -99,7 +99,7 @@ class RoundedJumps:
         return replace(self, edges=self.edges + log_size)
 
     def _overlaps(self, log_sizes: Array) -> tuple[Array, Array]:
-        """Return blocks of jump sizes, and P(block | bin): (n_sizes, n_bins, n_blocks)."""
+        """Return blocks' ends, and P(block | bin): (n_sizes, n_bins, n_blocks)."""
         ends = block_ends(np.exp(self.edges[-1] + log_sizes.max()))
         lows = log_sizes[:, None, None] + self.edges[:-1, None]
         below = ((np.log(ends) - lows) / np.diff(self.edges)[:, None]).clip(0, 1)
@@ -255,8 +255,8 @@ def _engines(
 ) -> Iterator[Engine]:
     """Yield an engine for each point.
 
-    With one sign, that of the smallest jumps serves all: it corrects its coarse lattices
-    the least. With both signs, the length of a transform depends on the point.
+    With one sign, that of the smallest jumps serves all: it corrects its coarse
+    lattices the least. With both signs, the length of a transform depends on the point.
     """
     if not law.sign_of_totals:
         return (law.engine(outcomes, counts, point)[0] for point in points)

@@ -2,7 +2,8 @@
 
 Hidden rates, their drift and hidden sizes are proposed in turn. Each is kept if it
 raises the log-likelihood by `_LEAST_GAIN`, with all else held and both models read from
-one table. Unequal sizes can pass for unequal rates, so those are tested again at the end.
+one table. Unequal sizes can pass for unequal rates, so those are tested again at the
+end.
 """
 
 from dataclasses import replace
@@ -220,7 +221,10 @@ def _rate_nodes(fit: Regression, occasions: Occasions, most: int) -> Array:
         )
     if occasions.gaps.any():
         single = np.quantile(crude(occasions.of_rows)[0], [1 - _EXTREME, _EXTREME])
-        low, high = np.append(low, single[0] / _HEADROOM), np.append(high, single[1])
+        low, high = (
+            np.append(low, single[0] / _HEADROOM),
+            np.append(high, single[1] * _HEADROOM),
+        )
     least, highest = np.log([max(low.min(), _LEAST_COUNT / n_jumps), high.max()])
     return rate_nodes(least, highest, n_jumps, most)
 

@@ -1,9 +1,9 @@
 """Functions of two variables, tabulated on a regular grid and read by cubic B-splines.
 
-A table holds several functions f_j(a, v), with values of the shape (n_functions,
-len(a axis), len(v axis)). Reading one is a weighted sum of 4 x 4 spline coefficients,
-and so is reading a derivative: values and derivatives are those of one smooth function,
-as Newton's method needs. Beyond the grid, and along an axis of one node, it is constant.
+A table holds several functions f_j(a, v), with values of the shape (n_functions, len(a
+axis), len(v axis)). Reading one is a weighted sum of 4 x 4 spline coefficients, and so
+is reading a derivative: values and derivatives are those of one smooth function, as
+Newton's method needs. Beyond the grid, and along an axis of one node, it is constant.
 """
 
 from typing import NamedTuple

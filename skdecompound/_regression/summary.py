@@ -167,7 +167,7 @@ def summarise_regression(
 
 
 def _measure_posterior(fit: Regression, means: FittedMeans) -> MeasurePosterior:
-    """Return that of jumps that scale, which stand in for rounded ones in a forecast."""
+    """Return that of jumps that scale, which a forecast uses for rounded ones too."""
     jump_fit, weights = fit.jump_fit, fit.panel.weights
     if isinstance(fit.jumps, RoundedJumps):
         usual = np.average(means.log_sizes, weights=weights * means.counts)

@@ -1,9 +1,9 @@
 """The safety net: a Tweedie GLM of the same rows, and whether its means are better.
 
-A zero says nothing of its row's size factor. So the likelihood lets a wild feature value
-predict anything there, and it follows the many small jumps where a price must follow the
-mean. A deviance of the means sees both. For a total y with mean M and exposure e, the
-Tweedie quasi-likelihood of power 1.5 and dispersion phi is
+A zero says nothing of its row's size factor. So the likelihood lets a wild feature
+value predict anything there, and it follows the many small jumps where a price must
+follow the mean. A deviance of the means sees both. For a total y with mean M and
+exposure e, the Tweedie quasi-likelihood of power 1.5 and dispersion phi is
 
     -2 * sqrt(e) * (y / sqrt(M) + sqrt(M)) / phi,
 
@@ -77,7 +77,7 @@ class BetterMeans(NamedTuple):
 
 
 def better_means(tweedie: Tweedie, ridge: float | None) -> BetterMeans | None:
-    """Return the GLM, if its deviance is lower by more than chance and rounding allow."""
+    """Return the GLM, if its deviance is lower significantly and materially."""
     panel = tweedie.panel
     prior = Prior(panel.design, (ridge,))
 
