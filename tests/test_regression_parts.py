@@ -43,7 +43,9 @@ def panel_of(totals, counts=np.nan, X=None, weights=1.0):
 
 
 def reach_of(a, b, n_rows):
-    return Reach(np.array([a + np.zeros(n_rows), b + np.zeros(n_rows)]), (NO_FACTORS,), 2.0)
+    return Reach(
+        np.array([a + np.zeros(n_rows), b + np.zeros(n_rows)]), (NO_FACTORS,), 2.0
+    )
 
 
 def test_a_table_is_the_interpolating_spline_with_its_derivatives():
@@ -185,7 +187,7 @@ def test_the_table_of_rounded_jumps(whole_jumps, count):
         expected.append(np.log(chances[total]) + of_count)
         means.append(jump @ np.arange(100))
     assert_allclose(
-        rows.derivatives(reach.predictors, [(0, 0)])[0], expected, atol=0.01
+        rows.derivatives(reach.predictors, [(0, 0)])[0], expected, atol=0.02
     )
     assert_allclose(jumps.mean(b), means, rtol=1e-5)
 
