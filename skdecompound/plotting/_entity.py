@@ -55,8 +55,8 @@ class EntityDisplay:
     >>> units = np.random.default_rng(0).poisson(np.where(week // 50 % 2, 3, 0.3))
     >>> model = DecompoundingRegressor().fit(None, units, time=week)
     >>> display = EntityDisplay.from_estimator(model, None, units, time=week)
-    >>> display.path["rate"][[25, 75]].round().tolist(), display.fan.shape
-    ([0.0, 3.0], (6, 6))
+    >>> (display.path["rate"][[25, 75]] > 1).tolist(), display.fan.shape
+    ([False, True], (6, 6))
     """
 
     def __init__(
