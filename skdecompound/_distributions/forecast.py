@@ -8,7 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skdecompound._distributions.increment import IncrementDistribution
-from skdecompound._engine.mixture import Mixture, mixed_cumulants
+from skdecompound._engine.hidden_states import mixed_cumulants
+from skdecompound._engine.mixture import Mixture
 from skdecompound._engine.table import merged
 from skdecompound._measure import LevyMeasure
 from skdecompound._typing import Array

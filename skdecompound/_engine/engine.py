@@ -25,6 +25,7 @@ from skdecompound._binning.outcomes import Outcomes
 from skdecompound._engine.count_laws import CountLaw, as_count_law
 from skdecompound._engine.decomposition import Jumps, LevelTerms, Terms, decompose
 from skdecompound._engine.exact_sums import SumProbabilities
+from skdecompound._engine.hidden_states import Entities
 from skdecompound._engine.lattice import Diffusion, Lattice, LatticeProbabilities
 from skdecompound._engine.probabilities import Directions, Positions
 from skdecompound._engine.projection import Projection
@@ -192,7 +193,7 @@ class Engine:
         parts = [part.given_counts(point, counts).T for part in self.parts]
         return self._to_outcomes(parts, len(counts))
 
-    def mixed(self, draws: Array, shares: Array, entities: CountLaw) -> Array:
+    def mixed(self, draws: Array, shares: Array, entities: Entities) -> Array:
         """Return the probabilities of whole bins under a `Mixture`."""
         return self._to_outcomes(
             [part.mixed(draws, shares, entities) for part in self.lattices]

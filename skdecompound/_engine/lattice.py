@@ -28,6 +28,7 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._engine.count_laws import CountLaw, KnownCount
+from skdecompound._engine.hidden_states import Entities
 from skdecompound._engine.probabilities import NEGLIGIBLE, Directions, Positions
 from skdecompound._engine.projection import Projection
 from skdecompound._engine.transform import (
@@ -383,7 +384,7 @@ class LatticeProbabilities:
             if low <= cells.max() and cells.min() <= high:
                 yield self._plain_transform(low, high), rows
 
-    def mixed(self, draws: Array, shares: Array, entities: CountLaw) -> Array:
+    def mixed(self, draws: Array, shares: Array, entities: Entities) -> Array:
         """Return the values under a mixture, by these shares, of sums over entities.
 
         The draws have the shape (n_draws, n_entities or 1, n_atoms). Entities are

@@ -6,6 +6,8 @@ independent, so the total has the generating function
 
     P(z) = sum_d w_d * prod_e G_e(s_e * psi_de(z)).
 
+Entities whose jumps depend on a hidden state have the product of `hidden_states`.
+
 The engine inverts it on nested lattices, to an absolute error near 1e-14. A forecast
 is the case of one Poisson entity; a book under the fitted measure, that of one draw.
 """
@@ -26,12 +28,11 @@ from skdecompound._binning.lattice import common_unit
 from skdecompound._binning.outcomes import Outcomes
 from skdecompound._binning.sums import Sums
 from skdecompound._engine.bounds import window
-from skdecompound._engine.count_laws import ONE_STEP, CountLaw, gamma_range
+from skdecompound._engine.count_laws import ONE_STEP
 from skdecompound._engine.engine import Engine, Jumps
+from skdecompound._engine.hidden_states import Entities, HiddenStates, mixed_cumulants
 from skdecompound._engine.projection import SHARED_WITHIN, Sizes
 from skdecompound._typing import TINY, Array
-
-__all__ = ["Mixture", "gamma_range", "mean_nodes", "node_shares"]
 
 _LEVEL_CELLS = 1018  # a level starts at a seventh of that, so bins are under 1% wide
 # Budgets of time: a level's cells for exact totals, and those times the draws.
@@ -44,6 +45,7 @@ _NOISE = 1e-14  # of the FFT
 _SURE = 12  # with so many jumps expected, all but six totals in a million have one
 _RARE = 1e-4  # with so few expected, under one total in 1e8 has two
 _DWARFS = 50  # beside a jump so many times their scale, the others are only their mean
+_MAX_SIGNED_CELLS = 2**20  # a budget of memory, for the transforms of all entities
 _DEVIATIONS = 3  # above the mean: a total's scale
 # Sharing jumps between cells blurs the ends of a law, by under 2% and 16 cells.
 _MARGIN, _MARGIN_CELLS = 0.02, 16
@@ -61,14 +63,14 @@ class Mixture(NamedTuple):
         Masses per unit of exposure: for all entities alike, or for each.
     shares : ndarray of shape (n_draws,)
         The probabilities w. They add up to less than one in a part of a mixture.
-    entities : CountLaw
+    entities : CountLaw or HiddenStates
         With a class for each entity. By default there is one, Poisson of exposure one.
     """
 
     atoms: Array
     draws: Array
     shares: Array
-    entities: CountLaw = ONE_STEP
+    entities: Entities = ONE_STEP
 
     def _by_entity(self) -> Array:
         """Return the draws with an axis for entities; a known count's add up to one."""
@@ -116,12 +118,14 @@ class Mixture(NamedTuple):
         """
         unit, orders = np.abs(self.atoms).max(initial=0) or 1.0, np.arange(1, 5)
         moments = self._by_entity() @ (self.atoms[:, None] / unit) ** orders
+        shares = self.shares / self.shares.sum()
+        if isinstance(self.entities, HiddenStates):
+            return mixed_cumulants(self.entities.cumulants(moments), shares, unit)
         y1, y2, y3, y4 = np.moveaxis(moments, 2, 0) * self.entities.exposures(1.0)
         g2, g3, g4 = self.entities.factorial_cumulants().T
         k2, k3 = y2 + g2 * y1**2, y3 + 3 * g2 * y1 * y2 + g3 * y1**3
         k4 = y4 + g2 * (4 * y1 * y3 + 3 * y2**2) + 6 * g3 * y1**2 * y2 + g4 * y1**4
         k1, k2, k3, k4 = np.sum([y1, k2, k3, k4], axis=2)
-        shares = self.shares / self.shares.sum()
         return mixed_cumulants(np.column_stack([k1, k2, k3, k4]), shares, unit)
 
     def _on_lattices(self, used: Array) -> tuple[Array, Array]:
@@ -131,6 +135,11 @@ class Mixture(NamedTuple):
         least = self._summed(lowest)[:, used].min(axis=0)
         most = self._summed(highest)[:, used].max(axis=0)
         cell, n_cells, cells = _finest_level(atoms, least, most, self._cells(used))
+        if atoms.min() < 0 < atoms.max():
+            # With both signs, even the finest transform spans the usual totals.
+            usual = _scale(cells, most * (_mass_from(cells, most) > _SURE))
+            coarser = np.ceil(usual * len(self.entities.spans) / _MAX_SIGNED_CELLS) or 1
+            cell, cells = cell * coarser, cells / coarser
         low: float = window(cells, np.where(cells > 0, least, most), _PRECISION)[0]
         high: float = window(cells, np.where(cells > 0, most, least), _PRECISION)[1]
         low -= _MARGIN * abs(low) + _MARGIN_CELLS
@@ -155,21 +164,6 @@ class Mixture(NamedTuple):
         budget = _MAX_DRAWN_CELLS / len(self.shares) / len(self.entities.spans)
         wanted = cells_for_jumps(_LEVEL_CELLS, _CELL_FACTOR**2 * jumps)
         return int(min(wanted, whole_level(max(budget, _LEVEL_CELLS))))
-
-
-def mixed_cumulants(cumulants: Array, shares: Array, unit: float = 1.0) -> Array:
-    """Return a mixture's first four cumulants from its parts', of shape (n_parts, 4).
-
-    The parts' are in this unit of size.
-    """
-    k1, k2, k3, k4 = cumulants.T
-    d = k1 - shares @ k1
-    second = shares @ (k2 + d**2)
-    third = shares @ (k3 + 3 * k2 * d + d**3)
-    fourth = shares @ (k4 + 4 * k3 * d + 3 * k2**2 + 6 * k2 * d**2 + d**4)
-    with np.errstate(over="ignore", invalid="ignore"):
-        scaled = [shares @ k1, second, third, fourth - 3 * second**2]
-        return unit ** np.arange(1, 5) * scaled
 
 
 def _finest_level(

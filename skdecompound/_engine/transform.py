@@ -35,6 +35,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from skdecompound._engine.count_laws import ONE_STEP, CountLaw
+from skdecompound._engine.hidden_states import Entities
 from skdecompound._engine.projection import Projection
 from skdecompound._limits import check_transform
 from skdecompound._typing import LARGEST_EXPONENT, TINY, Array
@@ -121,7 +122,7 @@ def correctable_shares(
 
 
 def correctable_share(
-    projection: Projection, masses: Array, entities: CountLaw = ONE_STEP
+    projection: Projection, masses: Array, entities: Entities = ONE_STEP
 ) -> Array:
     """Return r for the sum of independent entities, at their exposures for rate one.
 
@@ -132,7 +133,7 @@ def correctable_share(
 
 
 def _at_minus_one(
-    projection: Projection, masses: Array, counts: CountLaw, rate: float
+    projection: Projection, masses: Array, counts: Entities, rate: float
 ) -> tuple[Array, Array]:
     """Return the damping -log |P(-1)| at r = 0, and how much of it r = 1 loses.
 
@@ -146,7 +147,8 @@ def _at_minus_one(
     gain = 2 * (masses @ projection.excess) * exposures
     plain, corrected = counts.log_pgf(np.array([x, x + gain], complex)[..., None]).real
     loss = np.where(counts.is_known, gain, (corrected - plain)[..., 0])
-    return -np.maximum(x, plain[..., 0]), loss
+    floor = np.where(counts.is_known, x, -np.inf)
+    return -np.maximum(floor, plain[..., 0]), loss
 
 
 def _share(damping: Array, loss: Array) -> Array:

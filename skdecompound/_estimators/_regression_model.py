@@ -18,6 +18,7 @@ from skdecompound._inputs.labels import look_up
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._limits import MAX_PERIODS
 from skdecompound._prediction.book import Book
+from skdecompound._prediction.fit_error import hidden_law_variance
 from skdecompound._prediction.quantiles import row_quantiles
 from skdecompound._prediction.rows import NewRows
 from skdecompound._prediction.scoring import row_scores
@@ -166,26 +167,25 @@ class RegressionModel(RegressorMixin, RegressionInputs):
             parameters.limit_or_none("max_jump", max_jump),
         )
         rows.check_counts()
-        spans, factors = (
-            rows.counts / (rows.jumps.law.rate or 1),
-            np.exp(rows.log_sizes),
-        )
-        book = Book.of(spans, factors, rows.shapes, inputs.labels, limit)
+        # A model of one series has no labels, and all its rows are of that series.
+        is_one_series = self._calendar_fields and not len(self._entities["labels"])
+        book = Book(rows, rows.entities if is_one_series else inputs.labels, limit)
         with single_threaded_blas():
             if not parameters.flag("forecast", forecast):
-                return book.law(rows.jumps.law)
-            rng = parameters.random_generator(random_state)
-            variance = self._relative_variance(inputs.features, spans * factors)
-            book = book._replace(spans=rows.counts)
+                return book.law()
             return book.forecast(
-                MeasurePosterior.from_fields(self._evidence_fields), variance, rng
+                MeasurePosterior.from_fields(self._evidence_fields),
+                self._relative_variance(inputs.features, book.row_amounts),
+                hidden_law_variance(rows, self.dispersion_, self._entities),
+                self.dispersion_,
+                parameters.random_generator(random_state),
             )
 
     def _relative_variance(self, features: Any, amounts: Array) -> float:
         """Return what the slopes' errors add to that of a book's expected total."""
         shares, both = amounts / (amounts.sum() or 1.0), self._covariance
         book = np.append(1.0, shares @ features)
-        # The least variance of any row is in the measure's own error already.
+        # The least variance of any row is the error of the measure and the hidden law.
         scales = np.sqrt(both.diagonal().clip(1e-300))
         unit_free = np.linalg.pinv(both / scales / scales[:, None], hermitian=True)
         least = both[0, 0] / (unit_free[0, 0] or 1.0)

@@ -1,149 +1,201 @@
-"""The law of the sum over many rows."""
+"""The law of the sum over many rows.
 
-from typing import NamedTuple
+Given its entity's hidden factors, row i is compound Poisson with the exponent
+Z * counts[i] * psi(log_sizes[i] + log W). Entities are independent, so
+
+    P(z) = prod_e E[exp(sum over the rows i of e: Z_i * counts[i] * psi_i(z))].
+
+`book_entities` has each entity's law, `book_pools` pools the small ones, and
+`book_sizes` lays the jumps on common atoms. A forecast mixes P over the draws of
+`fit_error`. Arrays by row have the shape (n_rows, n_sizes), for the nodes of W.
+"""
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
+from skdecompound._binning.grid import multiples
 from skdecompound._distributions.forecast import (
     Forecast,
+    MixedLaw,
     as_forecast,
-    capped,
     mixed_distribution,
 )
 from skdecompound._distributions.increment import IncrementDistribution
 from skdecompound._distributions.unseen import Unseen
-from skdecompound._engine.mixture import Mixture, gamma_range, mean_nodes, node_shares
-from skdecompound._law.fitted import FittedLaw
-from skdecompound._measure import LevyMeasure
+from skdecompound._engine.count_laws import ONE_STEP
+from skdecompound._engine.mixture import Mixture
+from skdecompound._engine.table import total_law
+from skdecompound._prediction import book_sizes, fit_error
+from skdecompound._prediction.book_entities import EntityKinds
+from skdecompound._prediction.book_pools import Pools, gamma_pools, grid_pools
+from skdecompound._prediction.rows import NewRows
+from skdecompound._regression.rounded import RoundedJumps
 from skdecompound._tails.posterior import MeasurePosterior
-from skdecompound._typing import Array
+from skdecompound._typing import TINY, Array
 
-_RUNGS = 100  # to each factor of e in size
-_DRAWS, _LEAST_DRAWS = 512, 4
-
-
-class Activity(NamedTuple):
-    """A factor of all rates with mean one: a constant, plus a gamma variable."""
-
-    variance: float
-    third_cumulant: float
-
-    @classmethod
-    def of(cls, amounts: Array, variances: Array) -> "Activity":
-        """Match a sum of gamma variables with these means and relative variances."""
-        shares = amounts / (amounts.sum() or 1.0)
-        return cls(float(shares**2 @ variances), float(2 * shares**3 @ variances**2))
-
-    def nodes(self, count: float) -> tuple[Array, Array]:
-        """Return factors and their chances, spaced for so many jumps."""
-        if self.variance * count < 1e-9:
-            return np.ones(1), np.ones(1)
-        mean = min(2 * self.variance**2 / self.third_cumulant, 1.0)
-        means, shapes = np.array([mean * count]), np.array([mean**2 / self.variance])
-        low, high = gamma_range(means, shapes, 1e-9)
-        steady = (1 - mean) * count
-        nodes = mean_nodes(steady + low[0], steady + high[0])
-        shares = node_shares(nodes - steady, means, shapes)[0]
-        return nodes[shares > 1e-14].clip(1e-100) / count, shares[shares > 1e-14]
+_DRAWS = 512
+# Budgets of time. A frequency costs the groups' states, times a forecast's strata.
+_STATES, _GROUPS, _STRATA = 2**13, (8, 64), (16, 64)
+_CLASS_COST = 4  # of a class's transform, in states
 
 
-class Book(NamedTuple):
-    """Rows as so much time of the average row, each with its size factor."""
+class Book:
+    """Rows whose totals add up; those with equal labels are one entity.
 
-    spans: Array
-    factors: Array
-    activity: Activity
-    max_jump: float
+    Attributes
+    ----------
+    counts : ndarray of shape (n_rows, n_sizes)
+        The expected jumps, split by the node of W.
+    rungs : ndarray of shape (n_rows, n_sizes)
+        Positions in ``factors``, the size factors, which have ``rung_counts`` jumps.
+    amounts, variances, prior_variances : ndarray of shape (n_entities,)
+        Each entity's share of the mean amount, and the variance of its factor F with
+        and without its own past. The last is known only for states on a grid.
+    """
 
-    @classmethod
-    def of(
-        cls,
-        spans: Array,
-        factors: Array,
-        shapes: Array | None,
-        labels: Array | None,
-        max_jump: float,
-    ) -> "Book":
-        if shapes is None:
-            return cls(spans, factors, Activity(0.0, 0.0), max_jump)
-        codes = np.arange(len(spans)) if labels is None else pd.factorize(labels)[0]
-        variances = np.bincount(codes, 1 / shapes) / np.bincount(codes)
-        amounts = np.bincount(codes, spans * factors)
-        return cls(spans, factors, Activity.of(amounts, variances), max_jump)
+    def __init__(self, rows: NewRows, labels: Array | None, max_jump: float) -> None:
+        self.rows, self.max_jump, jumps = rows, max_jump, rows.jumps
+        everything = np.arange(len(rows.counts))
+        self.codes = everything if labels is None else pd.factorize(labels)[0]
+        nodes = rows.states.log_sizes if rows.states else np.zeros(1)
+        self.counts = np.empty((len(everything), len(nodes)))
+        for own, piece in rows.pieces(everything):
+            counts, laws = piece.state_laws()
+            self.counts[own] = counts[:, None] * (laws.shares @ laws.rates)[laws.groups]
 
-    def _jumps(self, per_time: Mixture) -> Mixture:
-        return capped(_resized(per_time, self.factors, self.spans), self.max_jump)
+        log_sizes = rows.log_sizes[:, None] + nodes
+        self.factors, self.rung_counts, rungs = book_sizes.on_rungs(
+            np.exp(log_sizes).ravel(), self.counts.ravel()
+        )
+        self.rungs = rungs.reshape(self.counts.shape)
+        magnitudes = np.exp(log_sizes)
+        if isinstance(jumps, RoundedJumps):
+            laws_at = (jumps.at(b)[0].measure() for b in np.log(self.factors))
+            means = np.array([np.abs(law.atoms) @ law.masses for law in laws_at])
+            magnitudes = np.interp(magnitudes, self.factors, means)
+        amounts = self.counts * magnitudes
+        amounts /= amounts.sum() or 1.0
+        self.row_amounts = amounts.sum(axis=1)
+        self.amounts = np.bincount(self.codes, self.row_amounts)
 
-    def law(self, fitted: FittedLaw) -> IncrementDistribution:
+        self.variances, self.prior_variances = np.zeros((2, len(self.amounts)))
+        if rows.shapes is not None:
+            self.variances[self.codes] = 1 / rows.shapes
+        elif rows.states:
+            self.kinds = EntityKinds(rows, self.codes, amounts)
+            found = np.empty((2, self.kinds.kinds.max() + 1))
+            for factor in self.kinds.laws():
+                found[0, factor.kinds] = factor.variances()
+                found[1, factor.kinds] = factor.prior_variance
+            self.variances, self.prior_variances = found[:, self.kinds.kinds]
+
+    def law(self) -> IncrementDistribution:
         """Return the law under the fitted measure."""
-        measure = fitted.measure()
-        jumps = self._jumps(Mixture(measure.atoms, measure.masses[None], np.ones(1)))
-        atoms, masses = jumps.atoms, jumps.draws[0]
-        nodes, shares = self.activity.nodes(masses.sum())
-        if len(nodes) == 1:
-            law = IncrementDistribution(LevyMeasure(atoms, masses))
-        else:
-            parts = (
-                Mixture(atoms, node * jumps.draws, share[None])
-                for node, share in zip(nodes, shares, strict=True)
-            )
-            law = mixed_distribution((part, part.law()) for part in parts)[0]
-            # The nodes keep the mean, but blur the variance a little.
-            mean = atoms @ masses
-            law._cumulants[:2] = (
-                mean,
-                atoms**2 @ masses + mean**2 * self.activity.variance,
-            )
-        if unseen := Unseen.of(fitted, float(self.spans.sum())):
-            factor = np.average(self.factors, weights=self.spans + 1e-300)
-            limit = self.max_jump
-            law._unseen = unseen._replace(
-                sizes=(unseen.sizes * factor).clip(-limit, limit),
-                largest=(unseen.largest * factor).clip(-limit, limit),
-            )
+        jumps, count = self.rows.jumps, self.counts.sum()
+        measure = jumps.law.measure()
+        masses = measure.masses / (measure.total_mass or 1.0)
+        jump = Mixture(measure.atoms, masses[None], np.ones(1))
+        if not jumps.scales:  # rounded jumps need only the ranks of one source
+            jump = Mixture(np.ones(1), np.ones((1, 1)), np.ones(1))
+        book = self._mixture(jump, self._pools(1))
+        law = mixed_distribution([self._with_law(book)])[0]
+
+        # Merging sizes moves each entity's mean a little, but not the book's.
+        masses = book.expected_jumps()[0]
+        mean = book.atoms @ masses
+        if jumps.scales:
+            hidden = mean**2 * (self.amounts**2 @ self.variances)
+            law._cumulants[:2] = mean, book.atoms**2 @ masses + hidden
+        elif np.abs(book.atoms).max() < self.max_jump:
+            law._cumulants[0] = self.rows.means()[1].sum()
+
+        if count and measure.total_mass:
+            typical = self.factors @ self.rung_counts / count
+            fitted, factor = jumps.at(np.log(typical))
+            if unseen := Unseen.of(fitted, count / fitted.rate):
+                limit = self.max_jump
+                law._unseen = unseen._replace(
+                    sizes=(unseen.sizes * factor).clip(-limit, limit),
+                    largest=(unseen.largest * factor).clip(-limit, limit),
+                )
         return law
 
     def forecast(
-        self, evidence: MeasurePosterior, variance: float, rng: np.random.Generator
+        self,
+        evidence: MeasurePosterior,
+        slope_variance: float,
+        hidden_variance: float,
+        dispersion: float,
+        rng: np.random.Generator,
     ) -> Forecast:
-        """Return the predictive law; the effects' errors add this relative variance."""
-        jumps = self._jumps(evidence.draw(_DRAWS, rng))
-        activity = Activity(
-            self.activity.variance + variance,
-            self.activity.third_cumulant + 2 * variance**2,
-        )
-        nodes, shares = activity.nodes(float(jumps.shares @ jumps.draws.sum(axis=1)))
-        parts, start = [], 0
-        for node, share in zip(nodes, shares, strict=True):
-            # Each node takes the next draws, as many as its chance deserves.
-            count = int(np.clip(2 * _DRAWS * share, _LEAST_DRAWS, _DRAWS))
-            rows = np.arange(start, start := start + count) % _DRAWS
-            own = jumps.shares[rows] * share / jumps.shares[rows].sum()
-            parts.append(Mixture(jumps.atoms, node * jumps.draws[rows], own))
-        laws = ((part, part.law()) for part in parts)
-        return as_forecast(laws, evidence.table(), self.max_jump)
+        """Return the predictive law; the variances are relative ones, of its mean."""
+        rows, pools = self.rows, self._pools(_STRATA[0])
+        jump = evidence.draw(_DRAWS, rng)
+        if jump.draws.any():
+            known = np.bincount(self.codes, rows.entities >= 0) > 0
+            priors = self.prior_variances if rows.states else dispersion
+            own = known * fit_error.credibility(self.variances, priors)
+            k = float(self.amounts @ own)
+            has_sizes = self.counts.shape[1] > 1
+            jump = fit_error.given_own_past(jump, evidence, k, has_sizes)
+            cost = pools.n_states + _CLASS_COST * len(pools.dealing)
+            jump = fit_error.stratified(
+                jump,
+                slope_variance + (1 - k) ** 2 * hidden_variance,
+                self.counts.sum(),
+                int(np.clip(_STATES / cost, *_STRATA)),
+            )
+            jump = self._with_fitted_mean(jump, evidence)
+        book = self._mixture(jump, pools, evidence)
+        return as_forecast([self._with_law(book)], evidence.table(), self.max_jump)
 
+    def _with_fitted_mean(self, jump: Mixture, evidence: MeasurePosterior) -> Mixture:
+        """Make up for what the fit did to the jumps after it took the evidence."""
+        if not self.rows.jumps.scales:  # these are matched by rank
+            return jump
+        law = self.rows.jumps.law
+        measure = law.measure()
+        ratio = np.abs(measure.atoms) @ measure.masses / measure.total_mass
+        ratio /= np.abs(evidence.atoms) @ evidence.masses
+        if law.kind.is_discrete:  # exact amounts stay exact
+            return jump._replace(draws=jump.draws * ratio)
+        return jump._replace(atoms=jump.atoms * ratio)
 
-def _resized(jumps: Mixture, factors: Array, counts: Array) -> Mixture:
-    """Sum ``counts[i]`` copies of each measure, with sizes times ``factors[i]``."""
-    factors, counts, _ = _on_rungs(factors, counts)
-    sizes = np.outer(jumps.atoms, factors).ravel()
-    if len(factors) == 1:
-        return Mixture(sizes, jumps.draws * counts, jumps.shares)
-    atoms, _, rungs = _on_rungs(
-        sizes, np.outer(jumps.shares @ jumps.draws, counts).ravel()
-    )
-    sources = np.arange(len(jumps.atoms)).repeat(len(factors))
-    moves = sparse.csr_array((np.tile(counts, len(jumps.atoms)), (sources, rungs)))
-    return Mixture(atoms, jumps.draws @ moves, jumps.shares)
+    def _pools(self, n_draws: int) -> Pools:
+        if not (self.amounts**2 @ self.variances):
+            groups = np.zeros(len(self.amounts), dtype=int)
+            return Pools(ONE_STEP, groups, np.ones((1, self.counts.shape[1])), 1)
+        if (states := self.rows.states) is None:
+            return gamma_pools(self.amounts, self.variances, _GROUPS[1])
+        n_groups = int(np.clip(_STATES / n_draws / states.population.size, *_GROUPS))
+        counts = np.column_stack([np.bincount(self.codes, c) for c in self.counts.T])
+        return grid_pools(self.kinds, self.amounts, self.variances, counts, n_groups)
 
+    def _mixture(
+        self, jump: Mixture, pools: Pools, evidence: MeasurePosterior | None = None
+    ) -> Mixture:
+        """Turn draws of the measure of one jump into those of each class's jumps."""
+        n_sizes, jumps = self.counts.shape[1], self.rows.jumps
+        places = pools.groups[self.codes, None] * n_sizes + np.arange(n_sizes)
+        counts = np.zeros((pools.dealing.shape[1], len(self.factors)))
+        np.add.at(counts, (places, self.rungs), self.counts)
+        if isinstance(jumps, RoundedJumps):
+            resizing = book_sizes.rounded(jumps, jump, self.factors, evidence)
+        else:
+            resizing = book_sizes.scaled(jump, self.factors, self.rung_counts + TINY)
+        draws = resizing.masses(jump.draws, pools.dealing @ counts)
+        atoms = resizing.atoms.clip(-self.max_jump, self.max_jump)
+        return Mixture(atoms, draws, jump.shares, pools.entities)
 
-def _on_rungs(sizes: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Merge sizes within a rung at their mean; say also where each went."""
-    keys = 2 * np.rint(_RUNGS * np.log(np.abs(sizes))) + (sizes > 0)
-    _, first, rungs = np.unique(keys, return_index=True, return_inverse=True)
-    totals = np.bincount(rungs, weights)
-    offsets = np.bincount(rungs, weights * (sizes - sizes[first][rungs]))
-    return sizes[first] + offsets / np.maximum(totals, 1e-300), totals, rungs
+    def _with_law(self, book: Mixture) -> MixedLaw:
+        """Tabulate the totals; they are whole units if the training totals were."""
+        if book.entities is ONE_STEP and len(book.shares) == 1:
+            totals, probabilities = total_law(book.atoms, book.draws[0, 0])
+        else:
+            totals, probabilities = book.law()
+        jumps = self.rows.jumps
+        unit = jumps.unit or jumps.law.unit * bool(np.all(self.factors == 1))
+        is_cut = np.abs(book.atoms).max(initial=0) == self.max_jump
+        if unit and not (is_cut and self.max_jump / unit % 1):
+            totals = multiples(np.rint(totals / unit), unit)
+        return book, (totals, probabilities)

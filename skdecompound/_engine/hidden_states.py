@@ -1,0 +1,125 @@
+"""Independent entities, each of which is in one of a few hidden states.
+
+In the state s, which it takes with probability p_s, an entity is compound Poisson with
+the exponent f_s * psi_c(s): a factor times that of one class of jumps. With n_e
+independent copies of entity e, the sum of all has the generating function
+
+    P(z) = prod_e (sum over the states s of e: p_s * exp(f_s * psi_c(s)(z))) ** n_e.
+
+A class belongs to one entity, and the sum of n_e * p_s * f_s over its states is one. So
+its masses are the expected numbers of its jumps, in all copies together.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skdecompound._engine.count_laws import CountLaw
+from skdecompound._engine.probabilities import NEGLIGIBLE
+from skdecompound._limits import ENTRIES_AT_ONCE
+from skdecompound._typing import TINY, Array
+
+
+class Entity(NamedTuple):
+    """The arrays c, f and p have the shape (n_states,); ``copies`` is n."""
+
+    classes: Array
+    factors: Array
+    shares: Array
+    copies: int = 1
+
+    def log_pgf(self, x: Array) -> Array:
+        """Take psi of the shape (n_classes, n_points); return all copies' log P."""
+        logs = np.empty(x.shape[1], dtype=complex)
+        step = max(ENTRIES_AT_ONCE // len(self.classes), 1)
+        for start in range(0, len(logs), step):
+            own = slice(start, start + step)
+            exponents = self.factors[:, None] * x[self.classes, own]
+            if self.copies > 1:  # they multiply the rounding error of a value near one
+                change = self.shares @ special.expm1(exponents)
+                logs[own] = special.log1p(np.where(change == -1, -1 + 2**-53, change))
+            else:
+                exponents -= (peak := exponents.real.max(axis=0))
+                is_live, terms = exponents.real > NEGLIGIBLE, np.zeros_like(exponents)
+                np.exp(exponents, out=terms, where=is_live)
+                logs[own] = peak + np.log(self.shares @ terms + TINY)
+        return self.copies * logs
+
+
+@dataclass(frozen=True, eq=False)
+class HiddenStates:
+    """What a `Mixture` needs of a count law, for classes that are not independent."""
+
+    entities: list[Entity]
+    n_classes: int
+
+    @property
+    def spans(self) -> Array:
+        return np.ones(self.n_classes)
+
+    @property
+    def is_known(self) -> Array:
+        return np.zeros(self.n_classes, dtype=bool)
+
+    def exposures(self, rate: float) -> Array:
+        return self.spans
+
+    def exposure_range(self, rate: float, precision: float) -> tuple[Array, Array]:
+        """Bound the sum of each class's factors, by Bernstein's inequality."""
+        low, high = np.ones((2, self.n_classes))
+        for classes, factors, shares, copies in self.entities:
+            for c in np.unique(classes):
+                own = factors * (classes == c)
+                variance = copies * (shares @ (own - 1 / copies) ** 2)
+                spread = np.sqrt(2 * precision * variance)
+                steps = 2 / 3 * precision * np.array([1 / copies, own.max()])
+                low[c] = max(1 - spread - steps[0], copies * own.min())
+                high[c] = min(1 + spread + steps[1], copies * own.max())
+        return low, high
+
+    def log_pgf(self, x: Array) -> Array:
+        """Return terms that add up to log P over the classes; the first holds it all.
+
+        ``x`` is psi, of the shape (..., n_classes, n_frequencies).
+        """
+        points = np.moveaxis(x, -2, 0).reshape(self.n_classes, -1)
+        total = np.zeros(points.shape[1], dtype=complex)
+        live = np.arange(len(total))
+        for entity in self.entities:
+            total[live] += entity.log_pgf(points[:, live])
+            # In a large book, a few entities damp most frequencies away. A lone one is
+            # asked for its damping, which must be whole.
+            if x.shape[-1] > 1:
+                live = live[total[live].real > NEGLIGIBLE]
+        logs = np.zeros(x.shape, dtype=complex)
+        logs[..., 0, :] = total.reshape(*x.shape[:-2], -1)
+        return logs
+
+    def cumulants(self, moments: Array) -> Array:
+        """Return four for each draw, from moments of shape (n_draws, n_classes, 4)."""
+        total = np.zeros((len(moments), 4))
+        for classes, factors, shares, copies in self.entities:
+            for draw, own in enumerate(moments):
+                given_state = factors[:, None] * own[classes]
+                total[draw] += copies * mixed_cumulants(given_state, shares)
+        return total
+
+
+Entities = CountLaw | HiddenStates
+
+
+def mixed_cumulants(cumulants: Array, shares: Array, unit: float = 1.0) -> Array:
+    """Return a mixture's first four cumulants from its parts', of shape (n_parts, 4).
+
+    The parts' are in this unit of size.
+    """
+    k1, k2, k3, k4 = cumulants.T
+    d = k1 - shares @ k1
+    second = shares @ (k2 + d**2)
+    third = shares @ (k3 + 3 * k2 * d + d**3)
+    fourth = shares @ (k4 + 4 * k3 * d + 3 * k2**2 + 6 * k2 * d**2 + d**4)
+    with np.errstate(over="ignore", invalid="ignore"):
+        scaled = [shares @ k1, second, third, fourth - 3 * second**2]
+        return unit ** np.arange(1, 5) * scaled

@@ -1,0 +1,158 @@
+"""Keep the entities that matter exact, and pool the many others.
+
+Entity e has the mean amount a_e, and its factor F_e has the variance v_e (see
+`book_entities`). Those with the largest a**2 * v stay as they are, and so do any number
+of identical ones. The rest form pools, which keep the mean measure and the variance of
+the total exactly:
+
+- Gamma entities of a like scale a * v become one gamma entity. At equal scales that is
+  exact.
+- Entities on a grid, of a like a, become n independent copies of one, whose law is
+  their mean law of (W, F), weighted by a. If that has the variance v,
+
+      n = (sum a_e)**2 * v / sum(a_e**2 * v_e).
+
+  It is rounded down, and a steady Poisson part of the jumps makes up for that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skdecompound._engine.count_laws import GammaPoisson
+from skdecompound._engine.hidden_states import Entities, Entity, HiddenStates
+from skdecompound._hidden.drift import shared_between
+from skdecompound._prediction.book_entities import EntityKinds
+from skdecompound._typing import TINY, Array
+
+_IDLE_VARIANCE = 1e-4  # the smallest entities, with this share of it, are one pool
+# The nodes of a pool's F are 19% apart, from a thirtieth to a million, and zero.
+_LADDER = np.append(1e-9, 2 ** (np.arange(-20, 81) / 4))
+_LEAST_SHARE = 1e-9  # of a state in any copy, and of its part of the mean
+
+
+class Pools(NamedTuple):
+    """Entities for a `Mixture`, and how the book's jumps are dealt to their classes.
+
+    Attributes
+    ----------
+    groups : ndarray of shape (n_entities,)
+    dealing : ndarray of shape (n_classes, n_groups * n_sizes)
+        The share of a group's jumps at a node of W that goes to each class.
+    n_states : int
+        A measure of the work at each frequency.
+    """
+
+    entities: Entities
+    groups: Array
+    dealing: Array
+    n_states: int
+
+
+def _grouped(keys: Array, variances: Array, scales: Array, n_groups: int) -> Array:
+    """Number the groups: the largest by key, and the rest evenly in the log scale."""
+    alike = np.unique(keys, return_inverse=True)[1]
+    if alike.max() < n_groups:
+        return alike
+    largest = np.zeros(alike.max() + 1)
+    np.maximum.at(largest, alike, variances)
+    groups = np.argsort(np.argsort(-largest))[alike]
+    rest = np.flatnonzero(groups >= (n_exact := n_groups // 2))
+    rest = rest[np.argsort(scales[rest])]
+    logs, below = np.log(scales[rest] + TINY), variances[rest].cumsum()
+    least = logs[below.searchsorted(_IDLE_VARIANCE * below[-1])]
+    edges = np.linspace(least, logs[-1], n_groups - n_exact + 1)[1:-1]
+    groups[rest] = n_exact + edges.searchsorted(logs)
+    return np.unique(groups, return_inverse=True)[1]
+
+
+def _keys(kinds: Array, amounts: Array) -> Array:
+    return kinds + 1j * np.log(amounts + TINY).round(9)
+
+
+def gamma_pools(amounts: Array, variances: Array, n_groups: int) -> Pools:
+    """Pool gamma entities; the arrays are a and v, of the shape (n_entities,)."""
+    spreads = amounts**2 * variances
+    groups = _grouped(_keys(variances, amounts), spreads, amounts * variances, n_groups)
+    totals, spreads = np.bincount(groups, amounts), np.bincount(groups, spreads)
+    shapes = np.divide(totals**2, spreads, out=np.ones(len(totals)), where=spreads > 0)
+    law = GammaPoisson(np.ones(len(shapes)), shapes)
+    return Pools(law, groups, np.eye(len(shapes)), len(shapes))
+
+
+def grid_pools(
+    kinds: EntityKinds, amounts: Array, variances: Array, counts: Array, n_groups: int
+) -> Pools:
+    """Pool entities on a grid; they expect ``counts`` jumps, (n_entities, n_sizes)."""
+    spreads = amounts**2 * variances
+    groups = _grouped(_keys(kinds.kinds, amounts), spreads, amounts, n_groups)
+    totals, spreads = np.bincount(groups, amounts), np.bincount(groups, spreads)
+    counts = np.column_stack([np.bincount(groups, own) for own in counts.T])
+    laws = _mean_laws(kinds, groups, amounts)
+
+    dealing: list[Array] = []
+    entities, steady = [], np.ones(counts.shape)
+    for group in np.argsort(-spreads)[: np.count_nonzero(spreads)]:
+        factors, shares = laws[group]
+        variance = np.sum(shares * (factors - 1) ** 2)
+        ideal = max(totals[group] ** 2 * variance / (spreads[group] + TINY), 1.0)
+        copies = int(ideal * (1 + 1e-6))  # a whole number must not be lost to rounding
+        random, states = min(np.sqrt(copies / ideal), 1.0), []
+        for size, (values, own) in enumerate(zip(factors, shares, strict=True)):
+            if (kept := copies * own * np.maximum(values, 1) > _LEAST_SHARE).any():
+                values, own = values[kept], own[kept]
+                values = (values + TINY) / (copies * own @ (values + TINY))
+                values, own = _fewer(values, own, counts[group, size])
+                states.append((np.full(len(own), len(dealing)), values, own))
+                dealing.append(np.zeros(counts.shape))
+                dealing[-1][group, size], steady[group, size] = random, 1 - random
+        classes, values, own = map(np.concatenate, zip(*states, strict=True))
+        entities.append(Entity(classes, values, own / own.sum(), copies))
+    entities.insert(0, Entity(np.array([len(dealing)]), np.ones(1), np.ones(1)))
+    dealt = np.reshape([*dealing, steady], (len(dealing) + 1, -1))
+    n_states = sum(len(entity.classes) for entity in entities)
+    return Pools(HiddenStates(entities, len(dealt)), groups, dealt, n_states)
+
+
+def _mean_laws(
+    kinds: EntityKinds, groups: Array, amounts: Array
+) -> list[tuple[Array, Array]]:
+    """Return each group's values of F and their shares, (n_sizes, n_values)."""
+    weights = np.zeros((groups.max() + 1, kinds.kinds.max() + 1))
+    np.add.at(weights, (groups, kinds.kinds), amounts + TINY)
+    weights /= weights.sum(axis=1, keepdims=True)
+    is_pure, exact = np.count_nonzero(weights, axis=1) == 1, {}
+    pooled = np.zeros((len(weights), len(kinds.states.log_sizes), len(_LADDER)))
+    for laws in kinds.laws():
+        own = weights[:, laws.kinds]
+        for group, kind in np.argwhere(own * is_pure[:, None]):
+            exact[group] = laws.factors[kind].copy(), laws.shares[kind].copy()
+        pooled += np.tensordot(
+            own, shared_between(_LADDER, laws.factors, laws.shares), 1
+        )
+    ladder = np.broadcast_to(_LADDER, pooled.shape[1:])
+    return [exact.get(group, (ladder, shares)) for group, shares in enumerate(pooled)]
+
+
+def _fewer(values: Array, shares: Array, count: float) -> tuple[Array, Array]:
+    """Replace states within two Poisson deviations by two, keeping three moments.
+
+    This is Gauss's rule. A state has the mean count ``count * value``.
+    """
+    roots = np.sqrt(count * values)  # in which a Poisson deviation is one half
+    bins = np.unique(np.floor(roots + np.arcsinh(roots)), return_inverse=True)[1]
+    totals = np.bincount(bins, shares)
+    if 2 * len(totals) >= len(values):
+        return values, shares
+    means = np.bincount(bins, shares * values) / totals
+    second, third = (
+        np.bincount(bins, shares * (values / means[bins] - 1) ** order) / totals
+        for order in (2, 3)
+    )
+    second = second.clip(1e-20)
+    skews = third / second**1.5
+    above = np.exp(np.arcsinh(skews / 2))  # in deviations; the other is -1 / above
+    nodes = means * (1 + np.sqrt(second) * [-1 / above, above])
+    return nodes.ravel().clip(0), (
+        totals * [above**2, 1 + 0 * above] / (1 + above**2)
+    ).ravel()

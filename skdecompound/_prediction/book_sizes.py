@@ -1,0 +1,126 @@
+"""Lay the jumps of rows with many size factors on atoms that they have in common.
+
+Size factors are merged on rungs 1% apart. A `Resizing` is a sparse array M of the shape
+(n_rungs, n_sources, n_atoms). With a measure nu for one jump on the sources, a class
+that expects ``counts[k]`` jumps at rung k has the masses
+
+    sum_k counts[k] * nu @ M[k].
+
+Jumps that scale are multiplied. Rounded ones have their own fitted law at each rung; a
+forecast's sources are matched to it by rank, so a draw changes the masses of its sizes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skdecompound._engine.mixture import Mixture
+from skdecompound._regression.rounded import RoundedJumps
+from skdecompound._tails.posterior import SIGNS, MeasurePosterior
+from skdecompound._typing import TINY, Array
+
+_RUNGS = 100  # to each factor of e in size, as a law's totals are 1% apart
+
+
+class Resizing(NamedTuple):
+    """The entries of M by rung; all but ``atoms`` have the shape (n_entries,)."""
+
+    atoms: Array
+    rungs: Array
+    sources: Array
+    targets: Array
+    shares: Array
+
+    def masses(self, draws: Array, counts: Array) -> Array:
+        """Take (n_draws, n_sources) and (n_classes, n_rungs); give classes an axis."""
+        found = np.zeros((len(draws), len(counts), len(self.atoms)))
+        for c, own in enumerate(counts):
+            if len(used := np.flatnonzero(own)):
+                part = slice(*self.rungs.searchsorted([used[0], used[-1] + 1]))
+                values = self.shares[part] * own[self.rungs[part]]
+                places = self.targets[part], self.sources[part]
+                shape = len(self.atoms), draws.shape[1]
+                found[:, c] = (sparse.coo_array((values, places), shape) @ draws.T).T
+        return found
+
+
+def on_rungs(sizes: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Return the rungs' mean sizes and their weights, and the rung of each size."""
+    keys = 2 * np.rint(_RUNGS * np.log(np.abs(sizes))) + (sizes > 0)
+    _, first, rungs = np.unique(keys, return_index=True, return_inverse=True)
+    totals = np.bincount(rungs, weights)
+    offsets = np.bincount(rungs, weights * (sizes - sizes[first][rungs]))
+    return sizes[first] + offsets / np.maximum(totals, TINY), totals, rungs
+
+
+def scaled(jump: Mixture, factors: Array, counts: Array) -> Resizing:
+    """Multiply the sources; ``counts`` at each factor weigh the sizes that merge."""
+    atoms = np.outer(factors, jump.atoms).ravel()
+    rungs, sources = np.divmod(entries := np.arange(len(atoms)), len(jump.atoms))
+    if len(factors) > 1:
+        weights = np.outer(counts, jump.shares @ jump.draws).ravel()
+        atoms, _, entries = on_rungs(atoms, weights)
+    return Resizing(atoms, rungs, sources, entries, np.ones(len(entries)))
+
+
+def rounded(
+    jumps: RoundedJumps,
+    jump: Mixture,
+    factors: Array,
+    evidence: MeasurePosterior | None = None,
+) -> Resizing:
+    """Give each source the fitted sizes of its ranks.
+
+    In a tail of the evidence, the excess over the threshold is scaled instead, to start
+    at the least size of those ranks and to have their mean.
+    """
+    order = np.argsort(jump.atoms)
+    masses = jump.shares @ jump.draws
+    ranks, parts = masses[order].cumsum() / masses.sum(), []
+    excesses = _relative_excesses(jump.atoms, evidence) if evidence else []
+    for rung, factor in enumerate(factors):
+        measure = jumps.at(np.log(factor))[0].measure()
+        own = measure.masses.cumsum() / measure.total_mass
+        ends = np.union1d(ranks[:-1], own[:-1]).clip(max=1)
+        starts, widths = np.append(0, ends), np.diff(ends, prepend=0, append=1)
+        sources = order[ranks[:-1].searchsorted(starts, "right")]
+        sizes = measure.atoms[own[:-1].searchsorted(starts, "right")] / jumps.unit
+        shares = widths / np.maximum(masses[sources], TINY)
+        for sign, members, relative in excesses:
+            if (inside := np.isin(sources, members) & (widths > 0)).any():
+                least = np.abs(sizes[inside]).min()
+                mean = np.average(np.abs(sizes[inside]), weights=widths[inside])
+                sources = np.append(sources[~inside], members)
+                far = sign * (least + max(mean - least, 0) * relative)
+                sizes = np.append(sizes[~inside], far)
+                shares = np.append(shares[~inside], np.ones(len(far)) / masses.sum())
+                widths = np.append(widths[~inside], np.zeros(len(far)))
+        parts.append((np.full(len(sizes), rung), sources, sizes, shares))
+    rungs, sources, sizes, shares = map(np.concatenate, zip(*parts, strict=True))
+
+    # Each size is shared between the whole numbers on either side, keeping its mean.
+    top = np.log(np.abs(sizes).max()) + 2 / _RUNGS
+    whole = np.unique(np.rint(np.exp(np.arange(0, top + 1, 1 / _RUNGS))))
+    whole = np.append(-whole[::-1], whole)
+    lower, upper = np.divmod(np.interp(sizes, whole, np.arange(len(whole))), 1)
+    targets = (lower.astype(int)[:, None] + [0, 1]).ravel()
+    shares = np.column_stack([shares * (1 - upper), shares * upper]).ravel()
+    used, targets = np.unique(targets[(kept := shares > 0)], return_inverse=True)
+    rungs, sources = rungs.repeat(2)[kept], sources.repeat(2)[kept]
+    return Resizing(whole[used] * jumps.unit, rungs, sources, targets, shares[kept])
+
+
+def _relative_excesses(
+    atoms: Array, evidence: MeasurePosterior
+) -> list[tuple[int, Array, Array]]:
+    """Return each tail's sign, sources, and their excesses over the fitted mean's."""
+    found = []
+    for sign, tail in zip(SIGNS, evidence.tails, strict=True):
+        if tail:
+            fitted = sign * evidence.atoms - tail.threshold
+            mean = np.average(fitted, weights=evidence.masses * (fitted > 0))
+            members = np.flatnonzero(sign * atoms > tail.threshold)
+            excesses = sign * atoms[members] - tail.threshold
+            found.append((sign, members, excesses / mean))
+    return found

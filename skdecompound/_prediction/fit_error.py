@@ -1,0 +1,111 @@
+"""The error of a regression's fit, as draws of the measure that a whole book shares.
+
+Three errors are independent, and each is counted once:
+
+- that of the jumps' measure, given the hidden factors (`MeasurePosterior`);
+- that of the slopes, beyond the error at the row where it is least;
+- that of the hidden factors' mean. From n entities whose factors have the variance v,
+  its variance is v / (n - 3), as in Student's law.
+
+An entity's own past has the credibility k = 1 - posterior variance / prior variance.
+Its posterior holds the error of that past already, and leans on the population only by
+1 - k. So a book of mean credibility k takes that share of the errors in the mean.
+
+The last two errors are one factor of all rates. Its law is inverse gamma, which is the
+posterior of a gamma law's mean.
+"""
+
+import numpy as np
+from scipy import sparse, special
+
+from skdecompound._engine.mixture import Mixture
+from skdecompound._hidden.entities import EntityStates
+from skdecompound._prediction.rows import NewRows
+from skdecompound._tails.posterior import MeasurePosterior
+from skdecompound._typing import TINY, Array
+
+_SCORES = np.linspace(-4.5, 4.5, 91)  # normal scores of the factor's nodes
+_LAST_STRATUM = 3.5  # as a normal score: beyond the levels of capital
+
+
+def credibility(posterior: Array, prior: Array | float) -> Array:
+    """Return k, from variances that are relative to the squared means."""
+    return (1 - posterior / (prior + TINY)).clip(0, 1)
+
+
+def hidden_law_variance(
+    rows: NewRows, dispersion: float, entities: dict[str, Array]
+) -> float:
+    """Return the relative variance of the fitted mean of Z * W.
+
+    Entities count by their credibility, through Kish's effective number.
+    """
+    if states := rows.states:
+        values = np.outer(np.exp(states.log_sizes), states.rates)
+        first, second = (np.tensordot(states.last, values**n, 2) for n in (1, 2))
+        weights = credibility(second / first**2 - 1, _variance_of_mean(states, 1))
+        length = 1
+        if states.path is not None:
+            everyone = np.arange(len(states.last))
+            starts = states.path["periods"][
+                states.path["entities"].searchsorted(everyone)
+            ]
+            length = round(np.mean(states.last_periods(everyone) - starts)) + 1
+        variance = _variance_of_mean(states, length)
+    else:
+        weights = credibility(1 / entities.get("shapes", np.empty(0)), dispersion)
+        variance = dispersion
+    if not len(weights):  # each row was its own entity: that error is the measure's
+        return 0.0
+    weights = weights + 1e-9
+    return variance / max(weights.sum() ** 2 / (weights @ weights) - 3, 1.0)
+
+
+def _variance_of_mean(states: EntityStates, length: int) -> float:
+    """Return the relative variance of an entity's mean Z * W over so many periods."""
+    values = np.outer(np.exp(states.log_sizes), states.rates)
+    centred = values / np.sum(states.population * values) - 1
+    total, later = length * np.sum(states.population * centred**2), centred
+    for lag in range(1, length):
+        assert states.transition is not None
+        later = later @ states.transition.T
+        total += 2 * (length - lag) * np.sum(states.population * centred * later)
+    return max(float(total) / length**2, 0.0)
+
+
+def given_own_past(
+    jump: Mixture, evidence: MeasurePosterior, share: float, has_sizes: bool
+) -> Mixture:
+    """Take this share out of the error in the rate; with hidden sizes, in the mean."""
+    largest = np.abs(evidence.atoms[evidence.masses > 0]).max()
+    sizes = np.minimum(np.abs(jump.atoms) / largest, 1) ** has_sizes
+    levels = jump.draws @ sizes
+    factors = levels**-share
+    factors *= (jump.shares @ levels) / (jump.shares @ (levels * factors))
+    return jump._replace(draws=jump.draws * factors[:, None])
+
+
+def stratified(jump: Mixture, variance: float, count: float, n_strata: int) -> Mixture:
+    """Multiply each draw by each node of the factor, and average those of a like total.
+
+    Sizes of which a book of ``count`` jumps expects under one act on its law linearly,
+    so they do not decide a draw's stratum.
+    """
+    shape = 2 + 1 / max(variance, 1e-12)
+    factors = 1 / special.gammainccinv(shape, special.ndtr(_SCORES))
+    chances = special.softmax(-(_SCORES**2) / 2)
+    factors /= chances @ factors
+
+    order = np.argsort(-np.abs(jump.atoms))
+    beyond = count * (jump.shares @ jump.draws)[order].cumsum()
+    limit = abs(jump.atoms[order[beyond[:-1].searchsorted(1.0)]])
+    totals = np.outer(jump.draws @ jump.atoms.clip(-limit, limit), factors)
+    draws, nodes = np.divmod(np.argsort(totals, axis=None), len(factors))
+    shares = jump.shares[draws] * chances[nodes]
+    edges = special.ndtr(np.linspace(-_LAST_STRATUM, _LAST_STRATUM, n_strata - 1))
+    strata = np.unique(edges.searchsorted(shares.cumsum()), return_inverse=True)[1]
+    weights = np.bincount(strata, shares)
+    means = sparse.csr_array(
+        (shares * factors[nodes] / weights[strata], (strata, draws))
+    )
+    return Mixture(jump.atoms, means @ jump.draws, weights)
