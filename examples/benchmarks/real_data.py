@@ -2,6 +2,7 @@
 
 The folder holds NAME.csv (a column total, and maybe exposure and the true count) and
 NAME.events.csv (a column size). Signed totals without events get drift and sigma.
+Files without a column total, such as wide panels, are skipped; features are ignored.
 """
 
 import argparse
@@ -35,11 +36,12 @@ def measure(estimator, table, events, yardstick):
     test = goodness_of_fit(
         model, totals, n_resamples=39, random_state=0, n_jobs=-1, **extra
     )
-    true_rate = gap = np.nan
+    count, gap = np.nan, np.nan
     if events is not None:
-        count = table["count"].sum() if "count" in table else len(events)
-        true_rate = count / (table["exposure"].sum() if extra else len(table))
-        gap = cdf_error(model, events)
+        count, gap = len(events), cdf_error(model, events)
+    if "count" in table:
+        count = table["count"].sum()
+    true_rate = count / (table["exposure"].sum() if extra else len(table))
     return model.rate_, true_rate, gap, test.pvalue, len(caught), cost, megabytes
 
 
@@ -52,7 +54,7 @@ def main():
     yardstick = seconds(lambda: np.histogram(values, 256))
     rows = []
     for path in sorted(folder.glob("*.csv")):
-        if path.stem.endswith(".events"):
+        if "total" not in pd.read_csv(path, nrows=0):
             continue
         table, known = pd.read_csv(path), path.with_suffix(".events.csv")
         events = pd.read_csv(known)["size"] if known.exists() else None
