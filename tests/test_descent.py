@@ -99,6 +99,37 @@ def test_falling_short_warns(solver, estimator):
     assert model.optimality_gap_ > 1e-12
 
 
+class Distance:
+    """The squared distance from a measure, with an error added to its gradient."""
+
+    target = np.linspace(1, 2, 30)
+
+    def __init__(self, error):
+        self.error = error
+
+    def value(self, point):
+        return 1 + np.sum((point - self.target) ** 2) / 2
+
+    def gradient(self, point):
+        return point - self.target + self.error(point)
+
+    def hessian(self, point, index):
+        return np.eye(len(index))
+
+
+def test_a_gap_within_the_gradients_rounding_error_has_converged():
+    result = minimize(Distance(lambda point: 1e-6 * np.sin(1e15 * point)), np.ones(30))
+    assert result.converged
+    assert 1e-7 < result.optimality_gap < 1e-5
+    np.testing.assert_allclose(result.masses, Distance.target, atol=1e-5)
+
+
+def test_a_wrong_gradient_stalls():
+    with pytest.warns(ConvergenceWarning, match="stalled"):
+        result = minimize(Distance(lambda point: 0.01), Distance.target)
+    assert not result.converged
+
+
 def test_the_gap_counts_empty_atoms():
     problem = LeastSquares(30, 10, seed=0)
     with pytest.warns(ConvergenceWarning):

@@ -52,7 +52,7 @@ drift_, sigma_ : float
 grid_ : ndarray of shape (n_atoms,)
     The atoms.
 converged_ : bool
-    Whether ``optimality_gap_`` is within ``tol``.
+    Whether ``optimality_gap_`` is within ``tol``, or the gradient's rounding error.
 n_iter_ : int
     The number of iterations.
 loss_ : float

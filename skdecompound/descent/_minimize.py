@@ -12,10 +12,17 @@ from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Array
 from skdecompound._warnings import warn
 from skdecompound.descent._newton import go_newton
-from skdecompound.descent._protocol import Functional, Iterate, optimality_gap
+from skdecompound.descent._protocol import (
+    VALUE_NOISE,
+    Functional,
+    Iterate,
+    optimality_gap,
+)
 from skdecompound.descent._steepest import go_steep
 
 _SOLVERS = {"newton": go_newton, "steepest": go_steep}
+_NUDGE = 1e-13  # relative: it changes how a gradient is rounded, and little else
+_ROUNDING_MARGIN = 3  # one nudge is a single draw of the rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +47,7 @@ class DescentResult:
     n_iter : int
         The number of iterations, at least 1.
     converged : bool
-        Whether the gap is within the tolerance.
+        Whether the gap is within the tolerance, or the gradient's rounding error.
 
     Examples
     --------
@@ -85,18 +92,21 @@ class Descent:
         lower = np.concatenate([np.zeros(n_atoms), scalar_floors])
         current = Iterate(start, functional.value(start), functional.gradient(start))
         solve = _SOLVERS[self.solver]
-        is_optimal = (
-            not optimality_gap(start, current.gradient, lower) > 1e-6 * self.tol
-        )
+        gap = optimality_gap(start, current.gradient, lower)
+        is_optimal = not gap > 1e-6 * self.tol
         iterates = iter(()) if is_optimal else solve(functional, current, lower)
-        curve = [current.value]
+        curve, reachable, is_measured = [current.value], self.tol, False
         for iteration in range(1, self.max_iter + 1):
             previous, current = current, next(iterates, current)
-            gap = optimality_gap(current.point, current.gradient, lower)
+            last_gap, gap = gap, optimality_gap(current.point, current.gradient, lower)
             curve.append(current.value)
             if self.verbose:
                 print(f"iteration {iteration}: loss {current.value:.9g}, gap {gap:.3g}")
-            if gap <= self.tol or current is previous:
+            is_flat = previous.value - current.value <= VALUE_NOISE * abs(current.value)
+            if is_flat and gap > max(self.tol, last_gap / 2) and not is_measured:
+                reachable = max(self.tol, _rounding_error(functional, current, lower))
+                is_measured = True
+            if gap <= reachable or current is previous:
                 break
         return DescentResult(
             masses=current.point[:n_atoms],
@@ -106,7 +116,7 @@ class Descent:
             gradient=current.gradient[:n_atoms],
             optimality_gap=gap,
             n_iter=iteration,
-            converged=bool(gap <= self.tol),
+            converged=bool(gap <= reachable),
         )
 
     def warn_if_short(self, result: DescentResult) -> None:
@@ -121,6 +131,18 @@ class Descent:
             f"{remedy}{other}.",
             ConvergenceWarning,
         )
+
+
+def _rounding_error(functional: Functional, current: Iterate, lower: Array) -> float:
+    """Measure the least gap that rounding allows, from the gradient at a nudged point.
+
+    It can exceed any usual tolerance. A likelihood's gradient divides by probabilities,
+    and an FFT gives one of 1e-11 to only three digits.
+    """
+    point, _, gradient = current
+    nudged = functional.gradient(point + _NUDGE * np.abs(point))
+    errors = np.abs(nudged - gradient)[(point > lower) | (gradient < 0)]
+    return _ROUNDING_MARGIN * float(errors.max(initial=0.0))
 
 
 def minimize(
@@ -151,7 +173,8 @@ def minimize(
         Newton steps on the cone, or the paper's GoSteep.
     tol : float, default=1e-7
         Stop when the gradient is above ``-tol`` on the whole grid, and within ``tol``
-        of zero wherever there is mass. Scale the functional to be of order 1.
+        of zero wherever there is mass. Scale the functional to be of order 1. If
+        the gradient's rounding error is larger, that takes the place of ``tol``.
     max_iter : int, default=100_000
         The most iterations. Newton needs about ten, and stops if it stalls.
     verbose : int, default=0

@@ -8,6 +8,7 @@ import numpy as np
 from skdecompound._typing import Array
 from skdecompound.descent._protocol import (
     SUFFICIENT_DECREASE,
+    VALUE_NOISE,
     Functional,
     Iterate,
     optimality_gap,
@@ -17,7 +18,6 @@ from skdecompound.descent._quadratic import bounded_newton_step
 _SMALL_GRID = 48
 _PATIENCE = 150
 _MAX_BACKTRACKS = 40
-_VALUE_NOISE = 1e-10
 
 
 def go_newton(
@@ -53,7 +53,7 @@ def _line_search(
 ) -> Iterate | None:
     point, value, gradient = current
     slope = gradient @ direction
-    noise = _VALUE_NOISE * abs(value)
+    noise = VALUE_NOISE * abs(value)
     if not slope < noise:
         return None
     share = 1.0

@@ -7,6 +7,7 @@ import numpy as np
 from skdecompound._typing import Array
 
 SUFFICIENT_DECREASE = 1e-4
+VALUE_NOISE = 1e-10  # relative; a smaller change in a value may be only rounding
 
 
 class Functional(Protocol):
