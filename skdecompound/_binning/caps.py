@@ -9,6 +9,7 @@ import numpy as np
 
 from skdecompound._typing import Array
 
+SPLINE_SPILL = 0.5  # a spline can't end at once: its jumps past a cap, for each on it
 _LEAST_HEAP = 3.5  # four jumps or more; two or three tie by chance in rounded data
 _BEYOND = 1.02  # times the cap; an atom any nearer may stand for the cap itself
 _MOST_SPILLED = 0.1  # of all jumps; a size with more beyond it is in the law's body

@@ -8,11 +8,10 @@ atom stands for. An atom whose range is empty is outside it.
 import numpy as np
 from scipy import special
 
-from skdecompound._binning.caps import is_cap
+from skdecompound._binning.caps import SPLINE_SPILL, is_cap
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._typing import Array
 
-_SPILL = 0.5  # the most that a spline puts beyond a cap, over the mass on the cap
 _BODY, _END = 0.1, 0.001  # a tail runs between the sizes with these shares beyond them
 # A tail is abrupt if, beside the body, it is under half as long as a normal law's.
 _ABRUPT = (special.ndtri(_END) / special.ndtri(_BODY) - 1) / 2 / 2
@@ -37,7 +36,7 @@ def cut_at_cap(sample: BinnedSample, ranges: Array, masses: Array) -> Array | No
         return None
     heaviest = amount_masses.argmax(axis=0, keepdims=True)
     heap, counts = sample.n * amount_masses[heaviest], sample.n * masses
-    if not is_cap(sizes[heaviest], heap, sample.grid.atoms, counts, _SPILL)[0]:
+    if not is_cap(sizes[heaviest], heap, sample.grid.atoms, counts, SPLINE_SPILL)[0]:
         return None
     cap = sizes[heaviest[0]]
     return np.minimum(ranges, cap) if cap > 0 else np.maximum(ranges, cap)

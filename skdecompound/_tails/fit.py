@@ -10,7 +10,7 @@ which is the E-step of the EM algorithm. Arrays have shape (n_atoms,).
 import numpy as np
 from scipy import stats
 
-from skdecompound._binning.caps import is_cap
+from skdecompound._binning.caps import SPLINE_SPILL, is_cap
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.estimate import Estimate, point_of
 from skdecompound._losses._likelihood import LikelihoodLoss
@@ -20,7 +20,6 @@ from skdecompound._typing import Array
 
 # Dropping the jumps beyond a cap may cost this much: a test at 1% of rate and size.
 _MOST_DEVIANCE = stats.chi2.isf(0.01, 2)
-_SPILL = 0.5  # a spline can't end at once: its jumps past a cap, for each on the cap
 # Too few jumps to overrule the prior, and too small a share of the variance to matter.
 _STRAY_JUMPS, _STRAY_VARIANCE = 10, 0.01
 
@@ -74,7 +73,8 @@ def _cut_at_cap(loss: LikelihoodLoss, point: Array, sign: int) -> Array | None:
         return None
     counts, kind = _expected_counts(loss, point), sample.layout.kind
     # Discrete sizes are all exact, and a light tail's last few would pass for spill.
-    exact, spill = (True, 0.0) if kind.is_discrete else (sample.grid.exact, _SPILL)
+    exact = kind.is_discrete | sample.grid.exact
+    spill = 0.0 if kind.is_discrete else SPLINE_SPILL
     caps = atoms[exact & is_cap(atoms, counts, atoms, counts, spill)]
     sizes = (sign * atoms).clip(0)
     for cap in np.unique(sign * caps[sign * caps > 0]):
