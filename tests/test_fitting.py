@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 from support import CONTINUOUS, binned, simulate, untrusted
 
 from skdecompound import CombinedDecompounder, LikelihoodDecompounder
-from skdecompound._fitting import smoothness, sparse
+from skdecompound._fitting import smooth, smoothness, sparse
 from skdecompound._fitting.edges import possible_ranges
 from skdecompound._fitting.estimate import point_of
 from skdecompound._fitting.misfit import ExpectedFrequencies
@@ -55,6 +55,29 @@ def test_the_splines_hessian_is_exact_at_its_minimum():
     slopes = [(loss.gradient(b + h) - loss.gradient(b - h)) / 2e-5 for h in steps]
     hessian = loss.hessian(b, np.arange(len(b)))
     np.testing.assert_allclose(hessian, slopes, atol=1e-5 * hessian.max())
+
+
+def test_em_saves_newton_steps():
+    totals = make_compound_poisson(5000, stats.geom(0.1), random_state=0)
+    record = LikelihoodDecompounder(structure="free")._fit(totals, None, None)
+    fitted = record.estimate.result
+    plain = Descent()(LikelihoodLoss(record.sample), record.sample.pilot_masses)
+    assert fitted.loss == pytest.approx(plain.loss, rel=1e-9)
+    assert fitted.n_iter < 0.75 * plain.n_iter
+
+
+def test_only_one_spline_is_fitted_across_a_cap(monkeypatch):
+    totals, _ = simulate(lambda rng, n: rng.gamma(3, 1, n).clip(max=4), 0.5, 3000)
+    ends = []
+
+    def recording(sample, ranges, *others):
+        ends.append(ranges.max())
+        return spline_basis(sample, ranges, *others)
+
+    monkeypatch.setattr(smooth, "spline_basis", recording)
+    LikelihoodDecompounder().fit(totals)
+    assert ends[0] > 4
+    assert ends[1:] == pytest.approx([4, 4, 4])
 
 
 def test_a_spline_that_cannot_win_is_not_tuned():

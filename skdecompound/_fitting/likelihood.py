@@ -27,6 +27,7 @@ from skdecompound.descent._minimize import Descent
 
 STRUCTURES = ("auto", "free", "sparse", "smooth")
 _MANY_JUMPS = 30  # expected in a row, from which its total is close to its mean
+_EM_STEPS = 5  # on a wide grid, together they cost less than one Newton step
 
 
 def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Estimate:
@@ -43,7 +44,7 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
     if structure == "smooth" and can_smooth:
         return fit_smooth(likelihood, start, descent)
 
-    free = descent(likelihood, start, likelihood.scalar_floors)
+    free = descent(likelihood, _after_em(likelihood, start), likelihood.scalar_floors)
     if structure == "free":
         return _counting_atoms(free, "free")
     if structure == "smooth":  # on so few atoms, a spline could take any values
@@ -60,6 +61,18 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
     to_beat = cost(sparse, kind.atom_freedom)
     smooth = fit_smooth(likelihood, point_of(free), descent, to_beat)
     return smooth if cost(smooth, 1) < to_beat else sparse
+
+
+def _after_em(likelihood: LikelihoodLoss, start: Array) -> Array:
+    """Bring the masses to the right order of size, by a few steps of EM.
+
+    A Newton step can at most double a mass that is too small, and empties one that is
+    over twice too large. EM has neither fault, and needs no Hessian.
+    """
+    point, n_atoms = start, len(likelihood.grid)
+    for _ in range(_EM_STEPS):
+        point = np.append(likelihood.expected_masses(point)[0], point[n_atoms:])
+    return point
 
 
 def _counting_atoms(result: DescentResult, structure: str) -> Estimate:

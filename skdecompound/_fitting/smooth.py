@@ -1,7 +1,7 @@
 """Fit a smooth Levy density by penalised likelihood, choosing its shape and edges.
 
 1. Fit a spline of each candidate shape (`spline_basis`) on all possible sizes, each
-   with its own penalty (`smoothness`).
+   with its own penalty (`smoothness`). Stop after the first if it shows a cap.
 2. If the best of them shows a cap or an abrupt end, fit again on a domain cut there
    (`edges`). An end that was searched for costs one degree of freedom.
 3. Keep the fit with the least `criterion`. Add the size itself as an unpenalised term,
@@ -48,6 +48,12 @@ class _Candidate(NamedTuple):
         """Return the masses on the whole grid, then the scalars."""
         return self.spline.loss.expand(self.spline.parameters)
 
+    def spline_masses(self) -> Array:
+        """Return the masses on the whole grid, without the heaps' own."""
+        masses, loss = np.zeros(self.ranges.shape[1]), self.spline.loss
+        masses[loss.basis.atoms] = loss.state(self.spline.parameters).masses
+        return masses
+
 
 def fit_smooth(
     likelihood: LikelihoodLoss, start: Array, descent: Descent, to_beat: float = np.inf
@@ -93,16 +99,24 @@ def _best_candidate(
     shapes = candidate_shapes(sample, uncut)
     # The last shape suits the most laws, so it gives the others their start.
     last = fit(uncut, shapes[-1], start)
-    others = [fit(uncut, shape, last.point()) for shape in shapes[:-1]]
-    best = min([*others, last], key=_Candidate.criterion)
+    fits = [last]
+    # The other shapes would be slow to fit across a cap, and lose to those cut there.
+    if _cut_at_cap(last) is None:
+        fits = [*(fit(uncut, shape, last.point()) for shape in shapes[:-1]), last]
+    best = min(fits, key=_Candidate.criterion)
 
-    masses, loss = np.zeros(len(grid)), best.spline.loss
-    masses[loss.basis.atoms] = loss.state(best.spline.parameters).masses
-    fits, capped = [best], cut_at_cap(sample, uncut, masses)
-    if capped is not None and holds_spline(capped):
+    fits = [best]
+    if (capped := _cut_at_cap(best)) is not None:
         fits += [fit(capped, shape, best.point()) for shape in shapes]
     elif EXPONENTIAL in shapes:
-        ended = cut_at_abrupt_ends(grid.atoms, uncut, masses)
+        ended = cut_at_abrupt_ends(grid.atoms, uncut, best.spline_masses())
         if ended is not None and holds_spline(ended):
             fits.append(fit(ended, EXPONENTIAL, best.point(), n_edges=1))
     return min(fits, key=_Candidate.criterion)
+
+
+def _cut_at_cap(uncut: _Candidate) -> Array | None:
+    """Return the domain up to a cap, if this fit shows one with room for a spline."""
+    sample = uncut.spline.loss.likelihood.sample
+    ranges = cut_at_cap(sample, uncut.ranges, uncut.spline_masses())
+    return ranges if ranges is not None and holds_spline(ranges) else None
