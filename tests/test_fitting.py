@@ -6,7 +6,7 @@ from scipy import integrate, stats
 from scipy.interpolate import CubicSpline
 from support import CONTINUOUS, binned, simulate, untrusted
 
-from skdecompound import CombinedDecompounder, LikelihoodDecompounder
+from skdecompound import CombinedDecompounder, LevyMeasure, LikelihoodDecompounder
 from skdecompound._fitting import smooth, smoothness, sparse
 from skdecompound._fitting.edges import possible_ranges
 from skdecompound._fitting.estimate import point_of
@@ -78,6 +78,16 @@ def test_only_one_spline_is_fitted_across_a_cap(monkeypatch):
     LikelihoodDecompounder().fit(totals)
     assert ends[0] > 4
     assert ends[1:] == pytest.approx([4, 4, 4])
+
+
+@pytest.mark.parametrize("seed", [215, 297, 422])
+def test_a_spline_pays_for_its_valleys(seed):
+    truth = LevyMeasure([1, 4, 6], np.full(3, 2 / 3))
+    model = LikelihoodDecompounder().fit(
+        make_compound_poisson(250, truth, random_state=seed)
+    )
+    assert model.structure_ == "sparse"
+    assert truth.total_variation(model.levy_measure_) < 0.2
 
 
 def test_a_spline_that_cannot_win_is_not_tuned():

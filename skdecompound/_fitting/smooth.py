@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import signal
 
 from skdecompound._binning.grid import nearest
 from skdecompound._fitting.criterion import criterion
@@ -29,8 +30,10 @@ from skdecompound._fitting.spline_basis import (
 )
 from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._losses._spline import SplineLoss
-from skdecompound._typing import Array
+from skdecompound._typing import TINY, Array
 from skdecompound.descent._minimize import Descent
+
+_VALLEY = np.log(2)  # the least depth: to half the density of the peaks beside it
 
 
 class _Candidate(NamedTuple):
@@ -68,6 +71,8 @@ def fit_smooth(
     result = replace(descent, solver="newton")(loss, parameters, loss.floors)
     point = loss.expand(result.scalars)
 
+    widths = np.ptp(best.ranges, axis=0)[loss.basis.atoms]
+    n_valleys = _count_valleys(loss.state(result.scalars).masses / widths)
     ranges = best.ranges * np.isin(np.arange(len(grid)), loss.basis.atoms)
     outside = np.setdiff1d(loss.basis.heaps, loss.basis.atoms)
     ranges[:, outside] = np.array(grid.bounds(from_zero=False))[:, outside]
@@ -75,8 +80,17 @@ def fit_smooth(
         on_whole_grid(result, point, likelihood.gradient(point), len(grid)),
         structure="smooth",
         ranges=ranges,
-        degrees_of_freedom=best.degrees_of_freedom,
+        degrees_of_freedom=best.degrees_of_freedom + n_valleys,
     )
+
+
+def _count_valleys(density: Array) -> int:
+    """Count the dips, each of which takes a degree of freedom that REML's count misses.
+
+    That count goes by the information, and few jumps fall in a valley. Without this, a
+    spline through the gaps between a few exact sizes can beat the sparse fit.
+    """
+    return len(signal.find_peaks(-np.log(density + TINY), prominence=_VALLEY)[0])
 
 
 def _best_candidate(
