@@ -203,7 +203,10 @@ def test_no_jump_at_all():
         ({"y": Y * np.nan}, "y has .* missing"),
         ({"y": Y[1:]}, "inconsistent numbers"),
         ({"exposure": Y[1:] + 1}, "exposure has"),
-        ({"exposure": Y}, "positive time span"),
+        ({"exposure": -Y}, "positive time span"),
+        ({"exposure": 1.0 * (Y < 5)}, "jumps but zero exposure, such as row"),
+        ({"n_jumps": 0 * Y}, "count"),
+        ({"time": ["May"] * len(Y)}, "to_datetime"),
         ({"entity": [1, 2]}, "one label for each row"),
         ({"entity": ["a", None] * (len(Y) // 2)}, "missing label"),
         ({"sample_weight": -Y}, "negative"),
@@ -217,7 +220,9 @@ def test_bad_input_leaves_the_model_as_it_was(changes, cause):
     np.testing.assert_array_equal(model.predict(X[:5, :2]), before)
 
 
-@pytest.mark.parametrize("name", ["alpha", "size_alpha", "dispersion"])
+@pytest.mark.parametrize(
+    "name", ["alpha", "size_alpha", "dispersion", "size_dispersion"]
+)
 @pytest.mark.parametrize("value", [-1, np.nan, "best", None])
 def test_bad_parameters(name, value):
     with pytest.raises(ValueError, match=f"{name} must be"):

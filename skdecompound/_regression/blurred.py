@@ -57,9 +57,7 @@ def blurred_likelihood(
     low, high = np.clip(
         reach.span(1, seen), middle - _WIDEST_RANGE, middle + _WIDEST_RANGE
     )
-    v = Axis.covering(
-        low - pad, high + pad, reach.step(1, blur / _KERNEL_STEPS), middle
-    )
+    v = Axis.covering(low - pad, high + pad, reach.step(1, blur / _KERNEL_STEPS), low)
 
     # Each table has its rows, its axis of a, a class for each row, and each class's
     # mean number of jumps that are not nil.

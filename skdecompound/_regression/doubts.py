@@ -17,7 +17,7 @@ from skdecompound._typing import Array
 _LEVEL = 0.001  # of each test here: how often it warns of nothing
 _MOST_NAMES = 5
 _FAR = 12.0  # standard deviations; no normal or exponential sample has such a value
-_LARGE_EFFECT = 1.0  # on a log mean
+_LARGE_EFFECT = 2.0  # on a log mean; the last piece of a spline stays below it
 _EXPOSURE_EFFECT = 0.1  # on the log mean, over one deviation of log exposure
 
 
@@ -109,7 +109,7 @@ def doubts_about_features(
     if len(far):
         far = far[np.argsort(-effects[far])]
         yield (
-            f"{_listed(names, design.columns[far])} has values far from the rest, such "
+            f"Some values of {_listed(names, design.columns[far])} lie far out, such "
             f"as {farthest[far[0]]:.6g}, at {distances[far[0]]:.0f} deviations. "
             "Effects multiply, so predictions there can be wildly wrong. Take the "
             "logarithm of a skewed amount, replace a code for a missing value, or cut "

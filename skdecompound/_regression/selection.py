@@ -147,7 +147,7 @@ def _add_drift(fit: Regression) -> bool:
     fit.occasions = steady_occasions
     if is_kept := _is_better(fit, rows, proposal):
         fit.hidden, fit.rows, fit.occasions = proposal.law, rows, occasions
-        fit.first_transition = best.transition
+        fit.first_transition = np.asarray(best.transition)
     return is_kept
 
 

@@ -174,7 +174,7 @@ def _measure_posterior(fit: Regression, means: FittedMeans) -> MeasurePosterior:
         law = fit.jumps.at(usual)[0]
         jump_fit = fit_as_if_seen(
             law,
-            weights @ means.counts,
+            float(weights @ means.counts),
             fit.settings.request,
             partial(fit_likelihood, descent=Descent(), structure="smooth"),
         )
