@@ -177,5 +177,5 @@ def test_the_mean_over_periods_is_that_of_each_period(states):
     entities, periods = np.array([0, 0, 0, 1]), np.array([3, 7, 12, 3])
     each = [mean(states.at(entities, periods + t)) for t in range(4)]
     asked = entities, periods, 4
-    found = mean(states.averaged(*asked)) * states.hindsight(*asked)
+    found = mean(states.averaged(*asked)) * states.corrections(*asked)
     assert_allclose(found, np.mean(each, axis=0))

@@ -203,7 +203,7 @@ def test_no_jump_at_all():
         ({"y": Y * np.nan}, "y has .* missing"),
         ({"y": Y[1:]}, "inconsistent numbers"),
         ({"exposure": Y[1:] + 1}, "exposure has"),
-        ({"exposure": -Y}, "positive time span"),
+        ({"exposure": -Y}, "exposure is negative"),
         ({"exposure": 1.0 * (Y < 5)}, "jumps but zero exposure, such as row"),
         ({"n_jumps": 0 * Y}, "count"),
         ({"time": ["May"] * len(Y)}, "to_datetime"),

@@ -125,11 +125,26 @@ class EntityStates:
             shares=np.tensordot(laws.shares, given_first, 1), rates=rates
         )
 
-    def hindsight(self, entities: Array, periods: Array, n_periods: int) -> Array:
-        """Return what corrects `averaged`'s mean, where the totals seen overlap it."""
+    def corrections(self, entities: Array, periods: Array, n_periods: int) -> Array:
+        """Return the factors that make `averaged`'s mean that of the single periods.
+
+        The chain alone leads neither through periods whose totals were seen, nor from
+        the population's law back to itself.
+        """
         factors = np.ones(len(entities))
         if self.transition is None or n_periods == 1:
             return factors
+
+        def mean(laws: StateLaws) -> Array:
+            return (laws.shares.sum(axis=1) @ laws.rates)[laws.groups]
+
+        is_past = (entities >= 0) & (periods < self.last_periods(entities))
+        for own, n_laws in (entities < 0, 1), (is_past, n_periods):
+            if own.any():
+                each = (self.at(entities[own], periods[own] + t) for t in range(n_laws))
+                by_chain = mean(self.averaged(entities[own], periods[own], n_periods))
+                factors[own] = sum(map(mean, each)) / n_laws / by_chain
+        return factors
         own = np.flatnonzero((entities >= 0) & (periods < self.last_periods(entities)))
 
         def mean(laws: StateLaws) -> Array:

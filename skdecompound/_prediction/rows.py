@@ -84,7 +84,9 @@ class NewRows(NamedTuple):
                 groups, np.ones((1, 1, 1)), np.zeros(1), np.ones(1)
             )
         asked = self.entities, self.periods, self.n_periods
-        return self.counts * self.states.hindsight(*asked), self.states.averaged(*asked)
+        return self.counts * self.states.corrections(*asked), self.states.averaged(
+            *asked
+        )
 
     def means(self) -> tuple[Array, Array]:
         """Return each row's expected number of jumps, and its expected total."""

@@ -22,7 +22,7 @@ from scipy import ndimage, special, stats
 from skdecompound._engine.count_laws import log_poisson
 from skdecompound._regression.likelihood import Reach, RowLikelihood, Tabulated
 from skdecompound._regression.panel import Panel
-from skdecompound._regression.spline import CONSTANT, Axis, SplineTable
+from skdecompound._regression.spline import CONSTANT, SPARE_NODES, Axis, SplineTable
 from skdecompound._typing import Array
 
 # From counts (n_counts,) and edges (n_cells + 1,) to the probabilities that a total is
@@ -33,6 +33,8 @@ GivenCounts = Callable[[Array, Array], Array]
 OUTLIER_SHARE = 1e-7  # far above the noise of a transform, and below any real outcome
 WIDEST_STEP = 0.25  # along a; a cubic spline then follows exp(a) to 1e-5
 _KERNEL_STEPS = 1.5  # nodes for each deviation of the kernel
+_KERNEL_RUNGS = 4  # counts for each; sharing between them adds 1% to its variance
+_FINEST_RUNGS = 1 / 32  # the least relative step between large counts
 _KERNEL_REACH = 6  # deviations, where it has fallen below the outliers' density
 _SURELY_BEYOND = 4.0  # times as many jumps as the largest total has medians
 _WIDEST_RANGE = 25.0  # of v on each side of its median: a factor of 1e11
@@ -67,13 +69,13 @@ def blurred_likelihood(
         low, high = reach.log_means(unknown)
         step = min(WIDEST_STEP, np.hypot(blur, np.exp(-high / 2)))
         origin = reach.predictors[0, unknown].min()
-        a = Axis.covering(low, high, reach.step(0, step), origin)
+        a = Axis.covering(low, high, reach.step(0, step), origin, SPARE_NODES)
         means = np.exp(a.nodes)
     most = np.append(means, sizes).max()
     if totals.min() >= 0 or totals.max() <= 0:
         # Half of the jumps pass the median, so more of them would pass every total.
         most = min(most, _SURELY_BEYOND * (np.exp(v.nodes[-1] - log_jump) + 1))
-    counts = _count_ladder(most, blur)
+    counts = _count_ladder(most, max(blur / _KERNEL_RUNGS, _FINEST_RUNGS))
 
     signs, sides = np.unique(np.sign(totals[unknown | known]), return_inverse=True)
     side_of_rows = np.zeros(len(totals), dtype=int)

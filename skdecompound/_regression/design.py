@@ -67,6 +67,18 @@ class Design:
         self.scales = np.sqrt(self.shares @ X**2 - (self.means - self._shifts) ** 2)
         return sparse.csr_array(sparse.hstack([ones, X * (1 / self.scales)]))
 
+    @property
+    def farthest(self) -> Array:
+        """Each feature's value that lies farthest from its mean."""
+        return np.where(
+            self.highs - self.means > self.means - self.lows, self.highs, self.lows
+        )
+
+    @property
+    def distances(self) -> Array:
+        """How far that is, in standard deviations."""
+        return np.abs(self.farthest - self.means) / self.scales
+
     def spreads(self, coefficients: Array) -> Array:
         """Return the deviation over the rows of each block's linear predictor."""
         predictors = self.matrix @ coefficients.T

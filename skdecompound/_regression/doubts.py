@@ -93,9 +93,7 @@ def doubts_about_features(
 
     ``coefficients`` are the likelihood's, and ``change`` is what the GLM added to them.
     """
-    upward = design.highs - design.means > design.means - design.lows
-    farthest = np.where(upward, design.highs, design.lows)
-    distances = np.abs(farthest - design.means) / design.scales
+    farthest, distances = design.farthest, design.distances
     effects = distances * np.abs(coefficients[:, 1:]).max(axis=0)
     if change is not None:
         effects = np.maximum(effects, distances * np.abs(change[1:]))

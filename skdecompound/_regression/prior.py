@@ -9,8 +9,10 @@ MacKay's fixed-point updates of the marginal likelihood:
     tau**2 <- tau**2 * sum(precision * coef**2) / sum(gamma)
 
 Idle slopes pull tau towards zero and are shrunk with it, while a clear effect lowers
-its own precision and stays. Rates and sizes each have one tau for numbers, in standard
-units, and one for indicators, in their own, so that a rare level is shrunk the most.
+its own precision and stays. Rates and sizes each have one tau for numbers and one for
+indicators. An indicator's unit is its step, so a rare level is shrunk the most. A
+number's unit is its standard deviation, or a sixth of its farthest value's distance if
+that is more, so a few far rows cannot buy a wild effect cheaply.
 
 Arrays of coefficients have the shape (n_blocks, width); column 0 is the free intercept.
 """
@@ -25,6 +27,7 @@ from skdecompound._typing import Array
 
 _FREEDOM = 2.0  # nu
 _FIRST_SCALE = 0.3  # tau, before any update
+_USUAL_DISTANCE = 6.0  # standard deviations, which no normal sample passes
 _LEAST_PRECISION = 1e-2  # a deviation of ten keeps any coefficient finite
 _INFINITE = 1e30  # a precision that holds a slope at zero
 _LEAST_GAMMA = (
@@ -77,14 +80,17 @@ class Prior:
 
     def __init__(self, design: Design, ridges: tuple[float | None, ...]) -> None:
         self.ridges = ridges
-        # The standard coefficient that a raw one of 1 gives, for an indicator.
+        # The standard coefficient that is an effect of one, in each feature's unit.
         units = np.where(
-            design.is_indicator, design.scales / (design.highs - design.lows), 1
+            design.is_indicator,
+            design.scales / (design.highs - design.lows),
+            np.minimum(1, _USUAL_DISTANCE / design.distances),
         )
-        self._units = np.append(1.0, units)
         kinds = design.is_indicator, ~design.is_indicator
         self._groups = [1 + np.flatnonzero(kind) for kind in kinds if kind.any()]
-        self._scales = np.full((len(ridges), design.width), _FIRST_SCALE) * self._units
+        self._scales = np.full((len(ridges), design.width), _FIRST_SCALE) * np.append(
+            1.0, units
+        )
         self.precisions = self._scales**-2
         for block, ridge in enumerate(ridges):
             if ridge is not None:

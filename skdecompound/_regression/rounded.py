@@ -30,7 +30,7 @@ from skdecompound._regression.blurred import WIDEST_STEP, outlier_density
 from skdecompound._regression.likelihood import Reach, RowLikelihood, Tabulated
 from skdecompound._regression.marginal import PseudoRows
 from skdecompound._regression.panel import Panel
-from skdecompound._regression.spline import CONSTANT, Axis, SplineTable
+from skdecompound._regression.spline import CONSTANT, SPARE_NODES, Axis, SplineTable
 from skdecompound._regression.start import jumps_given_any
 from skdecompound._typing import Array
 
@@ -147,8 +147,9 @@ class RoundedJumps:
         if (own := (shown | (not self.law.sign_of_totals)) & ~is_counted).any():
             low, high = reach.log_means(own)
             finest = np.clip(np.exp(-high / 2), _FINEST_STEP, WIDEST_STEP)
-            step = reach.step(0, finest if reach.margin or np.ptp(a) else _WIDEST_SHIFT)
-            axis = Axis.covering(low, high, step, a[own].min())
+            moves = bool(reach.margin or np.ptp(a))
+            step = reach.step(0, finest if moves else _WIDEST_SHIFT)
+            axis = Axis.covering(low, high, step, a[own].min(), SPARE_NODES * moves)
             distinct, functions = np.unique(totals[own], return_inverse=True)
             classes = np.tile(np.arange(axis.size), len(distinct))
             values = logs(

@@ -35,13 +35,13 @@ _LEAST_GAIN = 5.0  # half a deviance of 10, which chance gives in under 1% of sa
 _MOST_RATES, _MOST_JOINT_RATES, _MOST_STATES = 96, 32, 512  # budgets of time and memory
 _LEAST_JUMPS = 16.0  # rates are resolved at least as for an entity with so many
 _LEAST_COUNT = 0.02  # of a usual entity at the lowest rate: it is as good as none
+_LONGEST_MEMORY = 64  # periods, from which a drifting rate is told at best
 _HEADROOM = 3.0  # of the highest rate over the highest crude estimate
 _TAIL = 1e-5  # of a gamma law, beyond the nodes
 _LOG_SIZES = 1.5, 8.0  # the least and the most that the nodes reach on either side
 _DRIFT_DISPERSIONS = 1 / 16, 1 / 4, 1.0  # of the simple chains
 _MOST_ROUNDS_BEFORE_SIZES = 5  # in all; only a drifting rate takes longer to settle
 _NEAR_SIZES, _MOST_SIZES = np.array([-0.375, 0.0, 0.375]), 64
-_EXTREME = 0.999  # the quantile of single occasions that the nodes must reach
 
 
 class Proposal(NamedTuple):
@@ -204,10 +204,17 @@ def _rate_nodes(fit: Regression, occasions: Occasions, most: int) -> Array:
             np.bincount(codes, weights * values)[np.unique(codes)]
             for values in (1, np.log1p(counts), bounded_exp(a))
         )
-        return n_rows * np.expm1(logs / n_rows) / (means + 1), means
+        # A little more exposure keeps one jump in a short span from setting the range.
+        return n_rows * np.expm1(logs / n_rows) / (
+            means + min(np.median(means), 1)
+        ), means
 
     rates, means = crude(occasions.entities[occasions.of_rows])
     given = fit.settings.variances[0]
+    if occasions.gaps.any():
+        means = np.minimum(
+            means, _LONGEST_MEMORY * np.median(crude(occasions.of_rows)[1])
+        )
     n_jumps = max(
         float(np.median(means)), _LEAST_JUMPS, _LEAST_JUMPS / 4 / (given or 1)
     )
@@ -220,11 +227,10 @@ def _rate_nodes(fit: Regression, occasions: Occasions, most: int) -> Array:
             np.append(high, rates * _HEADROOM),
         )
     if occasions.gaps.any():
-        single = np.quantile(crude(occasions.of_rows)[0], [1 - _EXTREME, _EXTREME])
-        low, high = (
-            np.append(low, single[0] / _HEADROOM),
-            np.append(high, single[1] * _HEADROOM),
-        )
+        # Two occasions running must show a rate: one alone may be a large jump.
+        each = crude(occasions.of_rows)[0]
+        low = np.append(low, np.maximum(each[1:], each[:-1]) / _HEADROOM)
+        high = np.append(high, np.minimum(each[1:], each[:-1]) * _HEADROOM)
     least, highest = np.log([max(low.min(), _LEAST_COUNT / n_jumps), high.max()])
     return rate_nodes(least, highest, n_jumps, most)
 

@@ -19,6 +19,7 @@ Order = tuple[int, int]  # of a derivative, by a and by v
 # Row k holds the coefficients of t**k in the four B-splines over a cell.
 _BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 _DERIVATIVE = np.diag([1.0, 2.0, 3.0], 1)
+SPARE_NODES = 4  # a spline's error at its end falls 200-fold over so many
 _FAR = 2**19  # steps from a grid's start: beyond any grid, and any shift
 
 
@@ -30,9 +31,12 @@ class Axis(NamedTuple):
     size: int
 
     @classmethod
-    def covering(cls, low: float, high: float, step: float, origin: float) -> "Axis":
+    def covering(
+        cls, low: float, high: float, step: float, origin: float, spare: int = 0
+    ) -> "Axis":
         """Cover a range by nodes that lie whole steps from the origin."""
-        first, last = np.floor((low - origin) / step), np.ceil((high - origin) / step)
+        first = np.floor((low - origin) / step) - spare
+        last = np.ceil((high - origin) / step) + spare
         return cls(origin + first * step, step, int(last - first) + 1)
 
     @property
