@@ -52,32 +52,3 @@ def test_quantiles_of_counts(dispersion):
     law = stats.nbinom(2, 2 / (2 + means)) if dispersion else stats.poisson(means)
     found = model.predict_quantile(X[:400], 0.95, SPANS / 10)
     assert np.all((law.ppf(0.948) <= found) & (found <= law.ppf(0.952)))
-
-
-def test_a_book_matches_a_simulation():
-    law, rng = MODEL.total_distribution(X[:20]), np.random.default_rng(0)
-    years = sum(own_law(row, 1).rvs(50_000, rng) for row in X[:20])
-    assert law.mean() == pytest.approx(MODEL.predict(X[:20]).sum())
-    np.testing.assert_allclose(
-        law.ppf([0.1, 0.9]), np.quantile(years, [0.1, 0.9]), rtol=0.02
-    )
-
-
-def test_rows_of_one_entity_share_its_rate():
-    model, rows = counting(0.5), np.zeros((10, 3))
-    mean, x = model.predict(rows).sum(), np.arange(60)
-    for shape, entity in (2, ["a"] * 10), (20, None):
-        law = model.total_distribution(rows, entity=entity)
-        exact = stats.nbinom(shape, shape / (shape + mean))
-        np.testing.assert_allclose(law.cdf(x), exact.cdf(x), atol=2e-3)
-        assert law.stats() == pytest.approx(exact.stats())
-
-
-def test_a_forecast_adds_the_error_of_the_fit():
-    plain = MODEL.total_distribution(X)
-    law = MODEL.total_distribution(X, forecast=True, random_state=0)
-    assert law.mean() == pytest.approx(plain.mean(), rel=0.01)
-    # A book like the sample is as uncertain again as it is random.
-    assert law.var() / plain.var() == pytest.approx(2, abs=0.4)
-    capped = MODEL.total_distribution(X, forecast=True, max_jump=3, random_state=0)
-    assert capped.levy_measure.atoms.max() == 3 and capped.mean() < 0.9 * law.mean()

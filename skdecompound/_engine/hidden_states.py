@@ -14,12 +14,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from skdecompound._engine.count_laws import CountLaw
 from skdecompound._engine.probabilities import NEGLIGIBLE
-from skdecompound._limits import ENTRIES_AT_ONCE
 from skdecompound._typing import TINY, Array
+
+_ENTRIES_AT_ONCE = 2**15  # they fit in a processor's cache
 
 
 class Entity(NamedTuple):
@@ -33,18 +33,14 @@ class Entity(NamedTuple):
     def log_pgf(self, x: Array) -> Array:
         """Take psi of the shape (n_classes, n_points); return all copies' log P."""
         logs = np.empty(x.shape[1], dtype=complex)
-        step = max(ENTRIES_AT_ONCE // len(self.classes), 1)
+        step = max(_ENTRIES_AT_ONCE // len(self.classes), 1)
         for start in range(0, len(logs), step):
             own = slice(start, start + step)
             exponents = self.factors[:, None] * x[self.classes, own]
-            if self.copies > 1:  # they multiply the rounding error of a value near one
-                change = self.shares @ special.expm1(exponents)
-                logs[own] = special.log1p(np.where(change == -1, -1 + 2**-53, change))
-            else:
-                exponents -= (peak := exponents.real.max(axis=0))
-                is_live, terms = exponents.real > NEGLIGIBLE, np.zeros_like(exponents)
-                np.exp(exponents, out=terms, where=is_live)
-                logs[own] = peak + np.log(self.shares @ terms + TINY)
+            exponents -= (peak := exponents.real.max(axis=0))
+            is_live, terms = exponents.real > NEGLIGIBLE, np.zeros_like(exponents)
+            np.exp(exponents, out=terms, where=is_live)
+            logs[own] = peak + np.log(self.shares @ terms + TINY)
         return self.copies * logs
 
 

@@ -35,7 +35,8 @@ from skdecompound._typing import TINY, Array
 
 _DRAWS = 512
 # Budgets of time. A frequency costs the groups' states, times a forecast's strata.
-_STATES, _GROUPS, _STRATA = 2**13, (8, 64), (16, 64)
+_STATES, _GROUPS, _STRATA = 2**13, (8, 64), (16, 32)
+_FINENESS = 4, 1  # of the states: the law's, and a forecast's, whose cdf errs by 1e-3
 _CLASS_COST = 4  # of a class's transform, in states
 
 
@@ -82,7 +83,7 @@ class Book:
         if rows.shapes is not None:
             self.variances[self.codes] = 1 / rows.shapes
         elif rows.states:
-            self.kinds = EntityKinds(rows, self.codes, amounts)
+            self.kinds = EntityKinds(rows, self.codes, self.counts, magnitudes)
             found = np.empty((2, self.kinds.kinds.max() + 1))
             for factor in self.kinds.laws():
                 found[0, factor.kinds] = factor.variances()
@@ -97,7 +98,7 @@ class Book:
         jump = Mixture(measure.atoms, masses[None], np.ones(1))
         if not jumps.scales:  # rounded jumps need only the ranks of one source
             jump = Mixture(np.ones(1), np.ones((1, 1)), np.ones(1))
-        book = self._mixture(jump, self._pools(1))
+        book = self._mixture(jump, self._pools(1, _FINENESS[0]))
         law = mixed_distribution([self._with_law(book)])[0]
 
         # Merging sizes moves each entity's mean a little, but not the book's.
@@ -129,7 +130,7 @@ class Book:
         rng: np.random.Generator,
     ) -> Forecast:
         """Return the predictive law; the variances are relative ones, of its mean."""
-        rows, pools = self.rows, self._pools(_STRATA[0])
+        rows, pools = self.rows, self._pools(_STRATA[0], _FINENESS[1])
         jump = evidence.draw(_DRAWS, rng)
         if jump.draws.any():
             known = np.bincount(self.codes, rows.entities >= 0) > 0
@@ -161,7 +162,7 @@ class Book:
             return jump._replace(draws=jump.draws * ratio)
         return jump._replace(atoms=jump.atoms * ratio)
 
-    def _pools(self, n_draws: int) -> Pools:
+    def _pools(self, n_draws: int, fineness: int) -> Pools:
         if not (self.amounts**2 @ self.variances):
             groups = np.zeros(len(self.amounts), dtype=int)
             return Pools(ONE_STEP, groups, np.ones((1, self.counts.shape[1])), 1)
@@ -169,7 +170,9 @@ class Book:
             return gamma_pools(self.amounts, self.variances, _GROUPS[1])
         n_groups = int(np.clip(_STATES / n_draws / states.population.size, *_GROUPS))
         counts = np.column_stack([np.bincount(self.codes, c) for c in self.counts.T])
-        return grid_pools(self.kinds, self.amounts, self.variances, counts, n_groups)
+        return grid_pools(
+            self.kinds, self.amounts, self.variances, counts, n_groups, fineness
+        )
 
     def _mixture(
         self, jump: Mixture, pools: Pools, evidence: MeasurePosterior | None = None

@@ -4,7 +4,7 @@ An entity's *amount* is the sum of its jumps' magnitudes that its state leads on
 expect. Its mean is a, and F is the amount over a. Under drift the rows have the rates
 Z_t of their periods, which enter through one weighted mean,
 
-    sum_t weights[t] * Z_t,    weights[t] = the share of a in period t.
+    sum_t weights[t] * Z_t,    weights[t] = period t's share of the amount at Z = 1.
 
 That is exact unless the entity's size factor changes from period to period.
 """
@@ -46,17 +46,19 @@ class EntityKinds:
     rows : NewRows
     codes : ndarray of shape (n_rows,)
         Each row's entity.
-    amounts : ndarray of shape (n_rows, n_sizes)
-        Each row's mean amount, split by the node of W.
+    counts, magnitudes : ndarray of shape (n_rows, n_sizes)
+        Each row's expected jumps, split by the node of W, and their mean magnitude.
 
     Attributes
     ----------
     kinds : ndarray of shape (n_entities,)
     """
 
-    def __init__(self, rows: NewRows, codes: Array, amounts: Array) -> None:
+    def __init__(
+        self, rows: NewRows, codes: Array, counts: Array, magnitudes: Array
+    ) -> None:
         assert rows.states is not None
-        self.states = rows.states
+        self.states, amounts = rows.states, counts * magnitudes
         by_size = np.column_stack([np.bincount(codes, own) for own in amounts.T])
         profiles = by_size / np.maximum(by_size.sum(axis=1, keepdims=True), TINY)
         known, starts = np.empty((2, len(profiles)), dtype=int)
@@ -64,8 +66,12 @@ class EntityKinds:
         patterns, self._weights = np.zeros(len(known), dtype=int), [np.ones(1)]
         if self.states.transition is not None:
             np.minimum.at(starts, codes, rows.periods)
+            per_jump = amounts.sum(axis=1) / np.maximum(counts.sum(axis=1), TINY)
             patterns, self._weights = _period_weights(
-                codes, rows.periods - starts[codes], amounts.sum(axis=1), rows.n_periods
+                codes,
+                rows.periods - starts[codes],
+                rows.counts * per_jump,
+                rows.n_periods,
             )
         nodes = np.rint(profiles @ np.arange(profiles.shape[1]) / _PROFILE_STEP)
         keys = np.column_stack([patterns, known, starts * (known >= 0), nodes])

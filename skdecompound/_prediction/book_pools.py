@@ -81,7 +81,12 @@ def gamma_pools(amounts: Array, variances: Array, n_groups: int) -> Pools:
 
 
 def grid_pools(
-    kinds: EntityKinds, amounts: Array, variances: Array, counts: Array, n_groups: int
+    kinds: EntityKinds,
+    amounts: Array,
+    variances: Array,
+    counts: Array,
+    n_groups: int,
+    fineness: int,
 ) -> Pools:
     """Pool entities on a grid; they expect ``counts`` jumps, (n_entities, n_sizes)."""
     spreads = amounts**2 * variances
@@ -102,7 +107,7 @@ def grid_pools(
             if (kept := copies * own * np.maximum(values, 1) > _LEAST_SHARE).any():
                 values, own = values[kept], own[kept]
                 values = (values + TINY) / (copies * own @ (values + TINY))
-                values, own = _fewer(values, own, counts[group, size])
+                values, own = _fewer(values, own, counts[group, size], fineness)
                 states.append((np.full(len(own), len(dealing)), values, own))
                 dealing.append(np.zeros(counts.shape))
                 dealing[-1][group, size], steady[group, size] = random, 1 - random
@@ -134,13 +139,18 @@ def _mean_laws(
     return [exact.get(group, (ladder, shares)) for group, shares in enumerate(pooled)]
 
 
-def _fewer(values: Array, shares: Array, count: float) -> tuple[Array, Array]:
-    """Replace states within two Poisson deviations by two, keeping three moments.
+def _fewer(
+    values: Array, shares: Array, count: float, fineness: int
+) -> tuple[Array, Array]:
+    """Replace the states in each bin by two that have the same three moments.
 
-    This is Gauss's rule. A state has the mean count ``count * value``.
+    This is Gauss's rule. A state has the mean count ``count * value``, and a bin is
+    at most two Poisson deviations over ``fineness`` wide.
     """
     roots = np.sqrt(count * values)  # in which a Poisson deviation is one half
-    bins = np.unique(np.floor(roots + np.arcsinh(roots)), return_inverse=True)[1]
+    bins = np.unique(
+        np.floor(fineness * (roots + np.arcsinh(roots))), return_inverse=True
+    )[1]
     totals = np.bincount(bins, shares)
     if 2 * len(totals) >= len(values):
         return values, shares
