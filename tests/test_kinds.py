@@ -175,8 +175,7 @@ def test_only_a_huge_jump_stands_out_in_a_long_row():
     spans = np.append(np.ones(3000), [5000, 5000, 5000])
     totals = np.random.default_rng(0).poisson(0.3 * spans) * 1.0
     totals[-2:] += 500, 20_000  # a rate that is a third higher, and one huge jump
-    steps = spans / spans.mean()
-    jumps = pilot_of(totals, spans).largest_jumps(totals, steps)
+    jumps = pilot_of(totals, spans).largest_jumps(totals_of(totals, None, spans), 0.0)
     assert list(jumps[-3:]) == [0, 0, pytest.approx(20_000, rel=0.02)]
 
 

@@ -9,17 +9,20 @@ amount a,
 This is linear in the masses. Every recurring total is a candidate a and gives one
 equation x, and weighted non-negative least squares solves them together. The masses are
 rough: they start a fit, and say which amounts are worth an atom.
+
+Rows known to hold one jump show the amounts directly, and need no zeros.
 """
 
 import numpy as np
 from scipy.optimize import nnls
 
 from skdecompound._binning.caps import is_cap
+from skdecompound._binning.counted_pilot import CountedPilot
 from skdecompound._binning.pilot import PilotEstimate
-from skdecompound._binning.repeats import FEW, count_at
+from skdecompound._binning.repeats import FEW, count_at, recurring
 from skdecompound._binning.sums import MAX_AMOUNTS, Sums
 from skdecompound._binning.table import Table
-from skdecompound._typing import Array
+from skdecompound._typing import LARGEST_EXPONENT, Array
 
 NO_AMOUNTS = Table(np.empty(0), np.empty(0))
 _MAX_CANDIDATES = 160  # a budget of time: the least squares cost their cube
@@ -36,6 +39,8 @@ def recurring_amounts(
     sizes, counts = repeated.heaviest(_MAX_CANDIDATES)
     if not len(sizes):
         return NO_AMOUNTS
+    if isinstance(pilot, CountedPilot) and pilot.rests_on_singles:
+        return _amounts_of_singles(pilot, resolution)
     n_zeros = max(pilot.n_zeros, 1.0)
     before = count_at(pilot.totals, sizes[:, None] - sizes, resolution)
     before += n_zeros * np.eye(len(sizes))  # q(x - a), a row for each x
@@ -49,6 +54,22 @@ def recurring_amounts(
     kept = np.argsort(-z_scores, kind="stable")[:_MAX_RECURRING]
     kept = kept[((z_scores > _LEAST_Z) | (single > counts / 2))[kept]]
     return Table.of(sizes[kept], masses[kept])
+
+
+def _amounts_of_singles(pilot: CountedPilot, resolution: float) -> Table:
+    """Return the single jumps that recur; or all, if they are too few to tell.
+
+    Without any, the least total for its count is taken for jumps of one size.
+    """
+    singles = pilot.singles
+    if not singles.n:
+        singles = Table(
+            np.array([np.copysign(pilot.least_mean, pilot.mean)]), np.ones(1)
+        )
+    sizes, counts = singles
+    if len(sizes) > FEW:
+        sizes, counts = recurring(singles, resolution, 0.0).heaviest(_MAX_RECURRING)
+    return Table.of(sizes, counts * pilot.rate / singles.n)
 
 
 def with_rare_amounts(
@@ -86,6 +107,8 @@ def with_rare_amounts(
 def _seen_once(amounts: Table, size: float, pilot: PilotEstimate) -> Table:
     """Add an amount with the mass of one total: nu(a) = q(a) / q(0)."""
     mass = 1 / max(pilot.n_zeros, 1.0)
+    if isinstance(pilot, CountedPilot) and pilot.rests_on_singles:
+        mass = pilot.rate / max(pilot.singles.n, 1.0)
     return Table.of(np.append(amounts.values, size), np.append(amounts.weights, mass))
 
 
@@ -97,6 +120,9 @@ def amounts_amid_density(
     Such light heaps are mostly ties from rounding, whose sums would be met by chance. A
     cap stays however light it is, since it ends the tail.
     """
+    if isinstance(pilot, CountedPilot) and pilot.rests_on_singles:
+        # Sizes seen once were only guesses at a price list, which there is not.
+        amounts = amounts.where(pilot.singles.n * amounts.weights > 3 / 2 * pilot.rate)
     sizes, masses = pilot.measure
     # The pilot takes a cap plus other jumps for one larger jump. That puts at most
     # exp(rate) jumps beyond the cap for each one on it; twice that allows for noise.
@@ -105,7 +131,7 @@ def amounts_amid_density(
         pilot.n_rows * amounts.weights,
         sizes,
         pilot.n_rows * masses,
-        spill=2 * np.exp(pilot.rate),
+        spill=2 * np.exp(min(pilot.rate, LARGEST_EXPONENT)),
     )
     kept: Array = (amounts.weights > pilot.rate * pilot.cdf_error / 2) | capped
     # A dropped heap that is a sum of kept amounts would be taken for several jumps.

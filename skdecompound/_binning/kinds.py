@@ -24,6 +24,7 @@ from skdecompound._binning.amounts import (
     recurring_amounts,
     with_rare_amounts,
 )
+from skdecompound._binning.counted_pilot import CountedPilot
 from skdecompound._binning.grid import Grid
 from skdecompound._binning.lattice import lattice_unit, off_lattice, recording_unit
 from skdecompound._binning.outcomes import to_cells
@@ -204,11 +205,13 @@ def classify(totals: Totals, pilot: PilotEstimate, noise: float) -> Kind:
         whole = totals.table()
         recorded = whole.where(whole.values != 0).magnitudes()
         return Noisy(unit=lattice_unit(recorded), noise=noise)
-    unit = resolution = lattice_unit(pilot.sizes)
+    if isinstance(pilot, CountedPilot) and pilot.is_below_unit:
+        return Continuous()
+    unit = resolution = pilot.unit
     if unit and len(pilot.totals.values) < _LEAST_VALUES_FOR_HEAPS:
         return OnLattice(unit=unit)
     if not (unit or totals.rounding):
-        resolution = recording_unit(pilot.sizes.values)
+        resolution = recording_unit(pilot.recorded.values)
     repeated = recurring(pilot.totals, resolution, totals.rounding)
     amounts = recurring_amounts(pilot, repeated, resolution)
     if unit:

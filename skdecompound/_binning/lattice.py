@@ -72,10 +72,18 @@ def _as_typed(unit: float, error: float) -> float:
     return short if abs(short / unit - 1) <= 4 * error + LEVEL_ERROR else unit
 
 
-def lattice_unit(sizes: Table) -> float:
-    """Return the unit of positive totals, or zero if its multiples are too many."""
+def lattice_unit(sizes: Table, jumps: Table | None = None) -> float:
+    """Return the unit of positive totals, or zero if its multiples are too many.
+
+    If the totals are sums of many, rough sizes of single ``jumps`` judge that. The
+    least total may then be too many units for `common_unit`, but the gaps are not.
+    """
     unit = common_unit(sizes.values, REACH) if len(sizes.values) else 0.0
-    if unit and np.rint(sizes.quantile(3 / 4) / unit) <= _MOST_UNITS_IN_UPPER_QUARTILE:
+    if jumps is None:
+        jumps = sizes
+    elif not unit or off_lattice(sizes.values / unit).any():
+        unit = recording_unit(sizes.values) or unit
+    if unit and np.rint(jumps.quantile(3 / 4) / unit) <= _MOST_UNITS_IN_UPPER_QUARTILE:
         return unit
     return 0.0
 

@@ -11,10 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from skdecompound._binning.atoms import choose_grid
+from skdecompound._binning.counted_pilot import CountedPilot, choose_pilot
 from skdecompound._binning.grid import TAIL_RESOLUTION, Grid, multiples
 from skdecompound._binning.kinds import Continuous, Kind, classify
 from skdecompound._binning.ladder import cells_for_jumps, whole_level
-from skdecompound._binning.pilot import PilotEstimate, pilot_estimate
+from skdecompound._binning.pilot import PilotEstimate
 from skdecompound._binning.request import Request
 from skdecompound._binning.sums import MAX_EXACT_JUMPS, Sums
 from skdecompound._binning.table import Table, Totals
@@ -22,6 +23,7 @@ from skdecompound._limits import REACH
 from skdecompound._typing import Array
 
 _MAX_EXACT_FAR = 32  # more are pooled, so that a fitted law does not grow with the rows
+_MOST_EQUIVALENT = 3e5  # jumps; a budget of memory, for levels of 2**14 cells
 _FIXED_GRID_REACH = 4  # the lattice under a user's grid holds so many largest jumps
 
 
@@ -72,22 +74,32 @@ class Layout:
             grid.first[grid.exact], expected, self.kind.resolution / grid.cell
         )
 
-    def resolves_sums(self, spans: Array) -> Array:
-        """Say for which spans the exact sums are told from the totals around them."""
+    def resolves_sums(self, jumps: Array) -> Array:
+        """Say for which numbers of jumps exact sums are told from the totals nearby."""
         has_sums = self.cancels or self.grid.exact.any()
-        return has_sums & (self.pilot.rate * spans <= MAX_EXACT_JUMPS)
+        return has_sums & (jumps <= MAX_EXACT_JUMPS)
 
-    def cells_per_level(self, spans: Array) -> Array:
-        return cells_for_jumps(self.level_cells, self.pilot.rate * spans)
+    def cells_per_level(self, jumps: Array, is_known: Array) -> Array:
+        """Return the cells that suit classes of so many jumps.
+
+        A known count leaves a total only the jumps' own variance, so it is as narrow as
+        a Poisson total of more jumps. Bins are halved again, since sharing jumps
+        between cells adds a variance that is not corrected for tens of jumps.
+        """
+        pilot = self.pilot
+        if isinstance(pilot, CountedPilot):
+            equivalent = 2**2 * jumps * (1 + (pilot.mean / pilot.deviation) ** 2)
+            jumps = np.where(is_known, equivalent.clip(0, _MOST_EQUIVALENT), jumps)
+        return cells_for_jumps(self.level_cells, jumps)
 
 
 def choose_layout(
     totals: Totals, request: Request, origin: float = 0.0, noise: float = 0.0
 ) -> Layout:
     """Lay out a fit, given the drift and the Brownian deviation of a step."""
-    pilot = pilot_estimate(totals, origin, request.spacing or 1.0)
+    pilot = choose_pilot(totals, request, origin)
     kind = classify(totals, pilot, noise) if request.exact_sizes else Continuous()
-    jumps = pilot.largest_jumps(totals.without_drift(origin), totals.spans)
+    jumps = pilot.largest_jumps(totals, origin)
     seen = jumps[(np.abs(jumps) > pilot.zero_below) & (np.abs(jumps) <= pilot.ceiling)]
     seen = seen if len(seen) else pilot.totals.values
     shortest_span = 1.0 if totals.spans is None else float(totals.spans.min())

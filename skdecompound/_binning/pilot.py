@@ -16,6 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skdecompound._binning.lattice import lattice_unit
 from skdecompound._binning.sums import MAX_EXACT_JUMPS
 from skdecompound._binning.table import Table, Totals
 from skdecompound._binning.tolerances import FLOAT64_ERROR, LEVEL_ERROR
@@ -69,8 +70,23 @@ class PilotEstimate:
 
     @cached_property
     def sizes(self) -> Table:
-        """The absolute values of the totals."""
+        """Rough magnitudes of the jumps: here, those of the totals."""
         return self.totals.magnitudes()
+
+    @property
+    def recorded(self) -> Table:
+        """The magnitudes of the totals."""
+        return self.sizes
+
+    @property
+    def unit(self) -> float:
+        """The unit of the jumps' lattice, or zero."""
+        return lattice_unit(self.sizes)
+
+    @property
+    def least_jump(self) -> float:
+        """The least magnitude of a jump, if all have one sign."""
+        return float(self.sizes.values[0])
 
     @cached_property
     def typical_size(self) -> float:
@@ -103,12 +119,13 @@ class PilotEstimate:
         rate = min(self.rate, _HIGHEST_RATE)
         return float(np.sqrt(np.expm1(rate) / self.n_rows) / rate)
 
-    def largest_jumps(self, sizes: Array, spans: Array | None) -> Array:
+    def largest_jumps(self, totals: Totals, origin: float) -> Array:
         """Guess the largest jump in each row, from its total less the drift.
 
         That is the total itself. In a long row it is the excess over the row's mean if
         that stands out, and otherwise zero.
         """
+        sizes, spans = totals.without_drift(origin), totals.spans
         if spans is None or spans.max() <= self.long_span:
             return sizes
         values, weights = self.totals
@@ -129,7 +146,7 @@ def pilot_estimate(totals: Totals, origin: float, fallback: float) -> PilotEstim
     """
     table = totals.table(origin)
     least = max(LEVEL_ERROR * abs(origin), _SLACK_MARGIN * totals.slack)
-    zero_below = max(_residue_threshold(_sizes_beyond(table, least)), least)
+    zero_below = residue_threshold(table, least)
     spans, long_span = Table(np.ones(1), np.ones(1)), np.inf
     if totals.spans is not None:
         values = totals.without_drift(origin)
@@ -141,7 +158,7 @@ def pilot_estimate(totals: Totals, origin: float, fallback: float) -> PilotEstim
         if not short.all() and totals.weights @ (short & jumped) >= _LEAST_SHORT_ROWS:
             long_span, table = limit, Table.of(values[short], totals.weights[short])
             spans = _grouped(totals.spans[short], totals.weights[short])
-    ceiling = _outlier_threshold(_sizes_beyond(table, zero_below))
+    ceiling = outlier_threshold(_sizes_beyond(table, zero_below))
     jumped = np.abs(table.values) > zero_below
     kept = table.where(jumped & (np.abs(table.values) <= ceiling)).merged()
     if not len(kept.values):
@@ -157,13 +174,14 @@ def _sizes_beyond(table: Table, least: float) -> Table:
     return table.where(np.abs(table.values) > least).magnitudes()
 
 
-def _residue_threshold(sizes: Table) -> float:
-    """Return the size up to which a total is a rounding residue, or zero for none.
+def residue_threshold(totals: Table, least: float) -> float:
+    """Return the size up to which a total is a rounding residue; at least ``least``.
 
     A wide gap parts residues, within float64's error of the median, from true sizes.
     Ordinary totals under a few huge outliers look just the same. So what lies above
     must be no small minority, unless what lies below is tiny in any usual unit.
     """
+    sizes = _sizes_beyond(totals, least)
     values = sizes.values
     for i in np.flatnonzero(values[1:] / _RESIDUE_GAP > values[:-1])[::-1]:
         above = sizes.where(np.arange(i + 1, len(values)))
@@ -172,10 +190,10 @@ def _residue_threshold(sizes: Table) -> float:
         # A pole at zero leaves gaps too, but with tiny sizes on both sides.
         if is_bulk and values[i] <= FLOAT64_ERROR * above.quantile(0.5) < values[i + 1]:
             return _INTO_GAP * float(values[i])
-    return 0.0
+    return least
 
 
-def _outlier_threshold(sizes: Table) -> float:
+def outlier_threshold(sizes: Table) -> float:
     """Return a size in the lowest wide gap that has only a few totals above it."""
     values, weights = (column[-_MAX_OUTLIERS - 1 :] for column in sizes)
     rows_above = weights.sum() - weights.cumsum()[:-1]

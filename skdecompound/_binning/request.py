@@ -27,6 +27,7 @@ class Request:
     fit_sigma: bool = False
     nested: bool = False  # whether the loss can read more than one lattice
     exact_sizes: bool = True  # whether to look for a lattice or amounts that recur
+    may_disperse: bool = True  # whether unknown counts may scatter as known ones do
 
     @property
     def is_automatic(self) -> bool:

@@ -1,28 +1,27 @@
 """The sample as a histogram on the working lattices. All later work sees only this.
 
 With c_i rows at outcome i, the log-likelihood is ``sum_i c_i * log P(outcome i)``. Rows
-of like time spans share a class, and so one law of totals. The n_far of n rows beyond
-the ceiling are left out: each holds one huge jump, and by Poisson thinning the other
-rows are a sample of the law without such jumps. Their rate is ``-log(1 - n_far / n)``.
+of like time spans, or of like known counts, share a class, and so one law of totals.
+
+The n_far of n rows beyond the ceiling are left out: each holds one huge jump, and by
+Poisson thinning the other rows are a sample of the law without such jumps. Their rate
+is ``-log(1 - n_far / n)``.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from skdecompound._binning.atoms import MIN_JUMP_SIGMAS
+from skdecompound._binning.classes import KnownCounts, classes_of
+from skdecompound._binning.counted_pilot import CountedPilot
 from skdecompound._binning.grid import Grid, project
 from skdecompound._binning.layout import Layout
 from skdecompound._binning.outcomes import Outcomes, locate
-from skdecompound._binning.table import Table, Totals
+from skdecompound._binning.table import Totals
 from skdecompound._typing import Array
 
-_MAX_CLASSES = 160  # a budget of time: each class of spans costs its own transforms
-# The width of a class: in deviations of the number of jumps, and in the log of the
-# Brownian variance. What is left of either error is of second order.
-_CLASS_DEVIATIONS, _CLASS_LOG_VARIANCE = 0.25, 0.15
 _LEAST_SPREAD_SHARE = 0.02  # of the rate, left to a density beside exact amounts
 _PADDING_JUMPS = 0.01  # in the whole sample, shared by all atoms so that none is empty
 
@@ -41,6 +40,8 @@ class BinnedSample:
         The masses per step at ``layout.far``.
     n_far : float
         The number of rows beyond the ceiling.
+    known : KnownCounts or None
+        The rows whose number of jumps is known.
     """
 
     layout: Layout
@@ -49,6 +50,7 @@ class BinnedSample:
     spans: Array
     far_masses: Array
     n_far: float
+    known: KnownCounts | None = None
 
     @property
     def grid(self) -> Grid:
@@ -57,6 +59,24 @@ class BinnedSample:
     @property
     def classes(self) -> Array:
         return self.outcomes.classes
+
+    @property
+    def counts(self) -> Array:
+        """The number of jumps in each class, or NaN where it is unknown."""
+        return _class_counts(self.spans, self.known)
+
+    @property
+    def expected_jumps(self) -> Array:
+        """The known count of each class, or else the pilot's mean."""
+        return _expected_jumps(self.layout, self.spans, self.counts)
+
+    @property
+    def first_nil_rate(self) -> Array:
+        """The pilot's rate of nil jumps, of shape (1,); or (0,) if none is fitted."""
+        pilot = self.layout.pilot
+        if not (isinstance(pilot, CountedPilot) and pilot.may_be_nil):
+            return np.empty(0)
+        return np.array([pilot.counts.rate * pilot.counts.nil_share])
 
     @cached_property
     def cells(self) -> Array:
@@ -130,7 +150,7 @@ def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
     """Count the rows at each outcome of a layout, which may be another sample's."""
     kind, pilot, grid = layout.kind, layout.pilot, layout.grid
     sizes = totals.without_drift(layout.origin)
-    jumps = pilot.largest_jumps(sizes, totals.spans)
+    jumps = pilot.largest_jumps(totals, layout.origin)
     near = (np.abs(jumps) <= layout.ceiling) & (totals.weights > 0)
     if not near.any():
         raise ValueError(
@@ -144,37 +164,30 @@ def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
             layout.far.values, jumps[~near], far_weights * far_rate / n_far
         )
 
-    sizes, weights = kind.on_unit(sizes[near]), totals.weights[near]
+    classes = classes_of(totals.where(near), layout)
+    sizes, weights = kind.on_unit(sizes[near] * classes.factors), totals.weights[near]
     cells = kind.to_cells(sizes, grid.cell, pilot.zero_below)
-    classes, spans = np.zeros(len(cells), dtype=int), np.ones(1)
-    if totals.spans is not None:
-        classes, spans = _exposure_classes(totals.spans[near], weights, layout)
+    counts = _class_counts(classes.spans, classes.known)
+    expected = _expected_jumps(layout, classes.spans, counts)
     outcomes, position = locate(
         cells,
-        classes,
-        layout.cells_per_level(spans),
+        classes.of_rows,
+        layout.cells_per_level(expected, ~np.isnan(counts)),
         sizes,
         grid.cell,
         layout.sums,
-        layout.resolves_sums(spans)[classes],
+        layout.resolves_sums(expected)[classes.of_rows],
     )
-    counts = np.bincount(position, weights)
-    return BinnedSample(layout, outcomes, counts, spans, far_masses, n_far)
+    rows = np.bincount(position, weights)
+    return BinnedSample(
+        layout, outcomes, rows, classes.spans, far_masses, n_far, classes.known
+    )
 
 
-def _exposure_classes(
-    spans: Array, weights: Array, layout: Layout
-) -> tuple[Array, Array]:
-    """Return each row's class, and each class's mean span.
+def _class_counts(spans: Array, known: KnownCounts | None) -> Array:
+    counts = np.empty(0) if known is None else known.of_classes
+    return np.append(np.full(len(spans) - len(counts), np.nan), counts)
 
-    At the mean, the first-order errors of a class cancel. Classes are equally wide in
-    ``2 * sqrt(expected jumps)``, the scale on which a Poisson count has deviation one.
-    """
-    position = 2 * np.sqrt(layout.pilot.rate * spans) / _CLASS_DEVIATIONS
-    if layout.kind.is_noisy:
-        position += np.log(spans) / _CLASS_LOG_VARIANCE
-    position = np.rint(position - position.min())
-    while len(pd.unique(position)) > _MAX_CLASSES:
-        position //= 2
-    classes, _ = pd.factorize(position, sort=True)
-    return classes, Table.pooled(classes, spans, weights).values
+
+def _expected_jumps(layout: Layout, spans: Array, counts: Array) -> Array:
+    return np.where(np.isnan(counts), layout.pilot.rate * spans, counts)

@@ -1,7 +1,8 @@
 """Reduce the rows to a frequency table: the only pass over the whole sample.
 
 Rows of one time span are exchangeable, so their distinct values and counts are a
-sufficient statistic. Rows of unequal spans are kept one by one.
+sufficient statistic. Rows of unequal spans, or with counts of jumps, are kept one by
+one.
 """
 
 from collections.abc import Iterator
@@ -118,6 +119,8 @@ class Totals(NamedTuple):
         The relative width of the bins that a large sample was rounded to, or zero.
     slack : float
         How far recording may have moved a total without jumps from its drift.
+    counts : ndarray of shape (n,) or None
+        Each row's number of jumps, or NaN. With counts there are always spans.
     """
 
     values: Array
@@ -126,11 +129,20 @@ class Totals(NamedTuple):
     step: float
     rounding: float = 0.0
     slack: float = 0.0
+    counts: Array | None = None
 
     @property
     def n(self) -> float:
         """The number of rows."""
         return float(self.weights.sum())
+
+    def where(self, keep: Array) -> "Totals":
+        return self._replace(
+            values=self.values[keep],
+            weights=self.weights[keep],
+            spans=None if self.spans is None else self.spans[keep],
+            counts=None if self.counts is None else self.counts[keep],
+        )
 
     def without_drift(self, drift: float) -> Array:
         return self.values - drift * (1.0 if self.spans is None else self.spans)
@@ -148,9 +160,17 @@ def summarise(
     exposure: Array | None,
     time_step: float,
     exact: bool,
+    n_jumps: Array | None = None,
 ) -> Totals:
     """Collect the rows, rounding a large continuous sample unless it must be exact."""
-    if exposure is None:
+    if n_jumps is not None and tells_of_jumps(n_jumps, weights):
+        ones = np.ones(len(x))
+        counts = ones if weights is None else weights
+        spans = time_step * ones if exposure is None else exposure
+        step = float(np.average(spans, weights=counts) if np.ptp(spans) else spans[0])
+        totals = Totals(x.astype(float), counts, spans / step, step, counts=n_jumps)
+        totals = totals.where(counts > 0)
+    elif exposure is None:
         table = _tabulate(x, weights, np.inf if exact else MAX_DISTINCT)
         rounding = 0.0 if table else _ROUNDING
         totals = Totals(
@@ -168,6 +188,11 @@ def summarise(
     return totals._replace(
         weights=totals.weights * max(1, len(totals.values) / totals.n)
     )
+
+
+def tells_of_jumps(n_jumps: Array, weights: Array | None) -> bool:
+    """Say whether any known count is positive; the others only repeat zero totals."""
+    return bool(np.any((n_jumps > 0) & (weights is None or weights > 0)))
 
 
 def _chunks(x: Array, weights: Array | None) -> Iterator[tuple[Array, Array | None]]:

@@ -1,8 +1,9 @@
 """Gather the reasons not to trust a fit, each as a message with cause and remedy.
 
-The specific causes come first: too little data, too few zeros (`zeros`), a series cut
-too short, a grid that cannot hold the jumps (`grid`). Only a converged fit without any
-of them is compared with its sample, since a misfit names no cause.
+The specific causes come first: too little data, too few zeros (`zeros`) or too high
+counts (`counts`), a series cut too short, a grid that cannot hold the jumps (`grid`).
+Only a converged fit without any of them is compared with its sample, since a misfit
+names no cause.
 
 A doubt needs an error that is both significant and large enough to matter.
 """
@@ -15,6 +16,7 @@ from scipy import special
 
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Totals
+from skdecompound._diagnostics.counts import doubts_about_counts
 from skdecompound._diagnostics.grid import NEGLIGIBLE, doubts_about_grid
 from skdecompound._diagnostics.zeros import doubts_about_zeros
 from skdecompound._fitting.estimate import point_of
@@ -50,7 +52,11 @@ def doubts_about_fit(
     rate = float(result.masses.sum())
     expected = cache(partial(ExpectedFrequencies.of, sample, point_of(result)))
     doubts = [
-        *doubts_about_zeros(sample, table, rate),
+        *(
+            doubts_about_zeros(sample, table, rate)
+            if sample.known is None
+            else doubts_about_counts(sample, result.masses, expected)
+        ),
         *_series_too_short(max(rate, sample.pilot_rate), k, sample.n),
         *doubts_about_grid(sample, jumps, result, expected),
     ]
@@ -97,7 +103,7 @@ def _zeros_missed(fit: ExpectedFrequencies) -> Iterator[str]:
     Where zeros are few, Kolmogorov's test cannot see even a large ratio.
     """
     sample = fit.sample
-    if sample.layout.kind.is_noisy:
+    if sample.layout.kind.is_noisy or sample.known is not None:
         return
     # Half a row keeps the logarithm finite.
     expected = max(sample.n * float(fit.shares[fit.outcomes.cells == 0].sum()), 0.5)

@@ -52,7 +52,7 @@ def pattern_in_order(
 
 
 def _describe(values: Array, spans: Array | None, stride: int) -> str | None:
-    if len(values) < LEAST_ROWS or _is_sorted(values):
+    if len(values) < LEAST_ROWS or is_sorted(values):
         return None
     jumped, every = values != 0, np.ones(len(values), dtype=bool)
     ranks = _ranks(np.abs(values))
@@ -90,7 +90,7 @@ def _cause(in_sizes: Pattern, zeros: Array, p: float) -> str:
     return RATE if could_be_rate else SIZES
 
 
-def _is_sorted(values: Array) -> bool:
+def is_sorted(values: Array) -> bool:
     """Say whether the rows were sorted, or all zeros or equal totals put together."""
     is_zero = values == 0
     if np.count_nonzero(is_zero[1:] != is_zero[:-1]) > 2:

@@ -7,7 +7,13 @@ import numpy as np
 
 from skdecompound._binning.layout import Layout
 from skdecompound._binning.table import Totals
-from skdecompound._diagnostics.order import RATE, SIZES, pattern_in_order
+from skdecompound._diagnostics.order import (
+    RATE,
+    RATE_OR_SIZES,
+    SIZES,
+    is_sorted,
+    pattern_in_order,
+)
 from skdecompound._typing import Array
 
 _ROWS_READ = 2000  # a budget of time: enough to tell levels, or a table of counts
@@ -54,6 +60,8 @@ def doubts_about_rows(rows: Rows, y: Any, totals: Totals, layout: Layout) -> lis
     ]
     if doubts or (ordered := in_given_order(rows)) is None:
         return doubts
+    if totals.counts is not None:
+        return list(_sizes_in_order(totals, layout))
     if _looks_cumulated(ordered.x):
         return [
             "The totals look like cumulated levels, each close to the one before. "
@@ -67,6 +75,18 @@ def doubts_about_rows(rows: Rows, y: Any, totals: Totals, layout: Layout) -> lis
             advice = _IF_RATE if pattern.startswith(RATE) else _IF_SIZES
         return [f"The rows are not alike: in their order, {pattern}. {advice}"]
     return []
+
+
+def _sizes_in_order(totals: Totals, layout: Layout) -> Iterator[str]:
+    """Test the mean jump of the counted rows. A changing rate does not bias the fit."""
+    assert totals.counts is not None
+    used = (totals.counts > 0) & (np.abs(totals.values) > layout.pilot.zero_below)
+    x, counts = totals.values[used], totals.counts[used]
+    if len(x) < _LEAST_ROWS or is_sorted(x):
+        return
+    if pattern := pattern_in_order(x / counts, counts if np.ptp(counts) else None):
+        pattern = pattern.replace(RATE_OR_SIZES, SIZES)
+        yield f"The rows are not alike: in their order, {pattern}. {_IF_SIZES}"
 
 
 def in_given_order(rows: Rows) -> Rows | None:

@@ -68,6 +68,10 @@ class CountLaw(ABC):
         """Return s, the mean count over the rate."""
         return self.spans
 
+    def with_nil_share(self, share: float | None) -> "CountLaw":
+        """Return the law if this share of every known count is nil; None keeps it."""
+        return self
+
     def exposure_range(self, rate: float, precision: float) -> tuple[Array, Array]:
         """Return exposures whose Poisson totals bound this law's two tails.
 
@@ -225,6 +229,11 @@ class KnownCount(CountLaw):
     def exposures(self, rate: float) -> Array:
         return self.counts * (1 - self.nil_shares) / (rate or 1.0)
 
+    def with_nil_share(self, share: float | None) -> CountLaw:
+        if share is None:
+            return self
+        return replace(self, nil_shares=np.full(len(self.spans), share))
+
 
 @dataclass(frozen=True, eq=False)
 class Stacked(CountLaw):
@@ -270,6 +279,9 @@ class Stacked(CountLaw):
     def exposure_range(self, rate: float, precision: float) -> tuple[Array, Array]:
         low, high = np.hstack([w.exposure_range(rate, precision) for w in self.laws])
         return low, high
+
+    def with_nil_share(self, share: float | None) -> CountLaw:
+        return replace(self, laws=tuple(w.with_nil_share(share) for w in self.laws))
 
     def take(self, classes: Array) -> CountLaw:
         groups = np.split(classes, classes.searchsorted(self._starts[1:]))

@@ -47,6 +47,8 @@ class Jumps:
     cancels : bool
         Whether jumps that cancel on the lattice would not do so in the data.
     diffusion : Diffusion or None
+    has_nil : bool
+        Whether the point ends with the rate of nil jumps, which known counts include.
     """
 
     sizes: Sizes
@@ -55,6 +57,7 @@ class Jumps:
     pilot: Array
     cancels: bool = False
     diffusion: Diffusion | None = None
+    has_nil: bool = False
 
     @property
     def side(self) -> float:

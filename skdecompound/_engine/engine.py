@@ -12,7 +12,8 @@ falls as any mass grows. Since p depends on s and nu only through s * nu,
 
     dp / dnu_j = J[:, j] - J @ nu / lambda
 
-for the outcomes of such a class.
+for the outcomes of such a class. If the rate of nil jumps is part of the point, it is
+one more mass: it counts in lambda, and its column of J is zero.
 """
 
 from typing import Any, NamedTuple
@@ -65,6 +66,8 @@ class Engine:
         self.jumps, self.counts = jumps, as_count_law(counts)
         self.precision = precision
         self._is_mass = 1.0 * (np.arange(len(jumps.pilot)) < len(jumps.exact))
+        self._in_rate = self._is_mass.copy()
+        self._in_rate[-1] += jumps.has_nil
         self._is_known = self.counts.is_known[outcomes.classes]
         self._n_outcomes = len(outcomes.cells)
         self._entries: list[tuple[Array, Array, Array]] = []  # of M
@@ -134,13 +137,14 @@ class Engine:
         ]
 
     def evaluate(self, point: Array) -> Evaluation:
-        passes = [part.evaluate(point) for part in self.parts]
+        rate = float(point @ self._in_rate) or 1.0
+        nil_share = point[-1] / rate if self.jumps.has_nil else None
+        passes = [part.evaluate(point, nil_share) for part in self.parts]
         values = self._to_outcomes([forward.values for forward in passes])
         evaluation = Evaluation(values, passes, None)
         if not self._is_known.any():
             return evaluation
-        masses = point * self._is_mass
-        along_masses = self.change(evaluation, masses / (masses.sum() or 1.0))
+        along_masses = self.change(evaluation, point * self._is_mass / rate)
         return evaluation._replace(normalisation=along_masses * self._is_known)
 
     def change(self, evaluation: Evaluation, direction: Array) -> Array:
@@ -148,12 +152,12 @@ class Engine:
         pairs = zip(self.parts, evaluation.passes, strict=True)
         change = self._to_outcomes([part.change(f, direction) for part, f in pairs])
         if evaluation.normalisation is not None:
-            change -= evaluation.normalisation * (direction @ self._is_mass)
+            change -= evaluation.normalisation * (direction @ self._in_rate)
         return change
 
     def jacobian(self, evaluation: Evaluation, directions: Directions) -> Array:
         """Return the derivatives, of shape (n_outcomes, n_directions)."""
-        rate_slopes = directions.slopes(self._is_mass)
+        rate_slopes = directions.slopes(self._in_rate)
         pairs = zip(self.parts, evaluation.passes, strict=True)
         parts = [part.jacobian(forward, directions) for part, forward in pairs]
         jacobian = self._to_outcomes(parts, len(rate_slopes))
@@ -167,7 +171,7 @@ class Engine:
         for part, forward, own in self._to_parts(evaluation, weights):
             gradient += part.gradient(forward, own)
         if evaluation.normalisation is not None:
-            gradient -= (weights @ evaluation.normalisation) * self._is_mass
+            gradient -= (weights @ evaluation.normalisation) * self._in_rate
         return gradient
 
     def hessian(

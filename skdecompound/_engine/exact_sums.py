@@ -75,8 +75,9 @@ class SumProbabilities:
                 powers.append(add_one @ powers[-1])
         return np.array(powers)
 
-    def evaluate(self, point: Array) -> ForwardPass:
+    def evaluate(self, point: Array, nil_share: float | None = None) -> ForwardPass:
         (classes, cells, counts), rate = self.positions, point[: self.n_atoms].sum()
+        counts = counts.with_nil_share(nil_share)
         # Given that all are exact amounts, Poisson jumps come at the amounts' rate.
         rates = np.where(counts.is_known, rate, point[self.atoms].sum())
         mean = np.max(rates * counts.exposure_range(rate, -NEGLIGIBLE / 2)[1])

@@ -192,9 +192,9 @@ class LatticeProbabilities:
     def _at_positions(self, spectra: Array) -> Array:
         return fft.irfft(spectra).take(self._places) * self._untilt
 
-    def evaluate(self, point: Array) -> ForwardPass:
+    def evaluate(self, point: Array, nil_share: float | None = None) -> ForwardPass:
         masses = point[: self.n_atoms]
-        exposures = self.counts.exposures(masses.sum())
+        exposures = self.counts.with_nil_share(nil_share).exposures(masses.sum())
         x = exposures[:, None] * self.jumps.exponent(masses)
         terms = self._linear_terms(exposures)
         x += _summed([term for term in terms if term.is_inside], point)

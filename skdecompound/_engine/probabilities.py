@@ -1,7 +1,7 @@
 """What the two ways to compute probabilities share: on a lattice, and on exact sums.
 
-A *point* holds the masses per step, then any Brownian scalars. Its shape is
-(n_parameters,).
+A *point* holds the masses per step, then any scalars: those of a Brownian part, or the
+rate of nil jumps. Its shape is (n_parameters,).
 """
 
 from typing import NamedTuple

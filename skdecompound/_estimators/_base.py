@@ -19,7 +19,7 @@ from skdecompound._fitting.estimate import Estimate, Procedure
 from skdecompound._fitting.small_jumps import with_small_jumps
 from skdecompound._fitting.summary import fitted_law
 from skdecompound._inputs import parameters
-from skdecompound._inputs.columns import as_exposure, as_weights
+from skdecompound._inputs.columns import as_counts, as_exposure, as_weights
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Array
 from skdecompound._warnings import warn
@@ -107,7 +107,12 @@ class BaseDecompounder(FittedModel):
         return None
 
     def _fit(
-        self, X: Any, y: Any, sample_weight: Any, exposure: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        exposure: Any = None,
+        n_jumps: Any = None,
     ) -> FitRecord:
         time_step = parameters.positive_number("time_step", self.time_step)
         descent = Descent(self.solver, self.tol, self.max_iter, self.verbose)
@@ -121,8 +126,14 @@ class BaseDecompounder(FittedModel):
             as_weights(sample_weight, len(x)),
             as_exposure(exposure, len(x)),
         )
+        if n_jumps is not None and (request.fit_drift or request.fit_sigma):
+            raise ValueError(
+                "n_jumps can't be combined with fit_drift or fit_sigma. Subtract a "
+                "known drift from the totals and turn both off, or leave n_jumps out."
+            )
+        counts = as_counts(n_jumps, x)
         with single_threaded_blas():
-            totals = summarise(x, weights, spans, time_step, exact=request.fit_drift)
+            totals = summarise(x, weights, spans, time_step, request.fit_drift, counts)
             if request.fit_drift:
                 totals = with_exact_drift(totals)
             sample = centred_sample(totals, request)

@@ -1,7 +1,7 @@
 """Maximum likelihood as an estimator, with a time span for each row."""
 
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._estimators._base import BaseDecompounder, Procedure
 from skdecompound._estimators._docs import with_shared_sections
-from skdecompound._fitting.estimate import Estimate
+from skdecompound._fitting.estimate import Estimate, nil_rate
 from skdecompound._fitting.likelihood import STRUCTURES, fit_likelihood
 from skdecompound._inputs import parameters
-from skdecompound._inputs.columns import as_weights
+from skdecompound._inputs.columns import as_counts, as_weights
 from skdecompound._law.counts import count_probabilities, most_probable_counts
 from skdecompound._law.scoring import log_likelihood
 from skdecompound._typing import Array
@@ -23,8 +23,9 @@ from skdecompound.descent._minimize import Descent
 class LikelihoodDecompounder(BaseDecompounder):
     """Decompound by maximum likelihood: the most accurate choice.
 
-    It is also the one that takes ``exposure``, a time span for each row. With metadata
-    routing on, it asks for exposure by default.
+    It is also the one that takes ``exposure``, a time span for each row, and
+    ``n_jumps``, each row's number of jumps where that is known. With metadata routing
+    on, it asks for both by default.
 
     Parameters
     ----------
@@ -44,6 +45,9 @@ class LikelihoodDecompounder(BaseDecompounder):
     structure_ : str
         The structure used. The optimality gap of a sparse fit is over the atoms it
         kept, and that of a smooth fit over its spline's coefficients.
+    nil_share_ : float
+        The share of the jumps counted in ``n_jumps`` that have size zero. They are
+        left out of ``rate_`` and ``levy_measure_``. It is zero without counts.
     $attributes
 
     Examples
@@ -61,7 +65,7 @@ class LikelihoodDecompounder(BaseDecompounder):
     array([1, 2])
     """
 
-    __metadata_request__fit: ClassVar = {"exposure": True}
+    __metadata_request__fit: ClassVar = {"exposure": True, "n_jumps": True}
     __metadata_request__score: ClassVar = {"exposure": True}
     __metadata_request__predict: ClassVar = {"exposure": True}
     __metadata_request__predict_proba: ClassVar = {"exposure": True}
@@ -102,6 +106,7 @@ class LikelihoodDecompounder(BaseDecompounder):
         y: object = None,
         sample_weight: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
+        n_jumps: ArrayLike | None = None,
     ) -> "LikelihoodDecompounder":
         """Estimate the jumps behind the totals.
 
@@ -111,13 +116,17 @@ class LikelihoodDecompounder(BaseDecompounder):
             As for the other estimators.
         exposure : array-like of shape (n,), default=None
             Each row's time span, in place of ``time_step``.
+        n_jumps : array-like of shape (n,), default=None
+            Each row's number of jumps, nil ones included, or NaN where it is unknown.
+            No total need then be zero, and the counts need not be Poisson. It can't be
+            combined with ``fit_drift`` or ``fit_sigma``.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        self._fit(X, y, sample_weight, exposure)
+        self._fit(X, y, sample_weight, exposure, n_jumps)
         return self
 
     def fit_predict(
@@ -126,13 +135,20 @@ class LikelihoodDecompounder(BaseDecompounder):
         y: object = None,
         sample_weight: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
+        n_jumps: ArrayLike | None = None,
     ) -> Array:
         """Fit, and return the most probable number of jumps behind each total.
 
-        The parameters are those of `fit`.
+        The parameters are those of `fit`. A known count is returned as it was given.
         """
-        self._fit(X, y, sample_weight, exposure)
-        return self.predict(X, exposure)
+        self._fit(X, y, sample_weight, exposure, n_jumps)
+        law, x, spans = self._rows(X, exposure)
+        if (counts := as_counts(n_jumps, x)) is None:
+            return most_probable_counts(law, x, spans)
+        if (unknown := np.isnan(counts)).any():
+            spans = spans[unknown] if isinstance(spans, np.ndarray) else spans
+            counts[unknown] = most_probable_counts(law, x[unknown], spans)
+        return counts.astype(int)
 
     def score_samples(self, X: ArrayLike, exposure: ArrayLike | None = None) -> Array:
         """Return the log-likelihood of each total, given its time span.
@@ -212,3 +228,10 @@ class LikelihoodDecompounder(BaseDecompounder):
     def _adopt(self, sample: BinnedSample, estimate: Estimate) -> None:
         super()._adopt(sample, estimate)
         self.structure_ = estimate.structure
+        nil = nil_rate(sample, estimate) / sample.layout.step
+        self.nil_share_ = nil / (nil + self.rate_) if nil else 0.0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Releases up to 0.2.0 took no counts.
+        is_fitted = "_law_fields" in state
+        super().__setstate__({"nil_share_": 0.0} | state if is_fitted else state)

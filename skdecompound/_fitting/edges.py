@@ -22,7 +22,7 @@ def possible_ranges(sample: BinnedSample) -> Array:
     """Return the widest domain: jumps of one sign begin at the least total."""
     low, high = sample.extent
     side = 0 if low < 0 < high else -1 if low else 1
-    least_total = side * sample.layout.pilot.sizes.values[0]
+    least_total = side * sample.layout.pilot.least_jump
     return sample.layout.kind.possible_ranges(sample.grid, least_total)
 
 

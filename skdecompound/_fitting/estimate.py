@@ -1,7 +1,7 @@
 """What a fitting procedure returns.
 
 A *point* is one vector: the masses per step of the grid's m atoms, then the Brownian
-scalars (drift and variance), if any are fitted.
+scalars (drift and variance), or the rate of nil jumps, if any are fitted.
 """
 
 from collections.abc import Callable
@@ -47,6 +47,11 @@ Procedure = Callable[[BinnedSample], Estimate]
 
 def point_of(result: DescentResult) -> Array:
     return np.append(result.masses, result.scalars)
+
+
+def nil_rate(sample: BinnedSample, estimate: Estimate) -> float:
+    """Return the fitted rate of nil jumps, per step."""
+    return float(estimate.result.scalars[-1]) if len(sample.first_nil_rate) else 0.0
 
 
 def on_whole_grid(

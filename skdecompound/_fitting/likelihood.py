@@ -8,14 +8,21 @@ smooth  log masses on a penalised spline (`smooth`).
 
 "auto" is smooth where the totals show a density. Otherwise it is sparse or smooth,
 whichever has the lower `criterion`. Every fit starts from the pilot's masses.
+
+Known counts may include nil jumps, whose rate is then one more parameter. Where zeros
+can also come from jumps that cancel, `criterion` decides whether there are any.
 """
 
-import numpy as np
+from dataclasses import replace
 
+import numpy as np
+from scipy import optimize, special
+
+from skdecompound._binning.counted_pilot import CountedPilot
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.criterion import criterion
 from skdecompound._fitting.edges import possible_ranges
-from skdecompound._fitting.estimate import Estimate, point_of
+from skdecompound._fitting.estimate import Estimate, nil_rate, point_of
 from skdecompound._fitting.smooth import fit_smooth
 from skdecompound._fitting.sparse import select_atoms
 from skdecompound._fitting.spline_basis import holds_spline
@@ -28,11 +35,33 @@ from skdecompound.descent._minimize import Descent
 STRUCTURES = ("auto", "free", "sparse", "smooth")
 _MANY_JUMPS = 30  # expected in a row, from which its total is close to its mean
 _EM_STEPS = 5  # on a wide grid, together they cost less than one Newton step
+_STEEPEST = 50.0  # tilt; neighbours on a small lattice then differ by many orders
 
 
 def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Estimate:
     """Fit the structure asked for, one of ``STRUCTURES``."""
     check_atoms(len(sample.grid), MAX_DENSE_ATOMS)
+    estimate, layout = _fit_structure(sample, descent, structure), sample.layout
+    may_cancel = sample.grid.is_signed and layout.kind.is_discrete
+    if not (may_cancel and nil_rate(sample, estimate)):
+        return estimate
+    if np.any((sample.counts[sample.classes] == 1) & (sample.outcomes.cells == 0)):
+        return estimate
+    assert isinstance(layout.pilot, CountedPilot)
+    layout = replace(layout, pilot=replace(layout.pilot, may_be_nil=False))
+    plain = _fit_structure(replace(sample, layout=layout), descent, structure)
+    plain = plain._replace(result=replace(plain.result, scalars=np.zeros(1)))
+    likelihood = LikelihoodLoss(sample)
+    return min(
+        [plain, estimate],
+        key=lambda fit: criterion(
+            -sample.n * likelihood.value(point_of(fit.result)),
+            fit.degrees_of_freedom + (fit is estimate),
+        ),
+    )
+
+
+def _fit_structure(sample: BinnedSample, descent: Descent, structure: str) -> Estimate:
     likelihood, kind = LikelihoodLoss(sample), sample.layout.kind
     start = np.append(_first_masses(sample), likelihood.first_scalars)
     ranges = possible_ranges(sample)
@@ -81,12 +110,15 @@ def _counting_atoms(result: DescentResult, structure: str) -> Estimate:
 
 
 def _first_masses(sample: BinnedSample) -> Array:
-    """Return the pilot's masses, scaled to the mean total of any long rows.
+    """Return the pilot's masses, moved to the mean total of any long rows.
 
     Under another mean such a row has next to no probability, and the likelihood
     ignores a row that it finds impossible.
     """
     masses, spans = sample.pilot_masses, sample.spans[sample.classes]
+    if isinstance(pilot := sample.layout.pilot, CountedPilot):
+        is_long = sample.expected_jumps.max() > _MANY_JUMPS
+        return _with_mean(sample, masses, pilot.mean) if is_long else masses
     is_long = (spans * sample.layout.pilot.rate > _MANY_JUMPS) & (
         sample.outcomes.cells * sample.grid.atoms[0] > 0
     )
@@ -94,3 +126,20 @@ def _first_masses(sample: BinnedSample) -> Array:
         return masses
     observed = np.median(sample.outcomes.cells[is_long] / spans[is_long])
     return masses * observed / (masses @ (sample.grid.first + sample.grid.last) / 2)
+
+
+def _with_mean(sample: BinnedSample, masses: Array, mean: float) -> Array:
+    """Tilt the masses to a mean jump. Counts fix their sum, so scaling cannot serve."""
+    grid = sample.grid
+    sizes = (grid.first + grid.last) * grid.cell / 2
+    axis = np.arcsinh(sizes / sample.layout.pilot.typical_size)
+
+    def shares(tilt: float) -> Array:
+        return special.softmax(np.log(masses) + tilt * axis)
+
+    def miss(tilt: float) -> float:
+        return float(shares(tilt) @ sizes - mean)
+
+    if miss(-_STEEPEST) * miss(_STEEPEST) >= 0:
+        return masses
+    return masses.sum() * shares(optimize.brentq(miss, -_STEEPEST, _STEEPEST))

@@ -48,7 +48,7 @@ class ExpectedFrequencies(NamedTuple):
             low, high = np.clip([low, high], -level_cells.min(), level_cells.min())
         cells, readings = [], []
         for n_cells, has_sums in zip(
-            level_cells, layout.resolves_sums(sample.spans), strict=True
+            level_cells, layout.resolves_sums(sample.expected_jumps), strict=True
         ):
             bins, sums = bin_centres(low, high, int(n_cells)), layout.sums.values
             if has_sums:

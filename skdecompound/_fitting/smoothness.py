@@ -33,6 +33,9 @@ _SETTLED = 0.2  # degrees of freedom; a smaller change moves the criterion by un
 _ALLOWANCE = 2  # degrees of freedom, for the error in predicting the next criterion
 _FIRST_FREEDOM = 7  # of the penalised part at the start: enough for two humps
 _FIRST_STEPS = 5  # of the Poisson regression that gives the start
+# With known counts every row may be long, and is impossible unless the start has the
+# right mean. Each step takes only a factor of e off the flat density's tail.
+_FULL_STEPS = 25
 _FLAT_SHARE = 0.1  # of a flat density in that regression's own start
 _ROUNDING = 1e-12  # relative; smaller curvatures and masses are numerical noise
 
@@ -101,7 +104,9 @@ def _first_coefficients(loss: SplineLoss, masses: Array) -> tuple[Array, float]:
     penalty = max(largest[-_FIRST_FREEDOM:][0], _ROUNDING * largest[-1])
     ridge = loss.penalty[: loss.n_coefficients].copy()
     ridge[loss.penalised] = penalty
-    for _ in range(_FIRST_STEPS):
+    for _ in range(
+        _FIRST_STEPS if loss.likelihood.sample.known is None else _FULL_STEPS
+    ):
         working = np.log(fitted) - offset + masses / fitted - 1
         normal = design.T @ (design * fitted[:, None])
         normal += np.diag(ridge + _ROUNDING * normal.diagonal())

@@ -85,6 +85,7 @@ def _predicted_removals(
     used = _in_use(likelihood, point)
     scores = likelihood.scores(point, Directions(used))
     information = scores.T @ (scores * likelihood.shares[:, None])
+    information += likelihood.count_information(point, Directions(used))
     information += np.diag(_RIDGE * (information.diagonal() + _RIDGE))
     covariance = np.linalg.inv(information)[:, :n_atoms]
     steps = -covariance * (point[used[:n_atoms]] / covariance.diagonal())

@@ -59,7 +59,7 @@ def scalar_floors(layout: Layout, least_variance: float) -> Array:
 
 def drift_and_sigma(layout: Layout, scalars: Array) -> tuple[float, float]:
     """Translate the scalars into the drift and Brownian deviation of one step."""
-    if not len(scalars):
+    if not (len(scalars) and layout.kind.is_noisy):
         return layout.origin, 0.0
     shift, noise = float(scalars[0]) if len(scalars) == 2 else 0.0, layout.kind.noise
     return layout.origin + shift * noise, noise * float(scalars[-1]) ** 0.5

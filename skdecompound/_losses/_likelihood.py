@@ -8,6 +8,9 @@ Outcome i has the share w_i of the rows, and the engine gives its probability p_
 
 The Hessian's first sum is the observed `information`; its second, the `bend`, has mean
 zero if the model is right. Arrays over outcomes have the shape (n_outcomes,).
+
+Where a row's count is known, p_i is the probability given that count, and the count's
+own term (`_counts`) is added to the loss and to the information.
 """
 
 from dataclasses import dataclass
@@ -22,6 +25,7 @@ from skdecompound._engine.engine import Diffusion, Engine, Evaluation, Jumps
 from skdecompound._engine.probabilities import Directions
 from skdecompound._engine.projection import Sizes
 from skdecompound._losses._base import Loss, first_scalars, scalar_floors
+from skdecompound._losses._counts import CountTerm, count_law
 from skdecompound._typing import Array
 
 # Above the transform's rounding noise. A row this unlikely no longer steers the fit.
@@ -59,8 +63,11 @@ def engine_for(
             deviation * (1 - is_variance), deviation**2 * is_variance, padding
         )
     sizes = Sizes(grid.first - margin, grid.last + margin)
-    jumps = Jumps(sizes, grid.exact, layout.sums, pilot, layout.cancels, diffusion)
-    return Engine(jumps, outcomes, counts or sample.spans, _PRECISION)
+    has_nil = bool(len(sample.first_nil_rate))
+    jumps = Jumps(
+        sizes, grid.exact, layout.sums, pilot, layout.cancels, diffusion, has_nil
+    )
+    return Engine(jumps, outcomes, counts or count_law(sample), _PRECISION)
 
 
 def _padding(sample: BinnedSample) -> Array:
@@ -70,16 +77,21 @@ def _padding(sample: BinnedSample) -> Array:
 
 
 class LikelihoodLoss(Loss[_State]):
-    """Masses are counted per step; the Brownian scalars, if any, follow them.
+    """Masses are counted per step; the scalars, if any, follow them.
 
-    Counts are Poisson over the sample's spans, unless a law is given for each class.
+    Each class has the sample's own law of the count, unless another is given.
     """
 
     def __init__(self, sample: BinnedSample, counts: CountLaw | None = None) -> None:
         self.sample, self.grid = sample, sample.grid
         self.shares = sample.weights / sample.n
-        self.first_scalars = first_scalars(sample.layout)
-        self.scalar_floors = variance_floors(sample)
+        self.first_scalars = np.append(
+            first_scalars(sample.layout), sample.first_nil_rate
+        )
+        self.scalar_floors = np.append(
+            variance_floors(sample), 0 * sample.first_nil_rate
+        )
+        self.count_term = None if sample.known is None else CountTerm(sample)
         pilot = np.append(sample.pilot_masses, self.first_scalars)
         self.engine = engine_for(sample, sample.outcomes, pilot, counts)
 
@@ -90,7 +102,8 @@ class LikelihoodLoss(Loss[_State]):
         return _State(evaluation, probabilities, possible / probabilities)
 
     def value(self, point: Array) -> float:
-        return -float(self.shares @ np.log(self.state(point).probabilities))
+        value = -float(self.shares @ np.log(self.state(point).probabilities))
+        return value + self.count_term.value(point) if self.count_term else value
 
     def impossible(self, point: Array) -> Array:
         """Mark the outcomes that the model all but rules out."""
@@ -102,6 +115,8 @@ class LikelihoodLoss(Loss[_State]):
             state.gradient = -self.engine.gradient(
                 state.evaluation, self.shares * state.inverse
             )
+            if self.count_term:
+                state.gradient += self.count_term.slope(point)
         return state.gradient
 
     def scores(self, point: Array, directions: Directions) -> Array:
@@ -114,11 +129,28 @@ class LikelihoodLoss(Loss[_State]):
     def information(self, point: Array, directions: Directions) -> Array:
         """Return the mean outer product of the scores."""
         scores = self.scores(point, directions) * np.sqrt(self.shares)[:, None]
-        return scores.T @ scores
+        return scores.T @ scores + self.count_information(point, directions)
+
+    def count_information(self, point: Array, directions: Directions) -> Array | float:
+        """Return what the known counts tell of the rate, which the scores leave out."""
+        if not self.count_term:
+            return 0.0
+        slopes = directions.slopes(np.ones(len(point)))
+        return self.count_term.information(point) * np.outer(slopes, slopes)
 
     def bend(self, point: Array, directions: Directions) -> Array | None:
-        """Return the mean second derivative of a probability, over that probability."""
+        """Return the mean second derivative of a probability, over that probability.
+
+        With known counts, only the part from dividing the masses by their sum is kept.
+        That is all of it for a row of one jump.
+        """
         state = self.state(point)
+        if self.count_term:
+            is_known = self.engine.counts.is_known[self.sample.classes]
+            weights = self.shares * state.inverse * is_known
+            slopes = directions.slopes(self.engine.gradient(state.evaluation, weights))
+            cross = np.outer(slopes, directions.slopes(np.ones(len(point))))
+            return -(cross + cross.T) / (point.sum() or 1.0)
         return self.engine.hessian(
             state.evaluation, self.shares * state.inverse, directions
         )
@@ -135,10 +167,11 @@ class LikelihoodLoss(Loss[_State]):
         """Return the masses expected given the totals, and the time behind a row.
 
         By Fisher's identity, a row's expected number of jumps of size j is
-        ``nu_j * (exposure + d log(p) / d nu_j)``.
+        ``nu_j * (exposure + d log(p) / d nu_j)``, where p includes the probability
+        of a known count.
         """
         masses = slice(len(self.grid))
-        exposures = self.engine.counts.exposures(point[masses].sum())
+        exposures = self.engine.counts.spans
         possible = ~self.impossible(point)
         time = float(self.shares @ (exposures[self.sample.classes] * possible))
         growth = 1 - self.gradient(point)[masses] / (time or 1.0)

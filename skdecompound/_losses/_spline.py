@@ -6,8 +6,8 @@ negative log-likelihood of the masses, the loss is
 
     L(masses) + t * sum(masses) + sum_k penalty_k * b_k**2 / 2.
 
-The term in t counts half a row of total zero if the sample has none, and is absent
-otherwise. Without it the rate could grow without bound.
+The term in t counts half a row of total zero if the sample has neither zeros nor known
+counts, and is absent otherwise. Without it the rate could grow without bound.
 
 With g = nu * (dL/dnu + t) and J = diag(nu) @ X, the derivatives by b are
 
@@ -96,7 +96,7 @@ class SplineLoss(Loss[_State]):
         self.penalty = np.zeros(len(self.floors))
         self.penalty[: basis.n_unpenalised] = _VAGUE_PRECISION / sample.n
         self._half_zero = np.zeros(self.size)  # t at each mass
-        if not sample.quiet_share:
+        if not sample.quiet_share and sample.known is None:
             self._half_zero[: len(likelihood.grid)] = sample.spans.min() / 2 / sample.n
 
     def with_tilt(self, parameters: Array) -> tuple["SplineLoss", Array]:

@@ -5,17 +5,19 @@ the place of a time span. So this is `LikelihoodDecompounder`'s fit with exposur
 fitted rate other than one is a correction to the intercept.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from skdecompound._binning.counted_pilot import choose_pilot
 from skdecompound._binning.kinds import Kind, classify
-from skdecompound._binning.pilot import pilot_estimate
 from skdecompound._binning.request import Request
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._binning.table import Table, Totals, summarise
+from skdecompound._binning.table import Table, Totals, summarise, tells_of_jumps
 from skdecompound._fitting.centre import centred_sample
-from skdecompound._fitting.estimate import Estimate, Procedure
+from skdecompound._fitting.estimate import Estimate, Procedure, nil_rate
 from skdecompound._fitting.summary import fitted_law
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._regression.likelihood import MAX_LOG_MEAN, MIN_LOG_MEAN
@@ -63,30 +65,37 @@ def fit_as_if_seen(
 
 
 def _fitted(totals: Totals, request: Request, procedure: Procedure) -> JumpFit:
-    sample = centred_sample(totals, request)
+    # Hidden factors, not the jump law's own fit, account for unequal rates.
+    sample = centred_sample(totals, replace(request, may_disperse=False))
     estimate = procedure(sample)
-    return JumpFit(totals, sample, estimate, fitted_law(sample, estimate))
+    law, nil = fitted_law(sample, estimate), nil_rate(sample, estimate) / totals.step
+    return JumpFit(totals, sample, estimate, law, nil / law.rate if law.rate else 0.0)
 
 
 def kind_of_totals(panel: Panel) -> Kind:
     totals = _as_totals(panel.totals, panel.exposures, panel.weights, panel.counts)
-    return classify(totals, pilot_estimate(totals, 0.0, 1.0), 0.0)
+    return classify(totals, choose_pilot(totals, Request(may_disperse=False), 0.0), 0.0)
 
 
 def _as_totals(values: Array, spans: Array, weights: Array, counts: Array) -> Totals:
-    # A zero's log-likelihood is linear in its span, so like ones are pooled.
+    # A zero's log-likelihood is linear in its span, so like ones of a count are pooled.
     zero = values == 0
     logs = np.log(spans[zero] / spans[zero].min(initial=np.inf))
-    zeros = Table.pooled(
-        np.rint(_ZERO_GROUPS * logs).astype(int), spans[zero], weights[zero]
-    )
-    values = np.append(values[~zero], np.zeros(len(zeros.values)))
-    spans, weights = (
-        np.append(spans[~zero], zeros.values),
-        np.append(weights[~zero], zeros.weights),
-    )
+    groups = np.rint(_ZERO_GROUPS * logs).astype(int)
+    codes, zero_counts = pd.factorize(counts[zero], use_na_sentinel=False)
+    width = groups.max(initial=0) + 1
+    keys = codes * width + groups
+    zeros = Table.pooled(keys, spans[zero], weights[zero])
+    used = np.flatnonzero(np.bincount(keys, weights[zero]))
+    values = np.append(values[~zero], np.zeros(len(used)))
+    spans = np.append(spans[~zero], zeros.values)
+    weights = np.append(weights[~zero], zeros.weights)
+    counts = np.append(counts[~zero], zero_counts[used // width])
     step = float(np.average(spans, weights=weights))
+    # Single precision makes spans equal that differ only by rounding error.
+    steps = np.float32(spans / step).astype(float)
+    if tells_of_jumps(counts, weights):
+        return Totals(values, weights, steps, step, counts=counts).where(weights > 0)
     if np.ptp(spans) < 1e-9 * step:
         return summarise(values, weights, None, step, exact=False)
-    # Single precision makes spans equal that differ only by rounding error.
-    return Totals(values, weights, np.float32(spans / step).astype(float), step)
+    return Totals(values, weights, steps, step)

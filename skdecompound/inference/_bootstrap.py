@@ -80,6 +80,7 @@ def bootstrap(
     random_state: Seed = None,
     n_jobs: int | None = None,
     progress: bool = False,
+    n_jumps: ArrayLike | None = None,
 ) -> BootstrapResult:
     """Put percentile intervals on a fit, by refitting rows drawn with replacement.
 
@@ -106,6 +107,9 @@ def bootstrap(
         The number of joblib workers; -1 for all cores.
     progress : bool, default=False
         Whether to show a progress bar, which needs tqdm.
+    n_jumps : array-like of shape (n,), default=None
+        As for `LikelihoodDecompounder.fit`. A row is drawn with its count, so the
+        intervals hold for overdispersed counts too.
 
     Returns
     -------
@@ -128,7 +132,7 @@ def bootstrap(
     """
     level = parameters.probability("confidence_level", confidence_level)
     resampler = Resampler(n_resamples, random_state, n_jobs, progress)
-    model, record = fit_clone(estimator, X, sample_weight, exposure)
+    model, record = fit_clone(estimator, X, sample_weight, exposure, n_jumps)
     if n_resamples < (needed := int(np.ceil(2 / (1 - level) - 1 - 1e-6))):
         warn(
             f"n_resamples={n_resamples} can't support confidence_level={level:g}: the "

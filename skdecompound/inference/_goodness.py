@@ -71,7 +71,8 @@ def goodness_of_fit(
     A small p-value says that no compound Poisson law on the grid (with drift and
     sigma, if fitted) explains the totals. A large one does not prove the model: the
     test ignores the rows' order, and clustered jumps look like larger jumps.
-    `CoFEstimator` is tested with its whole series.
+    `CoFEstimator` is tested with its whole series. The test uses the totals alone, even
+    if the estimator was fitted with ``n_jumps``.
 
     Parameters
     ----------

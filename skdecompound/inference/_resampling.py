@@ -33,13 +33,16 @@ def check_estimator(estimator: Any, exposure: Any) -> None:
 
 
 def fit_clone(
-    estimator: Any, X: Any, sample_weight: Any, exposure: Any
+    estimator: Any, X: Any, sample_weight: Any, exposure: Any, n_jumps: Any = None
 ) -> tuple[BaseDecompounder, FitRecord]:
     check_estimator(estimator, exposure)
-    if exposure is not None and not isinstance(estimator, LikelihoodDecompounder):
-        raise ValueError("Only LikelihoodDecompounder takes exposure: use it instead.")
+    for name, given in ("exposure", exposure), ("n_jumps", n_jumps):
+        if given is not None and not isinstance(estimator, LikelihoodDecompounder):
+            raise ValueError(
+                f"Only LikelihoodDecompounder takes {name}: use it instead."
+            )
     model = clone(estimator)
-    record = model._fit(X, None, sample_weight, exposure)
+    record = model._fit(X, None, sample_weight, exposure, n_jumps)
     if structure := record.estimate.structure:
         record = record._replace(
             procedure=partial(record.procedure, structure=structure)

@@ -1,0 +1,232 @@
+"""The pilot estimate where counts are known: each total is restated as one jump.
+
+Let a jump have the mean mu and the variance s**2. If a row's number of real jumps has
+the mean n and the variance v, its total x has the mean n * mu and the variance
+
+    V = n * s**2 + v * mu**2.
+
+Both parameters are estimated from these moments. A total is then moved to the same
+quantile of one jump's law, taking both laws to be normal:
+
+    jump = mu + (x - n * mu) * s / sqrt(V),
+
+or log-normal if all totals have one sign (the Fenton-Wilkinson approximation). A row of
+one jump stays as it is. Zeros are not needed, and the rate may be high.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from skdecompound._binning.counts import CountModel, first_nil_share, fit_counts
+from skdecompound._binning.lattice import lattice_unit
+from skdecompound._binning.pilot import (
+    PilotEstimate,
+    outlier_threshold,
+    pilot_estimate,
+    residue_threshold,
+)
+from skdecompound._binning.repeats import FEW
+from skdecompound._binning.request import Request
+from skdecompound._binning.sums import MAX_EXACT_JUMPS
+from skdecompound._binning.table import Table, Totals
+from skdecompound._binning.tolerances import FLOAT64_ERROR, ON_LATTICE
+from skdecompound._typing import Array
+
+_LEAST_VARIATION = 1e-3  # s over the mean size; it keeps jumps of one size from 0 / 0
+_DEVIATIONS = 3  # by which the other jumps of a row may fall short of their mean
+_LISTED_ODDS = 1e-3  # of the largest count; a millionth of that is still listed
+
+
+@dataclass(frozen=True, eq=False)
+class CountedPilot(PilotEstimate):
+    """A pilot whose ``totals`` are only those of the rows with few, or the fewest, jumps.
+
+    Attributes
+    ----------
+    counts : CountModel
+    may_be_nil : bool
+        Whether a row of positive count is zero. If not, no jump is taken to be nil.
+    magnitudes : Table
+        Those of all non-zero totals, however many jumps they hold.
+    jumps : Table
+        The non-zero totals, each restated as one jump.
+    singles : Table
+        The non-zero totals whose count is one.
+    mean, deviation : float
+        mu and s.
+    least_mean : float
+        The least magnitude of a total over its count.
+    lattice : float
+        The unit of the totals' lattice, or zero.
+    is_below_unit : bool
+        Whether a total has fewer units than jumps, with no sign of nil or negative ones.
+    """
+
+    counts: CountModel
+    may_be_nil: bool
+    magnitudes: Table
+    jumps: Table
+    singles: Table
+    mean: float
+    deviation: float
+    least_mean: float
+    lattice: float
+    is_below_unit: bool
+
+    @cached_property
+    def sizes(self) -> Table:
+        return self.jumps.magnitudes()
+
+    @property
+    def recorded(self) -> Table:
+        return self.magnitudes
+
+    @property
+    def unit(self) -> float:
+        return self.lattice
+
+    @cached_property
+    def measure(self) -> Table:
+        values, weights = self.jumps
+        return Table(values, weights * self.counts.real_rate / self.jumps.n)
+
+    @property
+    def cdf_error(self) -> float:
+        """As for rows of one jump each; no row tells more than such a one."""
+        return float(1 / np.sqrt(self.jumps.n))
+
+    @property
+    def least_jump(self) -> float:
+        """Zero, unless single jumps are so many that those below theirs are few."""
+        return self.least_mean if self.singles.n * self.cdf_error >= 1 else 0.0
+
+    @property
+    def rests_on_singles(self) -> bool:
+        """Whether the known single jumps are most of those that the zeros imply."""
+        return 2 * self.singles.n >= self.n_zeros * self.rate or self.n_zeros < FEW
+
+    def largest_jumps(self, totals: Totals, origin: float) -> Array:
+        """Bound the largest jump in each row by what the others can leave of it."""
+        x, (n, v) = totals.values, _real_jumps(totals, self.counts)
+        spread = np.hypot(self.deviation * np.sqrt(n), self.mean * np.sqrt(v))
+        bound = np.abs(x - (n - 1) * self.mean) + _DEVIATIONS * spread
+        bound = np.minimum(bound, self.ceiling)
+        return np.where(np.abs(x) / n > self.ceiling, x, x.clip(-bound, bound))
+
+
+def choose_pilot(totals: Totals, request: Request, origin: float) -> PilotEstimate:
+    """Return the pilot that suits the rows: from their counts, if any are known."""
+    fallback = request.spacing or 1.0
+    if totals.counts is None:
+        return pilot_estimate(totals, origin, fallback)
+    x, weights, counts = totals.values, totals.weights, totals.counts
+    zero_below = residue_threshold(totals.table(), 0.0)
+    jumped = np.abs(x) > zero_below
+    nil_share, may_cancel = _nil_share(totals, jumped)
+    model = fit_counts(
+        totals, None if may_cancel else jumped, nil_share, request.may_disperse
+    )
+    may_be_nil = bool(np.any(~jumped & (counts > 0)))
+    n_zeros = float(weights @ ~jumped)
+    if not jumped.any():  # as without counts, one jump is assumed
+        one = np.ones(1)
+        totals, jumped = Totals(fallback * one, one, one, 1.0, counts=one), one > 0
+
+    per_jump = np.abs(totals.values) / _real_jumps(totals, model)[0]
+    ceiling = outlier_threshold(Table.of(per_jump[jumped], totals.weights[jumped]))
+    rows = totals.where(jumped & (per_jump <= ceiling))
+    assert rows.counts is not None
+    x, weights, counts = rows.values, rows.weights, rows.counts
+    jumps, mean, deviation = _restated(rows, model)
+    magnitudes = rows.table().magnitudes()
+    unit = _unit(rows, magnitudes, jumps)
+    n = _real_jumps(rows, model)[0]
+    least_mean = float(np.min(np.abs(x) / np.fmax(counts, 1)))
+    may_offset = may_be_nil or request.bounds_sizes or x.min() < 0 < x.max()
+
+    most = np.fmax(counts, n)
+    is_short = most <= max(MAX_EXACT_JUMPS, most.min())
+    # The span at which Poisson counts would list the sums of so many exact amounts.
+    k = min(most.max(), MAX_EXACT_JUMPS)
+    longest = (_LISTED_ODDS * special.gamma(k + 1)) ** (1 / k)
+    longest = max(longest, n[is_short & np.isnan(counts)].max(initial=0) - 1)
+    return CountedPilot(
+        totals=Table.of(x[is_short], weights[is_short]).merged(),
+        n_zeros=n_zeros,
+        spans=Table(np.array([min(longest, k) / model.real_rate]), np.ones(1)),
+        zero_below=max(
+            zero_below, min(FLOAT64_ERROR * np.median(np.abs(x)), least_mean / 2)
+        ),
+        ceiling=ceiling,
+        long_span=np.inf,
+        counts=model,
+        may_be_nil=may_be_nil,
+        magnitudes=magnitudes,
+        jumps=jumps,
+        singles=Table.of(x[counts == 1], weights[counts == 1]).merged(),
+        mean=mean,
+        deviation=deviation,
+        least_mean=least_mean,
+        lattice=unit,
+        is_below_unit=least_mean < unit * (1 - ON_LATTICE) and not may_offset,
+    )
+
+
+def _real_jumps(totals: Totals, model: CountModel) -> tuple[Array, Array]:
+    """Return n and v for each row, as if its total were not zero."""
+    assert totals.counts is not None
+    assert totals.spans is not None
+    return model.real_jumps(totals.spans, totals.counts.clip(1))
+
+
+def _nil_share(totals: Totals, jumped: Array) -> tuple[float, bool]:
+    """Return a first share of nil jumps, and whether jumps seem able to cancel."""
+    assert totals.counts is not None
+    x, weights, counts = totals.values * jumped, totals.weights, totals.counts
+    rarer = min(x[x > 0], x[x < 0], key=len)
+    may_cancel = bool(2 * np.isin(-rarer, x).sum() > len(rarer))
+    used = counts == 1 if may_cancel else counts > 0
+    x, weights, counts = x[used], weights[used], counts[used]
+    share = first_nil_share(counts, x == 0, weights)
+    if share and x.any():
+        # Nil jumps alone give a jump the variance p / (1 - p) times its squared mean.
+        x = x / np.abs(x).max()
+        mean = weights @ x / (weights @ counts)
+        variance = weights @ (x - counts * mean) ** 2 / (weights @ counts)
+        share = min(share, variance / (variance + mean**2))
+    return share, may_cancel
+
+
+def _restated(rows: Totals, model: CountModel) -> tuple[Table, float, float]:
+    """Return the rows' non-zero totals as one jump each, then mu and s."""
+    scale = float(np.abs(rows.values).max())  # keeps the squares from overflowing
+    x, (n, v) = rows.values / scale, _real_jumps(rows, model)
+    # The less sure its count, the less a row tells of either moment.
+    weights = rows.weights / (1 + v / n) ** 2
+    mean = weights @ x / (weights @ n)
+    variance = weights @ ((x - n * mean) ** 2 - v * mean**2) / (weights @ n)
+    least = _LEAST_VARIATION * (weights @ np.abs(x)) / (weights @ n)
+    variance = max(variance, least**2)
+    variances = n * variance + v * mean**2
+    if x.min() < 0 < x.max():
+        jumps = mean + (x - n * mean) * np.sqrt(variance / variances)
+    else:
+        one, whole = np.log1p(variance / mean**2), np.log1p(variances / (n * mean) ** 2)
+        logs = (np.log(x / (n * mean)) + whole / 2) * np.sqrt(one / whole) - one / 2
+        jumps = mean * np.exp(np.minimum(logs, np.log(x / mean)))
+    table = Table.of(scale * jumps, rows.weights).merged()
+    return table, float(scale * mean), float(scale * np.sqrt(variance))
+
+
+def _unit(rows: Totals, magnitudes: Table, jumps: Table) -> float:
+    """Return the unit of the jumps, or zero if its multiples are too many."""
+    assert rows.counts is not None
+    unit = lattice_unit(magnitudes, jumps.magnitudes())
+    # Sums of two odd numbers are all even.
+    counts = np.nan_to_num(rows.counts, nan=1).astype(np.int64)
+    common = np.gcd.reduce(counts)
+    is_too_wide = np.min(np.abs(rows.values) / counts) < unit * (1 - ON_LATTICE)
+    return float(unit / common) if is_too_wide else unit
