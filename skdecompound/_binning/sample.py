@@ -19,6 +19,7 @@ from skdecompound._binning.counted_pilot import CountedPilot
 from skdecompound._binning.grid import Grid, project
 from skdecompound._binning.layout import Layout
 from skdecompound._binning.outcomes import Outcomes, locate
+from skdecompound._binning.sums import MAX_EXACT_JUMPS
 from skdecompound._binning.table import Totals
 from skdecompound._typing import Array
 
@@ -69,6 +70,18 @@ class BinnedSample:
     def expected_jumps(self) -> Array:
         """The known count of each class, or else the pilot's mean."""
         return _expected_jumps(self.layout, self.spans, self.counts)
+
+    @cached_property
+    def typical_count(self) -> float:
+        """The harmonic mean of the expected jumps, over the non-zero totals."""
+        weights = self.weights * (self.outcomes.cells != 0)
+        inverses = weights @ (1 / self.expected_jumps.clip(1)[self.classes])
+        return float(weights.sum() / inverses) if inverses else 1.0
+
+    @property
+    def has_high_counts(self) -> bool:
+        """Whether counts are known, and so high that totals are nearly normal."""
+        return self.known is not None and self.typical_count > MAX_EXACT_JUMPS
 
     @property
     def first_nil_rate(self) -> Array:

@@ -12,7 +12,6 @@ from scipy import stats
 
 from skdecompound._binning.counted_pilot import CountedPilot
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._binning.sums import MAX_EXACT_JUMPS
 from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._typing import Array
 
@@ -47,12 +46,10 @@ def _below_unit(sample: BinnedSample) -> Iterator[str]:
 
 def _only_two_moments(sample: BinnedSample, masses: Array) -> Iterator[str]:
     """Speak up if rows hold many jumps, unless all jumps have one size."""
-    weights = sample.weights * (sample.outcomes.cells != 0)
-    precision = weights @ (1 / sample.expected_jumps.clip(1)[sample.classes])
-    if not precision or np.count_nonzero(masses) == 1:
+    if not sample.has_high_counts or np.count_nonzero(masses) == 1:
         return
-    typical = weights.sum() / precision
-    if typical > MAX_EXACT_JUMPS and np.sqrt(6 / precision) > _LARGEST_ERROR:
+    typical = sample.typical_count
+    if np.sqrt(6 * typical / (sample.n - sample.n_zeros)) > _LARGEST_ERROR:
         yield (
             f"The counts are so high, about {typical:.0f} jumps in a row, that the "
             "totals tell little but the mean and variance of a jump. Trust those and "

@@ -65,7 +65,9 @@ def fit_smooth(
     grid = likelihood.grid
     best = _best_candidate(likelihood, start, to_beat)
     loss, parameters = best.spline.loss, best.spline.parameters
-    if best.shape.bend < np.inf:  # a linear axis has the tilt already
+    # A linear axis has the tilt already. Nearly normal totals fix the mean without it,
+    # and could not tell it from the other terms.
+    if best.shape.bend < np.inf and not likelihood.sample.has_high_counts:
         loss, parameters = loss.with_tilt(parameters)
     # Steepest descent is a method for measures, so a spline is always left to Newton.
     result = replace(descent, solver="newton")(loss, parameters, loss.floors)
