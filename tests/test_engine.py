@@ -237,17 +237,3 @@ def test_a_bound_on_many_sizes_needs_few():
     few = coarsened(sizes, masses)
     assert len(few[0]) < 600
     assert chernoff(*few, 30)[0] == pytest.approx(chernoff(sizes, masses, 30)[0], 1e-3)
-
-
-def test_the_likelihood_of_known_counts_finds_the_jumps():
-    rng, shares = np.random.default_rng(0), np.array([0.5, 0.2, 0.3])
-    counts = rng.integers(1, 5, 4000)
-    # The span only labels each row's class here.
-    sample = binned(
-        rng.multinomial(counts, shares) @ [1.0, 2, 3],
-        1.0 * counts,
-        atoms=np.arange(1.0, 4),
-    )
-    known = KnownCount.of(np.arange(1, 5))
-    masses = LikelihoodLoss(sample, known).expectation_maximisation(np.ones(3), 60)
-    np.testing.assert_allclose(masses / masses.sum(), shares, atol=0.02)

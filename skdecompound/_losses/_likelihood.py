@@ -20,7 +20,6 @@ from scipy.linalg import lapack
 
 from skdecompound._binning.outcomes import Outcomes
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._engine.count_laws import CountLaw
 from skdecompound._engine.engine import Diffusion, Engine, Evaluation, Jumps
 from skdecompound._engine.probabilities import Directions
 from skdecompound._engine.projection import Sizes
@@ -47,12 +46,7 @@ class _State:
     gradient: Array | None = None
 
 
-def engine_for(
-    sample: BinnedSample,
-    outcomes: Outcomes,
-    pilot: Array,
-    counts: CountLaw | None = None,
-) -> Engine:
+def engine_for(sample: BinnedSample, outcomes: Outcomes, pilot: Array) -> Engine:
     """Build the engine for a sample's grid and spans, and for points near the pilot."""
     layout, grid = sample.layout, sample.grid
     margin, diffusion = 0.5 * ~grid.exact, None
@@ -67,7 +61,7 @@ def engine_for(
     jumps = Jumps(
         sizes, grid.exact, layout.sums, pilot, layout.cancels, diffusion, has_nil
     )
-    return Engine(jumps, outcomes, counts or count_law(sample), _PRECISION)
+    return Engine(jumps, outcomes, count_law(sample), _PRECISION)
 
 
 def _padding(sample: BinnedSample) -> Array:
@@ -77,12 +71,9 @@ def _padding(sample: BinnedSample) -> Array:
 
 
 class LikelihoodLoss(Loss[_State]):
-    """Masses are counted per step; the scalars, if any, follow them.
+    """Masses are counted per step; the scalars, if any, follow them."""
 
-    Each class has the sample's own law of the count, unless another is given.
-    """
-
-    def __init__(self, sample: BinnedSample, counts: CountLaw | None = None) -> None:
+    def __init__(self, sample: BinnedSample) -> None:
         self.sample, self.grid = sample, sample.grid
         self.shares = sample.weights / sample.n
         self.first_scalars = np.append(
@@ -93,7 +84,7 @@ class LikelihoodLoss(Loss[_State]):
         )
         self.count_term = None if sample.known is None else CountTerm(sample)
         pilot = np.append(sample.pilot_masses, self.first_scalars)
-        self.engine = engine_for(sample, sample.outcomes, pilot, counts)
+        self.engine = engine_for(sample, sample.outcomes, pilot)
 
     def _evaluate(self, point: Array) -> _State:
         evaluation = self.engine.evaluate(point)
