@@ -90,5 +90,5 @@ def test_labels_of_another_type_are_not_silently_unknown():
 
 
 def test_too_many_levels_are_refused_with_a_remedy():
-    with pytest.raises(ValueError, match="limit is 3,000.*'id'.*entity"):
+    with pytest.raises(ValueError, match=r"limit is 3,000.*'id'.*entity"):
         DecompoundingRegressor().fit(FEATURES.assign(id=FRAME.index.astype(str)), PAID)

@@ -51,7 +51,7 @@ def test_a_wild_feature_is_named_and_does_no_more_harm_than_in_a_glm(flaw):
     values, rates, sizes = flaw(rng)
     X = pd.DataFrame({"idle": rng.normal(size=10_000), "wild": values})
     y = totals(rates) * sizes
-    with pytest.warns(ReliabilityWarning, match="of wild lie far out.*logarithm"):
+    with pytest.warns(ReliabilityWarning, match=r"of wild lie far out.*logarithm"):
         ours = DecompoundingRegressor().fit(X, y).predict(X)
     glm = TweedieRegressor(power=1.5, alpha=1e-3, solver="newton-cholesky")
     theirs = glm.fit(scale(X), y).predict(scale(X))
@@ -157,7 +157,7 @@ def test_a_repeated_row_is_no_second_look_at_its_entity(rows_each):
 def test_totals_out_of_proportion_to_exposure_are_named():
     spans = np.random.default_rng(0).uniform(0.02, 1, 8000)
     y = totals(0.4 * spans**0.3)
-    with pytest.warns(ReliabilityWarning, match="proportion to exposure.*too little"):
+    with pytest.warns(ReliabilityWarning, match=r"proportion to exposure.*too little"):
         DecompoundingRegressor().fit(None, y, exposure=spans)
     model = DecompoundingRegressor().fit(np.log(spans)[:, None], y, exposure=spans)
     assert model.coef_[0] == pytest.approx(-0.7, abs=0.08)
@@ -166,7 +166,7 @@ def test_totals_out_of_proportion_to_exposure_are_named():
 @pytest.mark.parametrize("with_time", [False, True])
 def test_a_trend_in_sizes_is_not_blamed_on_the_rate(with_time):
     y, rows = totals(np.full(4000, 0.5)) * np.geomspace(1, 5, 4000), np.arange(4000)
-    with pytest.warns(ReliabilityWarning, match="the sizes show.*Deflate") as caught:
+    with pytest.warns(ReliabilityWarning, match=r"the sizes show.*Deflate") as caught:
         DecompoundingRegressor().fit(
             None, y, entity=rows % 100, time=rows // 100 if with_time else None
         )

@@ -176,7 +176,8 @@ class DecompoundingRegressor(RegressionModel):
         y : array-like of shape (n,)
             Totals, not divided by exposure. A row without jumps is a zero.
         sample_weight : array-like of shape (n,), default=None
-            How many times each row occurred.
+            How many times each row occurred. An entity counts as often as its heaviest
+            row, since a repeated row is no second look at it.
         exposure : array-like of shape (n,), default=None
             Each row's time span, in place of ``time_step``. Rows of zero are ignored.
         entity : array-like of shape (n,), default=None

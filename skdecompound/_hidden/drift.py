@@ -14,9 +14,9 @@ from skdecompound._hidden.law import PRIOR_COUNT
 from skdecompound._typing import Array
 
 _LEAST_PROBABILITY = 1e-12  # of any move, so that no sequence of rows is impossible
-_RELAXATION = 1.8  # times EM's step, which converges for any factor below two
+_RELAXATION = 1.8  # times EM's step, which near an optimum converges below two
 _LEAST_RATIO = 0.004  # between the nodes of a sum; below the 1% of a quantile's error
-_ADDED_DEVIATION = 0.05  # relative: what sharing between nodes may add to a sum's
+_ADDED_DEVIATION = 0.05  # as a step; sharing then adds about 1% to a sum's deviation
 
 
 def simple_chains(log_rates: Array, law: Array, longest: int) -> Iterator[Array]:

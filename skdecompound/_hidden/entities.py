@@ -2,8 +2,8 @@
 
 After an entity's last period, the law of its state is that period's posterior times a
 power of the transition matrix. For an earlier period only two moments of Z were kept,
-so the law there is a gamma one, independent of W. An unknown entity has the
-population's.
+so the law there is a gamma one, independent of W; before its first period, it is the
+first one's. An unknown entity has the population's.
 """
 
 from dataclasses import dataclass

@@ -5,10 +5,13 @@ With l the rows' log-likelihood (`likelihood`), summed over each entity's hidden
 
     F = -l(coefficients, jump law, hidden law) + sum(precisions * coefficients**2) / 2.
 
-One round lowers it in each block in turn: the jump law (`jump_fit`, or `rounded`), the
+One round improves each block in turn: the jump law (`jump_fit`, or `rounded`), the
 hidden law (`_hidden`), and the coefficients (`newton`). The parts that the data may not
 need are tested, and stay off unless they show: size effects (`errors`), and hidden
 rates, drift and hidden sizes (`selection`).
+
+F falls exactly in Newton's line search. The jump law's own fit reads an unblurred
+likelihood, at draws of the hidden factors, so it lowers F only approximately.
 """
 
 from collections.abc import Callable

@@ -10,7 +10,8 @@ log-likelihood by its predictors, and w_i its weight,
     score = sum_i w_i * kron(s_i, x_i),
     information = sum_i w_i * kron(h_i, outer(x_i, x_i)) - what hidden factors explain.
 
-The prior learns its precisions before each step, and the step then decreases F.
+The prior learns its precisions before each step. For those, the step decreases F; the
+last one, a small share of a standard error long, is taken without a search.
 """
 
 from collections.abc import Callable

@@ -8,8 +8,9 @@ coefficients lose the information
     (A' h X)' (Q + A' h A)^-1 (A' h X),
 
 as fixed effects do in a mixed model. A factor's precision is the larger of the two
-Cramer-Rao bounds from its variance and from that of its logarithm. That is exact for
-gamma and log-normal laws, and errs towards wider intervals for any other.
+Cramer-Rao bounds from its variance and from that of its logarithm. That is the Fisher
+information of a gamma or log-normal law, and errs towards wider intervals for any
+other. Under drift, the first occasion is given the variance of the whole population.
 """
 
 from typing import Any

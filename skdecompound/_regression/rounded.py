@@ -5,9 +5,10 @@ function F. At the log size factor b, a jump is j units with the probability
 
     F(log(j) - b) - F(log(j - 1) - b).
 
-So jumps stay whole, and never vanish, however small the factor. The histogram is
-estimated by EM: the engine's gradient gives the expected number of jumps of each size
-behind the totals, and each such jump is a draw known only to lie in an interval.
+Here F(log 0) = 0. So jumps stay whole, and never vanish, however small the factor. The
+histogram is estimated by EM: the engine's gradient gives the expected number of jumps
+of each size behind the totals, and each such jump is a draw known only to lie in an
+interval.
 """
 
 from collections.abc import Iterator
