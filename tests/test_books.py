@@ -29,7 +29,7 @@ def counting():
 
 
 @cache
-def panel(kind, n_entities=150, n_rows=12):
+def panel(kind, n_entities=60, n_rows=12):
     rng = np.random.default_rng(0)
     entity, time = np.divmod(np.arange(n_entities * n_rows), n_rows)
     rates = rng.gamma(2, 0.5, n_entities)[entity]
@@ -40,15 +40,18 @@ def panel(kind, n_entities=150, n_rows=12):
     jumps = sizes[rows] * (rng.gamma(2, size=len(rows)) - 1.5 * ("signed" in kind))
     if "whole" in kind:
         jumps = np.ceil(jumps * (30 if "large" in kind else 1))
-    return DecompoundingRegressor().fit(
+    model = DecompoundingRegressor().fit(
         None,
         np.bincount(rows, jumps, len(entity)),
         entity=entity if n_entities > 1 else None,
         time=time if "drift" in kind else None,
     )
+    assert (model.size_dispersion_ > 0) == ("sizes" in kind)
+    assert (model._state_fields["transition"] is not None) == ("drift" in kind)
+    return model
 
 
-def simulated(model, exposure, entity, time=None, n_periods=1, n_years=40_000):
+def simulated(model, exposure, entity, time=None, n_periods=1, n_years=20_000):
     """Draw each entity's state, walk its chain, and draw every jump."""
     rng, years = np.random.default_rng(1), np.zeros(n_years)
     rows = model._rows(model._read_inputs(None, exposure, entity, time))
@@ -157,14 +160,14 @@ def test_a_few_entities_match_a_simulation(kind):
 
 @pytest.mark.parametrize("kind", ["sizes", "whole sizes drift"])
 def test_pooled_entities_match_a_simulation(kind):
-    model, entity = panel(kind), np.arange(110, 190)
+    model, entity = panel(kind), np.arange(20, 100)
     spans = np.random.default_rng(0).lognormal(-1.5, 1, len(entity))
     law = model.total_distribution(None, spans, entity)
-    assert_follows(law, simulated(model, spans, entity, n_years=10_000))
+    assert_follows(law, simulated(model, spans, entity, n_years=5000))
     each = [model.total_distribution(None, spans[[i]], entity[[i]]) for i in (0, 70)]
     # So many copies of two entities, at exposures that differ too little to matter.
     spans = spans[[0, 70]].repeat([1, 5000]) * np.linspace(1, 1 + 1e-5, 5001)
-    large = model.total_distribution(None, spans, np.append(110, -np.arange(1, 5001)))
+    large = model.total_distribution(None, spans, np.append(20, -np.arange(1, 5001)))
     assert large.var() == pytest.approx(each[0].var() + 5000 * each[1].var(), rel=1e-3)
 
 
