@@ -42,7 +42,7 @@ _LISTED_ODDS = 1e-3  # of the largest count; a millionth of that is still listed
 
 @dataclass(frozen=True, eq=False)
 class CountedPilot(PilotEstimate):
-    """A pilot whose ``totals`` are only those of the rows with few, or the fewest, jumps.
+    """A pilot whose ``totals`` are only those of few jumps, or else of the fewest.
 
     Attributes
     ----------
@@ -62,7 +62,7 @@ class CountedPilot(PilotEstimate):
     lattice : float
         The unit of the totals' lattice, or zero.
     is_below_unit : bool
-        Whether a total has fewer units than jumps, with no sign of nil or negative ones.
+        Whether a total has fewer units than jumps, though none seems nil or negative.
     """
 
     counts: CountModel

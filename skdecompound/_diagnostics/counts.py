@@ -11,12 +11,14 @@ import numpy as np
 from scipy import stats
 
 from skdecompound._binning.counted_pilot import CountedPilot
+from skdecompound._binning.repeats import FEW, recurring
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._typing import Array
 
 # Of the skewness. Its 95% interval is then 1 wide: halfway from normal to exponential.
 _LARGEST_ERROR = 1 / 4
+_LEAST_RECURRING = 0.1  # of the totals of few jumps; fewer may be rows entered twice
 _LEVEL = 1e-3  # of the test of the zeros' number
 _LEAST_RATIO = 2  # of the zeros seen to those expected, for the misfit to matter
 
@@ -26,7 +28,7 @@ def doubts_about_counts(
 ) -> list[str]:
     """List the causes found; ``masses`` (m,) are the fitted ones."""
     return [
-        *_below_unit(sample),
+        *(list(_below_unit(sample)) or _prices_missed(sample)),
         *_only_two_moments(sample, masses),
         *_unexplained_zeros(sample, expected),
     ]
@@ -36,11 +38,27 @@ def _below_unit(sample: BinnedSample) -> Iterator[str]:
     pilot = sample.layout.pilot
     if isinstance(pilot, CountedPilot) and pilot.is_below_unit:
         yield (
-            f"The totals are multiples of {pilot.unit:.6g}, but some are less than that "
-            "for each of their jumps, so the jumps were taken to be fractions of it. "
+            f"The totals are multiples of {pilot.unit:.6g}, but some are less than "
+            "that for each of their jumps, so jumps were taken to be fractions of it. "
             "If some are nil instead, their share can't be told without a row of "
             "nil jumps alone: leave them out of n_jumps. If some are negative, give "
             "support."
+        )
+
+
+def _prices_missed(sample: BinnedSample) -> Iterator[str]:
+    """Speak up if totals recur, but too few rows of one jump show of which amounts."""
+    pilot, kind = sample.layout.pilot, sample.layout.kind
+    if not (kind.has_density and sample.layout.request.is_automatic) or kind.amounts.n:
+        return
+    if not isinstance(pilot, CountedPilot) or pilot.singles.n > FEW:
+        return
+    repeated = recurring(pilot.totals, kind.resolution, 0.0)
+    if repeated.n > _LEAST_RECURRING * pilot.totals.n:
+        yield (
+            "Many totals recur exactly, as sums from a price list do, but too few rows "
+            "have one jump to show the prices, so a smooth law was fitted. If you know "
+            "the sizes, pass them as grid."
         )
 
 

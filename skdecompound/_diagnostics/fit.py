@@ -27,6 +27,16 @@ _LEAST_ROWS, _LEAST_JUMPS = 10, 5  # with five, the rate's error is still about 
 _STANDARD_ERRORS = 3  # that a bias must exceed: a test at about 0.3%
 _LARGE = 0.1  # a relative error of the rate that is worth a word in any sample
 _KOLMOGOROV = special.kolmogi(0.05)  # the critical distance, times the root of n
+_WITHOUT_COUNTS = (
+    "Either support, grid_spacing or k keeps it from producing them, or the totals are "
+    "not compound Poisson (shifted, cumulated or dependent). Try the defaults, then "
+    "goodness_of_fit."
+)
+_WITH_COUNTS = (
+    "Either support or grid_spacing keeps it from producing them, or the jumps' sizes "
+    "depend on how many there are. Try the defaults, and check that the mean total "
+    "grows in proportion to n_jumps; if not, fit groups of like rows separately."
+)
 
 
 def doubts_about_fit(
@@ -89,11 +99,10 @@ def _poor_fit(expected: ExpectedFrequencies) -> Iterator[str]:
     """Apply Kolmogorov's test to the totals."""
     distance = expected.kolmogorov_distance()
     if distance > NEGLIGIBLE + _KOLMOGOROV / np.sqrt(expected.sample.n):
+        causes = _WITHOUT_COUNTS if expected.sample.known is None else _WITH_COUNTS
         yield (
             f"The fit is poor: its distribution function misses the totals' by "
-            f"{distance:.2f}. Either support, grid_spacing or k keeps it from "
-            "producing them, or the totals are not compound Poisson (shifted, "
-            "cumulated or dependent). Try the defaults, then goodness_of_fit."
+            f"{distance:.2f}. {causes}"
         )
 
 

@@ -64,6 +64,8 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
 def _fit_structure(sample: BinnedSample, descent: Descent, structure: str) -> Estimate:
     likelihood, kind = LikelihoodLoss(sample), sample.layout.kind
     start = np.append(_first_masses(sample), likelihood.first_scalars)
+    if len(sample.first_nil_rate) and not sample.outcomes.cells.any():
+        start = np.append(0 * start[:-1], start.sum())  # every jump was nil
     ranges = possible_ranges(sample)
     # A log density needs a jump that the grid can produce.
     explained = (sample.outcomes.cells != 0) & ~likelihood.impossible(start)

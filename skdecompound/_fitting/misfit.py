@@ -18,7 +18,7 @@ from skdecompound._binning.ladder import bin_centres
 from skdecompound._binning.outcomes import EXACT_SUM, REST_OF_BIN, WHOLE_BIN, Outcomes
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._losses._likelihood import engine_for
-from skdecompound._typing import Array
+from skdecompound._typing import TINY, Array
 
 # Outcomes are listed this far beyond the totals seen: a factor, and further cells.
 _REACH, _MARGIN = 1.5, 8
@@ -75,6 +75,21 @@ class ExpectedFrequencies(NamedTuple):
         rows = np.bincount(sample.classes, sample.weights, len(sample.spans))
         return self.probabilities * (rows / sample.n)[self.outcomes.classes]
 
+    def _shares_given_zeros(self) -> Array:
+        """Return `shares`, but with as many zeros of unknown count as were seen.
+
+        Whether a count was recorded often depends on whether the total is zero.
+        """
+        sample, (cells, classes, *_) = self.sample, self.outcomes
+        if sample.known is None:
+            return self.shares
+        size, groups = 2 * len(sample.spans), 2 * classes + (cells == 0)
+        seen = 2 * sample.classes + (sample.outcomes.cells == 0)
+        observed = np.bincount(seen, sample.weights / sample.n, size)
+        ratios = observed / (np.bincount(groups, self.shares, size) + TINY)
+        is_known = ~np.isnan(sample.counts[classes])
+        return self.shares * np.where(is_known, 1.0, ratios[groups])
+
     def _pooled(self) -> tuple[Array, Array]:
         """Return the fitted and the observed shares of the rows, in order of size."""
         sample = self.sample
@@ -82,7 +97,7 @@ class ExpectedFrequencies(NamedTuple):
             np.append(self.outcomes.cells, sample.outcomes.cells), return_inverse=True
         )
         fitted = np.bincount(
-            position[: len(self.probabilities)], self.shares, len(cells)
+            position[: len(self.probabilities)], self._shares_given_zeros(), len(cells)
         )
         observed = np.bincount(
             position[len(self.probabilities) :], sample.weights / sample.n, len(cells)
