@@ -21,7 +21,7 @@ CASES = {
     "many": (1000, 6, "gamma", 0.0, 0.0),
     "features": (30, 100, "gamma", 0.0, 0.4),
 }
-N_FITS = {"gamma": 40, "lognormal": 24, "sizes": 12, "many": 12, "features": 24}
+N_FITS = {"gamma": 40, "sizes": 11, "many": 11, "lognormal": 11, "features": 6}
 
 
 def hidden(rng, shape, law, spread):
