@@ -53,7 +53,10 @@ def window(
 
 
 def coarsened(sizes: Array, masses: Array) -> tuple[Array, Array]:
-    """Merge close sizes at their mean, if there are very many."""
+    """Merge close sizes at their mean, if there are very many.
+
+    That takes a little variance away, so a bound from the result is not quite strict.
+    """
     if len(sizes) <= _MAX_SIZES:
         return sizes, masses
     rungs = np.rint(_RUNGS_PER_LOG * np.arcsinh(sizes / _EVEN_WITHIN)).astype(int)

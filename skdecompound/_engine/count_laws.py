@@ -27,6 +27,7 @@ from skdecompound._typing import TINY, Array
 
 
 def log_poisson(counts: Array, means: Array) -> Array:
+    """Return log P(N = count) for a Poisson N of each mean."""
     return special.xlogy(counts, means) - means - special.gammaln(counts + 1)
 
 

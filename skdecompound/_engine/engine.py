@@ -5,6 +5,9 @@ exact sums. A fixed sparse matrix M, of shape (n_outcomes, n_positions), adds th
 
     p(nu) = M @ concatenate(parts(nu)).
 
+A position is a class and a cell or a sum. A *point*, of shape (n_parameters,), holds
+the masses nu per step, then any scalars.
+
 Derivatives pass through M in the same way. The parts differentiate with each class's
 exposure s held fixed; call their Jacobian J. That is all for a count whose mean is
 s * lambda, with lambda = sum(nu). A known count has a fixed mean m, so s = m / lambda
@@ -137,6 +140,7 @@ class Engine:
         ]
 
     def evaluate(self, point: Array) -> Evaluation:
+        """Return p at a point, with what its derivatives need."""
         rate = float(point @ self._in_rate) or 1.0
         nil_share = point[-1] / rate if self.jumps.has_nil else None
         passes = [part.evaluate(point, nil_share) for part in self.parts]

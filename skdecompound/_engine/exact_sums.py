@@ -76,6 +76,7 @@ class SumProbabilities:
         return np.array(powers)
 
     def evaluate(self, point: Array, nil_share: float | None = None) -> ForwardPass:
+        """Return p at the positions, and q; ``nil_share`` replaces a known count's."""
         (classes, cells, counts), rate = self.positions, point[: self.n_atoms].sum()
         counts = counts.with_nil_share(nil_share)
         # Given that all are exact amounts, Poisson jumps come at the amounts' rate.

@@ -6,7 +6,7 @@ For a class with count law G and exposure s, the total's generating function is
 
 where z**j stands for the transform of mass j on the lattice. K and L are linear in the
 point. L holds the Brownian part, and one of them the correction for sharing jumps
-between cells that `transform` describes. Put
+between cells, r * s * c(z), that `transform` describes. Put
 
     Q(z) = G'(s * psi(z) + K(z)) * exp(L(z)),
 
@@ -178,6 +178,7 @@ class LatticeProbabilities:
         return terms, np.outer(padding, spread)
 
     def _linear_terms(self, exposures: Array) -> list[_LinearTerm]:
+        """Return the terms of K and L. The correction is in L for a known count."""
         if not self._corrected.any():
             return self._brownian
         scalars = np.zeros(self.n_parameters - self.n_atoms)
@@ -193,6 +194,7 @@ class LatticeProbabilities:
         return fft.irfft(spectra).take(self._places) * self._untilt
 
     def evaluate(self, point: Array, nil_share: float | None = None) -> ForwardPass:
+        """Return p at the positions; ``nil_share`` replaces that of known counts."""
         masses = point[: self.n_atoms]
         exposures = self.counts.with_nil_share(nil_share).exposures(masses.sum())
         x = exposures[:, None] * self.jumps.exponent(masses)
@@ -320,7 +322,10 @@ class LatticeProbabilities:
     def hessian(
         self, forward: ForwardPass, weights: Array, directions: Directions
     ) -> Array:
-        """Return the Hessian of ``weights @ values`` for Poisson counts, but for K."""
+        """Return the Hessian of ``weights @ values``, for Poisson counts.
+
+        It leaves out the derivatives of K, so it is approximate where r is not zero.
+        """
         spectra = self._weight_spectra(forward, weights) * forward.p_spectra.conj()
         spectrum = forward.exposures**2 @ spectra
         if directions.design is not None:  # by Parseval's identity

@@ -110,7 +110,7 @@ class Mixture(NamedTuple):
         return np.append(totals, shifted), np.append(probabilities, rare)
 
     def cumulants(self) -> Array:
-        """Return the first four.
+        """Return the total's first four cumulants, of shape (4,).
 
         An entity's cumulant generating function is log G(y), with y = s * psi(exp(t)).
         The derivatives of y are the jumps' moments, and Faa di Bruno's formula joins
@@ -193,6 +193,7 @@ def _mass_from(atoms: Array, masses: Array) -> Array:
 
 
 def _scale(atoms: Array, masses: Array) -> float:
+    """Return a Poisson total's absolute mean, plus ``_DEVIATIONS`` deviations."""
     return float(abs(masses @ atoms) + _DEVIATIONS * np.sqrt(masses @ atoms**2))
 
 
@@ -200,7 +201,8 @@ def mean_nodes(low: float, high: float) -> Array:
     """Cover a range of mean counts so finely that a law is linear between nodes.
 
     They lie evenly in ``8 * sqrt(m) + 16 * arcsinh(sqrt(m))``: at most a quarter of a
-    Poisson deviation apart, and closer for small means m.
+    Poisson deviation apart, and closer for small means m. A range that would need more
+    than ``_MAX_NODES`` gets that many, further apart.
     """
     roots = np.linspace(np.sqrt(low), np.sqrt(high), _NODE_SEARCH)
     position = _NODES_PER_ROOT * roots + _NODES_PER_LOG * np.arcsinh(roots)

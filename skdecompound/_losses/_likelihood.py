@@ -6,8 +6,10 @@ Outcome i has the share w_i of the rows, and the engine gives its probability p_
     gradient = -sum_i w_i * p_i' / p_i
     Hessian  = sum_i w_i * outer(p_i', p_i') / p_i**2 - sum_i w_i * p_i'' / p_i
 
-The Hessian's first sum is the observed `information`; its second, the `bend`, has mean
-zero if the model is right. Arrays over outcomes have the shape (n_outcomes,).
+The Hessian's first sum is the `information`, as the outer product of the scores
+estimates it (BHHH). Its second, the `bend`, has mean zero if the model is right. Arrays
+over outcomes have the shape (n_outcomes,). Each p_i has a floor of 1e-11, at which the
+outcome counts as impossible and adds nothing to the derivatives.
 
 Where a row's count is known, p_i is the probability given that count, and the count's
 own term (`_counts`) is added to the loss and to the information.
@@ -71,7 +73,15 @@ def _padding(sample: BinnedSample) -> Array:
 
 
 class LikelihoodLoss(Loss[_State]):
-    """Masses are counted per step; the scalars, if any, follow them."""
+    """The loss above, at a point: the masses per step, then any scalars.
+
+    Attributes
+    ----------
+    shares : ndarray of shape (n_outcomes,)
+        The w_i.
+    first_scalars, scalar_floors : ndarray of shape (n_scalars,)
+        Where the scalars start, and their lower bounds.
+    """
 
     def __init__(self, sample: BinnedSample) -> None:
         self.sample, self.grid = sample, sample.grid
@@ -147,6 +157,7 @@ class LikelihoodLoss(Loss[_State]):
         )
 
     def hessian(self, point: Array, index: Array) -> Array:
+        """Return the Hessian on these coordinates, or else the information."""
         outer = self.information(point, Directions(index))
         # The exact Hessian needs fewer steps, but it is not always positive definite.
         bend = self.bend(point, Directions(index))
@@ -158,8 +169,9 @@ class LikelihoodLoss(Loss[_State]):
         """Return the masses expected given the totals, and the time behind a row.
 
         By Fisher's identity, a row's expected number of jumps of size j is
-        ``nu_j * (exposure + d log(p) / d nu_j)``, where p includes the probability
-        of a known count.
+        ``nu_j * (span + d log(p) / d nu_j)``, where p includes the probability of a
+        known count. That is exact for Poisson counts. The time is the mean span, in
+        which an impossible row counts as zero.
         """
         masses = slice(len(self.grid))
         exposures = self.engine.counts.spans
