@@ -1,4 +1,12 @@
-"""The predictive law of a total: a mixture over the measures that the data allow."""
+"""The predictive law of a total: a mixture over the measures that the data allow.
+
+For draws nu_d of the measure, with the weights w_d,
+
+    P(total <= x) = sum_d w_d * P(total <= x | nu_d).
+
+Jumps with the tail index alpha have moments only of orders below alpha. A moment is
+therefore called infinite if its order reaches the lower end of the index's interval.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -110,6 +118,7 @@ class Forecast(IncrementDistribution):
 
 
 def capped(jumps: Mixture, max_jump: float) -> Mixture:
+    """Count a larger jump of either sign as one of this size."""
     return jumps._replace(atoms=jumps.atoms.clip(-max_jump, max_jump))
 
 
@@ -152,6 +161,7 @@ def as_forecast(
     shift: float = 0.0,
     noise: float = 0.0,
 ) -> Forecast:
+    """Join the parts of a mixture; ``tails`` is the `MeasurePosterior`'s table."""
     law, measure = mixed_distribution(parts, shift, noise, Forecast)
     heavier = tails.iloc[int(tails["lower"].iloc[1] <= tails["lower"].iloc[0])]
     law.tails, law.horizon = tails, horizon

@@ -7,7 +7,9 @@ x, then changes by
 
     sum_i c_i * (g(x - x_i) - g(x - x_0)).
 
-An answer is doubted if that would raise it by half.
+An answer is doubted if that would raise it by half. So is a quantile, if the jumps that
+would mostly pass it alone are expected more often than its level. The x_i, c_i and x_0
+are the fields of `Unseen`, each of shape (n_sizes,).
 """
 
 from collections.abc import Callable

@@ -64,6 +64,7 @@ class _Normal(NamedTuple):
 
 
 def most_probable_counts(law: FittedLaw, x: Array, spans: float | Array) -> Array:
+    """Return the mode of N given each total, of shape (n_rows,)."""
     result = np.empty(len(x), dtype=int)
     for part in _posteriors(law, x, spans):
         if isinstance(part, _Part):
@@ -74,6 +75,7 @@ def most_probable_counts(law: FittedLaw, x: Array, spans: float | Array) -> Arra
 
 
 def count_probabilities(law: FittedLaw, x: Array, spans: float | Array) -> Array:
+    """Return P(N = k | total) for k = 0, 1, ..., of shape (n_rows, n_counts)."""
     parts, width = list(_posteriors(law, x, spans)), _COLUMNS
     for part in parts:
         if isinstance(part, _Part):
@@ -104,6 +106,7 @@ def count_probabilities(law: FittedLaw, x: Array, spans: float | Array) -> Array
 def _posteriors(
     law: FittedLaw, x: Array, spans: float | Array
 ) -> Iterator[_Part | _Normal]:
+    """Yield each row's law of N once: read directly, or else under a tilt."""
     sizes = x - law.drift * spans if law.drift else x.astype(float, copy=False)
     rows, masses = np.arange(len(x)), law.jumps.pilot
     if not law.rate:

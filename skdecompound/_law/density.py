@@ -132,6 +132,7 @@ def _plug_in_bandwidth(law: FittedLaw) -> float:
 
     Each psi_r is estimated at the pilot bandwidth
     ``(-2 * phi^(r)(0) / (psi_(r + 2) * n)) ** (1 / (r + 3))``, from a normal's psi_8.
+    With m jumps in a step, n is the number of rows times ``m * exp(-min(m, 2))``.
     """
     if np.count_nonzero(law.masses) < 2:
         return 0.0

@@ -32,7 +32,30 @@ class FittedLaw:
     """Estimators store these fields as a plain dict, so they are a stored format.
 
     Masses, drift and sigma are per unit of time. The measure has two parts: atoms that
-    stand for the cells ``first`` to ``last``, and points.
+    stand for the cells ``first`` to ``last``, and points. The points are the exact
+    amounts and the totals that were set aside. Counts are Poisson under this law,
+    whatever the fit found of known ones, and nil jumps are no part of it.
+
+    Attributes
+    ----------
+    atoms, masses, first, last : ndarray of shape (n_atoms,)
+    size_ranges : ndarray of shape (2, n_atoms)
+    point_atoms, point_sizes, point_masses : ndarray of shape (n_points,)
+    point_widths, point_is_exact : ndarray of shape (n_points,)
+    cell, spacing : float
+        The distance between the finest lattice's points, and between atoms.
+    level_cells : int
+        The cells of each nested lattice, on each side of zero.
+    kind_name, unit, resolution
+        The name and the fields of the totals' `Kind`.
+    cancels : bool
+        Whether jumps can cancel on the lattice that would not do so in the data.
+    zero_below, typical_size : float
+        A total up to the first is a zero; the second is the pilot's median magnitude.
+    sign_of_totals : float
+        The one sign of the training totals, or zero.
+    n_rows, mean_span : float
+        The size of the training sample, and its step.
     """
 
     atoms: Array

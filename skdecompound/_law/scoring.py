@@ -29,6 +29,7 @@ _MAX_SCALES = 1e100  # totals are clipped here, so that the Cauchy density is no
 
 
 def log_likelihood(law: FittedLaw, x: Array, spans: float | Array) -> Array:
+    """Return each total's score, with the Cauchy law mixed in."""
     sizes = x - law.drift * spans if law.drift else x.astype(float, copy=False)
     if isinstance(spans, np.ndarray):
         logs, is_exact = over_spans(law, sizes, spans)
@@ -74,7 +75,8 @@ def over_spans(law: FittedLaw, sizes: Array, spans: Array) -> tuple[Array, Array
         nodes,
         np.tile(law.resolves_sums(spans), len(classes)),
     )
-    # What is interpolated is a straight line in the log span for Poisson counts.
+    # Times exp(rate * span), the term of k jumps grows as span**k. So the log of the
+    # sum bends only slowly in the log span, and is what is interpolated.
     logs = (
         np.log(values + TINY)[position].reshape(classes.shape)
         + law.rate * nodes[classes]

@@ -66,7 +66,8 @@ def _cut_at_cap(loss: LikelihoodLoss, point: Array, sign: int) -> Array | None:
 
     A fit may leave a few jumps beyond a cap, for totals that are really sums. A common
     fee with one large loss looks the same, but its totals cannot do without that loss.
-    The other masses on the side grow, to keep the mean total.
+    The other masses on the side grow, to keep the mean total. They are not refitted, so
+    the test errs towards no cap.
     """
     sample, atoms = loss.sample, loss.sample.grid.atoms
     if np.any(sign * sample.layout.far.values > 0):

@@ -10,7 +10,8 @@ has an end. With n_j jumps expected at the excess y_j, the log posterior is
     sum_j n_j * ((1 + shape) * log S(y_j) - log scale) + log prior(shape),
 
 flat in the log scale. It is evaluated on a grid of (n_shapes, n_scales). Given a shape,
-the log scale is then taken to be normal.
+the log scale is then taken to be normal. The n_j are treated as if they had been seen,
+and each log density has a floor, so that a sliver of a jump cannot rule out an end.
 """
 
 from typing import NamedTuple

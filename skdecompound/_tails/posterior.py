@@ -52,7 +52,8 @@ class MeasurePosterior:
     counts : ndarray of shape (n_atoms,)
         The expected numbers of jumps in the sample.
     tails : list of two ParetoTail or None
-        For the negative and the positive side. None where the jumps have an end.
+        For the negative and the positive side. None where the jumps have an end, and
+        where no tail could be fitted.
     unit : float
         What every jump is a multiple of, or zero.
     """

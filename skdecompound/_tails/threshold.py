@@ -9,6 +9,8 @@ binomial deviance
 is insignificant at every x (the statistic of Berk and Jones). So within the range of
 the data, a forecast expects as many jumps beyond each size as the fit does, up to
 chance. A hump, heap or gap above a threshold fails the test, and stays in the body.
+The level holds at each size alone, not over all of them: a true tail fails more often,
+and then begins higher.
 
 All arrays have one entry for each size on one side of zero.
 """
