@@ -1,8 +1,12 @@
 """Recognise a cap, such as a policy limit: a size that jumps reach but never pass.
 
 A size c is a cap if several jumps are expected at exactly c, and less than one beyond
-it. The second count is not relative to the first: a common fee with a few larger
-losses beyond it is no cap, however common the fee.
+it. An estimate that knows of no cap spills jumps past it, so a caller may allow more:
+
+    heap > 3.5  and  beyond < max(1, min(spill * heap, all jumps / 10)).
+
+With such an allowance, a common fee with a few larger losses passes too. The spline and
+the forecast therefore go on to compare the likelihoods with and without the cap.
 """
 
 import numpy as np

@@ -21,7 +21,7 @@ _MAX_CLASSES, _MAX_COUNTS = 160, 48
 # The width of a class: in deviations of the number of jumps, and in the log of the
 # Brownian variance. What is left of either error is of second order.
 _CLASS_DEVIATIONS, _CLASS_LOG_VARIANCE = 0.25, 0.15
-_LEAST_EXACT = 16  # counts up to here are never pooled, and no other moves by over 3%
+_LEAST_EXACT = 16  # counts up to here are never pooled; a class is at most 1 / 16 wide
 
 
 class KnownCounts(NamedTuple):

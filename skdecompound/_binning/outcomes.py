@@ -1,6 +1,6 @@
 """Turn totals into outcomes: the events whose probabilities make up the likelihood.
 
-An outcome is a class of time spans, a place, and one of three readings:
+An outcome is a class of rows, a place, and one of three readings:
 
 WHOLE_BIN    the total lies in the bin around the place;
 REST_OF_BIN  it lies in that bin, but is no exact sum of amounts;
@@ -31,7 +31,7 @@ class Outcomes(NamedTuple):
     cells : ndarray of shape (n_outcomes,)
         The centre of the bin or the exact sum, in cells of the finest lattice.
     classes : ndarray of shape (n_outcomes,)
-        The class of the rows' time spans.
+        The class of the rows, by their span or their known count.
     readings : ndarray of shape (n_outcomes,)
         WHOLE_BIN, REST_OF_BIN or EXACT_SUM.
     level_cells : ndarray of shape (n_classes,)

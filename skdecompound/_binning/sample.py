@@ -130,7 +130,10 @@ class BinnedSample:
 
     @property
     def pilot_rate(self) -> float:
-        """Jumps in a step, judged by the rows without any; at least half a row."""
+        """Return -log(share of rows without a jump), counting at least half a row.
+
+        That is the rate per step if all spans are equal, and less than it otherwise.
+        """
         return float(-np.log(max(self.quiet_share, 0.5 / self.n)))
 
     def histogram(self, size: int) -> Array:

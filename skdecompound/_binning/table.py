@@ -1,4 +1,4 @@
-"""Reduce the rows to a frequency table: the only pass over the whole sample.
+"""Reduce the rows to a frequency table, from which the rest of a fit works.
 
 Rows of one time span are exchangeable, so their distinct values and counts are a
 sufficient statistic. Rows of unequal spans, or with counts of jumps, are kept one by
@@ -51,7 +51,7 @@ class Table(NamedTuple):
 
     @classmethod
     def pooled(cls, groups: Array, values: Array, weights: Array) -> "Table":
-        """Put each group at its mean; groups are whole numbers that rise with it."""
+        """Put each group at its weighted mean; ``groups`` (n,) are their numbers."""
         rows = np.bincount(groups, weights)
         used = rows > 0
         return cls(np.bincount(groups, weights * values)[used] / rows[used], rows[used])

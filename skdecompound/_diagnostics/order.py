@@ -35,8 +35,8 @@ def pattern_in_order(
 ) -> str | None:
     """Describe what changes from row to row beyond what the spans explain.
 
-    ``sizes`` are the totals, which are ``origin`` times the span without a jump. The
-    description begins with ``RATE``, ``SIZES`` or ``RATE_OR_SIZES``.
+    ``sizes`` (n,) are the totals; a row without a jump has ``origin`` times its span.
+    The description begins with ``RATE``, ``SIZES`` or ``RATE_OR_SIZES``.
     """
     n, parts = len(sizes), [slice(0, None, 1)]
     if n > _MOST_ROWS:

@@ -7,10 +7,10 @@ slow change  Neyman's smooth test: n * (sum of the first d squared coefficients 
              cosine transform), for d = 1, 2, 4, ...; chi-square with d degrees.
 sine wave    Fisher's test: twice the tallest of the periodogram's n values; each is
              chi-square with 2 degrees.
-any cycle    epoch folding: the variance between the means at each phase of a whole
+any cycle    epoch folding: n times the sum of squares between the phases of a whole
              period p, which is p * (1 + 2 * (r[p] + r[2p] + ...)) for the
              autocorrelations r; chi-square with p - 1 degrees.
-runs         n * r[1], which is normal with variance n.
+runs         n * r[1], which is normal with variance n; only its upper tail counts.
 
 A test that searches over d, p or the frequency shares its level among them
 (Bonferroni). The *excess* is a statistic less its mean under white noise.
@@ -44,7 +44,7 @@ class Pattern(NamedTuple):
 
 
 def find_pattern(series: Array, least_excess: float, stride: int) -> Pattern | None:
-    """Return a pattern that is significant and has the least excess, if there is one.
+    """Return a significant pattern whose excess is above ``least_excess``, if any.
 
     ``stride`` is the number of the user's rows from one value to the next.
     """

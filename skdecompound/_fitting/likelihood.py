@@ -1,6 +1,7 @@
 """Maximum likelihood for a free, sparse or smooth measure, and the choice of one.
 
-All three maximise sum_i w_i * log P(outcome i | masses), over masses of shape (m,):
+With the share w_i of the rows at outcome i, all three maximise
+sum_i w_i * log P(outcome i | masses), over masses of shape (m,):
 
 free    any masses >= 0: the nonparametric maximum likelihood estimate on the grid;
 sparse  the same on the atoms that backward elimination keeps (`sparse`);

@@ -1,7 +1,7 @@
 """How far a fitted law is from the sample it was fitted to.
 
 With F the fitted and G the observed distribution function of the n binned totals,
-pooled over the rows' spans,
+pooled over the classes of rows,
 
     Kolmogorov distance = max |F - G|,
     Anderson-Darling    = n * integral of (F - G)**2 / (F * (1 - F) + 1 / n) dF.
@@ -28,7 +28,7 @@ _EMPTY = 0.01  # rows expected in a cell between two peaks
 
 
 class ExpectedFrequencies(NamedTuple):
-    """The fitted probability of every outcome, seen or not, in each class of span.
+    """The fitted probability of every outcome, seen or not, in each class of rows.
 
     ``probabilities`` has shape (n_outcomes,), and sums to about one in each class.
     """

@@ -5,9 +5,12 @@
 2. If the best of them shows a cap or an abrupt end, fit again on a domain cut there
    (`edges`). An end that was searched for costs one degree of freedom.
 3. Keep the fit with the least `criterion`. Add the size itself as an unpenalised term,
-   an exponential tilt, whose score equation gives the fit the totals' own mean.
+   an exponential tilt, whose score equation gives the fit the totals' own mean. A
+   linear axis has that term already, and high known counts need none.
 
-Exact amounts and heaps have masses of their own beside the spline.
+Exact amounts and heaps have masses of their own beside the spline. The degrees of
+freedom are the spline's effective ones, plus one for each heap with mass, searched end
+and valley. The added tilt is not counted.
 """
 
 from dataclasses import replace

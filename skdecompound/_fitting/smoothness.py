@@ -5,8 +5,8 @@ log-likelihood there by a quadratic, choose s for that quadratic, and repeat.
 
 With the unpenalised parameters profiled out and the q penalised ones rotated, the
 quadratic is sum_j (z_j * b_j - c_j * b_j**2 / 2). The curvatures c and the scores z
-have shape (q,). The penalty s * |b|**2 / 2 is a normal prior on b, and integrating b
-out gives, for n rows and up to a constant,
+have shape (q,). For n rows, the penalty s * |b|**2 / 2 is a normal prior on b with the
+precision n * s, and integrating b out gives, up to a constant,
 
     -2 * log marginal likelihood = sum_j (log(1 + c_j / s) - n * z_j**2 / (c_j + s)).
 
