@@ -1,9 +1,12 @@
 """The law of the sum over many rows.
 
 Given its entity's hidden factors, row i is compound Poisson with the exponent
-Z * counts[i] * psi(log_sizes[i] + log W). Entities are independent, so
+Z_i * m_i * psi_i(z). Here m_i is its mean count at Z = 1, and psi_i(z) = E[z**jump] - 1
+for one jump at the row's size factor times W. Entities are independent, so
 
-    P(z) = prod_e E[exp(sum over the rows i of e: Z_i * counts[i] * psi_i(z))].
+    P(z) = prod_e E[exp(sum over the rows i of e: Z_i * m_i * psi_i(z))],
+
+where the mean is over the entity's Z and W, given its past.
 
 `book_entities` has each entity's law, `book_pools` pools the small ones, and
 `book_sizes` lays the jumps on common atoms. A forecast mixes P over the draws of
@@ -50,8 +53,9 @@ class Book:
     rungs : ndarray of shape (n_rows, n_sizes)
         Positions in ``factors``, the size factors, which have ``rung_counts`` jumps.
     amounts, variances, prior_variances : ndarray of shape (n_entities,)
-        Each entity's share of the mean amount, and the variance of its factor F with
-        and without its own past. The last is known only for states on a grid.
+        Each entity's share of the expected sum of the jumps' magnitudes; and the
+        variance of F, the factor of mean one by which its hidden state multiplies that
+        sum, with and without its own past. The last is known only for states on a grid.
     """
 
     def __init__(self, rows: NewRows, labels: Array | None, max_jump: float) -> None:

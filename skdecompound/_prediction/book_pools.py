@@ -5,8 +5,8 @@ Entity e has the mean amount a_e, and its factor F_e has the variance v_e (see
 of identical ones. The rest form pools, which keep the mean measure and the variance of
 the total exactly:
 
-- Gamma entities of a like scale a * v become one gamma entity. At equal scales that is
-  exact.
+- Gamma entities of a like scale a * v become one gamma entity, of the shape
+  (sum a_e)**2 / sum(a_e**2 * v_e). At equal scales and size factors that is exact.
 - Entities on a grid, of a like a, become n independent copies of one, whose law is
   their mean law of (W, F), weighted by a. If that has the variance v,
 
@@ -36,7 +36,10 @@ class Pools(NamedTuple):
 
     Attributes
     ----------
+    entities : CountLaw or HiddenStates
+        The law of each pool, or of each entity that is kept.
     groups : ndarray of shape (n_entities,)
+        The group that each of the book's entities is in.
     dealing : ndarray of shape (n_classes, n_groups * n_sizes)
         The share of a group's jumps at a node of W that goes to each class.
     n_states : int

@@ -1,8 +1,9 @@
 """Lay the jumps of rows with many size factors on atoms that they have in common.
 
 Size factors are merged on rungs 1% apart. A `Resizing` is a sparse array M of the shape
-(n_rungs, n_sources, n_atoms). With a measure nu for one jump on the sources, a class
-that expects ``counts[k]`` jumps at rung k has the masses
+(n_rungs, n_sources, n_atoms). The *sources* are the sizes of a jump before a factor is
+applied. With a measure nu for one jump on them, a class that expects ``counts[k]``
+jumps at rung k has the masses
 
     sum_k counts[k] * nu @ M[k].
 
@@ -33,7 +34,10 @@ class Resizing(NamedTuple):
     shares: Array
 
     def masses(self, draws: Array, counts: Array) -> Array:
-        """Take (n_draws, n_sources) and (n_classes, n_rungs); give classes an axis."""
+        """Return each class's masses, of shape (n_draws, n_classes, n_atoms).
+
+        ``draws`` (n_draws, n_sources) holds nu, and ``counts`` is (n_classes, n_rungs).
+        """
         found = np.zeros((len(draws), len(counts), len(self.atoms)))
         for c, own in enumerate(counts):
             if len(used := np.flatnonzero(own)):
