@@ -10,6 +10,7 @@ from support import book, untrusted
 from skdecompound import DecompoundingRegressor, ReliabilityWarning
 from skdecompound._engine.hidden_states import Entity, HiddenStates
 from skdecompound._engine.mixture import Mixture
+from skdecompound._prediction.fit_error import common_factor, studentised
 
 pytestmark = untrusted
 X, Y = book(stats.gamma(2))
@@ -242,7 +243,29 @@ def test_a_forecast_adds_the_error_of_the_slopes():
 def test_a_forecast_of_new_entities_adds_the_error_of_the_hidden_law():
     model = panel("rates", 30, 100)
     without, with_error = forecast_variances(model, None, np.full(300, 12))
-    assert with_error - without == pytest.approx(model.dispersion_ / 30, rel=0.25)
+    # The variance of a mean, times Student's d / (d - 2) for about six degrees.
+    assert 1.3 < (with_error - without) / (model.dispersion_ / 29) < 1.8
+
+
+def test_the_doubt_about_the_variance_is_that_of_log_normal_samples():
+    samples = np.random.default_rng(0).lognormal(0, 0.4, (2000, 1000))
+    found = stats.variation(samples, axis=1) ** 2
+    nodes = 999 * studentised(np.expm1(0.4**2), 1000)
+    assert np.median(nodes) == pytest.approx(found.mean(), rel=0.01)
+    # The nodes are 0.3 normal scores apart.
+    assert np.median(np.diff(np.log(nodes))) / 0.3 == pytest.approx(
+        np.log(found).std(), rel=0.06
+    )
+
+
+@pytest.mark.parametrize("law", [stats.gamma(2), stats.lognorm(1), stats.lomax(3)])
+def test_thirty_skewed_factors_bound_their_true_mean(law):
+    samples, levels = law.rvs((400, 30), random_state=0), []
+    for sample in samples:
+        factors, chances = common_factor(studentised(stats.variation(sample) ** 2, 30))
+        levels.append(chances @ (factors * sample.mean() < law.mean()))
+    assert 0.9 < np.mean(np.abs(np.array(levels) - 0.5) < 0.475) < 0.99
+    assert np.mean(np.array(levels) > 0.995) < 0.025
 
 
 def test_a_forecast_of_known_entities_counts_their_past_once():

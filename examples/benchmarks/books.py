@@ -1,6 +1,6 @@
 """Forecasts of a book: how often they hold, and what pooling small entities costs.
 
-Run with the names of some cases, or "pooling"; by default it runs all.
+Run with the names of some cases, "moments" or "pooling"; by default it runs all.
 """
 
 import sys
@@ -9,8 +9,10 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from skdecompound import DecompoundingRegressor
+from skdecompound._prediction.fit_error import common_factor, studentised
 
 N_YEARS, N_NEW, NEW_ROWS = 2000, 300, 12
 # Entities, rows of each, the law of Z, the deviation of log W, and the slope.
@@ -21,7 +23,11 @@ CASES = {
     "many": (1000, 6, "gamma", 0.0, 0.0),
     "features": (30, 100, "gamma", 0.0, 0.4),
 }
-N_FITS = {"gamma": 40, "sizes": 11, "many": 11, "lognormal": 11, "features": 6}
+N_FITS = {
+    "new": {"gamma": 12, "lognormal": 36, "sizes": 10, "many": 4, "features": 10},
+    "known": {"gamma": 40, "lognormal": 11, "sizes": 11, "many": 11, "features": 6},
+}
+FIRST_SEED = {"new": 100, "known": 0}
 
 
 def hidden(rng, shape, law, spread):
@@ -36,7 +42,7 @@ def totals(rng, means, sizes):
     return sizes * rng.gamma(2 * rng.poisson(means))
 
 
-def backtest(case, seed):
+def backtest(case, book, seed):
     n_entities, n_rows, law, spread, slope = CASES[case]
     rng, entity = np.random.default_rng(seed), np.arange(n_entities).repeat(n_rows)
     rates, sizes = hidden(rng, n_entities, law, spread)
@@ -60,18 +66,39 @@ def backtest(case, seed):
             totals(rng, np.tile(n_rows * rates, (N_YEARS, 1)), sizes),
         ),
     }
-    for book, (rows, years) in books.items():
-        years = years.sum(axis=1)
-        for forecast in False, True:
-            found = model.total_distribution(*rows, forecast=forecast, random_state=0)
-            low, high, top = found.ppf([0.025, 0.975, 0.995])
-            yield {
-                "case": case,
-                "book": book,
-                "forecast": forecast,
-                "covered": np.mean((low <= years) & (years <= high)),
-                "exceeded": np.mean(years > top),
-            }
+    rows, years = books[book]
+    years = years.sum(axis=1)
+    for forecast in False, True:
+        found = model.total_distribution(*rows, forecast=forecast, random_state=0)
+        low, high, top = found.ppf([0.025, 0.975, 0.995])
+        yield {
+            "case": case,
+            "book": book,
+            "forecast": forecast,
+            "covered": np.mean((low <= years) & (years <= high)),
+            "exceeded": np.mean(years > top),
+        }
+
+
+def moments(n_samples=2000):
+    """Test the error of the hidden law alone: a sample's moments stand in for a fit."""
+    rng = np.random.default_rng(100)
+    for case in "gamma", "lognormal", "sizes":
+        n_entities, _, law, spread, _ = CASES[case]
+        samples, years = (
+            np.prod(hidden(rng, (n_samples, n), law, spread), axis=0)
+            for n in (n_entities, N_NEW)
+        )
+        levels = np.empty(n_samples)
+        for i, sample in enumerate(samples):
+            v = sample.var() / sample.mean() ** 2
+            factors, chances = common_factor(studentised(v, n_entities))
+            own = stats.gamma.cdf(
+                years[i].mean(), N_NEW / v, scale=factors * sample.mean() * v / N_NEW
+            )
+            levels[i] = chances @ own
+        covered, exceeded = np.mean(abs(levels - 0.5) < 0.475), np.mean(levels > 0.995)
+        print(f"{case}: {covered:.1%} covered, {exceeded:.1%} exceeded")
 
 
 def pooling(n_years=200_000):
@@ -98,11 +125,15 @@ def pooling(n_years=200_000):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for name in sys.argv[1:] or [*CASES, "pooling"]:
-        if name == "pooling":
-            pooling()
+    others = {"moments": moments, "pooling": pooling}
+    for name in sys.argv[1:] or [*CASES, *others]:
+        if name in others:
+            others[name]()
             continue
         found = pd.DataFrame(
-            r for seed in range(N_FITS[name]) for r in backtest(name, seed)
+            row
+            for book, first in FIRST_SEED.items()
+            for seed in range(first, first + N_FITS[book][name])
+            for row in backtest(name, book, seed)
         )
         print((100 * found.groupby(["case", "book", "forecast"]).mean()).round(1))

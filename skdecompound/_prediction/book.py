@@ -129,7 +129,7 @@ class Book:
         self,
         evidence: MeasurePosterior,
         slope_variance: float,
-        hidden_variance: float,
+        hidden_variance: Array,
         dispersion: float,
         rng: np.random.Generator,
     ) -> Forecast:
