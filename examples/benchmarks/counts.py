@@ -1,4 +1,4 @@
-"""What known counts of jumps add to 2000 totals, and how their intervals cover."""
+"""Errors from 2000 totals with known counts, and how often intervals then cover."""
 
 import numpy as np
 from common import Halves, cdf_error, options, over_seeds, show
@@ -12,7 +12,6 @@ LOG_NORMAL, TWO_HUMPS = stats.lognorm(1), Halves(stats.norm(2, 0.3), stats.norm(
 CASES = {
     "log-normal, Poisson(1)": (LOG_NORMAL, 1, 0, 0),
     "log-normal, Poisson(8)": (LOG_NORMAL, 8, 0, 0),
-    "log-normal, Poisson(100)": (LOG_NORMAL, 100, 0, 0),
     "log-normal, negative binomial": (LOG_NORMAL, 3, 1, 0),
     "log-normal, Poisson(2), 30% nil": (LOG_NORMAL, 2, 0, 0.3),
     "two humps, Poisson(8)": (TWO_HUMPS, 8, 0, 0),
@@ -36,7 +35,7 @@ def errors(case, seed):
     half = np.where(rng.random(N_ROWS) < 0.5, counts, np.nan)
     return [
         cdf_error(LikelihoodDecompounder().fit(totals, n_jumps=known), jumps)
-        for known in (counts, half, None)
+        for known in (counts, half)
     ]
 
 
@@ -51,12 +50,12 @@ def covers(dispersion, seed):
 
 
 def main():
-    seeds = options(__doc__, seeds=10)
+    seeds = options(__doc__, seeds=5)
     rows = [
         (name, *np.median(over_seeds(errors, seeds, case), axis=0))
         for name, case in CASES.items()
     ]
-    show("Median cdf error", rows, ["case", "all known", "half known", "totals alone"])
+    show("Median cdf error", rows, ["case", "all known", "half known"])
     many = range(seeds.start, seeds.start + 10 * len(seeds))
     rows = [(1.0, *over_seeds(covers, many, 1.0).mean(axis=0))]
     show("Share covered at 95%", rows, ["dispersion", "real effect", "idle effect"])
