@@ -200,3 +200,19 @@ def test_a_progress_bar_counts_the_rounds(capsys):
         None, SOLD[:600], entity=ITEMS[:600], time=MONTHS[:600]
     )
     assert f"{model.n_iter_} rounds" in capsys.readouterr().err
+
+
+@untrusted
+def test_an_entity_whose_sizes_change_does_not_overflow():
+    items, periods = np.indices((6, 300)).reshape(2, -1)
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(np.where(periods // 40 % 2, 4, 1))
+    y = (
+        rng.gamma(8 * counts)
+        * 1.5**items
+        * np.where((items == 0) & (periods > 150), 50, 1)
+    )
+    model = DecompoundingRegressor().fit(
+        None, y, entity=items, time=periods, n_jumps=counts
+    )
+    assert model.rate_ == pytest.approx(counts.mean(), rel=0.05)

@@ -38,13 +38,26 @@ def code_on_the_size(rng):
     return age, rates, sizes
 
 
+def common_code(rng):
+    age, rates, sizes = code_on_the_size(rng)
+    age[::10] = 999
+    return age, rates, sizes
+
+
 def code_on_the_rate(rng):
     age, rates, sizes = code_on_the_size(rng)
     return age, rates * sizes, np.ones(10_000)
 
 
 @pytest.mark.parametrize(
-    "flaw", [raw_sum_insured, absurd_sum_insured, code_on_the_size, code_on_the_rate]
+    "flaw",
+    [
+        raw_sum_insured,
+        absurd_sum_insured,
+        code_on_the_size,
+        code_on_the_rate,
+        common_code,
+    ],
 )
 def test_a_wild_feature_is_named_and_does_no_more_harm_than_in_a_glm(flaw):
     rng = np.random.default_rng(0)
@@ -190,3 +203,54 @@ def test_an_interval_stands_where_size_effects_are_left_out():
     table = DecompoundingRegressor().fit(*book(GAMMA, None, 0 * SIZE_COEF)).summary()
     assert not table["size_coef"].any()
     assert table["size_std_error"].between(0.005, 0.03).all()
+
+
+def test_a_heavy_tail_alone_does_not_bring_in_the_glm():
+    X, y = book(stats.gamma(2), np.ones(3000), 0 * SIZE_COEF)
+    X[0], y[0] = [0, 0, 4], 60
+    assert not DecompoundingRegressor().fit(X, y).size_coef_.any()
+
+
+def test_a_code_in_a_prediction_is_named():
+    model = DecompoundingRegressor().fit(*book(GAMMA))
+    model.predict([[5, 0, 0]])
+    with pytest.warns(ReliabilityWarning, match="x0 is 99"):
+        model.predict([[0, 0, 0], [99, 0, 0]])
+
+
+def test_one_total_that_moves_every_mean_is_named():
+    y = np.append(totals(np.full(2000, 0.5)), 999)
+    with pytest.warns(ReliabilityWarning, match="One total, 999, is 3"):
+        DecompoundingRegressor().fit(None, y)
+
+
+def test_a_dispersion_that_cannot_be_is_named():
+    with pytest.warns(ReliabilityWarning, match="does not suit the data"):
+        DecompoundingRegressor(dispersion=100).fit(None, totals(np.ones(400)))
+
+
+@untrusted
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("y", [[5.0], [5.0, 5.0], [0, 0, 0, 5.0]])
+def test_a_few_rows_predict_about_their_mean(y):
+    X = np.arange(len(y))[:, None]
+    found = DecompoundingRegressor().fit(X, y).predict(X).mean()
+    assert found == pytest.approx(np.mean(y), rel=0.5)
+
+
+@untrusted
+def test_a_size_effect_shows_where_most_claims_round_to_one_unit():
+    rng, marked = np.random.default_rng(1), np.arange(5000) % 3 == 0
+    rows = np.arange(5000).repeat(rng.poisson(0.2, 5000))
+    claims = rng.lognormal(0.5 * marked[rows], 1)
+    y = np.rint(np.bincount(rows, claims, 5000))
+    means = DecompoundingRegressor().fit(marked[:, None], y).predict([[0], [1]])
+    assert means[1] / means[0] == pytest.approx(np.exp(0.5), rel=0.2)
+
+
+def test_a_given_size_penalty_keeps_whole_units_and_their_score():
+    X, y = book(stats.randint(1, 4), np.ones(1000), 0 * SIZE_COEF)
+    model = DecompoundingRegressor(size_alpha=1e-3).fit(X, y)
+    assert np.all(model.grid_ % 1 == 0) and model.size_coef_.any()
+    expected = DecompoundingRegressor().fit(X, y).score(X, y)
+    assert model.score(X, y) == pytest.approx(expected, abs=0.02)

@@ -62,8 +62,8 @@ def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[str]:
         yield (
             f"{outliers.n:.0f} total(s), up to {np.abs(outliers.values).max():.4g}, "
             "are outliers, over a thousand times the rest. Each was taken for one "
-            "jump, and the rest fitted without them. Check them for errors of entry "
-            "or units, and remove codes for missing values."
+            "jump, and so counts in every mean. Check them for errors of entry or "
+            "units, and remove codes for missing values."
         )
 
 

@@ -51,8 +51,8 @@ def _noise_around_zero(sample: BinnedSample, table: Table) -> Iterator[str]:
             f"The {sample.n_zeros:.0f} zero(s) do not stand out from the totals on "
             "either side, so the rate is unknown. If periods without a jump show noise "
             "around zero, use fit_sigma=True, and fit_drift=True if it is off centre; "
-            "CoFEstimator has neither. Too many jumps a step look the same: then use "
-            "shorter periods."
+            "CoFEstimator and the regressor have neither. Too many jumps a step look "
+            "the same: then use shorter periods."
         )
 
 
@@ -64,10 +64,10 @@ def _zeros_moved(sample: BinnedSample, table: Table) -> Iterator[str]:
     if table.weights[common] >= _MOVED_SHARE * table.n:
         yield (
             f"The totals have almost no zeros, but {table.values[common]:.4g} "
-            f"makes up {table.weights[common] / table.n:.0%} of them. If they "
-            "were centred or shifted, their zeros have moved: use "
-            "StandardScaler(with_mean=False) or MaxAbsScaler, or fit_drift=True. "
-            "If empty periods were dropped, put them back as zeros."
+            f"makes up {table.weights[common] / table.n:.0%} of them. If empty "
+            "periods were dropped, put them back as zeros. If the totals were centred "
+            "or shifted, their zeros have moved: use StandardScaler(with_mean=False) "
+            "or MaxAbsScaler, or an estimator with fit_drift=True."
         )
 
 
@@ -76,7 +76,7 @@ def _no_zeros(sample: BinnedSample) -> Iterator[str]:
         yield (
             f"The totals have no zeros, so the rate of jumps is unknown. {_TOO_MANY} "
             "If the totals were centred (StandardScaler) or cumulated, undo that; if "
-            "they drift or diffuse, use fit_drift=True and fit_sigma=True."
+            "they drift or diffuse, use an estimator with fit_drift=True and fit_sigma=True."
         )
 
 

@@ -18,6 +18,7 @@ from skdecompound._inputs.labels import look_up
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._limits import MAX_PERIODS
 from skdecompound._prediction.book import Book
+from skdecompound._prediction.extrapolation import warn_if_beyond
 from skdecompound._prediction.fit_error import hidden_law_variance
 from skdecompound._prediction.quantiles import row_quantiles
 from skdecompound._prediction.rows import NewRows
@@ -57,6 +58,7 @@ class RegressionModel(RegressorMixin, RegressionInputs):
     _errors: Array
     _covariance: Array
     _entities: dict[str, Array]
+    _training_range: dict[str, Array] | None
     _jump_fields: dict[str, Any]
     _state_fields: dict[str, Any] | None
     _evidence_fields: dict[str, Any]
@@ -272,6 +274,9 @@ class RegressionModel(RegressorMixin, RegressionInputs):
         if (n_periods := parameters.whole_number("n_periods", n_periods)) > MAX_PERIODS:
             parameters.refuse("n_periods", n_periods, f"at most {MAX_PERIODS:,}")
         features, exposures, labels, periods = inputs
+        if self._training_range:
+            slopes, names = self.coef_ + self.size_coef_, self._encoding_fields["names"]
+            warn_if_beyond(self._training_range, features, slopes, names)
         fields: dict[str, Any] = self._jump_fields | {
             "law": FittedLaw(**self._jump_fields["law"])
         }
@@ -336,6 +341,7 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
         .sum(axis=(0, 2)),
         "_jump_fields": {"law": state["_law_fields"]},
         "_state_fields": None,
+        "_training_range": None,
         "_evidence_fields": evidence
         | {"masses": evidence["masses"] / (state["rate_"] or 1)},
     }

@@ -16,6 +16,7 @@ from skdecompound._estimators._regression_model import RegressionModel
 from skdecompound._fitting.likelihood import STRUCTURES, fit_likelihood
 from skdecompound._inputs import parameters
 from skdecompound._inputs.features import Encoding
+from skdecompound._prediction.extrapolation import training_range
 from skdecompound._progress import tqdm
 from skdecompound._regression.fit import Settings
 from skdecompound._regression.regress import regress
@@ -35,7 +36,10 @@ class DecompoundingRegressor(RegressionModel):
     Row i has a Poisson number of jumps with mean ``exposure[i] * Z * exp(intercept_ +
     X[i] @ coef_)``. Each is ``W * exp(X[i] @ size_coef_)`` times a draw from one law.
     Z and W are hidden factors of the row's entity, each of mean 1, and with ``time``, Z
-    drifts. No family is assumed for the jumps or for the hidden factors. With metadata
+    drifts. No family is assumed for the jumps or for the hidden factors. Jumps of a
+    few whole units are rounded up, so there the effect on the mean jump is less than
+    ``size_coef_``. If a Tweedie GLM's means fit clearly better, they are taken, with a
+    warning. With metadata
     routing on, it asks for exposure, entity, time and n_jumps.
 
     Parameters
@@ -177,7 +181,8 @@ class DecompoundingRegressor(RegressionModel):
             Totals, not divided by exposure. A row without jumps is a zero.
         sample_weight : array-like of shape (n,), default=None
             How many times each row occurred. An entity counts as often as its heaviest
-            row, since a repeated row is no second look at it.
+            row, since a repeated row is no second look at it. Weights whose mean is
+            below one are scaled up to that.
         exposure : array-like of shape (n,), default=None
             Each row's time span, in place of ``time_step``. Rows of zero are ignored.
         entity : array-like of shape (n,), default=None
@@ -233,6 +238,9 @@ class DecompoundingRegressor(RegressionModel):
         with single_threaded_blas(), nullcontext() if bar is None else bar:
             found = regress(panel, settings, Encoding(**draft._encoding_fields))
         draft._adopt(found.summary, labels)
+        draft._training_range = training_range(
+            panel.design, draft.coef_ + draft.size_coef_
+        )
         draft.alpha_, draft.size_alpha_ = (ridge / n_rows for ridge in found.ridges)
         draft.structure_, draft.n_iter_ = found.structure, found.n_rounds
         draft.converged_ = bool(

@@ -22,6 +22,10 @@ from skdecompound._hidden.law import HiddenLaw
 from skdecompound._hidden.occasions import Block
 from skdecompound._typing import Array
 
+# Any state may follow any other with this probability. Otherwise a size factor that the
+# first rows rule out would underflow forwards, and overflow backwards.
+_LEAK = 1e-30
+
 
 class Emissions(NamedTuple):
     """Occasion t has the likelihoods ``values[patterns[t]] * exp(log_scales[t])``."""
@@ -74,7 +78,7 @@ class ForwardPass:
             if step:
                 before = forward[self.starts[step - 1] :][:width]
                 for doubling, own in self._by_gap(start, width):
-                    now[own] *= self._moved(before[own], self.powers[doubling])
+                    now[own] *= self._moved(before[own], self.powers[doubling]) + _LEAK
             else:
                 now *= law.masses.ravel()
             self.scales[start : start + width] = scales = now.sum(axis=1)
@@ -113,7 +117,9 @@ class ForwardPass:
             before = posterior[self.starts[step - 1] :][:width]
             before = before * self.weights[:width, None]
             for doubling, own in self._by_gap(start, width):
-                backward[:width][own] = self._moved(ahead[own], self.powers[doubling].T)
+                moved = self._moved(ahead[own], self.powers[doubling].T)
+                moved += _LEAK * ahead[own].sum(axis=1, keepdims=True)
+                backward[:width][own] = moved
                 slopes[doubling] += before[own].reshape(-1, self.n_rates).T @ ahead[
                     own
                 ].reshape(-1, self.n_rates)

@@ -15,6 +15,8 @@ from skdecompound._typing import Array
 
 _LEAST_PROBABILITY = 1e-12  # of any move, so that no sequence of rows is impossible
 _RELAXATION = 1.8  # times EM's step, which near an optimum converges below two
+_SHORT = 2.0  # the largest change of a probability, as a factor, that is lengthened
+_LONGEST_MEMORY = 16  # times the longest history; slower drift could not be seen
 _LEAST_RATIO = 0.004  # between the nodes of a sum; below the 1% of a quantile's error
 _ADDED_DEVIATION = 0.05  # as a step; sharing then adds about 1% to a sum's deviation
 
@@ -22,7 +24,8 @@ _ADDED_DEVIATION = 0.05  # as a step; sharing then adds about 1% to a sum's devi
 def simple_chains(log_rates: Array, law: Array, longest: int) -> Iterator[Array]:
     """Yield chains that keep this law of Z, and forget in 2, 8, 32, ... periods.
 
-    Each both wanders, by steps to a neighbouring node, and now and then starts afresh.
+    Each both wanders, by steps to a neighbouring node with the generator Q, and now and
+    then starts afresh: P = expm((Q + outer(1, law) - I) / (2 * memory)).
     """
     spread = np.sqrt(np.cov(log_rates, aweights=law, ddof=0))
     # Reversible steps, as of an Ornstein-Uhlenbeck process whose memory is one period.
@@ -30,7 +33,7 @@ def simple_chains(log_rates: Array, law: Array, longest: int) -> Iterator[Array]
     generator = np.diag(speeds * odds, 1) + np.diag(speeds / odds, -1) + law
     generator -= np.diag(generator.sum(axis=1))
     memory = 2
-    while memory <= 16 * longest:
+    while memory <= _LONGEST_MEMORY * longest:
         yield _normalised(linalg.expm(generator / (2 * memory)))
         memory *= 4
 
@@ -45,7 +48,7 @@ def fitted_transition(transition: Array, moves: Array, prior: Array) -> Array:
 def over_relaxed(before: Array, after: Array) -> Array:
     """Lengthen a short step of EM in the log probabilities; it is not normalised."""
     ratios = np.divide(after, before, out=np.ones(after.shape), where=before > 0)
-    return after * ratios.clip(1 / 2, 2) ** (_RELAXATION - 1)
+    return after * ratios.clip(1 / _SHORT, _SHORT) ** (_RELAXATION - 1)
 
 
 def _normalised(moves: Array) -> Array:

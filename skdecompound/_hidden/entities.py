@@ -145,18 +145,6 @@ class EntityStates:
                 by_chain = mean(self.averaged(entities[own], periods[own], n_periods))
                 factors[own] = sum(map(mean, each)) / n_laws / by_chain
         return factors
-        own = np.flatnonzero((entities >= 0) & (periods < self.last_periods(entities)))
-
-        def mean(laws: StateLaws) -> Array:
-            return (laws.shares.sum(axis=1) @ laws.rates)[laws.groups]
-
-        if len(own):
-            entities, periods = entities[own], periods[own]
-            each = sum(mean(self.at(entities, periods + t)) for t in range(n_periods))
-            factors[own] = (
-                each / n_periods / mean(self.averaged(entities, periods, n_periods))
-            )
-        return factors
 
 
 def _key(entities: Array, periods: Array) -> Array:

@@ -4,7 +4,8 @@ For a prior of mean m and shape a, it is the integral of p(total | m * z) over t
 law of z. Six nodes are laid on a gamma law near the posterior: the one that a Poisson
 count of equal information would give. Each pass finds that count from the derivatives
 of g(x) = log p(total | exp(x)) + exp(x), which are the posterior mean and variance of
-the number of jumps. Models stored with a gamma law keep their scores through this rule.
+the number of jumps. The total then acts as a likelihood z**c * exp(-i * m * z), with i
+= 1 - Var(N) / E[m * z] and c = E[N] - (1 - i) * E[m * z].
 """
 
 from collections.abc import Callable
@@ -27,7 +28,7 @@ _SHAPES = np.geomspace(0.05, 1e5, 48)  # at which the nodes are tabulated
 _PASSES = 3
 _LEAST_INFORMATION = 0.05  # of a total, as a share of its count's
 _FLOOR = 1e-7  # above the noise of a transform
-_COUNTS = 1e-20, 1e7
+COUNTS = 1e-20, 1e7  # the mean counts within which the engine is read
 _ROWS_AT_ONCE = 2**13
 
 
@@ -53,7 +54,7 @@ def _integrated(law: FittedLaw, sizes: Array, means: Array, shapes: Array) -> Ar
         standard = _standard_nodes()(np.log(shape.clip(*_SHAPES[[0, -1]]))).T
         nodes = special.digamma(shape) - np.log(rate) + standard / np.sqrt(shape)
         at_nodes = means * np.exp(nodes)
-        values, *moments = _derivatives(law, sizes, at_nodes.clip(*_COUNTS))
+        values, *moments = _derivatives(law, sizes, at_nodes.clip(*COUNTS))
         logs = values - at_nodes + np.log(_WEIGHTS / _WEIGHTS.sum())[:, None]
         logs += _log_density(nodes, shapes, shapes) - _log_density(nodes, shape, rate)
         total = special.logsumexp(logs, axis=0)

@@ -5,12 +5,9 @@ from scipy import special
 
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._law.scoring import likelihoods, over_spans, with_floor
-from skdecompound._prediction.gamma import gamma_log_likelihood
+from skdecompound._prediction.gamma import COUNTS, gamma_log_likelihood
 from skdecompound._prediction.rows import NewRows
-from skdecompound._typing import Array
-
-_COUNTS = 1e-20, 1e7  # the mean counts within which the engine is read
-_TINY = 1e-300
+from skdecompound._typing import TINY, Array
 
 
 def row_scores(rows: NewRows, totals: Array) -> Array:
@@ -18,7 +15,7 @@ def row_scores(rows: NewRows, totals: Array) -> Array:
     jumps, scores = rows.jumps, np.empty(len(totals))
     if rows.states is None and jumps.scales:
         law, factors = jumps.law, np.exp(rows.log_sizes)
-        sizes, means = totals / factors, rows.counts.clip(*_COUNTS)
+        sizes, means = totals / factors, rows.counts.clip(*COUNTS)
         spans = means / law.rate if law.rate else np.ones(len(means))
         logs, is_exact = over_spans(law, sizes, spans)
         if rows.shapes is not None and law.rate:
@@ -52,7 +49,7 @@ def _mixed(rows: NewRows, totals: Array) -> Array:
             continue
         law, factor = rows.jumps.at(log_size)
         factors, shares = nodes.factors[own] * factor, shares[own]
-        sizes, spans = totals[own] / factors, nodes.counts.clip(*_COUNTS) / law.rate
+        sizes, spans = totals[own] / factors, nodes.counts.clip(*COUNTS) / law.rate
         at, classes = np.nonzero(shares)
         # All of a row's nodes must read it alike, as a probability or as a density.
         resolves = law.resolves_sums(shares @ spans / shares.sum(axis=1))[at]
@@ -61,6 +58,6 @@ def _mixed(rows: NewRows, totals: Array) -> Array:
         model = np.bincount(at, shares[at, classes] * values[places]) / weights
         is_exact = np.bincount(at, exact[places]) > 0
         logs[j, own] = np.log(weights) + _unscaled(
-            law, sizes, model + _TINY, is_exact, factors
+            law, sizes, model + TINY, is_exact, factors
         )
     return special.logsumexp(logs, axis=0)

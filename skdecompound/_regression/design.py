@@ -48,6 +48,7 @@ class Design:
             highs[used],
         )
         self.means = self.shares @ X
+        self._raw = X
         self.matrix = self._sparse(X) if is_sparse else self._dense(X)
         # A variance is at its largest possible value only with all rows at the ends.
         largest = (self.highs - self.means) * (self.means - self.lows)
@@ -78,6 +79,23 @@ class Design:
     def distances(self) -> Array:
         """How far that is, in standard deviations."""
         return np.abs(self.farthest - self.means) / self.scales
+
+    def gaps(self) -> Array:
+        """Return how far apart each feature's farthest value stands, if it recurs.
+
+        That is its distance to the next value, over the range of all the others.
+        """
+        gaps = np.zeros(self.width - 1)
+        for j, farthest in enumerate(self.farthest):
+            if not self.is_indicator[j]:
+                column = self._raw[:, [j]]
+                values = (
+                    column.toarray() if sparse.issparse(column) else column
+                ).ravel()
+                others = values[values != farthest]
+                if len(others) < len(values) - 1 and np.ptp(others):
+                    gaps[j] = np.abs(others - farthest).min() / np.ptp(others)
+        return gaps
 
     def spreads(self, coefficients: Array) -> Array:
         """Return the deviation over the rows of each block's linear predictor."""

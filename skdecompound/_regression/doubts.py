@@ -9,14 +9,17 @@ from skdecompound._diagnostics.order import SIZES, pattern_in_order
 from skdecompound._diagnostics.rows import Rows, in_given_order
 from skdecompound._regression.design import Design
 from skdecompound._regression.fit import Regression
+from skdecompound._regression.means import FittedMeans
 from skdecompound._regression.panel import Panel
-from skdecompound._regression.summary import FittedMeans
 from skdecompound._regression.tweedie import Tweedie, effect_of_exposure
-from skdecompound._typing import Array
+from skdecompound._typing import TINY, Array
 
-_LEVEL = 0.001  # of each test here: how often it warns of nothing
+_LEVELS_LEVEL, _LEVEL = 0.01, 0.001  # of the tests of levels and of exposure
 _MOST_NAMES = 5
 _FAR = 12.0  # standard deviations; no normal or exponential sample has such a value
+_FAR_OFF = 2.0  # as a factor of every new entity's mean
+_APART = 5.0  # a code lies so many ranges of the real values beyond them
+_DOMINANT_SHARE, _DOMINANT_RATIO = 0.15, 10.0  # of all totals; over the second largest
 _LARGE_EFFECT = 2.0  # on a log mean; the last piece of a spline stays below it
 _EXPOSURE_EFFECT = 0.1  # on the log mean, over one deviation of log exposure
 
@@ -30,7 +33,7 @@ def doubts_about_order(fit: Regression, means: FittedMeans) -> Iterator[str]:
     """Look at what the features and the hidden factors leave unexplained."""
     panel = fit.panel
     sizes = panel.totals * np.exp(-means.log_sizes * (panel.totals != 0))
-    given = Rows(sizes, panel.weights, counts := means.counts.clip(1e-300))
+    given = Rows(sizes, panel.weights, counts := means.counts.clip(TINY))
     if panel.periods is not None and panel.entities is not None:
         # Within a period the entities are shuffled, or their turns would be a cycle.
         order = np.lexsort((panel.periods, panel.entities))
@@ -72,7 +75,7 @@ def doubts_about_levels(panel: Panel, names: list[str]) -> Iterator[str]:
     is_empty = np.array([high, overall - high]) < 1e-9 * overall
     sizes = n_rows * np.array([shares, 1 - shares])[:, None]
     by_luck = special.xlog1py(sizes, -(overall / n_rows).clip(max=1))
-    is_telling = by_luck < np.log(10 * _LEVEL / design.is_indicator.sum())
+    is_telling = by_luck < np.log(_LEVELS_LEVEL / design.is_indicator.sum())
     texts = (
         "has no jump, so its rate rests on the penalty and its sizes are unknown",
         "has no zero, so its rate is hard to tell from its sizes",
@@ -97,9 +100,9 @@ def doubts_about_features(
     effects = distances * np.abs(coefficients[:, 1:]).max(axis=0)
     if change is not None:
         effects = np.maximum(effects, distances * np.abs(change[1:]))
-    far = np.flatnonzero(
-        (distances > _FAR) & (effects > _LARGE_EFFECT) & ~design.is_indicator
-    )
+    is_far = (distances > _FAR) & (effects > _LARGE_EFFECT) & ~design.is_indicator
+    # A common code shows no effect, since it hides that of the real values.
+    far = np.flatnonzero(is_far | (design.gaps() > _APART))
     taken = (
         "The likelihood's means fitted the totals worse than a Tweedie GLM's, so the "
         "GLM's were taken."
@@ -109,18 +112,53 @@ def doubts_about_features(
         yield (
             f"Some values of {_listed(names, design.columns[far])} lie far out, such "
             f"as {farthest[far[0]]:.6g}, at {distances[far[0]]:.0f} deviations. "
-            "Effects multiply, so predictions there can be wildly wrong. Take the "
+            "They can hide its effect, or make predictions wildly wrong. Take the "
             "logarithm of a skewed amount, replace a code for a missing value, or cut "
             f"the feature into bands.{'' if change is None else ' ' + taken}"
         )
     elif change is not None:
         largest = np.abs(change[1:]).argmax()
+        remedy = "Try its logarithm, bands or splines, or fit each kind of jump apart."
+        if design.is_indicator[largest]:
+            remedy = "Fit each kind of jump, or each level, apart."
         yield (
-            f"{taken} They differ most in {names[design.columns[largest]]}. Its "
-            "effect may not be a straight line in the log, or may not scale all jumps "
-            "alike, as under a limit or with fixed fees. Means are safe, but quantiles "
-            "and the split into rate and size are not. Try its logarithm, bands or "
-            "splines, or fit each kind of jump apart."
+            f"{taken} They differ most in {names[design.columns[largest]]}. It may not "
+            "scale all jumps alike, as under a limit or with fixed fees, or its effect "
+            "may be curved. Means are as safe as the GLM's, but quantiles and the "
+            f"split into rate and size are not. {remedy}"
+        )
+
+
+def doubts_about_largest_total(panel: Panel) -> list[str]:
+    """Speak up if one total stands alone, and moves every mean."""
+    sizes = np.abs(panel.totals)
+    largest, row = sizes.max(), sizes.argmax()
+    share = largest * panel.weights[row] / (panel.weights @ sizes)
+    second = sizes.max(initial=0, where=sizes < largest)
+    if not (share > _DOMINANT_SHARE and largest > _DOMINANT_RATIO * second > 0):
+        return []
+    return [
+        f"One total, {panel.totals[row]:.6g}, is {share:.0%} of all and over "
+        f"{_DOMINANT_RATIO:.0f} times any other. It counts as a jump that any row may "
+        "have, so it raises every predicted mean. If it is an error or a code, remove "
+        "it; if it is real, cap the totals and price large losses apart."
+    ]
+
+
+def doubts_about_given_variances(fit: Regression, means: FittedMeans) -> Iterator[str]:
+    """Speak up if a gamma law puts the average entity far from those that were seen."""
+    if means.posterior is None or not any(fit.settings.variances):
+        return
+    panel, hidden = fit.panel, fit.hidden
+    average = np.exp(hidden.log_sizes) @ hidden.masses @ np.exp(hidden.log_rates)
+    seen = np.average(
+        means.posterior.moments[4, fit.occasions.of_rows], weights=panel.weights
+    )
+    if not 1 / _FAR_OFF < average / seen < _FAR_OFF:
+        yield (
+            "The dispersion or size_dispersion given does not suit the data: a new "
+            f"entity is expected to have {average / seen:.2g} times the totals of those "
+            "seen. Lower it, or use 'auto'."
         )
 
 

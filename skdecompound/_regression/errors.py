@@ -24,7 +24,7 @@ from skdecompound._regression.design import block_product, weighted_product
 from skdecompound._regression.newton import Terms, convex_curvatures, quadratic_at
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.prior import Prior, Quadratic
-from skdecompound._typing import Array
+from skdecompound._typing import TINY, Array
 
 _WEAK_PRIOR = 0.01  # of a slope's information: enough to separate collinear ones
 _LEAST_SHARE = 1e-9  # k, for an effect of which the data say nothing
@@ -76,18 +76,27 @@ class Errors(NamedTuple):
             )
 
         model, sandwich = variances(self.covariance), variances(self.sandwich)
-        prior = np.maximum(effects**2 @ (1 / self.precisions[block, 1:]), 1e-300)
+        prior = np.maximum(effects**2 @ (1 / self.precisions[block, 1:]), TINY)
         kept = (1 - model / prior).clip(_LEAST_SHARE)
         errors = np.sqrt((sandwich - model**2 / prior).clip(0)) / kept
         return effects @ self.point[block, 1:] / kept, errors, np.sqrt(model / kept)
 
+    def variance_ratio(self, block: int, weights: Array | None = None) -> float:
+        """Return the slopes' mean ratio of the sandwich's variance to the model's."""
+        slopes = sparse.eye_array(self.point.shape[1] - 1, format="csr")
+        _, errors, plain = self.intervals(block, slopes)
+        ratios = (errors / np.maximum(plain, TINY)) ** 2
+        return float(max(np.average(ratios, weights=weights), _LEAST_SHARE))
+
     def size_effects_p_value(self) -> float:
-        """Test the size slopes together and one by one, with Bonferroni's bound."""
+        """Test the size slopes together and one by one, with Bonferroni's bound.
+
+        Together, it is Wald's statistic b' V^-1 b under a weak prior, on the sum of the
+        slopes' gammas as degrees of freedom, over `variance_ratio`.
+        """
         n_slopes = self.point.shape[1] - 1
-        centres, errors, plain = self.intervals(
-            1, sparse.eye_array(n_slopes, format="csr")
-        )
-        errors = np.maximum(errors, 1e-300)
+        centres, errors, _ = self.intervals(1, sparse.eye_array(n_slopes, format="csr"))
+        errors = np.maximum(errors, _LEAST_SHARE)
         alone = 2 * n_slopes * special.ndtr(-np.abs(centres / errors).max())
 
         weak = self.precisions.copy()
@@ -103,8 +112,9 @@ class Errors(NamedTuple):
         root = root[-n_slopes:, -n_slopes:]
         statistic = np.sum(linalg.solve_triangular(root, point[1, 1:]) ** 2)
         gammas = (1 - weak[1, 1:] * np.sum(root**2, axis=1)).clip(_LEAST_SHARE)
-        expected = gammas @ (errors / plain) ** 2
-        together = special.chdtrc(gammas.sum(), statistic * gammas.sum() / expected)
+        together = special.chdtrc(
+            gammas.sum(), statistic / self.variance_ratio(1, gammas)
+        )
         return float(2 * min(alone, together))
 
 
@@ -131,7 +141,14 @@ def _score_variance(panel: Panel, terms: Terms, n_blocks: int) -> Array:
 
 
 def _unseen_shares(panel: Panel, terms: Terms, curvatures: Array) -> Array:
-    """Return the share of each coefficient's information in a jump and a cluster."""
+    """Return the share of each coefficient's information in a jump and a cluster.
+
+    With H_j = sum(w * h * x_j**2), and H_cj its part from cluster c, that is
+
+        sum(w * h) / n_nonzero * sum(w * h * x_j**4) / H_j**2 + sum_c (H_cj / H_j)**2.
+
+    For an indicator, the first term is one over its level's number of jumps.
+    """
     squares, shares = panel.design.matrix**2, []
     for curvature in np.einsum("iin->in", curvatures):
         weighted = panel.weights * curvature

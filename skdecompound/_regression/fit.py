@@ -48,7 +48,7 @@ _SETTLED_SLOPES, _SETTLED_PREDICTORS = 1.5, 0.04
 _SETTLED_COUNT = 0.005  # a change in the log of the expected number of jumps
 _FEWEST_ROWS = 400  # so that with few zeros, the count still settles to 2.5%
 _SETTLED_GAIN = 1e-3  # in log-likelihood, for each non-zero total
-_SIZE_LEVELS = 0.01, 0.001  # of the test of size effects: continuous, discrete totals
+_SIZE_LEVELS = 0.01, 0.001  # of their test; stricter where a lattice is at stake
 _CLEAR_SIZES = 0.1  # a deviation of log size factors beyond what a wrong start invents
 _MAX_SWITCHES = 2  # of size effects; more would only go back and forth
 _FEW_UNITS = 8  # in the median jump; up to here, rounding is a large part of a jump
@@ -73,7 +73,11 @@ class Regression:
     ----------
     coefficients : ndarray of shape (2, width), or (1, width) without size effects
     rows : RowLikelihood
-        The table of the present jump law.
+        The table of ``jumps``, at the present size intercept.
+    jump_fit : JumpFit
+        The last fit of jumps that scale; it is out of date once they are rounded.
+    occasions : Occasions
+        Of ``hidden``; `selection` sets both, and neither is read before.
     first_transition : ndarray
         The simple chain that a free transition matrix starts from.
     """
@@ -86,7 +90,7 @@ class Regression:
         self.panel, self.settings = panel, settings
         self.prior = Prior(panel.design, settings.ridges)
         self.hidden = NO_FACTORS
-        self.occasions = Occasions(np.zeros(1, dtype=int), None, np.ones(1))  # unused
+        self.occasions = Occasions(np.zeros(1, dtype=int), None, np.ones(1))
         self.first_transition = np.ones((1, 1))
         self._drawn: tuple[HiddenLaw, Array, PseudoRows] | None = None
         self.kind = kind_of_totals(panel)
@@ -94,20 +98,21 @@ class Regression:
         n_shown = panel.weights @ (panel.totals != 0)
         # The rate is known no better than the share of zeros, or of the other totals.
         fewer = max(min(n_shown, panel.weights.sum() - n_shown), _FEWEST_ROWS)
-        self._limits = (
-            max(0.5 / np.sqrt(fewer), _SETTLED_COUNT),
-            _SETTLED_GAIN * n_shown + 1,
-        )
+        self.settled_gain = float(_SETTLED_GAIN * n_shown)
+        # Half a standard error of the count, and at least one unit of log-likelihood.
+        self._limits = max(0.5 / np.sqrt(fewer), _SETTLED_COUNT), self.settled_gain + 1
         self.size_errors: Errors | None = None  # with size effects, be they on or off
 
         has_slopes, size_ridge = panel.design.width > 1, settings.ridges[1]
+        self._has_size_slopes = has_slopes and size_ridge != np.inf
         self.tests_sizes = has_slopes and size_ridge is None
         # Sums of a few exact amounts, or of the user's sizes, are left as they are.
         is_fixed = self.kind.is_discrete and settings.request.bounds_sizes
         self.may_scale = not (self.kind.has_only_amounts or is_fixed)
-        self._switches = _MAX_SWITCHES * self.may_scale
+        self._switches = _MAX_SWITCHES * (self.may_scale or not self.tests_sizes)
         self.coefficients = np.zeros((1, panel.design.width))
         self.coefficients[0, 0] = first_log_rate(panel)
+        self._fitted_at = self.coefficients  # where the jump law was last fitted
 
     @property
     def sizes_vary(self) -> bool:
@@ -136,9 +141,11 @@ class Regression:
     def start(self) -> None:
         """Fit the coefficients under log-normal jumps, whose scale is free."""
         first, unit = LogNormalJumps.of(self.panel, self.predictors), self.kind.unit
-        sizes_vary = self.panel.design.width > 1 and self.settings.ridges[1] != np.inf
-        if self.tests_sizes:  # a few units are too unlike log-normal jumps to tell
-            sizes_vary = self.may_scale and np.exp(first.location) > _FEW_UNITS * unit
+        # A few units are too unlike log-normal jumps: `settle` sees to their sizes.
+        sizes_vary = (
+            self._has_size_slopes and np.exp(first.location) > _FEW_UNITS * unit
+        )
+        sizes_vary &= self.may_scale or not self.tests_sizes
         reach = Reach(self.predictors, (self.hidden,), _FIRST_MARGIN)
         self.rows = first.likelihood(self.panel, reach)
         self.coefficients = self._with_sizes()
@@ -158,7 +165,15 @@ class Regression:
                 self.coefficients = self.coefficients[:1]
 
     def round(self) -> None:
-        """Lower F in each block once."""
+        """Improve each block once, if a round is left.
+
+        The fit has settled if the slopes hardly moved, and neither did the expected
+        count or the log-likelihood from the E-step before the new jump law to the one
+        after it.
+        """
+        if self.n_rounds == self.settings.max_rounds:
+            self.settled = False
+            return
         self.n_rounds += 1
         self.refit_jumps()
         if not self.jumps.law.rate:  # no size on the grid can explain any total
@@ -192,7 +207,13 @@ class Regression:
         """Run rounds until one changes little, and the size effects stay on or off."""
         while True:
             self.run_rounds(self.settings.max_rounds)
-            if not (self.settled and self.tests_sizes and self._switch_size_effects()):
+            is_open = self.tests_sizes or self._has_size_slopes != self.sizes_vary
+            if not (
+                self.settled
+                and self.jumps.law.rate
+                and is_open
+                and self._switch_size_effects()
+            ):
                 return
 
     def pseudo_rows(self) -> PseudoRows:
@@ -240,7 +261,11 @@ class Regression:
         """
         is_free = self.sizes_vary and self.settings.request.is_automatic
         if is_free or isinstance(self.jumps, RoundedJumps):
-            self.jumps = self.jumps.shifted(self._centre_sizes())
+            offset = self._centre_sizes()
+            self.jumps, self.rows = (
+                self.jumps.shifted(offset),
+                self.rows.shifted(offset),
+            )
         else:
             counts = [
                 self.panel.weights @ bounded_exp(self.panel.predictors(coefficients)[0])
@@ -315,7 +340,8 @@ class Regression:
         rows = self.rows
         if self.jumps.scales and self.jumps.law.kind.is_discrete:
             rows = self.table_for_sizes(self.jumps, self.reach())
-        if self._sizes_show(rows) == self.sizes_vary or not self._switches:
+        is_wanted = not self.tests_sizes or self._sizes_show(rows)
+        if is_wanted == self.sizes_vary or not self._switches:
             return False
         self._switches, self.settled = self._switches - 1, False
         if self.sizes_vary:

@@ -17,6 +17,7 @@ stands for the total.
 """
 
 from collections.abc import Iterator
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,14 @@ class RowLikelihood:
         self.counts = np.where(is_counted, panel.counts, 0.0)
         self.mean_factors = np.where(is_counted, 1 + nil_ratio, ~self.is_tabulated)
 
+    def shifted(self, log_size: float) -> "RowLikelihood":
+        """Return the same functions, for size factors less this logarithm."""
+        shifted = copy(self)
+        shifted.parts = [
+            p._replace(positions=p.positions - log_size) for p in self.parts
+        ]
+        return shifted
+
     def _by_table(
         self, rows: Array, predictors: Array
     ) -> Iterator[tuple[Array, SplineTable, tuple[Array, Array, Array]]]:
@@ -80,7 +89,9 @@ class RowLikelihood:
         )
         for values, (by_a, by_b) in zip(found, orders, strict=True):
             if not by_b:
-                values[:] = (0, self.counts, self.counts * a)[max(2 - by_a, 0)] - means
+                # The derivatives of k * a, less those of c * exp(a).
+                linear = self.counts * a if by_a == 0 else self.counts * (by_a == 1)
+                values[:] = linear - means
         signs = np.array([[(-1) ** by_b] for _, by_b in orders])
         for own, table, points in self._by_table(np.arange(len(a)), predictors):
             found[:, own] += signs * table.at(*points, orders)

@@ -61,6 +61,7 @@ class Solution(NamedTuple):
 def quadratic_at(
     panel: Panel, coefficients: Array, terms: Terms, curvatures: Array
 ) -> Quadratic:
+    """Return the score and the information, from these curvatures of the rows."""
     matrix, n_blocks = panel.design.matrix, len(coefficients)
     weighted = curvatures * panel.weights
     information = block_product(matrix, weighted[:n_blocks, :n_blocks])
@@ -76,16 +77,15 @@ def convex_curvatures(curvatures: Array, weights: Array) -> Array:
     Negative eigenvalues are put to zero. That overstates the curvature, so one linear
     map then brings the sum over all rows back to the true sum.
     """
-    if len(curvatures) == 1:
-        convex = curvatures.clip(0)
-    else:
-        (first, cross), (_, second) = curvatures
+    convex = curvatures.clip(0)
+    if len(curvatures) == 2:
+        rows = np.flatnonzero(curvatures[0, 1])  # the others are diagonal
+        (first, cross), (_, second) = own = curvatures[..., rows]
         middle, radius = (first + second) / 2, np.hypot((first - second) / 2, cross)
         low, high, identity = middle - radius, middle + radius, np.eye(2)[..., None]
-        # Less its lower eigenvalue, a 2 x 2 matrix is a multiple of the upper
-        # projection.
-        share = (high.clip(0) - low.clip(0)) / np.maximum(2 * radius, 1e-300)
-        convex = (curvatures - low * identity) * share + low.clip(0) * identity
+        # Less its lower eigenvalue, a 2 x 2 matrix is a multiple of a projection.
+        share = (high.clip(0) - low.clip(0)) / (2 * radius)
+        convex[..., rows] = (own - low * identity) * share + low.clip(0) * identity
     true, overstated = curvatures @ weights, convex @ weights
     if np.linalg.eigvalsh(true)[0] <= 0:
         return convex
@@ -107,17 +107,20 @@ def descend(
     prior: Prior,
     tolerance: float,
 ) -> Solution:
-    """Take steps until the next is shorter than ``tolerance`` standard errors."""
+    """Take steps until the next one's `_length` is below ``tolerance``."""
     point, terms = start, terms_of(start)
     for _ in range(_MAX_STEPS):
         convex = convex_curvatures(terms.curvatures, panel.weights)
         quadratic = quadratic_at(panel, point, terms, convex)
         precisions = prior.update(quadratic)
         step = quadratic.maximum(precisions) - point
-        if converged := _length(step, quadratic) < tolerance:
+        converged = _length(step, quadratic) < tolerance
+        changes = panel.design.shares @ (panel.design.matrix @ step.T) ** 2
+        step /= max(1.0, np.sqrt(changes.max()) / _LONGEST_STEP)
+        if converged:
             point = point + step
             break
-        found = _line_search(terms_of, panel, quadratic, terms, precisions, step)
+        found = _line_search(terms_of, quadratic, terms, precisions, step)
         if found is None:
             # Hidden factors and tables leave a little noise in F.
             converged = _length(step, quadratic) < 1
@@ -145,7 +148,6 @@ def _slopes_length(step: Array, quadratic: Quadratic) -> float:
 
 def _line_search(
     terms_of: Callable[[Array], Terms],
-    panel: Panel,
     quadratic: Quadratic,
     terms: Terms,
     precisions: Array,
@@ -156,8 +158,6 @@ def _line_search(
     def objective(point: Array, terms: Terms) -> float:
         return np.sum(precisions * point**2) / 2 - terms.log_likelihood
 
-    changes = panel.design.shares @ (panel.design.matrix @ step.T) ** 2
-    step = step / max(1.0, np.sqrt(changes.max()) / _LONGEST_STEP)
     point, start = quadratic.point, objective(quadratic.point, terms)
     for _ in range(_MAX_HALVINGS):
         promised = np.sum((quadratic.score - precisions * point) * step)

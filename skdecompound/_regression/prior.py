@@ -25,8 +25,8 @@ from scipy import linalg
 from skdecompound._regression.design import Design
 from skdecompound._typing import Array
 
-_FREEDOM = 2.0  # nu
-_FIRST_SCALE = 0.3  # tau, before any update
+_FREEDOM = 2.0  # nu: so heavy a tail that an effect of four standard errors stays
+_FIRST_SCALE = 0.3  # tau before any update: a usual effect of a rating factor
 _USUAL_DISTANCE = 6.0  # standard deviations, which no normal sample passes
 _LEAST_PRECISION = 1e-2  # a deviation of ten keeps any coefficient finite
 _INFINITE = 1e30  # a precision that holds a slope at zero
@@ -35,6 +35,7 @@ _LEAST_GAMMA = (
 )
 _FLOPS_PER_STEP, _MAX_UPDATES = 1e8, 30  # what the updates may cost in one Newton step
 _SETTLED = 0.01  # a change of gamma
+_LEAST_INFORMATION = 1e-7  # for an intercept of which nothing is known
 _JITTER = 1e-11  # relative; it makes a singular information matrix factorisable
 
 
@@ -54,7 +55,9 @@ class Quadratic(NamedTuple):
     def _factor(self, precisions: Array) -> Array:
         matrix = self.information.copy()
         diagonal = np.diag_indices(len(matrix))
-        matrix[diagonal] += precisions.ravel() + _JITTER * (matrix[diagonal] + 1e4)
+        matrix[diagonal] += (
+            precisions.ravel() + _JITTER * matrix[diagonal] + _LEAST_INFORMATION
+        )
         return linalg.cholesky(matrix, overwrite_a=True, check_finite=False)
 
     def _maximum(self, factor: Array, precisions: Array) -> Array:

@@ -10,20 +10,15 @@ from skdecompound._regression import doubts
 from skdecompound._regression.fit import Settings
 from skdecompound._regression.jump_fit import JumpFit, fit_jumps
 from skdecompound._regression.marginal import PseudoRows
+from skdecompound._regression.means import FittedMeans, follow_better_means, tweedie_of
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.scaled import ScaledJumps
 from skdecompound._regression.selection import fit_regression
-from skdecompound._regression.summary import (
-    FittedMeans,
-    Summary,
-    follow_better_means,
-    summarise_regression,
-    tweedie_of,
-)
+from skdecompound._regression.summary import Summary, summarise_regression
 from skdecompound._tails.fit import measure_posterior
 from skdecompound.descent import DescentResult
 
-_NO_RATE = -700.0  # as a logarithm
+_NO_RATE = -700.0  # a log rate whose exponential is still a float
 _ONE_ROW_EACH = (
     "Each entity has one row, and one total can't tell the spread of their rates from "
     "larger jumps, so dispersion_ is 0. Pass several periods for each entity, or "
@@ -44,6 +39,7 @@ class Regressed(NamedTuple):
 
 
 def regress(panel: Panel, settings: Settings, encoding: Encoding) -> Regressed:
+    """Fit the rows; ``encoding`` names the features and their categories."""
     if not panel.totals.any():
         rows, predictors = np.arange(len(panel.totals)), panel.predictors(np.empty(0))
         pseudo = PseudoRows(rows, predictors, panel.weights)
@@ -56,7 +52,6 @@ def regress(panel: Panel, settings: Settings, encoding: Encoding) -> Regressed:
 
     errors = fit.size_errors if fit.sizes_vary and fit.settled else None
     errors = errors or fit.errors(fit.rows, fit.coefficients)
-    ridges = fit.prior.typical(0), fit.prior.typical(1) if fit.sizes_vary else np.inf
     means, own, names = FittedMeans(fit), fit.coefficients.copy(), encoding.names
     found, correction, change = [*doubts.doubts_about_levels(panel, names)], None, None
     if tweedie := tweedie_of(fit, means):
@@ -67,11 +62,15 @@ def regress(panel: Panel, settings: Settings, encoding: Encoding) -> Regressed:
         found += doubts.doubts_about_exposure(tweedie, best)
     found += doubts.doubts_about_features(panel.design, own, change, names)
     found += doubts.doubts_about_order(fit, means)
-    found += _doubts_about_jumps(fit.jump_fit, is_final := fit.jumps.scales)
+    found += doubts.doubts_about_given_variances(fit, means)
+    is_final = fit.jumps.scales  # else the last such fit only started EM
+    found += _doubts_about_jumps(fit.jump_fit, is_final)
+    found += doubts.doubts_about_largest_total(panel)
     is_alone = panel.entities is not None and np.bincount(panel.entities).max() == 1
     if is_alone and settings.variances[0] is None and np.isnan(panel.counts).all():
         found.insert(0, _ONE_ROW_EACH)
     summary = summarise_regression(fit, means, errors, correction, encoding.categories)
+    ridges = fit.prior.typical(0), fit.prior.typical(1) if fit.sizes_vary else np.inf
     estimate = fit.jump_fit.estimate
     structure, descent = (
         (estimate.structure, estimate.result) if is_final else ("free", None)
@@ -96,14 +95,13 @@ def _without_jumps(panel: Panel, jump_fit: JumpFit) -> Regressed:
         centres=np.zeros((2, width - 1)),
         errors=np.zeros((2, width - 1)),
         covariance=np.zeros((width, width)),
-        jumps=ScaledJumps(jump_fit.law),
+        jumps=ScaledJumps(jump_fit.law, nil_ratio=jump_fit.nil_ratio),
         law=jump_fit.law,
         posterior=measure_posterior(jump_fit.sample, jump_fit.estimate),
         states=None,
         dispersions=(0.0, 0.0),
     )
     found = _doubts_about_jumps(jump_fit)
-    estimate = jump_fit.estimate
     return Regressed(
-        summary, estimate.structure, estimate.result, (np.inf, np.inf), 1, True, found
+        summary, jump_fit.estimate.structure, None, (np.inf, np.inf), 1, True, found
     )

@@ -168,7 +168,11 @@ class RoundedJumps:
         return RowLikelihood(panel, parts, self.nil_ratio)
 
     def refitted(self, panel: Panel, pseudo: PseudoRows) -> "RoundedJumps":
-        """Take a step of EM for the histogram."""
+        """Take a step of EM for the histogram.
+
+        At masses nu, the expected number of jumps of size j behind some rows is nu_j *
+        (d log-likelihood / d nu_j + the sum of their mean counts).
+        """
         shown = (panel.totals[pseudo.rows] != 0) | (not self.law.sign_of_totals)
         rows, (a, b), weights = (values[..., shown] for values in pseudo)
         known, classes = ~np.isnan(panel.counts[rows]), np.zeros(len(rows), dtype=int)
@@ -212,7 +216,7 @@ class RoundedJumps:
 
     def mean(self, log_sizes: Array) -> Array:
         """Return the mean jump at each of some log size factors."""
-        nodes = np.unique(log_sizes)
+        nodes = np.unique(log_sizes) if log_sizes.size else np.zeros(1)
         if len(nodes) > _MOST_EXACT_SIZES:
             nodes = np.linspace(nodes[0], nodes[-1], _MOST_EXACT_SIZES)
         law, masses = self._support(nodes, _FIT_CELLS)

@@ -13,7 +13,7 @@ from skdecompound._engine.mixture import Mixture
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._regression.blocks import block_ends, law_on_blocks
 from skdecompound._regression.blurred import blurred_likelihood
-from skdecompound._regression.likelihood import Reach, RowLikelihood
+from skdecompound._regression.likelihood import MAX_LOG_MEAN, Reach, RowLikelihood
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.start import jumps_given_any
 from skdecompound._typing import Array
@@ -24,14 +24,10 @@ _BLUR_SHARE, _BLURS = 0.15, (1 / 32, 1 / 4)
 _LEVEL_CELLS = 255  # a bin is then at most as wide as the narrowest kernel
 _QUANTILE_STEP = 0.005  # between the totals on which scaled laws are mixed
 _WIDEST_TILT = 20.0  # as the log of the factor on the largest jump's mass
-_SIZES = [
-    "atoms",
-    "size_ranges",
-    "point_atoms",
-    "point_sizes",
-    "point_widths",
-]  # FittedLaw's
-_SIZES += ["cell", "spacing", "typical_size", "zero_below"]
+_SIZES = (  # the fields of FittedLaw that are in the units of the totals
+    *("atoms", "size_ranges", "point_atoms", "point_sizes", "point_widths"),
+    *("cell", "spacing", "typical_size", "zero_below"),
+)
 _ROUNDING = 1e-14  # of a difference of distribution functions
 
 
@@ -60,15 +56,18 @@ class ScaledJumps:
         return Table.of(np.abs(measure.atoms), measure.masses)
 
     def blur(self, panel: Panel, predictors: Array, for_sizes: bool) -> float:
-        """Choose the kernel. To show size effects, it must bridge a lattice's gaps."""
+        """Choose the kernel. To show size effects, it must bridge a lattice's gaps.
+
+        A usual log total's range is a log jump's over the root of the usual count.
+        """
         low, median, high = self.magnitudes().quantile(np.array([0.25, 0.5, 0.75]))
         if self.law.kind.is_discrete and not for_sizes:
             return _BLURS[0]
         shown = panel.totals != 0
-        counts = jumps_given_any(np.exp(predictors[0, shown].clip(max=20)))
+        counts = jumps_given_any(np.exp(predictors[0, shown].clip(max=MAX_LOG_MEAN)))
         usual = np.exp(np.average(np.log(counts), weights=panel.weights[shown]))
         blur = np.clip(_BLUR_SHARE * np.log(high / low) / np.sqrt(usual), *_BLURS)
-        blur = max(blur, np.log1p((self.unit or self.law.unit) / median) / 2)
+        blur = max(blur, np.log1p((self.unit or self.law.unit) / median))
         # Rounded, so that it stays the same while the fit settles.
         return float(2 ** (np.rint(2 * np.log2(blur)) / 2))
 

@@ -14,8 +14,9 @@ from skdecompound._regression.fit import Jumps, Regression
 from skdecompound._regression.jump_fit import fit_as_if_seen
 from skdecompound._regression.likelihood import bounded_exp
 from skdecompound._regression.marginal import Posterior
-from skdecompound._regression.rounded import WIDEST_LOG_SIZE, RoundedJumps
-from skdecompound._regression.tweedie import BetterMeans, Tweedie, better_means
+from skdecompound._regression.means import FittedMeans, balanced
+from skdecompound._regression.rounded import RoundedJumps
+from skdecompound._regression.tweedie import BetterMeans
 from skdecompound._tails.fit import measure_posterior
 from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._typing import TINY, Array
@@ -33,11 +34,11 @@ class Summary:
     centres, errors : ndarray of shape (2, n_features)
         Of the intervals.
     covariance : ndarray of shape (1 + n_features, 1 + n_features)
-        Of the coefficients of the log mean.
+        Of the sums of the two rows. For rounded jumps, that overstates the log mean's.
     law : FittedLaw
         The jumps of all entities together, at the mean rate and mean log size factor.
     posterior : MeasurePosterior
-        For one expected jump, at a size factor of one.
+        For one expected jump, of about the usual size.
     """
 
     coefficients: Array
@@ -51,63 +52,6 @@ class Summary:
     dispersions: tuple[float, float]
 
 
-class FittedMeans:
-    """What is expected of the training rows, given the totals of their entities.
-
-    Attributes
-    ----------
-    counts, log_sizes, log_totals : ndarray of shape (n_rows,)
-        The mean count, the log size factor, and the log magnitude of the mean total.
-    """
-
-    def __init__(self, fit: Regression) -> None:
-        (a, b), jumps, self.posterior = fit.predictors, fit.jumps, None
-        self.counts, self.log_sizes = bounded_exp(a), b
-        inner = (
-            np.zeros(1) if jumps.scales else b.clip(-WIDEST_LOG_SIZE, WIDEST_LOG_SIZE)
-        )
-        self.log_totals = a + b - inner + np.log(np.abs(jumps.mean(inner)).clip(TINY))
-        if fit.hidden.masses.size > 1:
-            at_nodes = np.abs(jumps.mean(np.append(0, fit.hidden.log_sizes))).clip(TINY)
-            self.posterior = fit.marginal().posterior(
-                fit.predictors, 0, at_nodes[1:] / at_nodes[0]
-            )
-            moments = self.posterior.moments[:, fit.occasions.of_rows]
-            self.counts, self.log_sizes = self.counts * moments[0], b + moments[2]
-            self.log_totals += np.log(moments[4])
-
-
-def tweedie_of(fit: Regression, means: FittedMeans) -> Tweedie | None:
-    """Return the GLM's quasi-likelihood, which needs totals of one sign."""
-    if not fit.jumps.law.sign_of_totals:
-        return None
-    return Tweedie(fit.panel, means.log_totals, fit.coefficients.sum(axis=0))
-
-
-def follow_better_means(
-    fit: Regression, tweedie: Tweedie
-) -> tuple[int, BetterMeans] | None:
-    """Adopt the GLM's means if they are better; say which block took the difference."""
-    ridges = fit.settings.ridges
-    is_exact = fit.kind.is_discrete and not fit.sizes_vary
-    block = int(ridges[1] != np.inf and not is_exact and fit.jumps.scales)
-    if fit.panel.design.width == 1 or ridges[block] == np.inf:
-        return None
-    # The GLM is held to the strictest penalty that the user set.
-    strictest = max(
-        (ridge for ridge in ridges if ridge and ridge < np.inf), default=None
-    )
-    if (better := better_means(tweedie, strictest)) is None:
-        return None
-    if block == len(fit.coefficients):
-        fit.coefficients = np.vstack([fit.coefficients, 0 * fit.coefficients])
-    change = better.coefficients[0] - tweedie.own[0]
-    change[0] -= fit.panel.design.shares @ (fit.panel.design.matrix @ change)
-    fit.coefficients[block] += change
-    fit.refit_jumps()
-    return block, better
-
-
 def summarise_regression(
     fit: Regression,
     means: FittedMeans,
@@ -115,23 +59,15 @@ def summarise_regression(
     correction: tuple[int, BetterMeans] | None,
     categories: list[Array],
 ) -> Summary:
-    panel, jumps, hidden = fit.panel, fit.jumps, fit.hidden
+    """Balance the means, give the hidden factors mean one, and change the units."""
+    panel, hidden = fit.panel, fit.hidden
     coefficients = np.vstack([fit.coefficients, 0 * fit.coefficients])[:2]
     coefficients[[ridge == np.inf for ridge in fit.settings.ridges], 1:] = 0.0
     posterior = _measure_posterior(fit, means)
-
-    # Predictions add up to the totals. Where the means are the GLM's, all sizes move;
-    # otherwise the gap is a matter of a few large totals, and so of the largest jumps.
-    expected = panel.weights @ np.exp(means.log_totals.clip(max=-np.log(TINY)))
-    log_size, balance = 0.0, panel.weights @ np.abs(panel.totals) / expected
-    if jumps.law.sign_of_totals and not fit.settings.request.bounds_sizes:
-        if correction and correction[0]:
-            log_size = np.log(balance)
-        elif correction or isinstance(jumps, RoundedJumps):
-            coefficients[0, 0] += np.log(balance)
-        elif fit.sizes_vary or hidden.has_sizes:
-            jumps = jumps.with_mean(balance * jumps.mean(np.zeros(1))[0])
-    coefficients[1, 0] += log_size
+    jumps, (log_rate, log_size) = balanced(
+        fit, means, correction[0] if correction else None
+    )
+    coefficients[:, 0] += log_rate, log_size
 
     states, dispersions, shares = None, (0.0, 0.0), np.ones(1)
     if means.posterior is not None:
@@ -191,7 +127,7 @@ def _entity_states(
     population = posterior.population if is_free_chain else hidden.masses
     rate, dispersion = mean_and_dispersion(hidden.log_rates, population.sum(axis=0))
     size = mean_and_dispersion(hidden.log_sizes, population.sum(axis=1))[0]
-    mean_jumps = np.log(np.abs(fit.jumps.mean(hidden.log_sizes)).clip(1e-300))
+    mean_jumps = np.log(np.abs(fit.jumps.mean(hidden.log_sizes)).clip(TINY))
     size_dispersion = mean_and_dispersion(mean_jumps, population.sum(axis=1))[1]
     path = None
     if hidden.transition is not None:

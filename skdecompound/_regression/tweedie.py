@@ -88,9 +88,14 @@ def better_means(tweedie: Tweedie, ridge: float | None) -> BetterMeans | None:
     found = descend(tweedie.terms, panel, start, prior, _TOLERANCE).coefficients
     terms, saved = tweedie.terms(found), 2 * (value(found) - value(tweedie.own))
     material = _MATERIAL**2 * panel.weights @ terms.curvatures[0, 0]
-    if saved < max(material, special.chdtri(panel.design.width - 1, _LEVEL)):
+    by_chance = special.chdtri(panel.design.width - 1, _LEVEL)
+    if saved < max(material, by_chance):
         return None
-    return BetterMeans(found, Errors.at(panel, found, terms, prior))
+    # Heavy tails make the GLM scatter more than its dispersion says.
+    errors = Errors.at(panel, found, terms, prior)
+    if saved < by_chance * errors.variance_ratio(0):
+        return None
+    return BetterMeans(found, errors)
 
 
 def effect_of_exposure(tweedie: Tweedie, coefficients: Array) -> tuple[float, float]:
