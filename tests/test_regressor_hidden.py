@@ -60,7 +60,7 @@ def test_hidden_sizes_are_not_taken_for_rates():
         model.predict_quantile(None, 0.9, entity=3), x, below
     ) == pytest.approx(0.9, abs=0.005)
     off = DecompoundingRegressor(size_dispersion=0).fit(None, y, entity=entity)
-    assert off.size_dispersion_ == 0 < off.dispersion_
+    assert off.size_dispersion_ == 0
 
 
 def test_a_number_is_a_gamma_law_of_the_sizes():

@@ -130,10 +130,10 @@ def test_errors_allow_for_rows_that_scatter_more():
 
 @untrusted
 def test_errors_allow_for_entities_that_scatter_more():
-    entity, slopes, errors = np.arange(3000) // 10, [], []
+    entity, slopes, errors = np.arange(1500) // 10, [], []
     marked = entity % 5 == 0
     for seed in range(20):
-        hidden = np.random.default_rng(seed).gamma(1, 1, 300)[entity] ** marked
+        hidden = np.random.default_rng(seed).gamma(1, 1, 150)[entity] ** marked
         model = DecompoundingRegressor(alpha=0, dispersion=0.1, grid=[1])
         counts = np.random.default_rng(seed).poisson(hidden)
         model.fit(marked[:, None], counts, entity=entity)

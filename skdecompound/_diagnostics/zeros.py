@@ -76,7 +76,8 @@ def _no_zeros(sample: BinnedSample) -> Iterator[str]:
         yield (
             f"The totals have no zeros, so the rate of jumps is unknown. {_TOO_MANY} "
             "If the totals were centred (StandardScaler) or cumulated, undo that; if "
-            "they drift or diffuse, use an estimator with fit_drift=True and fit_sigma=True."
+            "they drift or diffuse, use an estimator with fit_drift=True and "
+            "fit_sigma=True."
         )
 
 

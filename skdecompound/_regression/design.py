@@ -81,9 +81,10 @@ class Design:
         return np.abs(self.farthest - self.means) / self.scales
 
     def gaps(self) -> Array:
-        """Return how far apart each feature's farthest value stands, if it recurs.
+        """Return how far apart each feature's farthest value stands.
 
-        That is its distance to the next value, over the range of all the others.
+        That is its distance to the next value, over the range of all the others. It
+        is zero for one value in a mostly constant column, as at the end of a spline.
         """
         gaps = np.zeros(self.width - 1)
         for j, farthest in enumerate(self.farthest):
@@ -93,7 +94,8 @@ class Design:
                     column.toarray() if sparse.issparse(column) else column
                 ).ravel()
                 others = values[values != farthest]
-                if len(others) < len(values) - 1 and np.ptp(others):
+                is_end = len(others) == len(values) - 1 and np.median(others) == others.min()
+                if np.ptp(others) and not is_end:
                     gaps[j] = np.abs(others - farthest).min() / np.ptp(others)
         return gaps
 

@@ -157,8 +157,8 @@ def doubts_about_given_variances(fit: Regression, means: FittedMeans) -> Iterato
     if not 1 / _FAR_OFF < average / seen < _FAR_OFF:
         yield (
             "The dispersion or size_dispersion given does not suit the data: a new "
-            f"entity is expected to have {average / seen:.2g} times the totals of those "
-            "seen. Lower it, or use 'auto'."
+            f"entity is expected to have {average / seen:.2g} times the totals of "
+            "those seen. Lower it, or use 'auto'."
         )
 
 
