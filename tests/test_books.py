@@ -273,3 +273,9 @@ def test_a_forecast_of_known_entities_counts_their_past_once():
     rows = None, np.full(30, 100), np.arange(30)
     without, with_error = forecast_variances(panel("rates", 30, 100), *rows)
     assert 1 < with_error / without < 1.35
+
+
+def test_a_limit_cuts_the_variance_of_hidden_sizes():
+    model = panel("sizes")
+    law = model.total_distribution(None, exposure=np.full(5, 10), max_jump=1)
+    assert law.std() == pytest.approx(law.rvs(50_000, random_state=0).std(), rel=0.03)

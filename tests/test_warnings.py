@@ -175,3 +175,14 @@ def test_ordinary_data_is_quiet(estimator, jumps, n, rate):
     assert estimator().fit(totals).rate_ == pytest.approx(
         rate, abs=5 * np.sqrt(rate / n)
     )
+
+
+def test_a_fee_far_below_the_losses_is_no_reason_to_warn():
+    totals, _ = simulate(
+        lambda rng, n: np.where(rng.random(n) < 0.7, 25, rng.lognormal(8, 1, n)),
+        0.6,
+        1500,
+    )
+    assert LikelihoodDecompounder().fit(totals).levy_measure_.cdf(26) == pytest.approx(
+        0.7, abs=0.05
+    )

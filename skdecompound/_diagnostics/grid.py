@@ -113,7 +113,10 @@ def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[str]:
                 f"rounded. Use grid_spacing={layout.kind.unit:.6g} or 'auto'."
             )
         return
-    small = jumps.weights[np.abs(jumps.values) < grid.cell / 2].sum() / jumps.n
+    cells = jumps.values / grid.cell
+    # Sums of exact amounts are not rounded, however small they are.
+    is_exact = grid.exact.any() & (layout.sums.find(cells) >= 0)
+    small = jumps.weights[(np.abs(cells) < 1 / 2) & ~is_exact].sum() / jumps.n
     if small > _MOST_ROUNDED_UP:
         yield (
             f"The spacing {grid.cell:.4g} is too coarse: {small:.0%} of the non-zero "

@@ -40,7 +40,8 @@ class Forecast(IncrementDistribution):
         The rows ``negative`` and ``positive``. Jumps beyond ``threshold`` get rarer as
         their size to the power of minus ``index``, whose 95% interval is ``lower`` to
         ``upper``. An infinite index is a tail lighter than any power; an infinite
-        threshold means that the data show an end to the jumps.
+        threshold means that the data show an end to the jumps, or at most one jump
+        on that side.
     tail_index : float
         The index of the heavier tail.
     tail_index_interval : (float, float)

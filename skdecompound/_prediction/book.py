@@ -108,10 +108,12 @@ class Book:
         # Merging sizes moves each entity's mean a little, but not the book's.
         masses = book.expected_jumps()[0]
         mean = book.atoms @ masses
-        if jumps.scales:
+        is_whole = np.abs(book.atoms).max(initial=0) < self.max_jump
+        # A limit cuts the effect of hidden sizes, which the variances do not know.
+        if jumps.scales and (is_whole or self.counts.shape[1] == 1):
             hidden = mean**2 * (self.amounts**2 @ self.variances)
             law._cumulants[:2] = mean, book.atoms**2 @ masses + hidden
-        elif np.abs(book.atoms).max() < self.max_jump:
+        elif is_whole:
             law._cumulants[0] = self.rows.means()[1].sum()
 
         if count and measure.total_mass:

@@ -94,7 +94,9 @@ class Design:
                     column.toarray() if sparse.issparse(column) else column
                 ).ravel()
                 others = values[values != farthest]
-                is_end = len(others) == len(values) - 1 and np.median(others) == others.min()
+                is_end = (
+                    len(others) == len(values) - 1 and np.median(others) == others.min()
+                )
                 if np.ptp(others) and not is_end:
                     gaps[j] = np.abs(others - farthest).min() / np.ptp(others)
         return gaps

@@ -65,7 +65,8 @@ def regress(panel: Panel, settings: Settings, encoding: Encoding) -> Regressed:
     found += doubts.doubts_about_given_variances(fit, means)
     is_final = fit.jumps.scales  # else the last such fit only started EM
     found += _doubts_about_jumps(fit.jump_fit, is_final)
-    found += doubts.doubts_about_largest_total(panel)
+    if not fit.jump_fit.sample.n_far:  # else it was named as an outlier
+        found += doubts.doubts_about_largest_total(panel)
     is_alone = panel.entities is not None and np.bincount(panel.entities).max() == 1
     if is_alone and settings.variances[0] is None and np.isnan(panel.counts).all():
         found.insert(0, _ONE_ROW_EACH)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy import stats
+from sklearn.base import clone
 
 import skdecompound as sk
 from skdecompound.datasets import load_horse_kicks, make_compound_poisson
@@ -31,7 +32,34 @@ def regressor_answers(model):
     return {name: np.asarray(values).tolist() for name, values in results.items()}
 
 
+def frame_answers(model):
+    """Answers of a regressor whose columns stand for exposure, entity and time."""
+    X = pd.DataFrame(
+        {
+            "area": ["A", "B", None, "new", "A", "B", "A"],
+            "zone": pd.Categorical([1, 2, 3, 1, 2, 3, 9]),
+            "years": np.linspace(0.5, 2, 7),
+            "item": list("0123xyz"),
+            "month": pd.date_range("2021-11-01", periods=7, freq="MS"),
+        }
+    )[model.feature_names_in_]
+    results = {
+        "masses": model.levy_measure_.masses,
+        "summary": model.summary(),
+        "hidden": [model.dispersion_, model.size_dispersion_, model.nil_share_],
+        "means": model.predict(X, n_periods=3),
+        "rates": model.predict_rate(X),
+        "scores": model.score_samples(X, [0, 1, 2, 3, 5, 8, 50]),
+        "quantiles": model.predict_quantile(X, [0.5, 0.95], n_periods=3),
+        "density": model.smoothed_density([0.5, 1, 2]),
+        "book": model.total_distribution(X).mean(),
+    }
+    return {name: np.asarray(values).tolist() for name, values in results.items()}
+
+
 def answers(model, needs_exposure):
+    if getattr(model, "exposure_column", None):
+        return frame_answers(model)
     if isinstance(model, sk.DecompoundingRegressor):
         return regressor_answers(model)
     extra = {"exposure": np.linspace(0.5, 2, len(TOTALS))} if needs_exposure else {}
@@ -59,6 +87,44 @@ def regressor(spans):
     )
 
 
+def frame_regressors():
+    rng = np.random.default_rng(0)
+    items, months = np.indices((40, 24)).reshape(2, -1)
+    X = pd.DataFrame(
+        {
+            "area": rng.choice(["A", "B", None], 960),
+            "zone": pd.Categorical(rng.integers(1, 4, 960)),
+            "years": rng.uniform(0.5, 2, 960),
+            "item": items.astype(str),
+            "month": pd.date_range("2020-01-01", periods=24, freq="MS")[months],
+        }
+    )
+    means = X["years"].to_numpy() * np.where(X["area"] == "B", 1.0, 0.5)
+
+    def totals(counts, jumps):
+        return np.bincount(np.arange(960).repeat(counts), jumps, 960)
+
+    policies = sk.DecompoundingRegressor(exposure_column="years")
+    counts = rng.poisson(means)
+    paid = totals(counts, rng.lognormal(size=counts.sum())) * (1 + (X["zone"] == 2))
+    yield "categories", clone(policies).fit(X.iloc[:, :3], paid)
+
+    counts = rng.poisson(3 * means * rng.gamma(2, 0.5, 960))
+    claims = rng.lognormal(size=counts.sum()) * (rng.random(counts.sum()) < 0.8)
+    yield (
+        "counts",
+        clone(policies).fit(X.iloc[:, :3], totals(counts, claims), n_jumps=counts),
+    )
+
+    counts = rng.poisson(means * rng.choice([0.2, 3], 160).repeat(6))
+    sizes = rng.lognormal(0.5, 0.8, 40)[items].repeat(counts)
+    units = totals(counts, np.ceil(sizes * rng.gamma(4, 0.25, counts.sum())))
+    yield (
+        "drift",
+        policies.set_params(entity_column="item", time_column="month").fit(X, units),
+    )
+
+
 def models():
     spans = np.linspace(0.5, 2, 600)
     signed = make_compound_poisson(600, stats.norm(1, 1), random_state=0)
@@ -69,6 +135,7 @@ def models():
     yield "combined", sk.CombinedDecompounder(grid_spacing=0.5, time_step=2).fit(signed)
     yield "likelihood", sk.LikelihoodDecompounder().fit(load_horse_kicks())
     yield "regressor", regressor(spans)
+    yield from frame_regressors()
     yield "exposure", sk.LikelihoodDecompounder().fit(exposed, exposure=spans)
 
 
