@@ -7,7 +7,8 @@ import numpy as np
 from skdecompound._typing import Array
 
 SUFFICIENT_DECREASE = 1e-4
-VALUE_NOISE = 1e-10  # relative; a smaller change in a value may be only rounding
+# Relative. A likelihood is no more exact than this, if it has a very improbable row.
+VALUE_NOISE = 1e-8
 
 
 class Functional(Protocol):
