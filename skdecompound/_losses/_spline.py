@@ -63,6 +63,7 @@ class _State:
 
     masses: Array
     point: Array
+    jacobian: Directions | None = None
     information: Array | None = None
 
 
@@ -136,13 +137,17 @@ class SplineLoss(Loss[_State]):
         return np.append(g @ self.basis.design, direct) + self.penalty * parameters
 
     def _jacobian(self, parameters: Array) -> Directions:
-        """Return the derivatives of the likelihood's point by the parameters."""
-        jacobian = np.zeros((self.size, len(parameters)))
-        jacobian[self.basis.atoms, : self.n_coefficients] = (
-            self.state(parameters).masses[:, None] * self.basis.design
-        )
-        jacobian[self.direct, np.arange(self.n_coefficients, len(parameters))] = 1.0
-        return Directions(np.arange(self.size), jacobian)
+        """Return the derivatives of the likelihood's point by the parameters.
+
+        They are kept, since the engine reuses the transforms of an array it has seen.
+        """
+        state, p = self.state(parameters), self.n_coefficients
+        if state.jacobian is None:
+            matrix = np.zeros((self.size, len(parameters)))
+            matrix[self.basis.atoms, :p] = state.masses[:, None] * self.basis.design
+            matrix[self.direct, np.arange(p, len(parameters))] = 1.0
+            state.jacobian = Directions(np.arange(self.size), matrix)
+        return state.jacobian
 
     def information(self, parameters: Array) -> Array:
         """Return the mean outer product of the scores, without the penalty."""
