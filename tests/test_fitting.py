@@ -90,6 +90,14 @@ def test_a_spline_pays_for_its_valleys(seed):
     assert truth.total_variation(model.levy_measure_) < 0.2
 
 
+@pytest.mark.parametrize("seed", [105, 138])
+def test_a_tail_that_turns_up_has_no_valley(seed):
+    sizes = np.arange(1, 80)
+    truth = LevyMeasure(sizes, (2 / 3) ** sizes / sizes)
+    totals = make_compound_poisson(250, truth, random_state=seed)
+    assert LikelihoodDecompounder().fit(totals).structure_ == "smooth"
+
+
 def test_a_spline_that_cannot_win_is_not_tuned():
     def freedom(to_beat):
         loss, masses = spline_loss(CONTINUOUS, EXPONENTIAL)

@@ -33,7 +33,7 @@ from skdecompound._fitting.spline_basis import (
 )
 from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._losses._spline import SplineLoss
-from skdecompound._typing import TINY, Array
+from skdecompound._typing import Array
 from skdecompound.descent._minimize import Descent
 
 _VALLEY = np.log(2)  # the least depth: to half the density of the peaks beside it
@@ -77,7 +77,8 @@ def fit_smooth(
     point = loss.expand(result.scalars)
 
     widths = np.ptp(best.ranges, axis=0)[loss.basis.atoms]
-    n_valleys = _count_valleys(loss.state(result.scalars).masses / widths)
+    jumps = likelihood.sample.n * loss.state(result.scalars).masses
+    n_valleys = _count_valleys(jumps * np.median(widths) / widths)
     ranges = best.ranges * np.isin(np.arange(len(grid)), loss.basis.atoms)
     outside = np.setdiff1d(loss.basis.heaps, loss.basis.atoms)
     ranges[:, outside] = np.array(grid.bounds(from_zero=False))[:, outside]
@@ -89,13 +90,16 @@ def fit_smooth(
     )
 
 
-def _count_valleys(density: Array) -> int:
+def _count_valleys(jumps: Array) -> int:
     """Count the dips, each of which takes a degree of freedom that REML's count misses.
 
     That count goes by the information, and few jumps fall in a valley. Without this, a
     spline through the gaps between a few exact sizes can beat the sparse fit.
+
+    ``jumps`` is the density, in jumps to an atom of the usual width. One is added, so
+    that a tail that turns up towards its last total makes no valley.
     """
-    return len(signal.find_peaks(-np.log(density + TINY), prominence=_VALLEY)[0])
+    return len(signal.find_peaks(-np.log1p(jumps), prominence=_VALLEY)[0])
 
 
 def _best_candidate(
