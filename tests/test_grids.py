@@ -13,7 +13,7 @@ from support import (
 
 from skdecompound import CombinedDecompounder, LevyMeasure, LikelihoodDecompounder
 from skdecompound._binning.grid import nearest
-from skdecompound._binning.ladder import cells_for_jumps
+from skdecompound._binning.levels import cells_for_jumps
 from skdecompound._binning.table import MAX_DISTINCT, summarise
 from skdecompound.datasets import make_compound_poisson
 

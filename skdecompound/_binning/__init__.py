@@ -9,7 +9,7 @@ The steps, in order, each with the module that holds it:
 4. ``kinds``: decide whether the totals lie on a lattice (``lattice``), are sums of
    exact amounts (``repeats``, ``amounts``, ``sums``, ``caps``), or have a density.
 5. ``atoms``: choose the ``grid``, at the distance that ``spacing`` gives.
-6. ``layout``: set outliers aside, and size the nested lattices (``ladder``).
+6. ``layout``: set outliers aside, and size the nested lattices (``levels``).
 7. ``sample``: count the rows of each class (``classes``) in each bin (``outcomes``).
 
 A step is the mean time span of a row, and masses are per step. A cell is the distance

@@ -19,8 +19,8 @@ import numpy as np
 
 from skdecompound._binning.grid import TAIL_RESOLUTION, Grid, multiples
 from skdecompound._binning.kinds import Kind
-from skdecompound._binning.ladder import LEVEL_CELLS, snap
 from skdecompound._binning.lattice import common_unit
+from skdecompound._binning.levels import LEVEL_CELLS, snap
 from skdecompound._binning.pilot import PilotEstimate
 from skdecompound._binning.request import EmptyGridError, Request
 from skdecompound._binning.spacing import choose_spacing, step_height

@@ -14,7 +14,7 @@ from skdecompound._binning.atoms import choose_grid
 from skdecompound._binning.counted_pilot import CountedPilot, choose_pilot
 from skdecompound._binning.grid import TAIL_RESOLUTION, Grid, multiples
 from skdecompound._binning.kinds import Continuous, Kind, classify
-from skdecompound._binning.ladder import cells_for_jumps, whole_level
+from skdecompound._binning.levels import cells_for_jumps, whole_level
 from skdecompound._binning.pilot import PilotEstimate
 from skdecompound._binning.request import Request
 from skdecompound._binning.sums import MAX_EXACT_JUMPS, Sums

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from skdecompound._binning.ladder import snap
+from skdecompound._binning.levels import snap
 from skdecompound._binning.sums import Sums
 from skdecompound._binning.table import MAX_WHOLE
 from skdecompound._typing import Array

@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._binning.ladder import GROWTH, level_of
+from skdecompound._binning.levels import GROWTH, level_of
 from skdecompound._binning.outcomes import EXACT_SUM, WHOLE_BIN, Outcomes
 from skdecompound._binning.sums import Sums
 from skdecompound._engine.lattice import Diffusion

@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skdecompound._binning.ladder import GROWTH
+from skdecompound._binning.levels import GROWTH
 from skdecompound._binning.outcomes import Outcomes
 from skdecompound._engine.count_laws import CountLaw, as_count_law
 from skdecompound._engine.decomposition import Jumps, LevelTerms, Terms, decompose

@@ -18,13 +18,13 @@ import numpy as np
 from scipy import special
 
 from skdecompound._binning.grid import multiples
-from skdecompound._binning.ladder import (
+from skdecompound._binning.lattice import common_unit
+from skdecompound._binning.levels import (
     GROWTH,
     bin_centres,
     cells_for_jumps,
     whole_level,
 )
-from skdecompound._binning.lattice import common_unit
 from skdecompound._binning.outcomes import Outcomes
 from skdecompound._binning.sums import Sums
 from skdecompound._engine.bounds import window

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._binning.ladder import bin_centres
+from skdecompound._binning.levels import bin_centres
 from skdecompound._binning.outcomes import EXACT_SUM, REST_OF_BIN, WHOLE_BIN, Outcomes
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._losses._likelihood import engine_for

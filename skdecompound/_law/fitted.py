@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skdecompound._binning.kinds import KINDS, Kind
-from skdecompound._binning.ladder import cells_for_jumps, whole_level
+from skdecompound._binning.levels import cells_for_jumps, whole_level
 from skdecompound._binning.outcomes import Outcomes, locate
 from skdecompound._binning.sums import MAX_AMOUNTS, MAX_EXACT_JUMPS, Sums
 from skdecompound._engine.count_laws import CountLaw, as_count_law

@@ -16,8 +16,8 @@ Totals, spans and results have the shape (n_rows,).
 
 import numpy as np
 
-from skdecompound._binning.ladder import GROWTH, level_of
 from skdecompound._binning.lattice import off_lattice
+from skdecompound._binning.levels import GROWTH, level_of
 from skdecompound._binning.outcomes import EXACT_SUM
 from skdecompound._binning.tolerances import ON_LATTICE
 from skdecompound._engine.spans import span_stencil

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import make_interp_spline
 
-from skdecompound._binning.ladder import cells_for_jumps
+from skdecompound._binning.levels import cells_for_jumps
 from skdecompound._engine.spans import nodes_around
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._law.scoring import likelihoods

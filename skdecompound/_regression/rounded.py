@@ -18,7 +18,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from skdecompound._binning.ladder import GROWTH, bin_centres, cells_for_jumps, level_of
+from skdecompound._binning.levels import GROWTH, bin_centres, cells_for_jumps, level_of
 from skdecompound._binning.outcomes import Outcomes
 from skdecompound._engine.bounds import window
 from skdecompound._engine.count_laws import CountLaw, KnownCount, Poisson, Stacked

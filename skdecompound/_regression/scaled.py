@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import optimize, special
 
-from skdecompound._binning.ladder import GROWTH, bin_centres, cells_for_jumps, level_of
+from skdecompound._binning.levels import GROWTH, bin_centres, cells_for_jumps, level_of
 from skdecompound._binning.outcomes import Outcomes
 from skdecompound._binning.table import Table
 from skdecompound._engine.mixture import Mixture
