@@ -10,6 +10,7 @@ from support import (
     SIGNED,
     TRIPLET_ESTIMATORS,
     assert_same_measure,
+    simulate,
     untrusted,
 )
 
@@ -183,3 +184,13 @@ def test_smooth_densities(jumps, bound):
         density = LikelihoodDecompounder().fit(totals).smoothed_density(x)
         errors.append(np.abs(density - jumps.pdf(x)).sum() * 0.01)
     assert np.median(errors) < bound
+
+
+def test_a_loss_far_beyond_a_common_cap_is_kept():
+    totals, _ = simulate(
+        lambda rng, n: rng.lognormal(7, 1.5, n).clip(max=5000), 0.6, 730
+    )
+    totals[0] = 80_000
+    measure = LikelihoodDecompounder().fit(totals).levy_measure_
+    assert measure.atoms[measure.masses > 0].max() > 50_000
+    assert 730 * measure.masses @ measure.atoms == pytest.approx(totals.sum(), rel=0.02)

@@ -95,11 +95,12 @@ def spread_density(
         if len(points) > 1:
             at = points.searchsorted(x).clip(1, len(points) - 1)
             widths = np.maximum(widths, points[at] - points[at - 1])
-    possible = np.isfinite(x) & ((x * atoms[0] >= 0) | (x * atoms[-1] >= 0))
+    signs = np.sign(x)
+    possible = np.isfinite(x) & ((signs * atoms[0] >= 0) | (signs * atoms[-1] >= 0))
     for i in map(tuple, np.argwhere(possible)):
         # Beside zero, the first total's height holds.
         centre = x[i]
-        if (nearest := sizes[sizes * centre > 0]).size:
+        if (nearest := sizes[sizes * signs[i] > 0]).size:
             centre = np.sign(centre) * max(abs(centre), np.abs(nearest).min())
         near = slice(*totals.searchsorted([centre - widths[i], centre + widths[i]]))
         heights = 1 - np.abs(totals[near] - centre) / widths[i]

@@ -139,7 +139,16 @@ def _best_candidate(
 
 
 def _cut_at_cap(uncut: _Candidate) -> Array | None:
-    """Return the domain up to a cap, if this fit shows one with room for a spline."""
-    sample = uncut.spline.loss.likelihood.sample
-    ranges = cut_at_cap(sample, uncut.ranges, uncut.spline_masses())
-    return ranges if ranges is not None and holds_spline(ranges) else None
+    """Return the domain up to a cap, if this fit shows one with room for a spline.
+
+    It is no cap if some total needs a larger jump. The criterion could not tell, since
+    the floor of the likelihood makes an impossible total cheap.
+    """
+    likelihood, point = uncut.spline.loss.likelihood, uncut.point()
+    ranges = cut_at_cap(likelihood.sample, uncut.ranges, uncut.spline_masses())
+    if ranges is None or not holds_spline(ranges):
+        return None
+    cut, is_lost = point.copy(), np.ptp(ranges, axis=0) == 0
+    cut[np.flatnonzero(is_lost & ~likelihood.grid.exact)] = 0.0
+    rules_out = likelihood.impossible(cut) & ~likelihood.impossible(point)
+    return None if rules_out.any() else ranges
