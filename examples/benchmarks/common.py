@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy import stats
-from sklearn.linear_model import TweedieRegressor
+from threadpoolctl import threadpool_limits
 
 from skdecompound import (
     ChFEstimator,
@@ -66,15 +66,13 @@ def seconds(work):
     return np.median(times)
 
 
-def tweedie_rivals():
-    """Return scikit-learn's GLM of power 1.5 and glum's, which only this needs."""
-    import glum
-
-    family = glum.TweedieDistribution(1.5)
-    return (
-        TweedieRegressor(power=1.5, link="log", alpha=1e-6),
-        glum.GeneralizedLinearRegressor(family=family, link="log", alpha=1e-6),
-    )
+def watched(function, *arguments, **keywords):
+    """Return a call's result, its CPU seconds on one thread, and what it warned of."""
+    with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
+        warnings.simplefilter("always")
+        start = time.process_time()
+        result = function(*arguments, **keywords)
+        return result, time.process_time() - start, [str(w.message) for w in caught]
 
 
 def options(description, seeds, real=False):

@@ -1,17 +1,19 @@
 """DecompoundingRegressor on real books, and how its time grows. It needs glum.
 
-The folder holds be_motor.csv and se_motorcycle.csv (total, exposure, the true count and
-features), and cdnow_panel.csv (entity, total, units, count) with its .events.csv.
+Each book in the folder is a CSV file of total, the true count, features and perhaps
+exposure. The regressor gets the features as they are; the GLMs get them one-hot encoded
+and standardised. Name some books, or "growth", to run only those.
 """
 
 import argparse
 import tracemalloc
-import warnings
 from pathlib import Path
 
+import glum
 import numpy as np
 import pandas as pd
-from common import cdf_error, seconds, show, tweedie_rivals
+from common import show, watched
+from glms import tweedie
 from regression import LAWS, RATE, SIZE, simulate
 from scipy import optimize, special, stats
 from sklearn import metrics
@@ -19,19 +21,18 @@ from sklearn.linear_model import PoissonRegressor
 from sklearn.model_selection import KFold
 from sklearn.preprocessing import scale
 
-from skdecompound import (
-    DecompoundingRegressor,
-    LikelihoodDecompounder,
-    ReliabilityWarning,
-)
+from skdecompound import DecompoundingRegressor
 
-CATEGORIES = {
+# The categories that each book codes as integers.
+BOOKS = {
+    "aus_auto": [],
+    "us_autoclaim": [],
+    "se_cells": [],
     "be_motor": ["coverage"],
     "se_motorcycle": ["area", "risk_class", "bonus"],
 }
 LEVELS = 0.95, 0.99
-ALPHAS = 1e-6, 0.01, 0.1, 1.0, 10.0  # glum gets the best of these in hindsight
-COUNTS = np.arange(1, 13)[:, None]
+RIDGES = 10.0 ** np.arange(-1, 5)  # the GLM gets the best of these in hindsight
 
 
 def tweedie_law(means, spans, dispersion):
@@ -56,134 +57,108 @@ def tweedie_dispersions(y, means, spans):
 
 
 def tweedie_quantiles(counts, jumps, level):
+    """Twice a sum of standard exponentials is chi-square of 0 degrees, non-central."""
     quantiles, some = np.zeros(len(counts)), -np.expm1(-counts) > 1 - level
-    chances = stats.poisson.pmf(COUNTS, counts[some])
-    low, high = np.zeros((2, some.sum())) + np.array([[0], [30]])
-    for _ in range(16):
-        middle = (low + high) / 2
-        short = (chances * special.gammaincc(COUNTS, middle)).sum(axis=0) > 1 - level
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
-    quantiles[some] = high * jumps[some]
+    quantiles[some] = stats.ncx2.ppf(level, 1e-9, 2 * counts[some]) * jumps[some] / 2
     return quantiles
 
 
-def held_out(X, y, spans, counts):
+def held_out(frame, X, y, spans, counts):
     """Return each model's predictions from five folds."""
     parts = []
     for train, test in KFold(5, shuffle=True, random_state=0).split(X):
-        weights = spans[train]
-        model = DecompoundingRegressor().fit(X[train], y[train], exposure=weights)
-        rivals = [
-            m.fit(X[train], y[train] / weights, sample_weight=weights)
-            for m in tweedie_rivals()
-        ]
-        seer = PoissonRegressor(alpha=1e-6).fit(
-            X[train], counts[train] / weights, weights
-        )
+        model, weights, new = DecompoundingRegressor(), spans[train], frame.iloc[test]
+        watched(model.fit, frame.iloc[train], y[train], exposure=weights)
+        seer = PoissonRegressor(alpha=1e-6, solver="newton-cholesky")
+        seer.fit(X[train], counts[train] / weights, weights)
         part = {
-            "ours": model.predict(X[test]),
-            "sklearn": rivals[0].predict(X[test]),
-            "rate": model.predict_rate(X[test]),
+            "ours": model.predict(new),
+            "rate": model.predict_rate(new),
             "seen": seer.predict(X[test]),
             "flat": counts[train].sum() / weights.sum(),
         }
-        for alpha in ALPHAS:
-            tuned = rivals[1].set_params(alpha=alpha)
-            tuned.fit(X[train], y[train] / weights, sample_weight=weights)
-            part[alpha] = tuned.predict(X[test])
-        fitted = tweedie_dispersions(y[train], rivals[0].predict(X[train]), weights)
-        for level in LEVELS:
-            part[level, "ours"] = model.predict_quantile(X[test], level, spans[test])
-            for kind, dispersion in enumerate(fitted):
-                law = tweedie_law(part["sklearn"], spans[test], dispersion)
-                part[level, kind] = tweedie_quantiles(*law, level)
+        quantiles = model.predict_quantile(new, LEVELS, spans[test])
+        part |= {(q, "ours"): own for q, own in zip(LEVELS, quantiles.T, strict=True)}
+        for ridge in RIDGES:
+            means = tweedie(X[train], y[train], weights, ridge)(X)
+            part[ridge] = means[test]
+            fitted = tweedie_dispersions(y[train], means[train], weights)
+            part |= {(ridge, kind): value for kind, value in enumerate(fitted)}
         parts.append(pd.DataFrame(part, test))
     return pd.concat(parts).sort_index()
 
 
-def book(table, categories):
-    y, spans, counts = (
-        table.pop(c).to_numpy(float) for c in ("total", "exposure", "count")
-    )
-    X = scale(pd.get_dummies(table, columns=categories, drop_first=True, dtype=float))
-    found = held_out(X, y, spans, counts)
+def book(name, table):
+    y, counts = (table.pop(column).to_numpy(float) for column in ("total", "count"))
+    spans = table.pop("exposure").to_numpy() if "exposure" in table else np.ones(len(y))
+    frame = table.astype(dict.fromkeys(BOOKS[name], "category"))
+    X = scale(pd.get_dummies(frame, drop_first=True, dtype=float))
+    found = held_out(frame, X, y, spans, counts)
 
-    def deviance(observed, name, power):
+    def deviance(observed, column, power):
         return metrics.mean_tweedie_deviance(
-            observed / spans, found[name], sample_weight=spans, power=power
+            observed / spans, found[column], sample_weight=spans, power=power
         )
 
-    def pinball(level, name):
-        return metrics.mean_pinball_loss(y, found[level, name], alpha=level)
+    def pinball_ratio(level):
+        laws = (tweedie_law(found[best], spans, found[best, kind]) for kind in (0, 1))
+        ours, *theirs = (
+            metrics.mean_pinball_loss(y, quantiles, alpha=level)
+            for quantiles in [found[level, "ours"]]
+            + [tweedie_quantiles(*law, level) for law in laws]
+        )
+        return ours / min(theirs)
 
-    ours, seen, flat = (deviance(counts, name, 1) for name in ("rate", "seen", "flat"))
-    times = [
-        seconds(lambda m=m: m.fit(X, y / spans, sample_weight=spans))
-        for m in tweedie_rivals()
-    ]
-    own = seconds(lambda: DecompoundingRegressor().fit(X, y, exposure=spans))
-    pooled = seconds(lambda: LikelihoodDecompounder().fit(y, exposure=spans))
+    best = min(RIDGES, key=lambda ridge: deviance(y, ridge, 1.5))
+    ours, seen, flat = (deviance(counts, key, 1) for key in ("rate", "seen", "flat"))
+    model, own, warned = watched(DecompoundingRegressor().fit, frame, y, exposure=spans)
+    print(f"{name}: {own:.1f} s; the GLM's ridge is {best:g}", *warned, sep="\n  ")
+    rival = glum.GeneralizedLinearRegressor(
+        family=glum.TweedieDistribution(1.5), link="log", alpha=1e-6
+    )
+    times = [watched(rival.fit, X, y / spans, sample_weight=spans)[1] for _ in range(3)]
     return (
-        deviance(y, "ours", 1.5) / deviance(y, "sklearn", 1.5),
-        deviance(y, "ours", 1.5) / min(deviance(y, alpha, 1.5) for alpha in ALPHAS),
+        deviance(y, "ours", 1.5) / deviance(y, best, 1.5),
+        model.predict(frame, spans).sum() / y.sum(),
         (flat - ours) / (flat - seen),
-        *(pinball(q, "ours") / min(pinball(q, 0), pinball(q, 1)) for q in LEVELS),
-        *(own / np.array(times)),
-        pooled / times[0],
+        *map(pinball_ratio, LEVELS),
+        own / np.median(times),
     )
 
 
 def growth(n_rows, by_entity):
+    """Return the seconds of a fit, and its peak memory over that of X."""
     rng = np.random.default_rng(0)
     X, entity = rng.normal(size=(n_rows, 5)), np.arange(n_rows) // 5
     hidden = rng.gamma(2, 0.5, n_rows)[entity] if by_entity else 1
-    y = simulate(LAWS["gamma(2)"], 0.2 * hidden * np.exp(X @ RATE), 0) * np.exp(
-        X @ SIZE
-    )
-
-    def fit():
-        DecompoundingRegressor().fit(X, y, entity=entity if by_entity else None)
-
+    y = simulate(LAWS["gamma(2)"], 0.2 * hidden * np.exp(X @ RATE), 0)
+    y, entity = y * np.exp(X @ SIZE), entity if by_entity else None
+    seconds = watched(DecompoundingRegressor().fit, X, y, entity=entity)[1]
     tracemalloc.start()
-    fit()
+    watched(DecompoundingRegressor().fit, X, y, entity=entity)
     memory = tracemalloc.get_traced_memory()[1] / X.nbytes
     tracemalloc.stop()
-    return seconds(fit), memory
+    return seconds, memory
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
-    warnings.simplefilter("ignore", ReliabilityWarning)
+    parser.add_argument("cases", nargs="*", default=[*BOOKS, "growth"])
+    arguments = parser.parse_args()
     rows = [
-        (n, *book(pd.read_csv(folder / f"{n}.csv"), c)) for n, c in CATEGORIES.items()
+        (name, *book(name, pd.read_csv(arguments.folder / f"{name}.csv")))
+        for name in arguments.cases
+        if name != "growth"
     ]
-    columns = [
-        "data",
-        "deviance / sklearn",
-        "/ tuned glum",
-        "count gain",
-        "pinball 95%",
-        "99%",
-    ]
-    show("Held out", rows, [*columns, "time / sklearn", "/ glum", "pooled / sklearn"])
-
-    panel, rows = pd.read_csv(folder / "cdnow_panel.csv"), []
-    events = pd.read_csv(folder / "cdnow_panel.events.csv")
-    for column, sizes in ("units", "units"), ("total", "size"):
-        model = DecompoundingRegressor().fit(
-            None, panel[column], entity=panel["entity"]
-        )
-        ratio = model.rate_ / panel["count"].mean()
-        rows.append((column, ratio, cdf_error(model, events[sizes]), model.dispersion_))
-    show("cdnow_panel", rows, ["totals", "rate / truth", "cdf error", "dispersion"])
-
-    rows = []
-    for by_entity in False, True:
-        small, large = (growth(n, by_entity) for n in (50_000, 500_000))
-        rows.append((by_entity, large[0] / small[0], large[1]))
-    show("From 50,000 to 500,000 rows", rows, ["entities", "time", "memory / X"])
+    columns = ["data", "deviance / GLM", "balance", "count gain", "pinball 95%", "99%"]
+    show("Held out, but for the balance and the time", rows, [*columns, "time / glum"])
+    if "growth" in arguments.cases:
+        rows = []
+        for by_entity in False, True:
+            small, large = (growth(n, by_entity) for n in (20_000, 200_000))
+            rows.append((by_entity, large[0] / small[0], large[1]))
+        show("From 20,000 to 200,000 rows", rows, ["entities", "time", "memory / X"])
 
 
 if __name__ == "__main__":
