@@ -32,7 +32,7 @@ BOOKS = {
     "se_motorcycle": ["area", "risk_class", "bonus"],
 }
 LEVELS = 0.95, 0.99
-RIDGES = 10.0 ** np.arange(-1, 5)  # the GLM gets the best of these in hindsight
+RIDGES = np.logspace(0, 5, 11)  # the GLM gets the best of these in hindsight
 
 
 def tweedie_law(means, spans, dispersion):
