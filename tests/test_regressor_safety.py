@@ -254,3 +254,14 @@ def test_a_given_size_penalty_keeps_whole_units_and_their_score():
     assert np.all(model.grid_ % 1 == 0) and model.size_coef_.any()
     expected = DecompoundingRegressor().fit(X, y).score(X, y)
     assert model.score(X, y) == pytest.approx(expected, abs=0.02)
+
+
+@untrusted
+@pytest.mark.parametrize("seed", range(4))
+def test_one_wild_mean_never_takes_over_the_sum(seed):
+    rng = np.random.default_rng(seed)
+    insured = rng.lognormal(12, 0.9, 6000)
+    y = totals(np.ones(6000), seed, stats.lognorm(1.5)) * (insured / 1e5) ** 0.6
+    found = DecompoundingRegressor().fit(insured[:, None], y).predict(insured[:, None])
+    assert found.sum() == pytest.approx(y.sum(), rel=0.01)
+    assert found.max() < 0.3 * y.sum()

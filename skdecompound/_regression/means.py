@@ -17,10 +17,12 @@ from scipy import special
 
 from skdecompound._regression.fit import Jumps, Regression
 from skdecompound._regression.likelihood import bounded_exp
+from skdecompound._regression.panel import Panel
 from skdecompound._regression.rounded import WIDEST_LOG_SIZE, RoundedJumps
 from skdecompound._regression.tweedie import BetterMeans, Tweedie, better_means
 from skdecompound._typing import TINY, Array
 
+_MOST_EXCESS = 1.5  # of the means' sum over the totals', before the GLM is taken anyway
 _SMALL_CHANGE = 0.1  # a deviation of log means that leaves the jump law nearly as it is
 
 
@@ -59,7 +61,7 @@ def tweedie_of(fit: Regression, means: FittedMeans) -> Tweedie | None:
 
 
 def follow_better_means(
-    fit: Regression, tweedie: Tweedie
+    fit: Regression, means: FittedMeans, tweedie: Tweedie
 ) -> tuple[int, BetterMeans] | None:
     """Adopt the GLM's means if they are better; say which block took the difference."""
     ridges = fit.settings.ridges
@@ -71,7 +73,10 @@ def follow_better_means(
     strictest = max(
         (ridge for ridge in ridges if ridge and ridge < np.inf), default=None
     )
-    if (better := better_means(tweedie, strictest)) is None:
+    # A few wild means may be no significant part of a deviance, and yet most of the
+    # sum.
+    is_too_high = _log_balance(fit.panel, means) < -np.log(_MOST_EXCESS)
+    if (better := better_means(tweedie, strictest, is_too_high)) is None:
         return None
     if block == len(fit.coefficients):
         fit.coefficients = np.vstack([fit.coefficients, 0 * fit.coefficients])
@@ -83,6 +88,12 @@ def follow_better_means(
     return block, better
 
 
+def _log_balance(panel: Panel, means: FittedMeans) -> float:
+    """Return the log of the totals' sum over that of their means."""
+    expected = special.logsumexp(means.log_totals, b=panel.weights)
+    return float(np.log(panel.weights @ np.abs(panel.totals)) - expected)
+
+
 def balanced(
     fit: Regression, means: FittedMeans, block: int | None
 ) -> tuple[Jumps, Array]:
@@ -90,11 +101,11 @@ def balanced(
     panel, jumps, shifts = fit.panel, fit.jumps, np.zeros(2)
     if not jumps.law.sign_of_totals or fit.settings.request.bounds_sizes:
         return jumps, shifts
-    expected = special.logsumexp(means.log_totals, b=panel.weights)
-    gap = np.log(panel.weights @ np.abs(panel.totals)) - expected
+    gap = _log_balance(panel, means)
     if block is not None or isinstance(jumps, RoundedJumps):
         shifts[block or 0] = gap
     elif fit.sizes_vary or fit.hidden.has_sizes:
         # The gap is then a matter of a few large totals, and so of the largest jumps.
         jumps = jumps.with_mean(np.exp(gap) * jumps.mean(np.zeros(1))[0])
+        shifts[1] = gap * (jumps is fit.jumps)  # if no tilt can do it
     return jumps, shifts

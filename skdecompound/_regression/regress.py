@@ -56,7 +56,7 @@ def regress(panel: Panel, settings: Settings, encoding: Encoding) -> Regressed:
     found, correction, change = [*doubts.doubts_about_levels(panel, names)], None, None
     if tweedie := tweedie_of(fit, means):
         best = tweedie.own
-        if correction := follow_better_means(fit, tweedie):
+        if correction := follow_better_means(fit, means, tweedie):
             best, means = correction[1].coefficients, FittedMeans(fit)
             change = (best - tweedie.own)[0]
         found += doubts.doubts_about_exposure(tweedie, best)

@@ -76,8 +76,12 @@ class BetterMeans(NamedTuple):
     errors: Errors
 
 
-def better_means(tweedie: Tweedie, ridge: float | None) -> BetterMeans | None:
-    """Return the GLM, if its deviance is lower significantly and materially."""
+def better_means(
+    tweedie: Tweedie, ridge: float | None, is_forced: bool = False
+) -> BetterMeans | None:
+    """Return the GLM, if its deviance is lower significantly and materially.
+
+    With ``is_forced``, any lower deviance will do."""
     panel = tweedie.panel
     prior = Prior(panel.design, (ridge,))
 
@@ -89,11 +93,11 @@ def better_means(tweedie: Tweedie, ridge: float | None) -> BetterMeans | None:
     terms, saved = tweedie.terms(found), 2 * (value(found) - value(tweedie.own))
     material = _MATERIAL**2 * panel.weights @ terms.curvatures[0, 0]
     by_chance = special.chdtri(panel.design.width - 1, _LEVEL)
-    if saved < max(material, by_chance):
+    if saved <= (0 if is_forced else max(material, by_chance)):
         return None
     # Heavy tails make the GLM scatter more than its dispersion says.
     errors = Errors.at(panel, found, terms, prior)
-    if saved < by_chance * errors.variance_ratio(0):
+    if not is_forced and saved < by_chance * errors.variance_ratio(0):
         return None
     return BetterMeans(found, errors)
 
