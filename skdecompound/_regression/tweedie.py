@@ -81,7 +81,8 @@ def better_means(
 ) -> BetterMeans | None:
     """Return the GLM, if its deviance is lower significantly and materially.
 
-    With ``is_forced``, any lower deviance will do."""
+    With ``is_forced``, any lower deviance will do.
+    """
     panel = tweedie.panel
     prior = Prior(panel.design, (ridge,))
 
