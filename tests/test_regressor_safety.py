@@ -129,6 +129,18 @@ def test_errors_allow_for_rows_that_scatter_more():
 
 
 @untrusted
+def test_errors_allow_for_rows_whose_counts_scatter_more():
+    marked, slopes, errors = np.arange(1500) % 10 == 0, [], []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        counts = rng.poisson(3 * rng.gamma(1, 1, 1500) ** marked)
+        model = DecompoundingRegressor(alpha=0, grid=[1]).fit(marked[:, None], counts)
+        slopes.append(model.coef_[0])
+        errors.append(model.summary()["std_error"].iloc[0])
+    assert np.median(errors) == pytest.approx(np.std(slopes), rel=0.35)
+
+
+@untrusted
 def test_errors_allow_for_entities_that_scatter_more():
     entity, slopes, errors = np.arange(1500) // 10, [], []
     marked = entity % 5 == 0
