@@ -133,11 +133,11 @@ def test_errors_allow_for_rows_whose_counts_scatter_more():
     marked, slopes, errors = np.arange(1500) % 10 == 0, [], []
     for seed in range(20):
         rng = np.random.default_rng(seed)
-        counts = rng.poisson(3 * rng.gamma(1, 1, 1500) ** marked)
+        counts = rng.poisson(rng.gamma(0.3, 1 / 0.3, 1500) ** marked)
         model = DecompoundingRegressor(alpha=0, grid=[1]).fit(marked[:, None], counts)
         slopes.append(model.coef_[0])
         errors.append(model.summary()["std_error"].iloc[0])
-    assert np.median(errors) == pytest.approx(np.std(slopes), rel=0.35)
+    assert np.median(errors) == pytest.approx(np.std(slopes), rel=0.25)
 
 
 @untrusted
