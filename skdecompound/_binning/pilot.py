@@ -20,9 +20,8 @@ from skdecompound._binning.lattice import lattice_unit
 from skdecompound._binning.sums import MAX_EXACT_JUMPS
 from skdecompound._binning.table import Table, Totals
 from skdecompound._binning.tolerances import FLOAT64_ERROR, LEVEL_ERROR
-from skdecompound._typing import Array
+from skdecompound._typing import TINY, Array
 
-_TINY = 1e-300  # keeps a mass or a rate from being zero
 # Gaps are ratios of neighbouring sizes. Only a law over dozens of orders leaves such.
 _OUTLIER_GAP, _RESIDUE_GAP = 1e3, 1e4
 _INTO_GAP = 100  # times its lower end: where a threshold is put, for new totals' sake
@@ -104,7 +103,7 @@ class PilotEstimate:
         below = np.append(0.0, weights[order].cumsum()) + max(self.n_zeros, 0.5)
         masses = np.empty(len(values))
         masses[order] = -np.diff(_rate(below / below[-1], self.spans))
-        return Table(values, masses.clip(_TINY))
+        return Table(values, masses.clip(TINY))
 
     @property
     def rate(self) -> float:
@@ -153,7 +152,7 @@ def pilot_estimate(totals: Totals, origin: float, fallback: float) -> PilotEstim
         jumped = np.abs(values) > zero_below
         spans = _grouped(totals.spans, totals.weights)
         zeros = max(float(totals.weights @ ~jumped), 0.5) / totals.n
-        limit = MAX_EXACT_JUMPS / max(float(_rate(np.array(zeros), spans)), _TINY)
+        limit = MAX_EXACT_JUMPS / max(float(_rate(np.array(zeros), spans)), TINY)
         short = totals.spans <= limit
         if not short.all() and totals.weights @ (short & jumped) >= _LEAST_SHORT_ROWS:
             long_span, table = limit, Table.of(values[short], totals.weights[short])

@@ -222,5 +222,10 @@ def node_shares(nodes: Array, means: Array, shapes: Array) -> Array:
     at = nodes.clip(0) * shapes / means
     excess = means * special.gammaincc(shapes + 1, at)
     excess -= nodes * special.gammaincc(shapes, at)
+    return shares_from_excess(nodes, excess)
+
+
+def shares_from_excess(nodes: Array, excess: Array) -> Array:
+    """Share laws between nodes so as to keep their means, given E[max(Z - node, 0)]."""
     above = (-np.diff(excess) / np.diff(nodes)).clip(0, 1)
     return -np.diff(above, prepend=1, append=0).clip(max=0)

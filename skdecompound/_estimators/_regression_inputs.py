@@ -52,7 +52,8 @@ class RegressionInputs(JumpModel):
         self, X: Any, y: Any, sample_weight: Any, n_jumps: Any, given: dict[str, Any]
     ) -> tuple[Panel, Array]:
         """Learn the columns and the times; return the rows that count, and labels."""
-        totals, n_rows = (totals := self._read_totals(y)), len(totals)
+        totals = self._read_totals(y)
+        n_rows = len(totals)
         self._roles = {role: getattr(self, f"{role}_column") for role in ROLES}
         for role, column in role_columns(X, self._roles).items():
             if given[role] is not None:
@@ -80,12 +81,10 @@ class RegressionInputs(JumpModel):
         periods, self._calendar_fields, self._next_period = None, None, 0
         if given["time"] is not None:
             entities = np.zeros(kept.sum(), dtype=int) if entities is None else entities
-            everyone = np.full(n_rows, -1)
+            # A row that does not count is an entity of its own, and so shows no gap.
+            everyone = entities.max() + 1 + np.arange(n_rows)
             everyone[own] = entities
-            calendar = Calendar.learn(
-                given["time"],
-                np.where(kept, everyone, entities.max() + 1 + np.arange(n_rows)),
-            )
+            calendar = Calendar.learn(given["time"], everyone)
             periods = calendar.periods(given["time"], n_rows)[own]
             self._calendar_fields, self._next_period = (
                 calendar.as_fields(),

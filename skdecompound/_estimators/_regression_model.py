@@ -27,7 +27,7 @@ from skdecompound._regression.rounded import WIDEST_LOG_SIZE, RoundedJumps
 from skdecompound._regression.scaled import ScaledJumps
 from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._threads import single_threaded_blas
-from skdecompound._typing import Array, Seed
+from skdecompound._typing import TINY, Array, Seed
 from skdecompound._warnings import warn
 
 _LARGEST_LOG = 300.0  # of a rate or a size factor, so that their product is a float
@@ -188,7 +188,7 @@ class RegressionModel(RegressorMixin, RegressionInputs):
         shares, both = amounts / (amounts.sum() or 1.0), self._covariance
         book = np.append(1.0, shares @ features)
         # The least variance of any row is the error of the measure and the hidden law.
-        scales = np.sqrt(both.diagonal().clip(1e-300))
+        scales = np.sqrt(both.diagonal().clip(TINY))
         unit_free = np.linalg.pinv(both / scales / scales[:, None], hermitian=True)
         least = both[0, 0] / (unit_free[0, 0] or 1.0)
         return float(max(book @ both @ book - least, 0.0))

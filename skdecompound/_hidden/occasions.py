@@ -15,9 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdecompound._limits import ENTRIES_AT_ONCE
 from skdecompound._typing import Array
-
-_ENTRIES_AT_ONCE = 2**21  # occasions times states: 16 MB for each array
 
 
 class Block(NamedTuple):
@@ -84,7 +83,7 @@ class Occasions:
 
     def blocks(self, n_states: int) -> list[Block]:
         if n_states not in self._blocks:
-            self._blocks[n_states] = list(self._cut(_ENTRIES_AT_ONCE // n_states))
+            self._blocks[n_states] = list(self._cut(ENTRIES_AT_ONCE // n_states))
         return self._blocks[n_states]
 
     def _cut(self, budget: int) -> Iterator[Block]:

@@ -20,6 +20,7 @@ import numpy as np
 from scipy import ndimage, special, stats
 
 from skdecompound._engine.count_laws import log_poisson
+from skdecompound._engine.mixture import shares_from_excess
 from skdecompound._regression.likelihood import Reach, RowLikelihood, Tabulated
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.spline import CONSTANT, SPARE_NODES, Axis, SplineTable
@@ -119,16 +120,10 @@ def _count_ladder(mean: float, ratio: float) -> Array:
     return np.union1d(np.arange(min(top, 1 / ratio)), np.rint(rungs)).astype(int)
 
 
-def _shares_from_excess(counts: Array, excess: Array) -> Array:
-    """Share laws between rungs so as to keep their means, given E[(N - rung)+]."""
-    above = (-np.diff(excess) / np.diff(counts)).clip(0, 1)
-    return -np.diff(above, prepend=1, append=0).clip(max=0)
-
-
 def _poisson_shares(counts: Array, means: Array) -> Array:
     means = means[:, None]
     excess = (means - counts) * special.pdtrc(counts, means)
-    return _shares_from_excess(
+    return shares_from_excess(
         counts, excess + means * np.exp(log_poisson(counts, means))
     )
 
@@ -136,6 +131,6 @@ def _poisson_shares(counts: Array, means: Array) -> Array:
 def _binomial_shares(counts: Array, sizes: Array, share: float) -> Array:
     sizes = sizes[:, None]
     excess = sizes * share * stats.binom.sf(counts - 1, sizes - 1, share)
-    return _shares_from_excess(
+    return shares_from_excess(
         counts, excess - counts * stats.binom.sf(counts, sizes, share)
     )

@@ -124,19 +124,12 @@ def _by_cluster(panel: Panel, clusters: Array, values: Array, matrix: Any) -> An
     return sparse.csr_array((panel.weights * values, places)) @ matrix
 
 
-def _repeats(panel: Panel, clusters: Array) -> Array:
-    """Return how often each cluster counts."""
-    repeats = np.zeros(clusters.max() + 1)
-    np.maximum.at(repeats, clusters, panel.weights)
-    return repeats
-
-
 def _score_variance(panel: Panel, terms: Terms, n_blocks: int) -> Array:
     matrix, scores = panel.design.matrix, terms.scores[:n_blocks]
     if terms.clusters is None:
         return block_product(matrix, scores * scores[:, None] * panel.weights)
-    sums = [_by_cluster(panel, terms.clusters, score, matrix) for score in scores]
-    shares = 1 / _repeats(panel, terms.clusters)
+    sums = [_by_cluster(panel, terms.clusters.codes, score, matrix) for score in scores]
+    shares = 1 / terms.clusters.weights
     return np.block([[weighted_product(a, shares, b) for b in sums] for a in sums])
 
 
@@ -156,7 +149,7 @@ def _unseen_shares(panel: Panel, terms: Terms, curvatures: Array) -> Array:
         per_jump = weighted.sum() / (panel.weights @ (panel.totals != 0))
         share = per_jump * (weighted @ squares**2) / information**2
         if terms.clusters is not None:
-            sums = _by_cluster(panel, terms.clusters, curvature, squares)
-            share += (1 / _repeats(panel, terms.clusters)) @ sums**2 / information**2
+            sums = _by_cluster(panel, terms.clusters.codes, curvature, squares)
+            share += (1 / terms.clusters.weights) @ sums**2 / information**2
         shares.append(share)
     return np.concatenate(shares).clip(0, 1)

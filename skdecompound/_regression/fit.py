@@ -148,7 +148,7 @@ class Regression:
         sizes_vary &= self.may_scale or not self.tests_sizes
         reach = Reach(self.predictors, (self.hidden,), _FIRST_MARGIN)
         self.rows = first.likelihood(self.panel, reach)
-        self.coefficients = self._with_sizes()
+        self.coefficients = self.with_sizes()
         prior = self.prior
         if not sizes_vary:
             prior = Prior(self.panel.design, (self.settings.ridges[0], np.inf))
@@ -318,7 +318,8 @@ class Regression:
             return jumps.likelihood(self.panel, reach, for_sizes=True)
         return jumps.likelihood(self.panel, reach)
 
-    def _with_sizes(self) -> Array:
+    def with_sizes(self) -> Array:
+        """Return a copy of the coefficients, with size effects of zero if off."""
         return np.vstack([self.coefficients, 0 * self.coefficients])[:2]
 
     def errors(self, rows: RowLikelihood, coefficients: Array) -> Errors:
@@ -329,7 +330,7 @@ class Regression:
         return Errors.at(self.panel, coefficients, terms, deepcopy(self.prior))
 
     def _sizes_show(self, rows: RowLikelihood) -> bool:
-        self.size_errors = self.errors(rows, self._with_sizes())
+        self.size_errors = self.errors(rows, self.with_sizes())
         return (
             self.size_errors.size_effects_p_value()
             < _SIZE_LEVELS[self.kind.is_discrete]
@@ -348,7 +349,7 @@ class Regression:
             self.keep_jump_law()
             self.coefficients = self.coefficients[:1]
             return True
-        self.jumps, self.coefficients = self.scalable_jumps(), self._with_sizes()
+        self.jumps, self.coefficients = self.scalable_jumps(), self.with_sizes()
         self.rows = self.table_for_sizes(self.jumps, self.reach())
         self.coefficients = descend(
             self.marginal().terms,

@@ -21,7 +21,7 @@ from skdecompound._hidden.chain import Emissions, ForwardPass
 from skdecompound._hidden.law import HiddenLaw
 from skdecompound._hidden.occasions import Block, Occasions
 from skdecompound._regression.likelihood import RowLikelihood, bounded_exp
-from skdecompound._regression.newton import Terms
+from skdecompound._regression.newton import Clusters, Terms
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.random_effects import explained_information
 from skdecompound._regression.spline import Order
@@ -260,7 +260,10 @@ class MarginalLikelihood:
                 self.law,
                 posterior.population,
             ),
-            self.occasions.entities[self.occasions.of_rows],
+            Clusters(
+                self.occasions.entities[self.occasions.of_rows],
+                self.occasions.entity_weights,
+            ),
         )
 
 

@@ -79,7 +79,7 @@ def follow_better_means(
     if (better := better_means(tweedie, strictest, is_too_high)) is None:
         return None
     if block == len(fit.coefficients):
-        fit.coefficients = np.vstack([fit.coefficients, 0 * fit.coefficients])
+        fit.coefficients = fit.with_sizes()
     change = better.coefficients[0] - tweedie.own[0]
     change[0] -= fit.panel.design.shares @ (fit.panel.design.matrix @ change)
     fit.coefficients[block] += change

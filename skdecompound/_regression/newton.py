@@ -22,11 +22,18 @@ import numpy as np
 from skdecompound._regression.design import block_product
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.prior import Prior, Quadratic
-from skdecompound._typing import Array
+from skdecompound._typing import TINY, Array
 from skdecompound.descent._protocol import SUFFICIENT_DECREASE
 
 _MAX_STEPS, _MAX_HALVINGS = 40, 12
 _LONGEST_STEP = 1.0  # as a predictor's root mean square change: tables reach no further
+
+
+class Clusters(NamedTuple):
+    """Each row's entity, and how often each entity counts."""
+
+    codes: Array
+    weights: Array
 
 
 class Terms(NamedTuple):
@@ -39,15 +46,15 @@ class Terms(NamedTuple):
     explained : callable, optional
         From weighted curvatures and a number of blocks to the information that goes
         to the hidden factors instead.
-    clusters : ndarray of shape (n_rows,), optional
-        Each row's entity, if its rows are dependent.
+    clusters : Clusters, optional
+        Given if an entity's rows are dependent.
     """
 
     log_likelihood: float
     scores: Array
     curvatures: Array
     explained: Callable[[Array, int], Array] | None = None
-    clusters: Array | None = None
+    clusters: Clusters | None = None
 
 
 class Solution(NamedTuple):
@@ -97,7 +104,7 @@ def convex_curvatures(curvatures: Array, weights: Array) -> Array:
 
 def _power(matrix: Array, exponent: float) -> Array:
     values, vectors = np.linalg.eigh(matrix)
-    return (vectors * values.clip(1e-300) ** exponent) @ vectors.T
+    return (vectors * values.clip(TINY) ** exponent) @ vectors.T
 
 
 def descend(

@@ -33,7 +33,7 @@ from skdecompound._regression.marginal import PseudoRows
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.spline import CONSTANT, SPARE_NODES, Axis, SplineTable
 from skdecompound._regression.start import jumps_given_any
-from skdecompound._typing import Array
+from skdecompound._typing import TINY, Array
 
 WIDEST_LOG_SIZE = 20.0  # the log size factor up to which whole units are listed
 _BIN_WIDTH = 1 / 8  # of the log draws at most, and between the size factors in EM
@@ -208,7 +208,7 @@ class RoundedJumps:
         negative, positive = np.split(jumps, 2, axis=1)
         jumps = np.stack([negative[:, ::-1], positive], axis=1)
         for _ in range(_INTERVAL_STEPS):
-            ratios = jumps / np.maximum(shares @ overlaps, 1e-300)
+            ratios = jumps / np.maximum(shares @ overlaps, TINY)
             shares = shares * (ratios @ overlaps.transpose(0, 2, 1)).sum(axis=0)
             shares /= shares.sum()
         shares = over_relaxed(self.shares, shares)

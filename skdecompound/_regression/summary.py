@@ -61,7 +61,7 @@ def summarise_regression(
 ) -> Summary:
     """Balance the means, give the hidden factors mean one, and change the units."""
     panel, hidden = fit.panel, fit.hidden
-    coefficients = np.vstack([fit.coefficients, 0 * fit.coefficients])[:2]
+    coefficients = fit.with_sizes()
     coefficients[[ridge == np.inf for ridge in fit.settings.ridges], 1:] = 0.0
     posterior = _measure_posterior(fit, means)
     jumps, (log_rate, log_size) = balanced(
