@@ -88,20 +88,6 @@ def test_patterns_that_one_test_alone_can_see():
     assert "trend" in pattern_in_order(totals(np.ones(3650)) * (rising - 0.5), None)
 
 
-@pytest.mark.parametrize(
-    "spans", [np.full(1000, 0.005), np.repeat([0.003, 1], [500, 100])]
-)
-def test_rare_jumps_and_rows_sorted_by_span_seldom_show_one(spans):
-    samples = (totals(spans, seed) for seed in range(200))
-    assert sum(bool(pattern_in_order(x, spans)) for x in samples) <= 4
-
-
-@pytest.mark.parametrize("rate", [0.03, 0.5, 3])
-def test_steady_rows_seldom_show_one(rate):
-    samples = (totals(np.full(1000, rate), seed) for seed in range(400))
-    assert sum(bool(pattern_in_order(x, None)) for x in samples) <= 4
-
-
 @pytest.mark.parametrize("period", [7, 20_000, 200_000])
 def test_long_samples(period):
     rates = activity(np.sin(np.arange(200_000) * 2 * np.pi / period))

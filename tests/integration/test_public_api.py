@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot as plt
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 API = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
 OBJECTS = dict(API["public_objects"]())
 LAYERS = [

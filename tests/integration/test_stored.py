@@ -13,7 +13,7 @@ from support import INTEGERS
 
 from skdecompound import CoFEstimator, LevyMeasure
 
-STORED = Path(__file__).with_name("stored")
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def files(suffix):

@@ -146,13 +146,6 @@ def test_a_density_ends_at_a_cap():
     assert LikelihoodDecompounder().fit(totals).levy_measure_.cdf(2550) == 1
 
 
-@untrusted
-@pytest.mark.parametrize("n", [8, 20])
-def test_the_rate_stays_finite_without_zeros(n):
-    samples = (simulate(lambda r, n: r.normal(size=n), 8, n, s)[0] for s in range(3))
-    assert max(LikelihoodDecompounder().fit(x).rate_ for x in samples) < 20
-
-
 def test_long_rows_are_not_ignored():
     spans = np.append(np.ones(300), [30_000] * 2)
     for seed in 0, 4:

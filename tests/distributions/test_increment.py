@@ -282,7 +282,7 @@ def test_the_work_of_a_mixture_does_not_grow_with_its_jumps():
     assert deviation == pytest.approx(draws.cumulants()[1] ** 0.5, rel=0.1)
 
 
-STORED = sorted(Path(__file__).parent.glob("stored/distributions/*/*.json"))
+STORED = sorted(Path(__file__).parents[1].glob("stored/distributions/*/*.json"))
 
 
 def stored(path):

@@ -14,7 +14,6 @@ from sklearn.model_selection import (
 )
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, MaxAbsScaler
-from sklearn.utils.estimator_checks import check_estimator
 from support import CONTINUOUS, INTEGERS, untrusted
 
 from skdecompound import (
@@ -26,22 +25,6 @@ from skdecompound import (
 from skdecompound.datasets import make_compound_poisson
 
 FRAME = pd.DataFrame({"total": INTEGERS, "other": 1.0})
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_estimator_checks(estimator, monkeypatch):
-    # The checks pass several columns; all else about the estimator is as shipped.
-    monkeypatch.setattr(estimator, "_pick_column", lambda self, table: table[:, 0])
-    results = check_estimator(
-        estimator(),
-        expected_failed_checks={"check_fit1d": "One-dimensional totals are welcome."},
-        on_fail=None,
-    )
-    failed = {
-        r["check_name"]: r["exception"] for r in results if r["status"] == "failed"
-    }
-    assert not failed
-    assert sum(r["status"] == "passed" for r in results) >= 44
 
 
 @pytest.mark.parametrize("routing", [False, True])

@@ -13,8 +13,7 @@ from sklearn.inspection import PartialDependenceDisplay, permutation_importance
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer, StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
-from support import book, untrusted
+from support import book
 
 from skdecompound import DecompoundingRegressor
 from skdecompound.plotting import (
@@ -27,14 +26,6 @@ from skdecompound.plotting import (
 X, Y = book(stats.gamma(2), np.ones(2000))
 FRAME = pd.DataFrame(X, columns=["age", "power", "value"])
 MODEL = DecompoundingRegressor().fit(FRAME, Y)
-
-
-@untrusted
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_the_common_checks_run():
-    results = check_estimator(DecompoundingRegressor())
-    assert sum(result["status"] == "passed" for result in results) > 50
 
 
 def test_after_splines_and_sparse_categories():

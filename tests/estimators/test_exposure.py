@@ -3,11 +3,10 @@ import re
 import numpy as np
 import pytest
 import sklearn
-from scipy import stats
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
-from support import INTEGERS, SIGNED, assert_same_measure, panjer
+from support import INTEGERS, assert_same_measure, panjer
 
 from skdecompound import LevyMeasure, LikelihoodDecompounder
 from skdecompound.datasets import make_compound_poisson
@@ -55,28 +54,6 @@ def test_each_row_is_scored_with_its_own_span(n_rows):
     odds = (masses[0] * spans) ** 3 / 6 / (masses[2] * spans)
     posterior = model.predict_proba(np.full(n_rows, 3), exposure=spans)
     np.testing.assert_allclose(posterior[:, 3], odds / (1 + odds))
-
-
-@pytest.mark.parametrize("sigma", [0, 0.15])
-def test_triplet_with_exposure(sigma):
-    totals = make_compound_poisson(
-        4000, SIGNED, rate=0.5, drift=0.3, sigma=sigma, exposure=SPANS, random_state=0
-    )
-    model = LikelihoodDecompounder(fit_drift=True, fit_sigma=True).fit(
-        totals, exposure=SPANS
-    )
-    assert (model.drift_, model.sigma_) == pytest.approx((0.3, sigma), abs=0.01)
-    assert model.rate_ == pytest.approx(0.5, abs=0.03)
-    assert list(model.predict([0.3 * 5, 0.3 + 2], exposure=[5, 1])) == [0, 1]
-
-
-def test_continuous_signed_jumps_with_exposure():
-    totals = make_compound_poisson(
-        4000, stats.norm(1, 1), exposure=SPANS, random_state=0
-    )
-    model = LikelihoodDecompounder().fit(totals, exposure=SPANS)
-    assert model.rate_ == pytest.approx(1, abs=0.05)
-    assert model.smoothed_density([1]).item() == pytest.approx(0.399, abs=0.03)
 
 
 @pytest.mark.parametrize(

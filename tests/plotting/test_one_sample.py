@@ -1,0 +1,103 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from matplotlib import pyplot as plt
+from scipy import stats
+from sklearn.exceptions import NotFittedError
+from support import CONTINUOUS, INTEGERS, SIGNED, both_kinds
+
+from skdecompound import (
+    CombinedDecompounder,
+    LikelihoodDecompounder,
+)
+from skdecompound.datasets import make_compound_poisson
+from skdecompound.inference import bootstrap
+from skdecompound.plotting import (
+    ConvergenceDisplay,
+    FitDisplay,
+    LevyMeasureDisplay,
+)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def legend(ax):
+    return {text.get_text() for text in ax.get_legend().get_texts()}
+
+
+@pytest.mark.parametrize("truth", [SIGNED, stats.expon(), stats.geom(0.5)])
+@pytest.mark.parametrize("kind", ["atoms", "density", "cdf"])
+def test_measure_with_truth_and_band(kind, truth):
+    result = bootstrap(
+        CombinedDecompounder(),
+        CONTINUOUS,
+        n_resamples=3,
+        confidence_level=0.5,
+        random_state=0,
+    )
+    ax = plt.subplots()[1]
+    display = LevyMeasureDisplay.from_bootstrap(
+        result, kind=kind, true_measure=truth, ax=ax
+    )
+    assert display.ax_ is ax
+    assert legend(ax) == {"Estimate", "Truth", "50% interval"}
+
+
+def test_measure_draws_what_suits_the_totals():
+    model = CombinedDecompounder().fit(INTEGERS)
+    drawn = LevyMeasureDisplay.from_estimator(model).ax_.lines[0].get_ydata()
+    assert drawn.sum() == pytest.approx(model.rate_)
+    drawn = (
+        LevyMeasureDisplay.from_estimator(model.fit(CONTINUOUS))
+        .ax_.lines[0]
+        .get_ydata()
+    )
+    np.testing.assert_array_equal(drawn, model.smoothed_density())
+
+
+@pytest.mark.parametrize("sigma", [0, 0.2])
+@pytest.mark.parametrize("jumps", [SIGNED, stats.expon(0.5), stats.norm()])
+@pytest.mark.parametrize("exposure", [None, np.linspace(0.2, 2, 20_000)])
+def test_fitted_shares_match_the_observed(jumps, sigma, exposure):
+    totals = make_compound_poisson(
+        20_000, jumps, sigma=sigma, exposure=exposure, random_state=0
+    )
+    model = LikelihoodDecompounder(fit_sigma=bool(sigma)).fit(totals, exposure=exposure)
+    display = FitDisplay.from_estimator(model, totals, exposure=exposure)
+    np.testing.assert_allclose(display.fitted, display.observed, atol=0.012)
+    assert display.observed.sum() + (display.zeros or [0])[0] > 0.99
+
+
+@both_kinds
+def test_convergence(estimator, totals):
+    model = estimator().fit(totals)
+    history, conditions = ConvergenceDisplay.from_estimator(model).axes_
+    np.testing.assert_array_equal(history.lines[0].get_ydata(), model.loss_curve_)
+    np.testing.assert_array_equal(conditions.lines[1].get_ydata(), model.gradient_)
+
+
+def test_errors():
+    with pytest.raises(NotFittedError):
+        ConvergenceDisplay.from_estimator(CombinedDecompounder())
+    with pytest.raises(ValueError, match="kind"):
+        LevyMeasureDisplay.from_estimator(
+            CombinedDecompounder().fit(INTEGERS), kind="bars"
+        )
+
+
+def test_only_plots_need_matplotlib():
+    code = """
+import sys
+sys.modules["matplotlib"] = sys.modules["tqdm"] = None
+import skdecompound as sk
+model = sk.CombinedDecompounder().fit(sk.datasets.load_horse_kicks())
+sk.plotting.LevyMeasureDisplay.from_estimator(model)
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert run.stderr.strip().endswith("pip install matplotlib")
