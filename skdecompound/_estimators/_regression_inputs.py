@@ -8,7 +8,8 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from skdecompound._estimators._model import JumpModel
 from skdecompound._inputs.columns import as_counts, as_exposure, as_vector, as_weights
 from skdecompound._inputs.features import Encoding, role_columns
-from skdecompound._inputs.labels import as_labels, factorize
+from skdecompound._inputs.labels import as_labels, factorize, wrap_single_label
+from skdecompound._inputs.spelling import warn_of_variants
 from skdecompound._inputs.time_kinds import read_times
 from skdecompound._inputs.times import Calendar
 from skdecompound._regression.design import Design
@@ -34,6 +35,7 @@ class RegressionInputs(JumpModel):
     _encoding_fields: dict[str, Any]
     _calendar_fields: dict[str, Any] | None
     _next_period: int
+    _entities: dict[str, Array]
 
     def _read_totals(self, y: Any) -> Array:
         if y is None:
@@ -78,6 +80,7 @@ class RegressionInputs(JumpModel):
         entities, labels = None, np.empty(0)
         if (names := as_labels(given["entity"], n_rows)) is not None:
             entities, labels = _in_order(*factorize(names[own]))
+            warn_of_variants(labels.tolist(), "entity")
         periods, self._calendar_fields, self._next_period = None, None, 0
         if given["time"] is not None:
             entities = np.zeros(kept.sum(), dtype=int) if entities is None else entities
@@ -99,6 +102,7 @@ class RegressionInputs(JumpModel):
     ) -> Inputs:
         """Check the rows of a prediction. An argument takes the place of its column."""
         check_is_fitted(self)
+        entity = wrap_single_label(entity, self._entities["labels"])
         given = dict(zip(ROLES, (exposure, entity, time), strict=True))
         if X is not None:
             columns = role_columns(X, self._roles)

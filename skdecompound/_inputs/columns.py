@@ -1,6 +1,7 @@
 """Turn any container of numbers into an array, or say what is wrong with it."""
 
 import datetime
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -59,13 +60,18 @@ def _refuse_text_and_dates(array: Array, name: str) -> None:
             "number by dividing it by pd.Timedelta(days=1)."
         )
     if any(issubclass(kind, str | bytes) for kind in types):
-        texts = pd.Series([str(v) for v in array.flat if isinstance(v, str | bytes)])
-        example = texts[pd.to_numeric(texts, errors="coerce").isna().idxmax()]
+        example = example_of_text(array.flat)
         raise ValueError(
             f"{name} holds text such as {example!r}, not numbers. Convert it with "
             "pd.to_numeric, or read the file with pd.read_csv(..., decimal=',') if "
             "it has decimal commas."
         )
+
+
+def example_of_text(values: Iterable[Any]) -> str:
+    """Return the first text that spells no number, or else the first text."""
+    texts = pd.Series([str(v) for v in values if isinstance(v, str | bytes)])
+    return texts[pd.to_numeric(texts, errors="coerce").isna().idxmax()]
 
 
 def as_table_of_totals(X: Any) -> Array:

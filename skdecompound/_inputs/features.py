@@ -10,8 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skdecompound._inputs.columns import TIME_TYPES, check_finite
+from skdecompound._inputs.columns import TIME_TYPES, check_finite, example_of_text
 from skdecompound._inputs.labels import factorize, look_up
+from skdecompound._inputs.spelling import (
+    warn_of_dates_as_text,
+    warn_of_numbers_as_text,
+    warn_of_variants,
+)
 from skdecompound._inputs.tables import as_table, column_at, column_names, value_types
 from skdecompound._limits import MAX_COLUMNS
 from skdecompound._typing import Array
@@ -122,6 +127,8 @@ class Encoding:
             for j in range(len(columns) if isinstance(table, pd.DataFrame) else 0)
             if j not in taken and _is_category(column := column_at(table, j))
         }
+        for j, values in seen.items():
+            _warn_of_typing(values, f"Column {columns[j]!r} of X")
         widths = {columns[j]: len(values) for j, values in seen.items()}
         extra = sum(len(values) - 1 for values in seen.values())
         _check_width(len(columns) - len(taken) + extra, widths)
@@ -246,6 +253,14 @@ def _is_category(column: pd.Series) -> bool:
     return not (types and all(issubclass(kind, _NUMBER_TYPES) for kind in types))
 
 
+def _warn_of_typing(distinct: pd.Series, name: str) -> None:
+    levels = distinct.dropna().tolist()
+    warn_of_variants(levels, name)
+    if not _is_categorical(distinct):
+        warn_of_numbers_as_text(levels, name)
+        warn_of_dates_as_text(levels, name)
+
+
 def _levels_and_texts(distinct: pd.Series, name: str) -> tuple[Array, list[str]]:
     """Return the levels in their order, with None last if any value is missing."""
     given = distinct.dropna()
@@ -299,8 +314,8 @@ def _numbers(column: pd.Series, name: str, parses_text: bool) -> Array:
         raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
     if not parses_text and any(issubclass(kind, str | bytes) for kind in types):
         raise ValueError(
-            f"{name} holds text, but held numbers in fit. Convert it with "
-            "pd.to_numeric."
+            f"{name} holds text, but held numbers in fit. Correct cells such as "
+            f"{example_of_text(column)!r}, and convert it with pd.to_numeric."
         )
     values, is_given = np.full(len(column), np.nan), column.notna().to_numpy()
     try:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skdecompound._inputs.spelling import warn_of_unknown_variants
 from skdecompound._inputs.tables import as_series
 from skdecompound._typing import Array
 from skdecompound._warnings import warn
@@ -28,6 +29,17 @@ def as_labels(entity: Any, n_rows: int) -> Array | None:
             "own, or drop it."
         )
     return labels
+
+
+def wrap_single_label(entity: Any, known: Array) -> Any:
+    """Return a tuple that is built like the known labels as one label, not several."""
+    if not (isinstance(entity, tuple) and _depth(entity) in map(_depth, known)):
+        return entity
+    return np.fromiter([entity], object, 1).reshape(())
+
+
+def _depth(label: Any) -> int:
+    return 1 + max(map(_depth, label), default=0) if isinstance(label, tuple) else 0
 
 
 def _parts(label: Any) -> tuple[Any, ...]:
@@ -53,7 +65,8 @@ def look_up(known: Array, labels: Any, name: str = "entity") -> Array:
     codes, distinct = _distinct(labels, name)
     places = {label: at for at, label in enumerate(_plain_array(known).tolist())}
     found = np.array([*(places.get(label, -1) for label in distinct.tolist()), -1])
-    _warn_of_types(list(places), distinct[found[:-1] < 0].tolist(), name)
+    if unknown := distinct[found[:-1] < 0].tolist():
+        _warn_of_near_misses(list(places), unknown, name)
     return found[codes]
 
 
@@ -94,24 +107,39 @@ def _plain(label: Any) -> Any:
     return label.item() if isinstance(label, np.generic) else label
 
 
-def _warn_of_types(known: list[Any], unknown: list[Any], name: str) -> None:
+def _warn_of_near_misses(known: list[Any], unknown: list[Any], name: str) -> None:
+    """Warn of unknown labels that were probably meant for known ones."""
+    if twins := _of_other_types(known, unknown):
+        label, meant = next(iter(twins.items()))
+        warn(
+            f"{name} has {len(twins)} label(s) that differ only in type from those "
+            f"seen in fit, such as {label!r} for {meant!r}. They count as unknown, and "
+            "get the average. Convert them to the type used in fit, with astype."
+        )
+    others = [label for label in unknown if label not in twins]
+    warn_of_unknown_variants(known, others, name)
+    lengths = {len(_parts(label)) for label in known if label is not None}
+    odd = [label for label in others if len(_parts(label)) not in lengths]
+    if odd and lengths:
+        warn(
+            f"{name} has {len(odd)} label(s) with another number of parts than those "
+            f"seen in fit, such as {odd[0]!r} beside {known[0]!r}. They count as "
+            "unknown, and get the average. A label of several parts is one tuple."
+        )
+
+
+def _of_other_types(known: list[Any], unknown: list[Any]) -> dict[Any, Any]:
+    """Return the known label for each unknown one that differs from it only in type."""
     types = {*map(type, known), *map(type, unknown)}
-    if not unknown or (len(types) == 1 and tuple not in types):
-        return
+    if len(types) == 1 and tuple not in types:
+        return {}
     meanings = {_parsed(label): label for label in known}
-    twins = [
-        (label, meanings[meaning])
+    return {
+        label: meanings[meaning]
         for label in unknown
         if (meaning := _parsed(label)) in meanings
         and _types(label) != _types(meanings[meaning])
-    ]
-    if twins:
-        warn(
-            f"{name} has {len(twins)} label(s) that differ only in type from those "
-            f"seen in fit, such as {twins[0][0]!r} for {twins[0][1]!r}. They count as "
-            "unknown, and get the average. Convert them to the type used in fit, with "
-            "astype."
-        )
+    }
 
 
 def _types(label: Any) -> list[type]:

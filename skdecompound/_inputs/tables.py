@@ -11,7 +11,8 @@ from sklearn.utils import check_array
 def as_table(X: Any) -> Any:
     """Return a DataFrame, a 2-d array or a CSR array, with its values' types kept."""
     if hasattr(type(X), "column_names"):  # pyarrow
-        X = X.to_pandas(ignore_metadata=True)
+        columns = pd.concat(map(_from_arrow, X.columns), axis=1) if X.columns else []
+        X = pd.DataFrame(columns).set_axis(X.column_names, axis=1)
     elif hasattr(type(X), "get_columns"):  # polars
         X = pd.DataFrame({part.name: _from_polars(part) for part in X.get_columns()})
     if isinstance(X, pd.DataFrame):
@@ -36,7 +37,7 @@ def column_names(table: Any) -> list[str]:
 
 def column_at(table: Any, position: int) -> pd.Series:
     if isinstance(table, pd.DataFrame):
-        return table.iloc[:, position]
+        return _computable(table.iloc[:, position])
     if sparse.issparse(table):
         return pd.Series(table[:, [position]].toarray().ravel())
     return pd.Series(table[:, position])
@@ -49,7 +50,7 @@ def as_series(data: Any, name: str, noun: str, n_rows: int) -> pd.Series:
     if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
         data = data.iloc[:, 0]
     elif hasattr(type(data), "null_count"):  # a column of polars or pyarrow
-        data = _from_polars(data) if hasattr(data, "dtype") else data.to_pandas()
+        data = _from_polars(data) if hasattr(data, "dtype") else _from_arrow(data)
     elif isinstance(data, pd.MultiIndex):
         data = data.to_flat_index()
     elif np.ma.isMaskedArray(data):
@@ -64,7 +65,7 @@ def as_series(data: Any, name: str, noun: str, n_rows: int) -> pd.Series:
         shape: tuple[int, ...] = (len(data),)
     else:
         array = np.asarray(data)
-        if not array.ndim and not pd.api.types.is_list_like(array[()]):
+        if not array.ndim and _is_one_value(array[()]):
             array = np.repeat(array, n_rows)
         data, shape = array.ravel(), array.shape
     if shape not in [(n_rows,), (n_rows, 1)]:
@@ -72,7 +73,34 @@ def as_series(data: Any, name: str, noun: str, n_rows: int) -> pd.Series:
             f"{name} has shape {shape} for {n_rows} row(s). Pass one {noun} for each "
             "row."
         )
-    return pd.Series(data)
+    # pandas 2 warns where it finds dates in an array that was declared as objects.
+    is_objects = str(getattr(data, "dtype", None)) == "object"
+    return _computable(pd.Series(data, dtype=object if is_objects else None))
+
+
+def _is_one_value(value: Any) -> bool:
+    return isinstance(value, tuple) or not pd.api.types.is_list_like(value)
+
+
+def _computable(column: pd.Series) -> pd.Series:
+    """Convert a column that pandas can hold in Arrow's form but not work on."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        values = column.array.__arrow_array__()
+        if _is_packed(values.type):
+            return _from_arrow(values).set_axis(column.index)
+    return column
+
+
+def _is_packed(arrow_type: Any) -> bool:
+    """Tell whether values are stored as views, as polars' text is, or as runs."""
+    return any(layout in str(arrow_type) for layout in ("_view", "run_end_encoded"))
+
+
+def _from_arrow(column: Any) -> pd.Series:
+    if not _is_packed(column.type):
+        return column.to_pandas()
+    series = pd.Series(column.to_pylist())
+    return series.astype("category") if hasattr(column.type, "index_type") else series
 
 
 def _from_polars(column: Any) -> pd.Series:

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ _REMEDIES = {
     "text": "Convert it with pd.to_datetime, or pd.to_numeric.",
     "durations": "Divide them by a unit, such as pd.Timedelta(days=1).",
 }
+_DATEUTIL_ZONE = re.compile(r"tzfile\('(.*zoneinfo/)?(?P<name>.+)'\)")
 _YEARS = 1800, 2200  # in which an integer is taken for a code of the calendar
 
 
@@ -38,13 +40,17 @@ class Times(NamedTuple):
         Numbers, the ordinals of periods, or datetime64, in UTC if they have a zone.
     kind : {"numbers", "dates", "periods"}
     detail : str or None
-        The time zone of dates, or the frequency of periods.
+        The time zone of dates, or the frequency of periods. A zone without a name is
+        given by its first offset, as in "UTC+01:00".
+    clocks : ndarray of shape (n_distinct,) or None
+        What the clocks showed, for dates with a zone.
     """
 
     rows: Array
     values: Array
     kind: str
     detail: str | None = None
+    clocks: Array | None = None
 
 
 def read_times(time: Any, n_rows: int) -> Times:
@@ -53,7 +59,11 @@ def read_times(time: Any, n_rows: int) -> Times:
         raise ValueError(
             f"time has {missing} missing value(s). Fill them, or drop those rows."
         )
-    rows, distinct = pd.factorize(series)
+    # From a Series of objects, pandas 2 would infer a type and warn that it did.
+    rows, distinct = pd.factorize(
+        series.to_numpy() if series.dtype == object else series
+    )
+    distinct = pd.Index(distinct, dtype=distinct.dtype, tupleize_cols=False)
     if distinct.dtype.type is pd.CategoricalDtype.type:
         distinct = distinct.astype(object)
     kinds = sorted(set(map(_kind, value_types(distinct))))
@@ -67,8 +77,7 @@ def read_times(time: Any, n_rows: int) -> Times:
         check_finite(values, "time")
         return Times(rows, values, "numbers")
     if kinds == ["dates"]:
-        values, zone = _dates(distinct)
-        return Times(rows, values, "dates", zone)
+        return _dates(rows, distinct)
     if kinds == ["periods"]:
         if distinct.dtype == object and len({p.freqstr for p in distinct}) > 1:
             raise ValueError(
@@ -89,8 +98,7 @@ def _kind(cls: type) -> str:
     return next(fitting, f"values of type {cls.__name__}")
 
 
-def _dates(distinct: pd.Index) -> tuple[Array, str | None]:
-    """Return datetime64 in UTC, and the name of the time zone if there is one."""
+def _dates(rows: Array, distinct: pd.Index) -> Times:
     first = pd.Timestamp(distinct[0])
     if distinct.dtype == object:
         if len({getattr(date, "tzinfo", None) is None for date in distinct}) > 1:
@@ -99,16 +107,29 @@ def _dates(distinct: pd.Index) -> tuple[Array, str | None]:
                 "tz_localize, or none with tz_localize(None)."
             )
         if first.tz is None:  # pandas 2 would keep to the years 1677-2262
-            return distinct.to_numpy().astype("datetime64[us]"), None
-        distinct = pd.to_datetime(distinct, utc=True)
-    dates = pd.DatetimeIndex(distinct)
-    if first.tz is None:
-        return dates.to_numpy(), None
+            return Times(rows, distinct.to_numpy().astype("datetime64[us]"), "dates")
+        dates = pd.to_datetime(distinct, utc=True)
+        clocks = pd.DatetimeIndex([date.replace(tzinfo=None) for date in distinct])
+    else:
+        dates = pd.DatetimeIndex(distinct)
+        if first.tz is None:
+            return Times(rows, dates.to_numpy(), "dates")
+        clocks = dates.tz_localize(None)
+    instants = dates.tz_convert(None).to_numpy()
+    zone = _zone_name(str(first.tz), dates[0], clocks[0] - instants[0])
+    return Times(rows, instants, "dates", zone, clocks.to_numpy())
+
+
+def _zone_name(name: str, date: pd.Timestamp, offset: pd.Timedelta) -> str:
+    """Return a name that pandas knows for the zone, or else that of its offset."""
+    if from_file := _DATEUTIL_ZONE.fullmatch(name):
+        name = from_file["name"]
     try:
-        first.tz_convert(zone := str(first.tz))
-    except (KeyError, ValueError):  # it has no name: keep its offset
-        zone = str(datetime.timezone(first.utcoffset()))
-    return dates.tz_convert(None).to_numpy(), zone
+        if date.tz_convert(name).utcoffset() == offset:
+            return name
+    except (KeyError, ValueError):
+        pass
+    return str(datetime.timezone(offset))
 
 
 def calendar_code(values: Array) -> str | None:

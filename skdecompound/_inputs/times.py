@@ -2,7 +2,8 @@
 
 A time t lies in period floor((x(t) - x(first)) / step + 1/2). The coordinate x counts
 on one scale: the numbers themselves, seconds, weekdays, or months of any length. The
-step is the usual gap in x between an entity's consecutive times.
+step is the usual gap in x between an entity's consecutive times. It can be a part of a
+month, as between the 1st and the 15th.
 """
 
 from dataclasses import dataclass, replace
@@ -21,6 +22,9 @@ _MONTH = 365.2425 / 12  # days, on average
 _COMMON = 0.1  # a share of the gaps; a rarer mode moves about from sample to sample
 _JITTER = 0.15  # of a gap: months in years to two decimals are 0.08 or 0.09 apart
 _LONG = 15  # weekdays; as many days miss all weekends by chance once in 150 times
+_SHORTEST_PART = 5  # days; a month's end moves by three, which would blur a shorter one
+_MOST = 0.75  # of dates that keep to the months; 31-day gaps do so in 7 months of 12
+_SUMMER_TIME = np.timedelta64(1, "h")
 
 
 @dataclass
@@ -43,6 +47,9 @@ class Calendar:
         as hours must be.
     month_ends : bool
         Whether all training times are the last days of their months.
+    days_of_month : tuple of int
+        If a month has several periods, the usual day of each, from that of ``first``.
+        The last day of any month is 31.
     """
 
     kind: str
@@ -52,6 +59,7 @@ class Calendar:
     step: float = 1.0
     wall_clock: bool = True
     month_ends: bool = False
+    days_of_month: tuple[int, ...] = ()
 
     @classmethod
     def learn(cls, time: Any, entities: Array) -> "Calendar":
@@ -92,10 +100,11 @@ class Calendar:
         elif self.scale == "weekdays":
             dates = np.busday_offset(day, whole) + (self.first - day)
         else:
+            usual = self.days_of_month or (31 if self.month_ends else first.day,)
+            own = np.take(usual, np.atleast_1d(periods).astype(int), mode="wrap")
+            whole = (steps + (first.day - own) / _MONTH).round().astype(int)
             months = self.first.astype("datetime64[M]") + whole
-            days = months + np.timedelta64(
-                30 if self.month_ends else first.day - 1, "D"
-            )
+            days = months + (own - 1).astype("timedelta64[D]")
             last = (months + 1) - np.timedelta64(1, "D")
             dates = np.minimum(days, last) + (self.first - day)
         index = pd.DatetimeIndex(dates)
@@ -128,10 +137,7 @@ class Calendar:
                 if not np.isnat(dates).any():
                     return dates
         elif self._zone and times.kind == "dates" and times.detail:
-            if not self.wall_clock:
-                return values
-            local = pd.DatetimeIndex(values, tz="UTC").tz_convert(self._zone)
-            return local.tz_localize(None).to_numpy()
+            return _on_the_clocks(times, self._zone) if self.wall_clock else values
         elif given == (self.kind, self.detail):
             return values
         raise ValueError(
@@ -202,6 +208,41 @@ class Calendar:
                 round(_usual(months[months > 0.5].round())),
             )
             self.month_ends = bool(pd.DatetimeIndex(days).is_month_end.all())
+        elif usual := _days_of_month(days, self.step / _DAY):
+            self.scale, self.step, self.days_of_month = "months", 1 / len(usual), usual
+
+
+def _on_the_clocks(times: Times, zone: str) -> Array:
+    """Return dates that have a zone as the clocks of this zone show them."""
+    local = pd.DatetimeIndex(times.values, tz="UTC").tz_convert(zone)
+    clocks = local.tz_localize(None).to_numpy()
+    if zone.startswith("UTC") and str(times.detail).startswith("UTC"):
+        # An offset does not say when summer time begins, but the dates' own do.
+        is_same_zone = np.abs(times.clocks - clocks) <= _SUMMER_TIME
+        return np.where(is_same_zone, np.asarray(times.clocks), clocks)
+    return clocks
+
+
+def _days_of_month(days: Array, usual_gap: float) -> tuple[int, ...]:
+    """Return the days that divide each month into periods, or none if none do.
+
+    The dates must come round with the months more exactly than with their usual gap.
+    """
+    days, n_parts = np.unique(days), round(_MONTH / usual_gap)
+    if n_parts < 2 or usual_gap < _SHORTEST_PART or len(days) <= 2 * n_parts:
+        return ()
+    parts = n_parts * Calendar("dates", None, days[0], "months")._coordinates(days)
+    # The length of a mean of phases is 1 if all are alike, and near 0 if they turn.
+    with_months, with_gap = (
+        abs(np.exp(2j * np.pi * cycles).mean())
+        for cycles in (parts, days.astype(int) / usual_gap)
+    )
+    if with_months <= max(_MOST, with_gap):
+        return ()
+    dates = pd.DatetimeIndex(days)
+    numbers = pd.Series(np.where(dates.is_month_end, 31, dates.day))
+    usual = numbers.groupby(parts.round() % n_parts).agg(lambda part: part.mode()[0])
+    return tuple(usual.tolist()) if len(usual) == n_parts else ()
 
 
 def _split(dates: Array) -> Array:
@@ -239,7 +280,7 @@ def _usual(gaps: Array) -> float:
 def _are_months(months: Array, days: Array, usual: float) -> bool:
     """Tell whether gaps, given in both units, follow the months of the calendar."""
     keep_their_day = (months > 0.5) & np.isclose(months, months.round(), 0, 1e-6)
-    if keep_their_day.mean() > 0.75:  # gaps of 31 days do so in 7 months of 12
+    if keep_their_day.mean() > _MOST:
         return True
     # Last working days and first Mondays keep to a month's length only on average.
     length = round(usual / _MONTH) * _MONTH

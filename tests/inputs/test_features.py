@@ -11,8 +11,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.estimator_checks import check_estimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skdecompound import ReliabilityWarning
+from skdecompound import DecompoundingRegressor, ReliabilityWarning
 from skdecompound._inputs.features import Encoding, role_columns
+from skdecompound._inputs.tables import as_series
 
 BOOK = pd.DataFrame(
     {
@@ -230,3 +231,33 @@ class RowSums(BaseEstimator):
 def test_scikit_learn_accepts_the_reading():
     results = check_estimator(RowSums(), on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 30
+
+
+@pytest.mark.parametrize("layout", ["views", "dictionary of views", "runs"])
+def test_text_in_any_layout_of_arrow(layout):
+    pa, texts = pytest.importorskip("pyarrow"), ["b", None, "a", "b"]
+    array = pa.array(texts, pa.string_view())
+    if layout == "runs":
+        array = pa.RunEndEncodedArray.from_arrays([1, 2, 3, 4], texts)
+    elif layout != "views":
+        levels = pa.array(["a", "b"], pa.string_view())
+        array = pa.DictionaryArray.from_arrays(pa.array([1, None, 0, 1]), levels)
+    table = pa.table({"c": array})
+    for X in table, one(pd.arrays.ArrowExtensionArray(array)):
+        assert learn(X).names == ["c[a]", "c[b]", "c[nan]"]
+        assert learn(X).transform(X).argmax(axis=1).tolist() == [1, 2, 0, 1]
+        for labels in X["c"], role_columns(X, {"entity": "c"})["entity"]:
+            assert as_series(labels, "entity", "label", 4).dropna().tolist() == [*"bab"]
+
+
+def test_the_regressor_fits_views_of_text():
+    pa, rng = pytest.importorskip("pyarrow"), np.random.default_rng(0)
+    frame = pd.DataFrame(rng.choice([*"abc"], (500, 2)), columns=["area", "id"])
+    table = pa.table({c: pa.array(list(frame[c]), pa.string_view()) for c in frame})
+    views = pd.DataFrame({c: pd.arrays.ArrowExtensionArray(table[c]) for c in frame})
+    totals = rng.poisson(np.where(frame["area"] == "a", 2, 0.5))
+    model = DecompoundingRegressor(entity_column="id")
+    expected = model.fit(frame, totals).predict(frame)
+    for X in table, views:
+        np.testing.assert_array_equal(model.fit(X, totals).predict(X), expected)
+        np.testing.assert_array_equal(model.predict(X, entity=X["id"]), expected)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from skdecompound import ReliabilityWarning
+from skdecompound import DecompoundingRegressor, ReliabilityWarning
 from skdecompound._inputs.columns import as_counts, as_exposure
-from skdecompound._inputs.labels import as_labels, factorize, look_up
+from skdecompound._inputs.labels import as_labels, factorize, look_up, wrap_single_label
 
 WEEK = pd.date_range("2024-01-01", periods=7)
 DAYS, LATER = WEEK[:3], WEEK[[2, 0, 6]]
@@ -34,6 +34,8 @@ def positions(in_fit, later):
         ([[1], [2], [3]], pd.DataFrame({"id": [3, 1, 9]})),
         (PAIRS, pd.MultiIndex.from_tuples([("b", 1), ("a", 1), ("b", 2)])),
         (DAYS, LATER.date),
+        (DAYS.astype(object), np.array(LATER.to_pydatetime())),
+        (pd.Series(DAYS, dtype=object), pd.Series(LATER.date)),
         (DAYS.tz_localize("UTC"), LATER.tz_localize("UTC").tz_convert("Asia/Tokyo")),
         (DAYS.to_period(), LATER.to_period("D")),
         (BINS, [pd.Interval(2.0, 3.0), pd.Interval(0.0, 1.0), pd.Interval(3.0, 4.0)]),
@@ -134,3 +136,25 @@ def test_counts_that_are_all_unknown_are_none(counts):
 def test_bad_counts_are_refused(counts, cause):
     with pytest.raises(ValueError, match=cause):
         as_counts(counts, TOTALS)
+
+
+def test_a_tuple_is_one_label_after_a_fit_on_such_tuples():
+    pairs = [(f"store {k % 3}", f"sku {k}") for k in range(40)]
+    rng = np.random.default_rng(0)
+    totals = rng.poisson(np.geomspace(0.1, 3, 40).repeat(20))
+    model = DecompoundingRegressor()
+    model.fit(None, totals, entity=[pair for pair in pairs for _ in range(20)])
+    own = model.predict(None, entity=pairs[-2:])
+    assert own[1] > 2 * model.predict(None)[0]
+    assert model.predict(None, entity=pairs[-1]).tolist() == [own[1]]
+    assert model.predict(None, entity=tuple(pairs[-2:])).tolist() == own.tolist()
+    np.testing.assert_allclose(
+        model.predict(None, exposure=[1, 2], entity=pairs[-1]), [own[1], 2 * own[1]]
+    )
+    with pytest.warns(ReliabilityWarning, match="another number of parts"):
+        model.predict(None, entity=list(pairs[-1]))
+
+
+def test_a_tuple_is_several_labels_after_a_fit_on_plain_ones():
+    entity = wrap_single_label(("a", "b"), np.array(["a", "b", "c"]))
+    assert as_labels(entity, 2).tolist() == ["a", "b"]

@@ -35,11 +35,28 @@ def on_day(day):
     return pd.DatetimeIndex([start + pd.DateOffset(months=k) for k in range(N)])
 
 
+def on_days(*days):
+    return pd.DatetimeIndex(np.sort(np.concatenate([on_day(d) for d in days]))[:N])
+
+
+def with_offsets(time):
+    return np.array([datetime.datetime.fromisoformat(str(t)) for t in time])
+
+
 EXACT = {
     **{f: dates(f) for f in ["ms", "15min", "h", "D", "B", "W", "4W", "52W", "30D"]},
     **{f: dates(f) for f in ["31D", "MS", "ME", "2MS", "QS", "QE", "YS", "YE"]},
     **{f"{f} in Paris": dates(f, tz="Europe/Paris") for f in ["6h", "D", "B", "ME"]},
     **{f"day {day}": on_day(day) for day in [15, 28, 29, 30]},
+    **{
+        f"{f} in dateutil's {zone}": dates(f, tz=f"dateutil/{zone}")
+        for f in ["6h", "B", "ME", "SMS"]
+        for zone in ["Europe/London", "Australia/Sydney"]
+    },
+    **{f: dates(f) for f in ["SMS", "SME", "SMS-16", "2W", "15D", "10D", "5D"]},
+    "the 5th and the 20th": on_days(5, 20),
+    "thirds of a month": on_days(1, 11, 21),
+    "quarters of a month": on_days(1, 8, 15, 22),
     "hours as the clocks go back": dates("h", "2023-10-27", tz="Europe/Paris"),
     "centuries": dates("20YS", "1000-01-01", unit="s"),
     "integers": pd.Index(1990 + 5 * STEPS),
@@ -60,9 +77,15 @@ OTHERS = {
     "categorical": pd.Categorical(MONTHS),
     "nullable": pd.array(STEPS, "Int64"),
     "own zone": dates("MS", tz=datetime.timezone(datetime.timedelta(hours=2), "Works")),
-    "offsets": np.array(
-        [datetime.datetime.fromisoformat(str(t)) for t in dates("W", tz="Europe/Paris")]
-    ),
+    **{
+        f"offsets, {f} from {start}": with_offsets(dates(f, start, tz="Europe/London"))
+        for f in ["W", "B", "MS"]
+        for start in ["2019-08-01", "2019-11-01", "2020-02-01"]
+    },
+    "paydays": dates("SME").map(pd.offsets.BDay().rollback),
+    "timestamps as objects": MONTHS.astype(object),
+    "datetime objects": MONTHS.to_pydatetime(),
+    "periods as objects": MONTHS.to_period().astype(object),
     "yyyymm": MONTHS.year * 100 + MONTHS.month,
     "yyyymmdd": dates("D").strftime("%Y%m%d").astype(int),
     "yyyymmdd of months": dates("ME").strftime("%Y%m%d").astype(int),
@@ -91,6 +114,14 @@ def test_any_two_months_show_the_calendar(freq):
     for start in range(12):
         found = learn(time[start : start + 2]).periods(time, N)
         np.testing.assert_array_equal(found, STEPS - start)
+
+
+@pytest.mark.parametrize("freq", ["W", "2W", "15D", "10D", "SMS", "SME"])
+@pytest.mark.parametrize("length", [7, 12, N])
+def test_parts_of_a_month_are_told_from_equal_steps(freq, length):
+    for start in pd.date_range("2023-01-01", periods=30, freq="11D"):
+        time = dates(freq, start)
+        np.testing.assert_array_equal(learn(time[:length]).periods(time, N), STEPS)
 
 
 def test_each_entity_may_have_its_own_day_of_the_month():

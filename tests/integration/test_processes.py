@@ -38,6 +38,30 @@ print(threads())
     assert before == after
 
 
+def test_blas_stays_limited_until_the_last_of_two_fits_ends():
+    printed = run("""
+import os
+os.environ["OPENBLAS_NUM_THREADS"] = "2"
+from concurrent.futures import ThreadPoolExecutor
+import threadpoolctl
+from skdecompound._threads import single_threaded_blas
+def threads():
+    pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+    return max(pool["num_threads"] for pool in pools)
+one, other = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+for first, last in (one, other), (other, one):
+    fits = {one: single_threaded_blas(), other: single_threaded_blas()}
+    before = threads()
+    for thread, fit in fits.items():
+        thread.submit(fit.__enter__).result()
+    first.submit(fits[first].__exit__, None, None, None).result()
+    during = last.submit(threads).result()
+    last.submit(fits[last].__exit__, None, None, None).result()
+    print(during, one.submit(threads).result() == threads() == before)
+""")
+    assert printed.splitlines() == ["1 True"] * 2
+
+
 @pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 def test_a_weight_reaches_the_multiprocessing_backend():
     model = CoFEstimator(weight=np.abs)
