@@ -1,4 +1,9 @@
-"""Set reorder points for slow-moving items, from a table of item, date and units."""
+"""
+Reorder points for intermittent demand
+======================================
+
+Set reorder points for slow-moving items, from a table of item, date and units.
+"""
 
 import numpy as np
 import pandas as pd
@@ -29,7 +34,7 @@ wide = wide.reindex(columns=dates, fill_value=0)
 table = wide.stack().rename("units").reset_index()
 past = table[table["date"] < dates[MONTHS]]
 
-model = DecompoundingRegressor(entity_column="item", time_column="date", progress=True)
+model = DecompoundingRegressor(entity_column="item", time_column="date")
 model.fit(past[["item", "date"]], past["units"])
 
 lead_time = {"entity": wide.index, "n_periods": LEAD_TIME}

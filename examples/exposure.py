@@ -1,4 +1,9 @@
-"""Policies that ran for different times, and what ignoring that would do."""
+"""
+Unequal exposure
+================
+
+Policies that ran for different times, and what ignoring that would do.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

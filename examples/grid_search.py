@@ -1,4 +1,9 @@
-"""Choose the grid's spacing and k by cross-validation, inside a pipeline."""
+"""
+A grid search in a pipeline
+===========================
+
+Choose the grid's spacing and k by cross-validation, inside a pipeline.
+"""
 
 import warnings
 

@@ -1,4 +1,9 @@
-"""Find out whether horse kicks killed Prussian soldiers one at a time."""
+"""
+The horse kicks
+===============
+
+Find out whether horse kicks killed Prussian soldiers one at a time.
+"""
 
 import matplotlib.pyplot as plt
 

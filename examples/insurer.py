@@ -1,4 +1,8 @@
-"""From an insurer's daily totals to next year's 99.5% loss.
+"""
+An insurer's one-in-200 year
+============================
+
+From an insurer's daily totals to next year's 99.5% loss.
 
 With the extra "data", the claims are the Danish fire losses of 1980-1990, in millions
 of kroner (Copenhagen Reinsurance, from R's evir). That copy has no dates, so each claim

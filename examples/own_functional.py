@@ -1,4 +1,9 @@
-"""Minimise a functional of your own: here, match the totals' Laplace transform."""
+"""
+A loss of your own
+==================
+
+Minimise a functional of your own: here, match the totals' Laplace transform.
+"""
 
 import numpy as np
 

@@ -1,4 +1,9 @@
-"""The paper's five simulations, on its grid, with one sample of each."""
+"""
+The paper's simulations
+=======================
+
+The paper's five simulations, on its grid, with one sample of each.
+"""
 
 import warnings
 

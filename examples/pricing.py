@@ -1,4 +1,9 @@
-"""Price a simulated motor book from a table of yearly totals, and set its capital."""
+"""
+Pricing a motor book
+====================
+
+Price a simulated motor book from a table of yearly totals, and set its capital.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

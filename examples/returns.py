@@ -1,4 +1,8 @@
-"""Split daily returns into a drift, a volatility and jumps.
+"""
+Jumps in daily returns
+======================
+
+Split daily returns into a drift, a volatility and jumps.
 
 With the extra "data" these are the S&P 500's returns of 1999-2018, from the arch
 package. Without it they are simulated.

@@ -1,9 +1,8 @@
-"""Docstring examples run, the reference matches them, and imports point one way."""
+"""Docstring examples run, and imports point one way."""
 
 import ast
 import doctest
 import inspect
-import runpy
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -11,9 +10,28 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot as plt
 
+import skdecompound
+
+
+def public_objects(module):
+    for name in module.__all__:
+        if inspect.ismodule(member := getattr(module, name)):
+            yield from public_objects(member)
+        else:
+            yield f"{module.__name__}.{name}", member
+
+
+def public_members(cls):
+    """Yield the methods and properties that this package gives a class."""
+    for name, member in inspect.getmembers(cls):
+        function = getattr(member, "fget", member)
+        module = getattr(function, "__module__", "") or ""
+        if not name.startswith("_") and module.startswith("skdecompound"):
+            yield function
+
+
 ROOT = Path(__file__).parents[2]
-API = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
-OBJECTS = dict(API["public_objects"]())
+OBJECTS = dict(public_objects(skdecompound))
 LAYERS = [
     "_typing",
     "_limits",
@@ -46,19 +64,14 @@ LAYERS = [
 def test_docstring_examples(name):
     owner = OBJECTS[name]
     assert ">>>" in owner.__doc__
-    members = dict(API["public_members"](owner)) if inspect.isclass(owner) else {}
-    for documented in owner, *members.values():
+    members = public_members(owner) if inspect.isclass(owner) else []
+    for documented in owner, *members:
         assert documented.__doc__
         examples = doctest.DocTestParser().get_doctest(
             documented.__doc__, {}, name, name, 0
         )
         assert not doctest.DocTestRunner().run(examples).failed
     plt.close("all")
-
-
-def test_the_reference_is_current():
-    written = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert written == API["reference"](), "Run python docs/make_api.py"
 
 
 def imports(layer):

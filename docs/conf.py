@@ -1,0 +1,137 @@
+"""Build the site with ``python -m sphinx -W docs build/site``.
+
+Nothing is listed by hand. Pages come in the order of the README's links to them,
+examples from their folder, and the reference from each module's ``__all__``. Nothing
+is fetched either: equations become MathML, which browsers typeset by themselves.
+"""
+
+import inspect
+import re
+import shutil
+from pathlib import Path
+
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx_gallery.sorting import ExplicitOrder
+
+import skdecompound
+
+DOCS = Path(__file__).parent
+
+project = "skdecompound"
+release = skdecompound.__version__
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.viewcode",
+    "myst_parser",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
+templates_path = ["_templates"]
+exclude_patterns = ["_templates"]
+default_role = "py:obj"
+smartquotes = False  # a default such as "auto" is code
+
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_allow_space = myst_dmath_allow_digits = False  # so that $5 is a price
+myst_heading_anchors = 3
+
+autosummary_ignore_module_all = False
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+toc_object_entries_show_parents = "hide"
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": "",
+    "within_subsection_order": ExplicitOrder(
+        ["horse_kicks.py", "paper_figures.py", "grid_search.py", "*"]
+    ),
+    "thumbnail_size": (640, 320),
+    "capture_repr": (),
+    "download_all_examples": False,
+    "notebook_extensions": set(),
+    "show_signature": False,
+    "write_computation_times": False,
+    "abort_on_example_error": True,
+    "remove_config_comments": True,
+}
+# The benchmarks are not in the gallery, so they may share an example's name.
+suppress_warnings = ["sphinx_gallery.duplicate_filename"]
+
+html_theme = "furo"
+html_title = f"{project} {release}"
+html_math_renderer = "mathml"
+html_static_path = ["_static"]
+html_css_files = ["site.css"]
+html_show_copyright = html_show_sourcelink = html_copy_source = False
+
+
+def front_page():
+    """Return the README, with its paths as seen from here and the site's contents."""
+    readme = (DOCS.parent / "README.md").read_text(encoding="utf-8")
+    text = readme.replace("](docs/", "](").replace("](examples", "](../examples")
+    text = text.replace(
+        "(architecture.md#the-site-and-the-api-reference)", "(api/index.rst)"
+    )
+    in_table = re.findall(r"(?m)^\| \[.*?\]\((\w+)\.md\)", text)
+    others = sorted({page.stem for page in DOCS.glob("*.md")} - {"index", *in_table})
+    contents = "\n".join(
+        ["Overview <self>", *in_table, *others, "gallery/index", "api/index"]
+    )
+    return f"{text}\n```{{toctree}}\n:hidden:\n\n{contents}\n```\n"
+
+
+def write_reference(app, config):
+    """Write a table of each public module's names, from which autosummary goes on."""
+    members = (getattr(skdecompound, name) for name in skdecompound.__all__)
+    sections = ["API reference", "=============", ""]
+    for module in skdecompound, *filter(inspect.ismodule, members):
+        title = module.__name__
+        names = [n for n in module.__all__ if not inspect.ismodule(getattr(module, n))]
+        sections += [title, "-" * len(title), "", f".. automodule:: {title}", ""]
+        sections += [".. autosummary::", "   :toctree:", "   :signatures: none", ""]
+        sections += [*(f"   {name}" for name in names), ""]
+    shutil.rmtree(DOCS / "api", ignore_errors=True)  # with the pages of former names
+    (DOCS / "api").mkdir()
+    (DOCS / "api" / "index.rst").write_text("\n".join(sections), encoding="utf-8")
+
+
+def adapt_page(app, name, source):
+    """Lead a page's links to examples into the gallery."""
+    text = front_page() if name == "index" else source[0]
+    text = text.replace("](../examples)", "](gallery/index.rst)")
+    source[0] = re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](gallery/\1.rst)", text)
+
+
+def skip_foreign_members(app, what, name, member, skip, options):
+    """Leave out what classes inherit from scikit-learn and Python, and bare fields."""
+    module = getattr(getattr(member, "fget", member), "__module__", None) or ""
+    return True if what == "class" and not module.startswith(project) else None
+
+
+def escape_attributes(app, what, name, member, options, lines):
+    """Keep a name such as ``n_iter_`` in a type from being read as a link."""
+    for number, line in enumerate(lines):
+        entry, colon, kind = line.partition(" : ")
+        lines[number] = entry + colon + re.sub(r"(?<=\w)_(?=[ ,)]|$)", r"\\_", kind)
+
+
+def write_equation(translator, node):
+    if isinstance(node, nodes.math_block):
+        equation = convert(node.astext(), display="block")
+        translator.body.append(f'<div class="equation">{equation}</div>')
+    else:
+        translator.body.append(convert(node.astext()))
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.connect("config-inited", write_reference)
+    app.connect("source-read", adapt_page)
+    app.connect("env-get-outdated", lambda *_: ["index"])  # the README may have changed
+    app.connect("autodoc-process-docstring", escape_attributes, priority=0)
+    app.connect("autodoc-skip-member", skip_foreign_members)
+    app.add_html_math_renderer("mathml", (write_equation, None), (write_equation, None))
