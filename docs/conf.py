@@ -84,26 +84,42 @@ def front_page():
     return f"{text}\n```{{toctree}}\n:hidden:\n\n{contents}\n```\n"
 
 
-def write_reference(app, config):
-    """Write a table of each public module's names, from which autosummary goes on."""
+def public_names():
+    """Return the names of each public module's classes and functions."""
     members = (getattr(skdecompound, name) for name in skdecompound.__all__)
-    sections = ["API reference", "=============", ""]
-    for module in skdecompound, *filter(inspect.ismodule, members):
-        title = module.__name__
-        names = [n for n in module.__all__ if not inspect.ismodule(getattr(module, n))]
-        sections += [title, "-" * len(title), "", f".. automodule:: {title}", ""]
-        sections += [".. autosummary::", "   :toctree:", "   :signatures: none", ""]
-        sections += [*(f"   {name}" for name in names), ""]
+    return {
+        module.__name__: [
+            name
+            for name in module.__all__
+            if not inspect.ismodule(getattr(module, name))
+        ]
+        for module in [skdecompound, *filter(inspect.ismodule, members)]
+    }
+
+
+def write_reference(app, config):
+    """Write a table of each module's names, for which autosummary makes the pages."""
+    lines = ["API reference", "=============", ""]
+    for module, names in public_names().items():
+        lines += [module, "-" * len(module), "", f".. automodule:: {module}", ""]
+        lines += [".. autosummary::", "   :toctree:", "   :signatures: none", ""]
+        lines += [*(f"   {name}" for name in names), ""]
     shutil.rmtree(DOCS / "api", ignore_errors=True)  # with the pages of former names
     (DOCS / "api").mkdir()
-    (DOCS / "api" / "index.rst").write_text("\n".join(sections), encoding="utf-8")
+    (DOCS / "api" / "index.rst").write_text("\n".join(lines), encoding="utf-8")
 
 
-def adapt_page(app, name, source):
-    """Lead a page's links to examples into the gallery."""
-    text = front_page() if name == "index" else source[0]
+def adapt_page(app, page, source):
+    """Link a page's examples to the gallery, and its classes to the reference."""
+    if not (DOCS / f"{page}.md").exists():
+        return
+    text = front_page() if page == "index" else source[0]
     text = text.replace("](../examples)", "](gallery/index.rst)")
-    source[0] = re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](gallery/\1.rst)", text)
+    text = re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](gallery/\1.rst)", text)
+    for module, names in public_names().items():
+        if classes := "|".join(name for name in names if name[0].isupper()):
+            text = re.sub(rf"`({classes})`(?!\])", rf"{{py:obj}}`~{module}.\1`", text)
+    source[0] = text
 
 
 def skip_foreign_members(app, what, name, member, skip, options):
@@ -120,18 +136,19 @@ def escape_attributes(app, what, name, member, options, lines):
 
 
 def write_equation(translator, node):
-    if isinstance(node, nodes.math_block):
-        equation = convert(node.astext(), display="block")
-        translator.body.append(f'<div class="equation">{equation}</div>')
-    else:
-        translator.body.append(convert(node.astext()))
+    is_block = isinstance(node, nodes.math_block)
+    # latex2mathml leaves no space between a function's name and its argument.
+    latex = re.sub(r"(\\(?:log|exp|max|min|sin|cos)) ", r"\1\\, ", node.astext())
+    html = convert(latex, display="block" if is_block else "inline")
+    translator.body.append(f'<div class="equation">{html}</div>' if is_block else html)
     raise nodes.SkipNode
 
 
 def setup(app):
     app.connect("config-inited", write_reference)
     app.connect("source-read", adapt_page)
-    app.connect("env-get-outdated", lambda *_: ["index"])  # the README may have changed
+    # The README is no source of the site, yet it sets the contents on every page.
+    app.connect("env-get-outdated", lambda app, env, *_: env.found_docs)
     app.connect("autodoc-process-docstring", escape_attributes, priority=0)
     app.connect("autodoc-skip-member", skip_foreign_members)
     app.add_html_math_renderer("mathml", (write_equation, None), (write_equation, None))
