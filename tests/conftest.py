@@ -1,6 +1,7 @@
 import matplotlib
 import pytest
 from hypothesis import settings
+from matplotlib import pyplot as plt
 from support import ESTIMATORS
 
 matplotlib.use("agg")
@@ -14,3 +15,9 @@ settings.load_profile("seeded")
 def estimator(request):
     """Each estimator class in turn."""
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")

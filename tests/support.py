@@ -11,11 +11,14 @@ from skdecompound import (
     LevyMeasure,
     LikelihoodDecompounder,
 )
+from skdecompound._binning.kinds import classify
 from skdecompound._binning.layout import choose_layout
+from skdecompound._binning.pilot import pilot_estimate
 from skdecompound._binning.request import Request
 from skdecompound._binning.sample import bin_totals
 from skdecompound._binning.table import summarise
 from skdecompound.datasets import make_compound_poisson
+from skdecompound.inference import forecast
 
 TRIPLET_ESTIMATORS = [ChFEstimator, CombinedDecompounder, LikelihoodDecompounder]
 ESTIMATORS = [CoFEstimator, *TRIPLET_ESTIMATORS]
@@ -64,6 +67,32 @@ def simulate(draw, rates, n, seed=0):
     counts = rng.poisson(rates, n)
     jumps = draw(rng, counts.sum())
     return np.bincount(np.arange(n).repeat(counts), jumps, n), jumps
+
+
+def totals_of(x, weights=None, exposure=None):
+    return summarise(np.asarray(x), weights, exposure, 1.0, exact=False)
+
+
+def kind_of(x, weights=None):
+    totals = totals_of(x, weights)
+    return classify(totals, pilot_estimate(totals, 0.0, 1.0), 0.0)
+
+
+def daily(jumps, n=1825, **settings):
+    return make_compound_poisson(n, jumps, rate=0.5, random_state=0, **settings)
+
+
+def year(totals, model=None, **settings):
+    model = model or LikelihoodDecompounder()
+    return forecast(model, totals, **{"horizon": 365, "random_state": 0} | settings)
+
+
+def fee_and_losses(rng, n):
+    return np.where(rng.random(n) < 0.015, 5 * (1 + rng.pareto(1.5, n)), 1.0)
+
+
+def two_humps(rng, n):
+    return np.where(rng.random(n) < 0.05, rng.gamma(20, 0.5, n), rng.gamma(3, 1 / 3, n))
 
 
 def cdf_error(model, jumps):

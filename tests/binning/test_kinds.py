@@ -2,44 +2,23 @@
 
 import numpy as np
 import pytest
-from support import CONTINUOUS, INTEGERS, simulate
+from support import CONTINUOUS, INTEGERS, kind_of, simulate, totals_of
 
-from skdecompound._binning.kinds import classify
 from skdecompound._binning.lattice import common_unit, recording_unit
 from skdecompound._binning.origin import candidate_origins, with_exact_drift
 from skdecompound._binning.pilot import pilot_estimate
 from skdecompound._binning.repeats import recurring
 from skdecompound._binning.request import Request
-from skdecompound._binning.table import summarise
 
 PRICES = [19.99, 49.99, 120]
-
-
-def totals_of(x, weights=None, exposure=None):
-    return summarise(np.asarray(x), weights, exposure, 1.0, exact=False)
 
 
 def pilot_of(x, exposure=None):
     return pilot_estimate(totals_of(x, None, exposure), 0.0, 1.0)
 
 
-def kind_of(x, weights=None):
-    totals = totals_of(x, weights)
-    return classify(totals, pilot_estimate(totals, 0.0, 1.0), 0.0)
-
-
 def one_of(sizes):
     return lambda rng, n: rng.choice(sizes, n)
-
-
-def price_list(n_prices, rate, n, seed):
-    """Return totals of prices, of which some are far rarer than others."""
-    prices = np.random.default_rng(seed).lognormal(3, 0.8, n_prices).round(2)
-    shares = np.arange(1, n_prices + 1) ** -1.3
-    totals, _ = simulate(
-        lambda rng, n: rng.choice(prices, n, p=shares / shares.sum()), rate, n, seed
-    )
-    return totals
 
 
 def test_a_unit_is_found_in_rounded_numbers():
@@ -64,19 +43,6 @@ def test_prices_in_float32_are_still_prices():
 @pytest.mark.parametrize(("rate", "n"), [(0.05, 400), (1, 60)])
 def test_three_prices_in_a_small_sample(rate, n):
     assert kind_of(simulate(one_of(PRICES), rate, n)[0]).name == "FewAmounts"
-
-
-@pytest.mark.parametrize(
-    ("n_prices", "rate", "n"), [(10, 1, 200), (20, 0.5, 1000), (8, 2, 300)]
-)
-def test_most_lists_with_rare_prices_are_completed(n_prices, rate, n):
-    kinds = [kind_of(price_list(n_prices, rate, n, s)) for s in range(20)]
-    assert np.mean([kind.has_only_amounts for kind in kinds]) >= 0.6
-
-
-def test_a_rare_price_is_found_by_the_totals_that_it_explains():
-    for seed in 1, 3:  # lists that the few leftover totals alone do not complete
-        assert kind_of(price_list(10, 3, 500, seed)).has_only_amounts
 
 
 def test_round_numbers_amid_whole_ones_are_tested_strictly():

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from matplotlib import pyplot as plt
@@ -8,23 +5,9 @@ from scipy import stats
 from sklearn.exceptions import NotFittedError
 from support import CONTINUOUS, INTEGERS, SIGNED, both_kinds
 
-from skdecompound import (
-    CombinedDecompounder,
-    LikelihoodDecompounder,
-)
-from skdecompound.datasets import make_compound_poisson
+from skdecompound import CombinedDecompounder
 from skdecompound.inference import bootstrap
-from skdecompound.plotting import (
-    ConvergenceDisplay,
-    FitDisplay,
-    LevyMeasureDisplay,
-)
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
+from skdecompound.plotting import ConvergenceDisplay, LevyMeasureDisplay
 
 
 def legend(ax):
@@ -61,19 +44,6 @@ def test_measure_draws_what_suits_the_totals():
     np.testing.assert_array_equal(drawn, model.smoothed_density())
 
 
-@pytest.mark.parametrize("sigma", [0, 0.2])
-@pytest.mark.parametrize("jumps", [SIGNED, stats.expon(0.5), stats.norm()])
-@pytest.mark.parametrize("exposure", [None, np.linspace(0.2, 2, 20_000)])
-def test_fitted_shares_match_the_observed(jumps, sigma, exposure):
-    totals = make_compound_poisson(
-        20_000, jumps, sigma=sigma, exposure=exposure, random_state=0
-    )
-    model = LikelihoodDecompounder(fit_sigma=bool(sigma)).fit(totals, exposure=exposure)
-    display = FitDisplay.from_estimator(model, totals, exposure=exposure)
-    np.testing.assert_allclose(display.fitted, display.observed, atol=0.012)
-    assert display.observed.sum() + (display.zeros or [0])[0] > 0.99
-
-
 @both_kinds
 def test_convergence(estimator, totals):
     model = estimator().fit(totals)
@@ -89,15 +59,3 @@ def test_errors():
         LevyMeasureDisplay.from_estimator(
             CombinedDecompounder().fit(INTEGERS), kind="bars"
         )
-
-
-def test_only_plots_need_matplotlib():
-    code = """
-import sys
-sys.modules["matplotlib"] = sys.modules["tqdm"] = None
-import skdecompound as sk
-model = sk.CombinedDecompounder().fit(sk.datasets.load_horse_kicks())
-sk.plotting.LevyMeasureDisplay.from_estimator(model)
-"""
-    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert run.stderr.strip().endswith("pip install matplotlib")

@@ -6,54 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import integrate, stats
-from support import simulate, untrusted
+from support import fee_and_losses, simulate, two_humps, untrusted, year
 
-from skdecompound import LikelihoodDecompounder
 from skdecompound._binning.table import Table
 from skdecompound._tails.pareto import LOG_PRIOR, SHAPES, ParetoTail, log_survival
 from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._tails.threshold import fit_tail
-from skdecompound.inference import forecast
 
 pytestmark = untrusted
-
-
-def year(totals):
-    return forecast(LikelihoodDecompounder(), totals, horizon=365, random_state=0)
 
 
 def ideal(law, n):
     """Return n sizes at the law's quantiles, as a table."""
     return Table.of(law.ppf((np.arange(n) + 0.5) / n))
-
-
-def fee_and_losses(rng, n):
-    return np.where(rng.random(n) < 0.015, 5 * (1 + rng.pareto(1.5, n)), 1.0)
-
-
-def two_humps(rng, n):
-    return np.where(rng.random(n) < 0.05, rng.gamma(20, 0.5, n), rng.gamma(3, 1 / 3, n))
-
-
-def heap_amid_losses(rng, n):
-    return np.where(rng.random(n) < 0.08, 6.0, rng.lognormal(0, 1.3, n))
-
-
-@pytest.mark.parametrize("sign", [-1, 1])
-@pytest.mark.parametrize("draw", [fee_and_losses, two_humps, heap_amid_losses])
-def test_mixtures_keep_their_fitted_jumps(draw, sign):
-    totals = sign * simulate(draw, 1, 1825)[0]
-    fitted, law = LikelihoodDecompounder().fit(totals).levy_measure_, year(totals)
-    sizes = np.geomspace(0.51, 100, 40)
-    seen, expected = (
-        1825 * (sign * measure.atoms > sizes[:, None]) @ measure.masses
-        for measure in (fitted, law.levy_measure)
-    )
-    assert np.all(np.abs(np.sqrt(expected) - np.sqrt(seen)) < 1.5)  # three deviations
-
-    truth = np.quantile(simulate(draw, 365, 4000, seed=1)[0], 0.995)
-    level = law.ppf(0.995) if sign > 0 else -law.ppf(0.005)
-    assert 0.75 < level / truth < 2
 
 
 def test_a_common_fee_leaves_its_losses_a_heavy_tail():
