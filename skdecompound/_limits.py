@@ -23,6 +23,6 @@ def check_atoms(count: float, limit: int = MAX_ATOMS) -> None:
 def check_transform(size: float, remedy: str = "Use a larger grid_spacing") -> None:
     if not size <= MAX_TRANSFORM:
         raise ValueError(
-            f"This needs a transform of {size:.3g} points; the limit is "
+            f"This needs a transform of {size:.3g} cells; the limit is "
             f"{MAX_TRANSFORM:,}. {remedy}."
         )

@@ -127,7 +127,7 @@ def mixed_distribution(
     parts: Iterable[MixedLaw],
     shift: float = 0.0,
     noise: float = 0.0,
-    kind: type[IncrementDistribution] = IncrementDistribution,
+    cls: type[IncrementDistribution] = IncrementDistribution,
 ) -> tuple[Any, LevyMeasure]:
     """Join the parts of a mixture; return its law and its mean measure.
 
@@ -143,7 +143,7 @@ def mixed_distribution(
     # In units of the largest atom, no fourth power overflows.
     unit = np.abs(atoms).max(initial=0) or 1.0
     cumulants = [m._replace(atoms=m.atoms / unit).cumulants() for m in mixtures]
-    law = kind.__new__(kind)
+    law = cls.__new__(cls)
     law._adopt(
         *merged(*map(np.concatenate, zip(*laws, strict=True))),
         mixed_cumulants(np.array(cumulants), weights / weights.sum(), unit),

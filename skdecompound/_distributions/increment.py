@@ -193,11 +193,11 @@ class IncrementDistribution(PickledByPublicName):
 
     def pmf(self, x: ArrayLike) -> Any:
         """Return the probability of a total of exactly x: zero under Brownian noise."""
-        points = as_numbers(x, "x")
-        at = np.searchsorted(self._totals - self._slack, points, side="right") - 1
-        is_total = np.abs(points - self._totals[at]) <= self._slack[at]
+        asked = as_numbers(x, "x")
+        at = np.searchsorted(self._totals - self._slack, asked, side="right") - 1
+        is_total = np.abs(asked - self._totals[at]) <= self._slack[at]
         chances = self._law[at] * (is_total & (not self._noise))
-        return np.where(np.isnan(points), np.nan, chances)[()]
+        return np.where(np.isnan(asked), np.nan, chances)[()]
 
     def pdf(self, x: ArrayLike) -> Any:
         """Return the density of the total.
@@ -205,10 +205,10 @@ class IncrementDistribution(PickledByPublicName):
         Without a Brownian part, the atoms are taken to stand for a density: each total
         is spread as far as they lie apart, and that of no jump is left to `pmf`.
         """
-        points = as_numbers(x, "x")
+        asked = as_numbers(x, "x")
         if self._noise:
-            return self._noisy.pdf(points)[()]
-        totals, sizes = self._totals - self._shift, points - self._shift
+            return self._noisy.pdf(asked)[()]
+        totals, sizes = self._totals - self._shift, asked - self._shift
         return smoothing.spread_density(totals, self._law, self._atoms, sizes)[()]
 
     def cdf(self, x: ArrayLike) -> Any:

@@ -1,7 +1,7 @@
 """Continuous laws made from a table of totals x_i with probabilities p_i.
 
 Both arrays have the shape (n_totals,), and the totals are sorted. Results have the
-shape of the points asked for.
+shape of the totals asked for.
 """
 
 from collections.abc import Callable
@@ -91,10 +91,10 @@ def spread_density(
     if not len(atoms):
         return density
     probabilities, widths = probabilities * (totals != 0), np.zeros(x.shape)
-    for points in sizes, totals:
-        if len(points) > 1:
-            at = points.searchsorted(x).clip(1, len(points) - 1)
-            widths = np.maximum(widths, points[at] - points[at - 1])
+    for ordered in sizes, totals:
+        if len(ordered) > 1:
+            at = ordered.searchsorted(x).clip(1, len(ordered) - 1)
+            widths = np.maximum(widths, ordered[at] - ordered[at - 1])
     signs = np.sign(x)
     possible = np.isfinite(x) & ((signs * atoms[0] >= 0) | (signs * atoms[-1] >= 0))
     for i in map(tuple, np.argwhere(possible)):

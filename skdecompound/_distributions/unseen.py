@@ -82,8 +82,8 @@ class Unseen(NamedTuple):
         """Say whether a quantile would be exceeded much more often than it claims."""
         asked = (below > 0) & (above > 0)
         x = quantiles[asked]
-        up = self._change(lambda points: tail(points, True), x, 1)
-        down = self._change(lambda points: tail(points, False), x, -1)
+        up = self._change(lambda totals: tail(totals, True), x, 1)
+        down = self._change(lambda totals: tail(totals, False), x, -1)
         return bool(
             np.any((up > _MATERIAL * above[asked]) | (down > _MATERIAL * below[asked]))
             or self._beyond(1, above[asked], tail, x)

@@ -53,13 +53,13 @@ def as_numbers(data: Any, name: str) -> Array:
 
 def _refuse_text_and_dates(array: Array, name: str) -> None:
     types = set(map(type, array.flat))
-    if any(issubclass(kind, TIME_TYPES) for kind in types):
+    if any(issubclass(cls, TIME_TYPES) for cls in types):
         raise ValueError(
             f"{name} holds dates or durations, not numbers. Sum events into periods "
-            "with resample(...).sum() and pass the amounts; turn a duration into a "
+            "with resample(...).sum() and pass the totals; turn a duration into a "
             "number by dividing it by pd.Timedelta(days=1)."
         )
-    if any(issubclass(kind, str | bytes) for kind in types):
+    if any(issubclass(cls, str | bytes) for cls in types):
         example = example_of_text(array.flat)
         raise ValueError(
             f"{name} holds text such as {example!r}, not numbers. Convert it with "

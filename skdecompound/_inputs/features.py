@@ -248,9 +248,9 @@ def _is_categorical(column: pd.Series) -> bool:
 
 def _is_category(column: pd.Series) -> bool:
     types = value_types(column)
-    if any(issubclass(kind, TIME_TYPES) for kind in types):
+    if any(issubclass(cls, TIME_TYPES) for cls in types):
         return False  # to be refused, as what is neither
-    return not (types and all(issubclass(kind, _NUMBER_TYPES) for kind in types))
+    return not (types and all(issubclass(cls, _NUMBER_TYPES) for cls in types))
 
 
 def _warn_of_typing(distinct: pd.Series, name: str) -> None:
@@ -304,15 +304,15 @@ def _warn_of_other_bins(unseen: pd.Series, levels: Array, name: str) -> None:
 def _numbers(column: pd.Series, name: str, parses_text: bool) -> Array:
     column = column.astype(object) if _is_categorical(column) else column
     types = value_types(column) if column.notna().any() else set()
-    if any(issubclass(kind, TIME_TYPES) for kind in types):
+    if any(issubclass(cls, TIME_TYPES) for cls in types):
         raise ValueError(
             f"{name} holds dates, periods or durations, which are not features. Derive "
             "numbers or categories, such as .dt.year, .dt.month_name() or .dt.days, or "
             "name the column in time_column if it is the rows' time."
         )
-    if any(issubclass(kind, complex | np.complexfloating) for kind in types):
+    if any(issubclass(cls, complex | np.complexfloating) for cls in types):
         raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
-    if not parses_text and any(issubclass(kind, str | bytes) for kind in types):
+    if not parses_text and any(issubclass(cls, str | bytes) for cls in types):
         raise ValueError(
             f"{name} holds text, but held numbers in fit. Correct cells such as "
             f"{example_of_text(column)!r}, and convert it with pd.to_numeric."

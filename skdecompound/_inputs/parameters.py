@@ -116,19 +116,19 @@ class _CheckedWeight:
     name: str
     function: WeightFunction
 
-    def __call__(self, points: Array) -> Array:
+    def __call__(self, x: Array) -> Array:
         try:
-            values = np.asarray(self.function(points), dtype=float)
-            values = np.broadcast_to(values, points.shape)
+            values = np.asarray(self.function(x), dtype=float)
+            values = np.broadcast_to(values, x.shape)
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"{self.name} must take an array and return one weight for each point. "
+                f"{self.name} must take an array and return one weight for each entry. "
                 "Write it with numpy functions, or wrap it in np.vectorize."
             ) from error
         if not (np.isfinite(values).all() and values.min() >= 0 and values.any()):
             raise ValueError(
                 f"{self.name} must be finite, non-negative and not all zero between "
-                f"{points.min():.4g} and {points.max():.4g}."
+                f"{x.min():.4g} and {x.max():.4g}."
             )
         return values
 

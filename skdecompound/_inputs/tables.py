@@ -1,4 +1,4 @@
-"""Take columns from any kind of table: pandas, polars, pyarrow, dense or sparse."""
+"""Take columns from any table: pandas, polars, pyarrow, dense or sparse."""
 
 from typing import Any
 

@@ -13,8 +13,8 @@ from skdecompound._inputs.columns import check_finite
 from skdecompound._inputs.tables import as_series, value_types
 from skdecompound._typing import Array
 
-# The first that fits a type names its kind. A bool and a timedelta64 are also Real.
-_KINDS: dict[str, Any] = {
+# The first that fits a value names its type. A bool and a timedelta64 are also Real.
+_TYPES: dict[str, Any] = {
     "text": (str, bytes),
     "durations": (datetime.timedelta, np.timedelta64),
     "booleans": (bool, np.bool_),
@@ -38,7 +38,7 @@ class Times(NamedTuple):
     rows : ndarray of shape (n_rows,)
     values : ndarray of shape (n_distinct,)
         Numbers, the ordinals of periods, or datetime64, in UTC if they have a zone.
-    kind : {"numbers", "dates", "periods"}
+    type : {"numbers", "dates", "periods"}
     detail : str or None
         The time zone of dates, or the frequency of periods. A zone without a name is
         given by its first offset, as in "UTC+01:00".
@@ -48,7 +48,7 @@ class Times(NamedTuple):
 
     rows: Array
     values: Array
-    kind: str
+    type: str
     detail: str | None = None
     clocks: Array | None = None
 
@@ -66,19 +66,19 @@ def read_times(time: Any, n_rows: int) -> Times:
     distinct = pd.Index(distinct, dtype=distinct.dtype, tupleize_cols=False)
     if distinct.dtype.type is pd.CategoricalDtype.type:
         distinct = distinct.astype(object)
-    kinds = sorted(set(map(_kind, value_types(distinct))))
-    if len(kinds) > 1:
+    names = sorted(set(map(_type_name, value_types(distinct))))
+    if len(names) > 1:
         raise ValueError(
-            f"time mixes {' and '.join(kinds)}. Convert all to one kind, with "
+            f"time mixes {' and '.join(names)}. Convert all to one type, with "
             "pd.to_datetime or pd.to_numeric."
         )
-    if kinds == ["numbers"]:
+    if names == ["numbers"]:
         values = distinct.to_numpy(float)
         check_finite(values, "time")
         return Times(rows, values, "numbers")
-    if kinds == ["dates"]:
+    if names == ["dates"]:
         return _dates(rows, distinct)
-    if kinds == ["periods"]:
+    if names == ["periods"]:
         if distinct.dtype == object and len({p.freqstr for p in distinct}) > 1:
             raise ValueError(
                 "time mixes periods of several frequencies. Convert all to one, with "
@@ -88,13 +88,13 @@ def read_times(time: Any, n_rows: int) -> Times:
         return Times(
             rows, periods.astype("int64").to_numpy(), "periods", periods.freqstr
         )
-    kind = kinds[0] if kinds else "nothing"
-    remedy = _REMEDIES.get(kind, "Pass numbers, dates or pandas Periods.")
-    raise ValueError(f"time holds {kind}. {remedy}")
+    name = names[0] if names else "nothing"
+    remedy = _REMEDIES.get(name, "Pass numbers, dates or pandas Periods.")
+    raise ValueError(f"time holds {name}. {remedy}")
 
 
-def _kind(cls: type) -> str:
-    fitting = (kind for kind, types in _KINDS.items() if issubclass(cls, types))
+def _type_name(cls: type) -> str:
+    fitting = (name for name, types in _TYPES.items() if issubclass(cls, types))
     return next(fitting, f"values of type {cls.__name__}")
 
 

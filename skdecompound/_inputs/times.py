@@ -34,7 +34,7 @@ class Calendar:
     Attributes
     ----------
     kind : {"numbers", "dates", "periods", "yyyymm", "yyyymmdd"}
-        What fit was given.
+        The type of time that fit was given. Pickles store it under this name.
     detail : str or None
         The time zone of dates, or the frequency of periods.
     first : float, int or datetime64
@@ -65,8 +65,8 @@ class Calendar:
     def learn(cls, time: Any, entities: Array) -> "Calendar":
         """Find the period from the rows' times and their entities' integer codes."""
         times = read_times(time, len(entities))
-        code = calendar_code(times.values) if times.kind == "numbers" else None
-        calendar = cls(code or times.kind, times.detail)
+        code = calendar_code(times.values) if times.type == "numbers" else None
+        calendar = cls(code or times.type, times.detail)
         pairs = _consecutive(times, entities)
         calendar._learn_step(times, pairs)
         if calendar._zone and calendar.scale == "seconds" and calendar.step < _DAY:
@@ -118,13 +118,13 @@ class Calendar:
         return self.detail if self.kind == "dates" else None
 
     def _values(self, times: Times) -> Array:
-        """Return the distinct times in the terms of ``first``, if their kind fits."""
-        values, given = times.values, (times.kind, times.detail)
+        """Return the distinct times in the terms of ``first``, if their type fits."""
+        values, given = times.values, (times.type, times.detail)
         if self.kind == "periods" and given in [
             ("dates", None),
             (self.kind, self.detail),
         ]:
-            if times.kind == "dates":
+            if times.type == "dates":
                 periods = pd.DatetimeIndex(values).to_period(self.detail)
                 values = periods.astype("int64").to_numpy()
             # As dates, days can be weekdays.
@@ -132,17 +132,17 @@ class Calendar:
         if self.kind.startswith("yyyy"):
             if given == ("dates", None):
                 return values.astype("M8[M]" if self.kind == "yyyymm" else "M8[D]")
-            if times.kind == "numbers":
+            if times.type == "numbers":
                 dates = decode(values, self.kind)
                 if not np.isnat(dates).any():
                     return dates
-        elif self._zone and times.kind == "dates" and times.detail:
+        elif self._zone and times.type == "dates" and times.detail:
             return _on_the_clocks(times, self._zone) if self.wall_clock else values
         elif given == (self.kind, self.detail):
             return values
         raise ValueError(
             f"time holds {_described(*given)}, but in fit it held "
-            f"{_described(self.kind, self.detail)}. Pass the same kind: see "
+            f"{_described(self.kind, self.detail)}. Pass the same type: see "
             "pd.to_datetime, tz_localize, to_period and to_timestamp."
         )
 
@@ -290,9 +290,9 @@ def _are_months(months: Array, days: Array, usual: float) -> bool:
     return bool(abs(near.mean() - length) < abs(near.mean() - usual))
 
 
-def _described(kind: str, detail: str | None) -> str:
-    if kind == "dates":
+def _described(name: str, detail: str | None) -> str:
+    if name == "dates":
         return "dates with a time zone" if detail else "dates without a time zone"
-    if kind == "periods":
+    if name == "periods":
         return f"periods of frequency {detail!r}"
-    return kind if kind == "numbers" else f"valid {kind} codes"
+    return name if name == "numbers" else f"valid {name} codes"

@@ -37,7 +37,7 @@ def levy_density(
 ) -> tuple[Array, Array]:
     """Return the sizes, chosen here if x is None, and the Levy density at them."""
     atoms, masses = law.atoms, law.masses
-    points, point_widths = (law.point_atoms, law.point_masses), law.point_widths
+    point_masses, point_widths = (law.point_atoms, law.point_masses), law.point_widths
     corners, heights = np.empty(0), np.empty(0)
     if bandwidth is not None:
         widths = np.full(len(atoms), bandwidth)
@@ -48,7 +48,7 @@ def levy_density(
     else:
         atoms, masses, widths = _cells_as_atoms(law)
         widths = np.maximum(_LEAST_BANDWIDTH * widths, _plug_in_bandwidth(law))
-    bumps = np.hstack([[atoms, masses, widths], [*points, point_widths]])
+    bumps = np.hstack([[atoms, masses, widths], [*point_masses, point_widths]])
     atoms, masses, widths = bumps[:, bumps[1] > 0] if bumps[1].any() else bumps
 
     side = _sign_of_jumps(law)
@@ -177,7 +177,7 @@ def _default_sizes(atoms: Array, widths: Array, corners: Array, side: float) -> 
     )
     if count <= _MAX_EVEN_POINTS:
         return np.linspace(low, high, count)
-    # Points where the density has just ended keep straight lines off the empty gaps.
+    # Sizes where the density has just ended keep straight lines off the empty gaps.
     ends = [atoms - _KERNEL_END * widths, atoms + _KERNEL_END * widths]
     if len(corners):
         ends.append(np.nextafter(corners[[0, -1]], [-np.inf, np.inf]))

@@ -32,7 +32,7 @@ class FittedLaw:
     """Estimators store these fields as a plain dict, so they are a stored format.
 
     Masses, drift and sigma are per unit of time. The measure has two parts: atoms that
-    stand for the cells ``first`` to ``last``, and points. The points are the exact
+    stand for the cells ``first`` to ``last``, and point masses. Those are the exact
     amounts and the totals that were set aside. Counts are Poisson under this law,
     whatever the fit found of known ones, and nil jumps are no part of it.
 
@@ -40,10 +40,10 @@ class FittedLaw:
     ----------
     atoms, masses, first, last : ndarray of shape (n_atoms,)
     size_ranges : ndarray of shape (2, n_atoms)
-    point_atoms, point_sizes, point_masses : ndarray of shape (n_points,)
-    point_widths, point_is_exact : ndarray of shape (n_points,)
+    point_atoms, point_sizes, point_masses : ndarray of shape (n_point_masses,)
+    point_widths, point_is_exact : ndarray of shape (n_point_masses,)
     cell, spacing : float
-        The distance between the finest lattice's points, and between atoms.
+        The distance between neighbours on the finest lattice, and between atoms.
     level_cells : int
         The cells of each nested lattice, on each side of zero.
     kind_name, unit, resolution
@@ -63,7 +63,7 @@ class FittedLaw:
     first: Array
     last: Array
     size_ranges: Array  # what each atom covers in a density
-    point_atoms: Array  # where the measure shows each point: on a user's grid, if any
+    point_atoms: Array  # where the measure shows each: on a user's grid, if any
     point_sizes: Array
     point_masses: Array
     point_widths: Array  # of its bump in a density
@@ -112,13 +112,15 @@ class FittedLaw:
     @cached_property
     def jumps(self) -> Jumps:
         """The masses that are not zero, in fine cells."""
-        used, points = self.masses > 0, self.point_masses > 0
-        if not points.any() and not used.any():
-            used[:1], points[:1] = True, not len(used)
+        used, has_mass = self.masses > 0, self.point_masses > 0
+        if not has_mass.any() and not used.any():
+            used[:1], has_mass[:1] = True, not len(used)
         first, last = (
             c[used] * float(self.refinement) for c in (self.first, self.last)
         )
-        exact = np.append(np.zeros(len(first), dtype=bool), self.point_is_exact[points])
+        exact = np.append(
+            np.zeros(len(first), dtype=bool), self.point_is_exact[has_mass]
+        )
         margin = 0.0 if self.kind.is_noisy else 0.5
         if (
             exact.any()
@@ -127,9 +129,9 @@ class FittedLaw:
             and np.all(first == last)
         ):
             exact[: len(first)], margin = True, 0.0
-        at = self.point_sizes[points] / self.fine_cell
+        at = self.point_sizes[has_mass] / self.fine_cell
         sizes = Sizes(np.append(first - margin, at), np.append(last + margin, at))
-        masses = np.append(self.masses[used], self.point_masses[points])
+        masses = np.append(self.masses[used], self.point_masses[has_mass])
         exact[np.argsort(-masses * exact)[MAX_AMOUNTS:]] = False
         expected = masses[exact] * self.mean_span
         expected *= min(_SPAN_MARGIN, MAX_EXACT_JUMPS / (expected.sum() or 1.0))
@@ -189,8 +191,8 @@ class FittedLaw:
             return self.measure().cdf(x)
         low, high = self.size_ranges
         below = ((x[:, None] - low) / np.maximum(high - low, TINY)).clip(0, 1)
-        points = LevyMeasure(self.point_atoms, self.point_masses)
-        return (below @ self.masses + points.total_mass * points.cdf(x)) / self.rate
+        apart = LevyMeasure(self.point_atoms, self.point_masses)
+        return (below @ self.masses + apart.total_mass * apart.cdf(x)) / self.rate
 
     def rvs(self, size: int, random_state: np.random.Generator) -> Array:
         """Draw single jumps: from the density, where the fit is one."""

@@ -9,7 +9,7 @@ So that no total is impossible, a model fitted to n rows scores
     log((1 - w) * f(x) + w * g(x)),    w = 1 / (n + 1),
 
 where g is a Cauchy law whose scale is the typical total. On a lattice g is normalised
-over the lattice's points; amid a density, half of its weight is a mass at zero.
+over the lattice; amid a density, half of its weight is a mass at zero.
 
 Totals, spans and results have the shape (n_rows,).
 """
@@ -58,10 +58,10 @@ def likelihoods(
     values = engine.evaluate(point).values.clip(0)
     cells = outcomes.cells
     n_cells = GROWTH ** level_of(cells, outcomes.level_cells[outcomes.classes])
-    widths, is_point = law.kind.bin_widths(
+    widths, is_point_mass = law.kind.bin_widths(
         cells, n_cells, law.fine_cell, law.typical_size
     )
-    is_exact = is_point | (outcomes.readings == EXACT_SUM)
+    is_exact = is_point_mass | (outcomes.readings == EXACT_SUM)
     return values / np.where(is_exact, 1.0, widths), is_exact, position
 
 

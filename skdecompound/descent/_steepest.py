@@ -12,7 +12,7 @@ from skdecompound.descent._protocol import SUFFICIENT_DECREASE, Functional, Iter
 
 
 def make_step(masses: ArrayLike, gradient: ArrayLike, step_size: float) -> Array:
-    """Move a measure as steeply downhill as a given amount of mass allows.
+    """Move a measure as steeply downhill as a given budget of mass allows.
 
     This is the paper's MakeStep. It solves the linear programme: minimise
     ``gradient @ change`` subject to ``abs(change).sum() <= step_size`` and

@@ -25,7 +25,7 @@ class BootstrapResult:
     """What `bootstrap` returns.
 
     Each table has the columns ``estimate``, ``lower``, ``upper`` and ``std_error``.
-    The intervals hold point by point, not for a whole curve at once.
+    The intervals hold size by size, not for a whole curve at once.
 
     Attributes
     ----------

@@ -126,22 +126,22 @@ class FitDisplay:
 
 
 def _edges(law: FittedLaw, totals: Table, span: float, skip_zero: bool) -> Array:
-    """Put edges between the lattice's points, so that each bin holds as many."""
+    """Put edges between the lattice's values, so that each bin holds as many."""
     low, high = totals.quantile(np.array([0.005, 0.995]))
     margin = 0.25 * (high - low)
     low, high = (
         max(low - margin, totals.values[0]),
         min(high + margin, totals.values[-1]),
     )
-    point = law.unit or law.cell
+    unit = law.unit or law.cell
     origin = 0.0 if law.kind.is_noisy else law.drift * span
-    first, last = np.rint((np.array([low, high]) - origin) / point)
+    first, last = np.rint((np.array([low, high]) - origin) / unit)
     per_bin = np.ceil((last - first + 1) / _BINS)
     counts = np.arange(first, last + per_bin + 0.5, per_bin) - 0.5
     if skip_zero and first in (0, 1):
         # The first atom stands for all sizes down to zero.
         counts = np.append(0.0, counts[1:] + (first == 0))
-    return origin + counts * point
+    return origin + counts * unit
 
 
 def _typical_spans(spans: Array, shares: Array) -> Table:

@@ -53,14 +53,14 @@ def whole_ticks_if_whole(ax: Any, positions: Array) -> None:
         ax.locator_params(axis="x", integer=True)
 
 
-def law_of(estimator: Any, kind: type[JumpModel] = FittedModel) -> FittedLaw:
-    if not isinstance(estimator, kind):
+def law_of(estimator: Any, cls: type[JumpModel] = FittedModel) -> FittedLaw:
+    if not isinstance(estimator, cls):
         names = {
             JumpModel: "one of skdecompound's estimators",
             FittedModel: "one of the four estimators of totals",
         }
         raise TypeError(
-            f"estimator must be {names.get(kind, 'a ' + kind.__name__)}, got "
+            f"estimator must be {names.get(cls, 'a ' + cls.__name__)}, got "
             f"{estimator!r}. From a search, pass best_estimator_; from a pipeline, its "
             "last step."
         )
