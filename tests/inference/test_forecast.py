@@ -1,7 +1,5 @@
 """Forecasts: their tails, their caps, and when the plug-in law points to them."""
 
-import pickle
-
 import numpy as np
 import pytest
 from matplotlib import pyplot as plt
@@ -88,15 +86,6 @@ def test_an_infinite_mean_is_said():
             assert method() == np.inf
     assert np.isfinite(law.ppf(0.995))
     assert np.isfinite(year(totals, max_jump=1e3).expected_shortfall(0.99))
-
-
-def test_seeds_workers_and_progress(capsys):
-    law = year(HEAVY, n_jobs=2, progress=True)
-    assert "4/4" in capsys.readouterr().err
-    assert pickle.loads(pickle.dumps(law)).ppf(0.99) == year(HEAVY).ppf(0.99)
-    assert law.ppf(0.99) == pytest.approx(
-        year(HEAVY, random_state=1).ppf(0.99), rel=0.03
-    )
 
 
 @pytest.mark.parametrize("name", ["horizon", "max_jump"])

@@ -1,7 +1,6 @@
 import sys
 
 import numpy as np
-import pandas as pd
 import pytest
 from sklearn.pipeline import make_pipeline
 from support import CONTINUOUS, INTEGERS, both_kinds, untrusted
@@ -34,16 +33,6 @@ def test_tables(estimator, totals):
         assert (table["lower"] >= 0).all()
         assert (table["upper"] - table["lower"] >= 2 * table["std_error"] - 1e-9).all()
         assert table["std_error"].max() > 0
-
-
-def test_workers_and_counts_change_nothing():
-    values, counts = np.unique(INTEGERS, return_counts=True)
-    settings = {"n_resamples": 10, "confidence_level": 0.8, "random_state": 0}
-    rows = bootstrap(CombinedDecompounder(), INTEGERS, **settings)
-    table = bootstrap(
-        CombinedDecompounder(), values, sample_weight=counts, n_jobs=2, **settings
-    )
-    pd.testing.assert_frame_equal(rows.masses, table.masses)
 
 
 @untrusted

@@ -34,12 +34,12 @@ def fit_counts(column):
     "totals", [INTEGERS, CONTINUOUS], ids=["integers", "continuous"]
 )
 def test_value_counts_equal_the_rows(client, totals):
-    model = fit_counts(dd.from_pandas(pd.Series(totals), npartitions=4))
+    model = fit_counts(dd.from_pandas(pd.Series(totals, name="total"), npartitions=4))
     assert model.levy_measure_ == CombinedDecompounder().fit(totals).levy_measure_
 
 
 def test_rounding_that_keeps_zeros_apart(client):
-    column = dd.from_pandas(pd.Series(CONTINUOUS), npartitions=4)
+    column = dd.from_pandas(pd.Series(CONTINUOUS, name="total"), npartitions=4)
     rounded = np.sign(column) * (column.abs() / 0.1).round().clip(lower=1) * 0.1
     expected = CombinedDecompounder(grid_spacing=0.1).fit(CONTINUOUS).levy_measure_
     assert fit_counts(rounded).levy_measure_.total_variation(expected) < 1e-3

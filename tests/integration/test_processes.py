@@ -9,7 +9,8 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from support import INTEGERS, SIGNED
+from scipy import stats
+from support import INTEGERS, SIGNED, daily, year
 
 from skdecompound import CoFEstimator, CombinedDecompounder, LevyMeasure
 from skdecompound.datasets import make_compound_poisson
@@ -70,6 +71,26 @@ def test_a_weight_reaches_the_multiprocessing_backend():
         parallel = bootstrap(model, INTEGERS, n_jobs=2, **settings)
     serial = bootstrap(model, INTEGERS, **settings)
     pd.testing.assert_frame_equal(parallel.masses, serial.masses)
+
+
+def test_seeds_workers_and_progress(capsys):
+    heavy = daily(stats.pareto(1.5))
+    law = year(heavy, n_jobs=2, progress=True)
+    assert "4/4" in capsys.readouterr().err
+    assert pickle.loads(pickle.dumps(law)).ppf(0.99) == year(heavy).ppf(0.99)
+    assert law.ppf(0.99) == pytest.approx(
+        year(heavy, random_state=1).ppf(0.99), rel=0.03
+    )
+
+
+def test_workers_and_counts_change_nothing():
+    values, counts = np.unique(INTEGERS, return_counts=True)
+    settings = {"n_resamples": 10, "confidence_level": 0.8, "random_state": 0}
+    rows = bootstrap(CombinedDecompounder(), INTEGERS, **settings)
+    table = bootstrap(
+        CombinedDecompounder(), values, sample_weight=counts, n_jobs=2, **settings
+    )
+    pd.testing.assert_frame_equal(rows.masses, table.masses)
 
 
 def test_no_seed_means_numpys_global_one():
