@@ -1,8 +1,8 @@
 """Build the site with ``python -m sphinx -W docs build/site``.
 
-Nothing is listed by hand. Pages come in the order of the README's links to them,
-examples from their folder, and the reference from each module's ``__all__``. Nothing
-is fetched either: equations become MathML, which browsers typeset by themselves.
+Pages come in the order of the README's links to them, examples from their folder, and
+the reference from each module's ``__all__``. Nothing is fetched: equations become
+MathML, which browsers typeset by themselves.
 """
 
 import inspect
@@ -12,11 +12,22 @@ from pathlib import Path
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from sphinx.util import logging
 from sphinx_gallery.sorting import ExplicitOrder
 
 import skdecompound
 
 DOCS = Path(__file__).parent
+FIRST_EXAMPLES = (
+    "horse_kicks",
+    "paper_figures",
+    "grid_search",
+    "exposure",
+    "returns",
+    "pricing",
+    "demand",
+    "insurer",
+)
 
 project = "skdecompound"
 release = skdecompound.__version__
@@ -47,7 +58,7 @@ sphinx_gallery_conf = {
     "gallery_dirs": "gallery",
     "filename_pattern": "",
     "within_subsection_order": ExplicitOrder(
-        ["horse_kicks.py", "paper_figures.py", "grid_search.py", "*"]
+        [f"{name}.py" for name in FIRST_EXAMPLES] + ["*"]
     ),
     "thumbnail_size": (640, 320),
     "capture_repr": (),
@@ -110,15 +121,15 @@ def write_reference(app, config):
 
 
 def adapt_page(app, page, source):
-    """Link a page's examples to the gallery, and its classes to the reference."""
+    """Link a page's examples to the gallery, and its public names to the reference."""
     if not (DOCS / f"{page}.md").exists():
         return
     text = front_page() if page == "index" else source[0]
     text = text.replace("](../examples)", "](gallery/index.rst)")
     text = re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](gallery/\1.rst)", text)
     for module, names in public_names().items():
-        if classes := "|".join(name for name in names if name[0].isupper()):
-            text = re.sub(rf"`({classes})`(?!\])", rf"{{py:obj}}`~{module}.\1`", text)
+        name = rf"`((?:{module.rpartition('.')[2]}\.)?({'|'.join(names)}))`(?!\])"
+        text = re.sub(name, rf"{{py:obj}}`\1 <{module}.\2>`", text)
     source[0] = text
 
 
@@ -139,7 +150,10 @@ def write_equation(translator, node):
     is_block = isinstance(node, nodes.math_block)
     # latex2mathml leaves no space between a function's name and its argument.
     latex = re.sub(r"(\\(?:log|exp|max|min|sin|cos)) ", r"\1\\, ", node.astext())
+    latex = latex.replace("{aligned}", "{align*}")  # it knows only the latter
     html = convert(latex, display="block" if is_block else "inline")
+    if unknown := re.findall(r"\\[A-Za-z]+|(?<=>)&(?=<)", html):  # these stay as typed
+        logging.getLogger(__name__).warning(f"Cannot typeset {unknown}", location=node)
     translator.body.append(f'<div class="equation">{html}</div>' if is_block else html)
     raise nodes.SkipNode
 

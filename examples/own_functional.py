@@ -14,22 +14,23 @@ from skdecompound.plotting import ConvergenceDisplay
 
 
 class LaplaceDistance:
-    """Least squares between the model's log Laplace transform and the sample's."""
+    """Least squares between the model's Laplace transform and the sample's."""
 
-    def __init__(self, totals, atoms, points):
-        self.kernel = np.expm1(-np.outer(points, atoms))
-        self.target = np.log(np.exp(-np.outer(points, totals)).mean(axis=1))
+    def __init__(self, totals, atoms, arguments):
+        self.kernel = np.expm1(-np.outer(arguments, atoms))
+        self.target = np.exp(-np.outer(arguments, totals)).mean(axis=1)
 
     def value(self, masses):
-        return np.sum((self.kernel @ masses - self.target) ** 2)
+        return np.sum((np.exp(self.kernel @ masses) - self.target) ** 2)
 
     def gradient(self, masses):
-        return 2 * self.kernel.T @ (self.kernel @ masses - self.target)
+        model = np.exp(self.kernel @ masses)
+        return 2 * self.kernel.T @ (model * (model - self.target))
 
 
 totals = make_compound_poisson(100_000, LevyMeasure([1, 4], [0.7, 0.3]), random_state=0)
 atoms = np.arange(1.0, 9)
-functional = LaplaceDistance(totals, atoms, points=np.geomspace(0.02, 5, 30))
+functional = LaplaceDistance(totals, atoms, arguments=np.geomspace(0.02, 5, 30))
 result = minimize(functional, masses=np.full(len(atoms), 0.1))
 print(LevyMeasure(atoms, result.masses).to_frame().round(3))
 
