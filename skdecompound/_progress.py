@@ -1,5 +1,7 @@
 """Progress bars, which need the optional package tqdm."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 
@@ -10,3 +12,10 @@ def tqdm() -> Any:
     except ImportError as error:
         raise ImportError("progress=True needs tqdm: pip install tqdm") from error
     return tqdm
+
+
+@contextmanager
+def ticks(is_shown: bool, unit: str) -> Iterator[Callable[[], object] | None]:
+    """Yield the function that moves a bar on by one, or None if no bar is wanted."""
+    with tqdm()(unit=unit) if is_shown else nullcontext() as bar:
+        yield None if bar is None else bar.update

@@ -1,6 +1,6 @@
 """Type aliases shared by the package, and the limits of its floats."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
 WeightFunction: TypeAlias = Callable[[Array], ArrayLike]
+# It applies a function to each tuple of arguments, here or on workers.
+Mapper: TypeAlias = Callable[[Callable[..., Any], Iterable[Any]], Iterable[Any]]
 Seed: TypeAlias = (
     int | np.random.SeedSequence | np.random.Generator | np.random.RandomState | None
 )

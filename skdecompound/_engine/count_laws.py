@@ -139,50 +139,6 @@ class GammaPoisson(CountLaw):
 
 
 @dataclass(frozen=True, eq=False)
-class MixedPoisson(CountLaw):
-    """N is Poisson with mean rate * span * Z, where Z takes a few values.
-
-    G(x) = sum_i shares_i * exp(factors_i * x).
-
-    Attributes
-    ----------
-    factors, shares : ndarray of shape (n_classes, n_values)
-        The values of Z, whose mean must be one, and their probabilities.
-    """
-
-    factors: Array
-    shares: Array
-
-    def _log_mean(self, x: Array, weights: Array) -> Array:
-        """Return log sum_i weights_i * exp(factors_i * x)."""
-        logs = self.factors[:, None] * x[..., None] + np.log(weights + TINY)[:, None]
-        peak = logs.real.max(axis=-1)
-        return peak + np.log(np.exp(logs - peak[..., None]).sum(axis=-1))
-
-    def log_pgf(self, x: Array) -> Array:
-        return self._log_mean(x, self.shares)
-
-    def log_pgf_derivative(self, x: Array) -> Array:
-        return self._log_mean(x, self.shares * self.factors)
-
-    def pmf(self, counts: Array, rate: float) -> Array:
-        means = rate * self.spans[:, None] * self.factors
-        each = np.exp(log_poisson(counts, means[..., None]))
-        return (self.shares[..., None] * each).sum(axis=1)
-
-    def factorial_cumulants(self) -> Array:
-        second, third, fourth = (
-            (self.shares * (self.factors - 1) ** order).sum(axis=1)
-            for order in (2, 3, 4)
-        )
-        return np.column_stack([second, third, fourth - 3 * second**2])
-
-    def exposure_range(self, rate: float, precision: float) -> tuple[Array, Array]:
-        factors = np.where(self.shares > np.exp(-precision), self.factors, 1.0)
-        return self.spans * factors.min(axis=1), self.spans * factors.max(axis=1)
-
-
-@dataclass(frozen=True, eq=False)
 class KnownCount(CountLaw):
     """There were k jumps, each of them nil (of size zero) with probability p.
 

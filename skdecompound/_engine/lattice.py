@@ -201,7 +201,7 @@ class LatticeProbabilities:
         terms = self._linear_terms(exposures)
         x += _summed([term for term in terms if term.is_inside], point)
         linear = _summed([t for t in terms if not t.is_inside], point) + self._padding
-        p_spectra = q_spectra = np.exp(self.counts.log_pgf(x) + linear)
+        p_spectra = q_spectra = _exp(self.counts.log_pgf(x) + linear)
         p = q = fft.irfft(p_spectra)
         if not self.counts.is_poisson:
             q_spectra = np.exp(self.counts.log_pgf_derivative(x) + linear)

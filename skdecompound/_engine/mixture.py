@@ -49,8 +49,6 @@ _MAX_SIGNED_CELLS = 2**20  # a budget of memory, for the transforms of all entit
 _DEVIATIONS = 3  # above the mean: a total's scale
 # Sharing jumps between cells blurs the ends of a law, by under 2% and 16 cells.
 _MARGIN, _MARGIN_CELLS = 0.02, 16
-_MAX_NODES = 128  # a budget of time
-_NODES_PER_ROOT, _NODES_PER_LOG, _NODE_SEARCH = 8, 16, 512
 
 
 class Mixture(NamedTuple):
@@ -195,21 +193,6 @@ def _mass_from(atoms: Array, masses: Array) -> Array:
 def _scale(atoms: Array, masses: Array) -> float:
     """Return a Poisson total's absolute mean, plus ``_DEVIATIONS`` deviations."""
     return float(abs(masses @ atoms) + _DEVIATIONS * np.sqrt(masses @ atoms**2))
-
-
-def mean_nodes(low: float, high: float) -> Array:
-    """Cover a range of mean counts so finely that a law is linear between nodes.
-
-    They lie evenly in ``8 * sqrt(m) + 16 * arcsinh(sqrt(m))``: at most a quarter of a
-    Poisson deviation apart, and closer for small means m. A range that would need more
-    than ``_MAX_NODES`` gets that many, further apart.
-    """
-    roots = np.linspace(np.sqrt(low), np.sqrt(high), _NODE_SEARCH)
-    position = _NODES_PER_ROOT * roots + _NODES_PER_LOG * np.arcsinh(roots)
-    count = int(min(np.ceil(np.ptp(position)) + 2, _MAX_NODES))
-    return (
-        np.interp(np.linspace(position[0], position[-1], count), position, roots) ** 2
-    )
 
 
 def node_shares(nodes: Array, means: Array, shapes: Array) -> Array:

@@ -17,7 +17,7 @@ from skdecompound._measure import LevyMeasure
 from skdecompound._pickling import PickledByPublicName
 from skdecompound._typing import Array
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MISSING_EXPOSURE = (
     "This model was fitted with exposure, so it needs each row's exposure here too: "
     "pass exposure=... A regressor can take it from X instead, with exposure_column. "

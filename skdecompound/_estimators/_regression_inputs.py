@@ -26,6 +26,24 @@ class Inputs(NamedTuple):
     exposures: Array | None
     labels: Array | None
     periods: Array
+    has_times: bool = True
+
+    def take(self, rows: Array) -> "Inputs":
+        return Inputs(
+            self.features[rows],
+            None if self.exposures is None else self.exposures[rows],
+            None if self.labels is None else self.labels[rows],
+            self.periods[rows],
+            self.has_times,
+        )
+
+
+class Training(NamedTuple):
+    """The rows that count; their entities' labels, and the order they came in."""
+
+    panel: Panel
+    labels: Array
+    positions: Array
 
 
 class RegressionInputs(JumpModel):
@@ -36,6 +54,7 @@ class RegressionInputs(JumpModel):
     _calendar_fields: dict[str, Any] | None
     _next_period: int
     _entities: dict[str, Array]
+    curves: Any
 
     def _read_totals(self, y: Any) -> Array:
         if y is None:
@@ -52,8 +71,8 @@ class RegressionInputs(JumpModel):
 
     def _read_panel(
         self, X: Any, y: Any, sample_weight: Any, n_jumps: Any, given: dict[str, Any]
-    ) -> tuple[Panel, Array]:
-        """Learn the columns and the times; return the rows that count, and labels."""
+    ) -> Training:
+        """Learn the columns and the times; sort the rows by entity and period."""
         totals = self._read_totals(y)
         n_rows = len(totals)
         self._roles = {role: getattr(self, f"{role}_column") for role in ROLES}
@@ -65,18 +84,14 @@ class RegressionInputs(JumpModel):
             given[role] = column
         validate_data(self, np.empty((1, 0)) if X is None else X, skip_check_array=True)
 
-        weights, counts = as_weights(sample_weight, n_rows), as_counts(n_jumps, totals)
         exposures = as_exposure(given["exposure"], n_rows, allow_zero=True)
         self._needs_exposure = exposures is not None
-        weights = np.ones(n_rows) if weights is None else weights
-        counts = np.full(n_rows, np.nan) if counts is None else counts
         exposures = np.full(n_rows, self._time_step) if exposures is None else exposures
-        kept = _observed(totals, counts, exposures, weights)
+        kept, weights, counts = observed_rows(totals, sample_weight, exposures, n_jumps)
         own = slice(None) if kept.all() else kept
 
-        encoding = Encoding.learn(X, self._roles, kept)
+        encoding = Encoding.learn(X, self._roles, weights * kept, self.curves)
         self._encoding_fields = encoding.as_fields()
-        features = encoding.transform(X, n_rows)[own]
         entities, labels = None, np.empty(0)
         if (names := as_labels(given["entity"], n_rows)) is not None:
             entities, labels = _in_order(*factorize(names[own]))
@@ -93,9 +108,34 @@ class RegressionInputs(JumpModel):
                 calendar.as_fields(),
                 int(periods.max()) + 1,
             )
-        design = Design(features, weights[own])
+        positions = np.arange(kept.sum())
+        if entities is not None:
+            keys = (
+                entities if periods is None else entities * self._next_period + periods
+            )
+            order = np.argsort(keys, kind="stable")
+            entities, periods = (
+                entities[order],
+                None if periods is None else periods[order],
+            )
+            own, positions = np.flatnonzero(kept)[order], order
+        features = encoding.transform(X, n_rows)[own]
+        design = Design(features, weights[own], list(encoding.bends.values()))
         rows = totals[own], weights[own], exposures[own], counts[own]
-        return Panel(design, *rows, entities, periods), labels
+        return Training(Panel(design, *rows, entities, periods), labels, positions)
+
+    def _read_labels(self, entity: Any) -> Array | None:
+        """Return the distinct labels of an argument, in their order."""
+        if entity is None:
+            return None
+        entity = wrap_single_label(entity, self._entities["labels"])
+        is_one = np.isscalar(entity) or getattr(entity, "ndim", 1) == 0
+        return factorize(as_labels(entity, 1 if is_one else len(entity)))[1]
+
+    def _spans(self, inputs: Inputs) -> Array:
+        """Return the rows' exposures; without any, each is one time step."""
+        spans = np.full(len(inputs.periods), self._time_step)
+        return spans if inputs.exposures is None else inputs.exposures
 
     def _read_inputs(
         self, X: Any, exposure: Any, entity: Any, time: Any, n_rows: int | None = None
@@ -122,11 +162,17 @@ class RegressionInputs(JumpModel):
         elif given["time"] is not None:  # a steady model is the same at all times
             read_times(given["time"], n_rows)
         exposures = as_exposure(given["exposure"], n_rows, allow_zero=True)
-        return Inputs(features, exposures, as_labels(given["entity"], n_rows), periods)
+        labels = as_labels(given["entity"], n_rows)
+        return Inputs(features, exposures, labels, periods, given["time"] is not None)
 
 
-def _observed(totals: Array, counts: Array, exposures: Array, weights: Array) -> Array:
-    """Mark the rows that count; one without exposure can hold no jump."""
+def observed_rows(
+    totals: Array, sample_weight: Any, exposures: Array, n_jumps: Any
+) -> tuple[Array, Array, Array]:
+    """Mark the rows that count, and return all rows' weights and counts."""
+    weights, counts = as_weights(sample_weight, len(totals)), as_counts(n_jumps, totals)
+    weights = np.ones(len(totals)) if weights is None else weights
+    counts = np.full(len(totals), np.nan) if counts is None else counts
     is_impossible = (exposures == 0) & (weights > 0) & ((totals != 0) | (counts > 0))
     if len(rows := np.flatnonzero(is_impossible)):
         raise ValueError(
@@ -140,7 +186,7 @@ def _observed(totals: Array, counts: Array, exposures: Array, weights: Array) ->
             "exposure is zero in every row that has weight. Pass rows with a positive "
             "time span."
         )
-    return kept
+    return kept, weights, counts
 
 
 def _in_order(codes: Array, labels: Array) -> tuple[Array, Array]:

@@ -3,64 +3,55 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skdecompound._distributions.increment import IncrementDistribution
-from skdecompound._estimators._regression_inputs import ROLES, Inputs, RegressionInputs
+from skdecompound._estimators._regression_effects import RegressionEffects
+from skdecompound._estimators._regression_formats import in_present_format
+from skdecompound._estimators._regression_inputs import Inputs
 from skdecompound._hidden.entities import EntityStates
 from skdecompound._inputs import parameters
-from skdecompound._inputs.features import Encoding
 from skdecompound._inputs.labels import look_up
+from skdecompound._jumps.rounded import RoundedJumps
+from skdecompound._jumps.scaled import ScaledJumps
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._limits import MAX_PERIODS
 from skdecompound._prediction.book import Book
 from skdecompound._prediction.extrapolation import warn_if_beyond
-from skdecompound._prediction.fit_error import hidden_law_variance
 from skdecompound._prediction.quantiles import row_quantiles
 from skdecompound._prediction.rows import NewRows
 from skdecompound._prediction.scoring import row_scores
-from skdecompound._regression.rounded import WIDEST_LOG_SIZE, RoundedJumps
-from skdecompound._regression.scaled import ScaledJumps
 from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import TINY, Array, Seed
 from skdecompound._warnings import warn
+from skdecompound._workers import workers
 
 _LARGEST_LOG = 300.0  # of a rate or a size factor, so that their product is a float
 
 
-class RegressionModel(RegressorMixin, RegressionInputs):
+class RegressionModel(RegressorMixin, RegressionEffects):
     """Predicts from what `fit` stored, which is all arrays, scalars and plain dicts.
 
     Attributes
     ----------
-    _centres, _errors : ndarray of shape (2, n_coefficients)
-        Of the intervals for the rate and the size.
     _covariance : ndarray of shape (1 + n_coefficients, 1 + n_coefficients)
         Of the coefficients of the log mean.
     _entities : dict
-        ``labels``; and under a gamma law, each one's posterior ``means`` and
-        ``shapes``.
+        Their ``labels`` and ``units``; and with times, their ``last_periods``. One
+        series has no label.
     _jump_fields, _state_fields, _evidence_fields : dict
-        Those of the jumps, of `EntityStates` if any, and of `MeasurePosterior`.
+        Those of the jumps, of `EntityStates`, and of `MeasurePosterior`.
     """
 
-    coef_: Array
-    size_coef_: Array
     intercept_: float
-    dispersion_: float
+    n_jobs: int | None
     _size_intercept: float
-    _centres: Array
-    _errors: Array
     _covariance: Array
-    _entities: dict[str, Array]
-    _training_range: dict[str, Array] | None
     _jump_fields: dict[str, Any]
-    _state_fields: dict[str, Any] | None
+    _state_fields: dict[str, Any]
     _evidence_fields: dict[str, Any]
 
     def predict(
@@ -78,7 +69,8 @@ class RegressionModel(RegressorMixin, RegressionInputs):
         X : DataFrame, array-like or sparse matrix of shape (n, n_features), or None
             Features. With None, there is a row for each exposure, entity or time.
         exposure : array-like of shape (n,), default=None
-            Each row's time span; by default its column, or else one time step.
+            Each row's time span; by default its column, or else one time step, with a
+            warning if `fit` had exposure.
         entity : array-like of shape (n,), default=None
             Labels. One seen in `fit` gets its own hidden factors, by credibility; any
             other gets the average.
@@ -92,9 +84,9 @@ class RegressionModel(RegressorMixin, RegressionInputs):
         ndarray of shape (n,)
             Expected totals.
         """
-        return self._rows(
-            self._read_inputs(X, exposure, entity, time), n_periods
-        ).means()[1]
+        inputs = self._read_inputs(X, exposure, entity, time)
+        self._warn_if_no_exposure(inputs)
+        return self._rows(inputs, n_periods).means()[1]
 
     def predict_rate(self, X: Any, entity: Any = None, time: Any = None) -> Array:
         """Return each row's jumps per unit of time; the parameters are `predict`'s."""
@@ -124,13 +116,16 @@ class RegressionModel(RegressorMixin, RegressionInputs):
         ndarray of shape (n,) or (n, n_levels)
             Quantiles. They are whole units if the training totals were.
         """
-        levels = parameters.levels("q", q)
-        if not np.all((levels > 0) & (levels < 1)):
-            parameters.refuse("q", q, "strictly between 0 and 1, such as 0.995")
-        rows = self._rows(self._read_inputs(X, exposure, entity, time), n_periods)
+        levels = checked_levels("q", q)
+        inputs = self._read_inputs(X, exposure, entity, time)
+        self._warn_if_no_exposure(inputs)
+        found = self._quantiles(self._rows(inputs, n_periods), levels.ravel())
+        return found.reshape(-1, *levels.shape)
+
+    def _quantiles(self, rows: NewRows, levels: Array) -> Array:
         rows.check_counts()
         with single_threaded_blas():
-            return row_quantiles(rows, levels.ravel()).reshape(-1, *levels.shape)
+            return row_quantiles(rows, levels, workers(self.n_jobs))
 
     def total_distribution(
         self,
@@ -164,10 +159,9 @@ class RegressionModel(RegressorMixin, RegressionInputs):
             The law; a `Forecast` if one was asked for.
         """
         inputs = self._read_inputs(X, exposure, entity, time)
-        rows, limit = (
-            self._rows(inputs, n_periods),
-            parameters.limit_or_none("max_jump", max_jump),
-        )
+        self._warn_if_no_exposure(inputs)
+        rows = self._rows(inputs, n_periods)
+        limit = parameters.limit_or_none("max_jump", max_jump)
         rows.check_counts()
         # A model of one series has no labels, and all its rows are of that series.
         is_one_series = self._calendar_fields and not len(self._entities["labels"])
@@ -178,8 +172,6 @@ class RegressionModel(RegressorMixin, RegressionInputs):
             return book.forecast(
                 MeasurePosterior.from_fields(self._evidence_fields),
                 self._relative_variance(inputs.features, book.row_amounts),
-                hidden_law_variance(rows, self.dispersion_, self._entities),
-                self.dispersion_,
                 parameters.random_generator(random_state),
             )
 
@@ -214,6 +206,13 @@ class RegressionModel(RegressorMixin, RegressionInputs):
         self._require_exposure(inputs.exposures)
         rows = self._rows(inputs)
         rows.check_counts()
+        differ = rows.states.population.size > 1 and len(self._entities["labels"])
+        if differ and inputs.labels is None:
+            warn(
+                "This model was fitted with entities, but none were given, so each row "
+                "is scored as a new entity's. Pass entity=, or name its column in "
+                "entity_column, so that searches and cross-validation pass it on."
+            )
         if totals is None:
             totals = np.zeros(len(rows.counts))
             warn("No y was given, so totals of zero were scored. Pass the totals as y.")
@@ -234,114 +233,66 @@ class RegressionModel(RegressorMixin, RegressionInputs):
         scores = self.score_samples(X, self._read_totals(y), exposure, entity, time)
         return self._mean(scores, sample_weight)
 
-    def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
-        """Return the coefficients with their standard errors and intervals.
+    def _warn_if_no_exposure(self, inputs: Inputs) -> None:
+        if inputs.exposures is None and self._needs_exposure:
+            warn(
+                "This model was fitted with exposure, but none was given, so each row "
+                "is taken to cover one time step. Pass exposure=, which may be 1; or "
+                "name its column in exposure_column, so that cross_val_predict and "
+                "scorers pass it on."
+            )
 
-        Parameters
-        ----------
-        confidence_level : float, default=0.95
-            The level of the intervals.
-
-        Returns
-        -------
-        DataFrame
-            A row for each number, and for each level of a category, as in ``area[B]``.
-            The columns ``coef``, ``std_error``, ``lower`` and ``upper`` are for the log
-            rate, and the same after ``size_`` for the log size. An interval is that of
-            the effect without its penalty, widened if need be to hold the coefficient.
-            An effect that cannot vary has an error of zero.
-        """
-        check_is_fitted(self)
-        level = parameters.probability("confidence_level", confidence_level)
-        margins = special.ndtri((1 + level) / 2) * self._errors
-        coefs = np.array([self.coef_, self.size_coef_])
-        columns = {
-            "coef": coefs,
-            "std_error": self._errors,
-            "lower": np.minimum(self._centres - margins, coefs),
-            "upper": np.maximum(self._centres + margins, coefs),
-        }
-        table = {
-            prefix + name: values[block]
-            for block, prefix in enumerate(["", "size_"])
-            for name, values in columns.items()
-        }
-        return pd.DataFrame(
-            table, pd.Index(self._encoding_fields["names"], name="feature")
-        )
-
-    def _rows(self, inputs: Inputs, n_periods: int = 1) -> NewRows:
+    @staticmethod
+    def _checked_periods(n_periods: Any) -> int:
         if (n_periods := parameters.whole_number("n_periods", n_periods)) > MAX_PERIODS:
             parameters.refuse("n_periods", n_periods, f"at most {MAX_PERIODS:,}")
-        features, exposures, labels, periods = inputs
+        return n_periods
+
+    def _rows(self, inputs: Inputs, n_periods: int = 1) -> NewRows:
+        n_periods, features = self._checked_periods(n_periods), inputs.features
         if self._training_range:
             slopes, names = self.coef_ + self.size_coef_, self._encoding_fields["names"]
             warn_if_beyond(self._training_range, features, slopes, names)
-        fields: dict[str, Any] = self._jump_fields | {
-            "law": FittedLaw(**self._jump_fields["law"])
-        }
-        jumps = RoundedJumps(**fields) if "edges" in fields else ScaledJumps(**fields)
-        states = EntityStates(**self._state_fields) if self._state_fields else None
-
-        counts = np.exp(
-            (features @ self.coef_ + self.intercept_).clip(max=_LARGEST_LOG)
+        law: Any = FittedLaw(**self._jump_fields["law"])
+        fields = self._jump_fields | {"law": law}
+        log_rates, log_sizes = np.clip(
+            [
+                features @ self.coef_ + self.intercept_,
+                features @ self.size_coef_ + self._size_intercept,
+            ],
+            -_LARGEST_LOG,
+            _LARGEST_LOG,
         )
-        counts *= n_periods * (self._time_step if exposures is None else exposures)
-        widest = _LARGEST_LOG if jumps.scales else WIDEST_LOG_SIZE
-        log_sizes = (features @ self.size_coef_ + self._size_intercept).clip(
-            -widest, widest
-        )
-        known, entities, shapes = (
-            self._entities["labels"],
-            np.full(len(counts), -1),
-            None,
-        )
+        known, entities = self._entities["labels"], np.full(len(log_rates), -1)
         if self._calendar_fields and not len(known):  # all rows are one series
             entities[:] = 0
-        elif labels is not None and len(known):
-            entities = look_up(known, labels)
-        if self.dispersion_ and not states:
-            counts *= np.append(self._entities.get("means", []), 1.0)[entities]
-            shapes = np.append(self._entities.get("shapes", []), 1 / self.dispersion_)[
-                entities
-            ]
+        elif inputs.labels is not None and len(known):
+            entities = look_up(known, inputs.labels)
         return NewRows(
-            jumps, counts, log_sizes, shapes, states, entities, periods, n_periods
+            RoundedJumps(**fields) if "edges" in fields else ScaledJumps(**fields),
+            EntityStates.from_fields(self._state_fields),
+            np.exp(log_rates) * n_periods * self._spans(inputs),
+            log_sizes,
+            np.append(self._entities["units"], 1.0)[entities],
+            entities,
+            inputs.periods,
+            np.full(len(entities), n_periods),
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        added: dict[str, Any] = {f"{role}_column": None for role in ROLES}
-        added |= {"size_dispersion": "auto", "progress": False}
-        if "_law_fields" in state and "_jump_fields" not in state:
-            state = state | _from_format_2(state)
-        super().__setstate__(added | state)
+        super().__setstate__(in_present_format(state))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.categorical = tags.input_tags.string = True
+        tags.input_tags.allow_nan = self.curves is not None
         tags.regressor_tags.poor_score = True  # the score is not R squared
         return tags
 
 
-def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
-    """Return the attributes that release 0.2.0 lacked, or stored in another form."""
-    width, evidence = 1 + len(state["coef_"]), state["_evidence_fields"]
-    names = state.get("feature_names_in_", [f"x{j}" for j in range(width - 1)])
-    return {
-        "size_dispersion_": 0.0,
-        "nil_share_": 0.0,
-        "_roles": {},
-        "_encoding_fields": Encoding.numeric(list(names)).as_fields(),
-        "_calendar_fields": None,
-        "_next_period": 0,
-        "_centres": np.array([state["coef_"], state["size_coef_"]]),
-        "_errors": state["_errors"][:, 1:],
-        "_covariance": state["_covariance"]
-        .reshape(2, width, 2, width)
-        .sum(axis=(0, 2)),
-        "_jump_fields": {"law": state["_law_fields"]},
-        "_state_fields": None,
-        "_training_range": None,
-        "_evidence_fields": evidence
-        | {"masses": evidence["masses"] / (state["rate_"] or 1)},
-    }
+def checked_levels(name: str, value: Any) -> Array:
+    levels = parameters.levels(name, value)
+    if not np.all((levels > 0) & (levels < 1)):
+        parameters.refuse(name, value, "strictly between 0 and 1, such as 0.995")
+    return levels

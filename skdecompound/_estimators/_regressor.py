@@ -1,8 +1,6 @@
 """A regression on totals alone, whose jumps have no assumed family."""
 
 import copy
-from contextlib import nullcontext
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,25 +10,26 @@ from sklearn.exceptions import ConvergenceWarning
 from skdecompound._diagnostics.rows import shares_as_weights
 from skdecompound._estimators._base import request_of
 from skdecompound._estimators._docs import with_shared_sections
-from skdecompound._estimators._regression_model import RegressionModel
-from skdecompound._fitting.likelihood import STRUCTURES, fit_likelihood
+from skdecompound._estimators._regression_service import RegressionService
+from skdecompound._fitting.likelihood import STRUCTURES
 from skdecompound._inputs import parameters
 from skdecompound._inputs.features import Encoding
-from skdecompound._prediction.extrapolation import training_range
-from skdecompound._progress import tqdm
-from skdecompound._regression.fit import Settings
-from skdecompound._regression.regress import regress
+from skdecompound._progress import ticks
+from skdecompound._regression.model import Settings
+from skdecompound._regression.panel import Panel
+from skdecompound._regression.regress import Names, regress
 from skdecompound._regression.summary import Summary
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Array
 from skdecompound._warnings import warn
+from skdecompound._workers import workers
 from skdecompound.descent._minimize import Descent
 
-_MAX_ROUNDS = 40
+_MAX_ROUNDS = 100  # of one loop; real panels have needed up to 40
 
 
 @with_shared_sections
-class DecompoundingRegressor(RegressionModel):
+class DecompoundingRegressor(RegressionService):
     """Regress totals on features, through the rate and the size of their jumps.
 
     Row i has a Poisson number of jumps with mean ``exposure[i] * Z * exp(intercept_ +
@@ -47,7 +46,7 @@ class DecompoundingRegressor(RegressionModel):
     alpha, size_alpha : float or "auto", default="auto"
         A number is a ridge penalty: half of it, times the squared coefficients of
         standardised features, is added to the mean negative log-likelihood. Auto learns
-        a Student prior, which shrinks idle features and spares clear effects.
+        a penalty for each term, which shrinks idle ones and spares clear effects.
         ``np.inf`` turns the effects off, as auto does for sizes if none shows.
     dispersion, size_dispersion : float or "auto", default="auto"
         The variances of Z and W. Auto estimates their joint law if entities are seen
@@ -60,7 +59,8 @@ class DecompoundingRegressor(RegressionModel):
     tol : float, default=1e-7
         The largest optimality gap of the jump law that counts as converged.
     max_iter : int, default=100_000
-        The most iterations of each descent, and the most rounds, which end at 40.
+        The most iterations of each descent, and the most rounds of each loop, which
+        ends at 100.
     verbose : int, default=0
         If positive, print each iteration of the jump law's descents.
     exposure_column, entity_column, time_column : str or int, default=None
@@ -68,13 +68,22 @@ class DecompoundingRegressor(RegressionModel):
         method, and is no feature. Scorers and ``cross_val_predict`` then need no
         routing. In a prediction, the argument overrides its column.
     progress : bool, default=False
-        Whether to show a bar that counts the rounds of a fit, which needs tqdm.
+        Whether to show bars for the rounds of a fit and for the filtering of entities,
+        which needs tqdm.
+    n_jobs : int, default=None
+        How many of joblib's workers share the entities, in `fit`, `update` and
+        quantiles. It pays from some 100,000 rows. Results do not depend on it.
+    curves : "auto" or list of str or int, default=None
+        The columns whose effects may bend; auto is every column of numbers. A curve
+        that the data do not show shrinks to a line, and beyond the data it is flat.
+        Unless this is None, a missing number is a level of its own.
 
     Attributes
     ----------
     coef_, size_coef_ : ndarray of shape (n_coefficients,)
         Effects on the log rate and the log size, in the order of `summary`. Their sum
         is that on the log mean. A category's levels are measured from their average.
+        The bends of any curves come last; `curve` reads them.
     intercept_ : float
         The log rate, per unit of time, where all numbers are zero.
     dispersion_, size_dispersion_ : float
@@ -95,7 +104,7 @@ class DecompoundingRegressor(RegressionModel):
     converged_ : bool
         Whether the jump law converged, and the last round changed little.
     n_iter_ : int
-        The number of rounds, each a fit of the jump law and then of the rest.
+        The number of rounds of EM, over all the models that were compared.
     n_features_in_ : int
         The number of columns of X; 0 if it was None.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -142,6 +151,8 @@ class DecompoundingRegressor(RegressionModel):
         entity_column: str | int | None = None,
         time_column: str | int | None = None,
         progress: bool = False,
+        n_jobs: int | None = None,
+        curves: str | list[str | int] | None = None,
     ) -> None:
         self.alpha = alpha
         self.size_alpha = size_alpha
@@ -159,6 +170,8 @@ class DecompoundingRegressor(RegressionModel):
         self.entity_column = entity_column
         self.time_column = time_column
         self.progress = progress
+        self.n_jobs = n_jobs
+        self.curves = curves
 
     def fit(
         self,
@@ -208,7 +221,6 @@ class DecompoundingRegressor(RegressionModel):
         """
         descent = Descent("newton", self.tol, self.max_iter, self.verbose)
         structure = parameters.option("structure", self.structure, STRUCTURES)
-        procedure = partial(fit_likelihood, descent=descent, structure=structure)
         request = request_of(self, nested=True)
         alphas = _penalty("alpha", self.alpha), _penalty("size_alpha", self.size_alpha)
         variances = (
@@ -220,27 +232,32 @@ class DecompoundingRegressor(RegressionModel):
         draft = copy.copy(self)
         draft._time_step = parameters.positive_number("time_step", self.time_step)
         given = {"exposure": exposure, "entity": entity, "time": time}
-        panel, labels = draft._read_panel(X, y, sample_weight, n_jumps, given)
+        panel, labels, positions = draft._read_panel(
+            X, y, sample_weight, n_jumps, given
+        )
         doubts = list(shares_as_weights(panel.weights, len(panel.weights)))
         panel = panel._replace(weights=panel.weights * max(1, 1 / panel.weights.mean()))
         n_rows = float(panel.weights.sum())
         rate_ridge, size_ridge = (alpha and n_rows * alpha for alpha in alphas)
 
-        bar = tqdm()(unit=" rounds") if shows_progress else None
-        settings = Settings(
-            (rate_ridge, size_ridge),
-            variances,
-            request,
-            procedure,
-            min(self.max_iter, _MAX_ROUNDS),
-            on_round=lambda: bar is None or bar.update(),
-        )
-        with single_threaded_blas(), nullcontext() if bar is None else bar:
-            found = regress(panel, settings, Encoding(**draft._encoding_fields))
-        draft._adopt(found.summary, labels)
-        draft._training_range = training_range(
-            panel.design, draft.coef_ + draft.size_coef_
-        )
+        names = Names(Encoding(**draft._encoding_fields), labels, positions)
+        with (
+            single_threaded_blas(),
+            ticks(shows_progress, " rounds") as on_round,
+            ticks(shows_progress, " chunks filtered") as on_chunk,
+        ):
+            settings = Settings(
+                (rate_ridge, size_ridge),
+                variances,
+                request,
+                structure,
+                descent,
+                min(self.max_iter, _MAX_ROUNDS),
+                on_round or (lambda: None),
+                workers(self.n_jobs, on_chunk),
+            )
+            found = regress(panel, settings, names)
+        draft._adopt(found.summary, panel, labels)
         draft.alpha_, draft.size_alpha_ = (ridge / n_rows for ridge in found.ridges)
         draft.structure_, draft.n_iter_ = found.structure, found.n_rounds
         draft.converged_ = bool(
@@ -260,27 +277,38 @@ class DecompoundingRegressor(RegressionModel):
         self._become(draft)
         return self
 
-    def _adopt(self, summary: Summary, labels: Array) -> None:
+    def _adopt(self, summary: Summary, panel: Panel, labels: Array) -> None:
         self._keep(summary.law)
-        self.intercept_, self._size_intercept = summary.coefficients[:, 0].tolist()
-        self.coef_, self.size_coef_ = summary.coefficients[:, 1:].copy()
-        self._centres, self._errors = summary.centres, summary.errors
-        self._covariance = summary.covariance
+        effects = summary.effects
+        self.intercept_, self._size_intercept = effects.coefficients[:, 0].tolist()
+        self.coef_, self.size_coef_ = effects.coefficients[:, 1:].copy()
+        self._centres, self._errors, self._freedoms = (
+            effects.centres,
+            effects.errors,
+            effects.freedoms,
+        )
+        self._covariance, self._curve_covariances = (
+            effects.covariance,
+            effects.of_curves,
+        )
+        self._training_range = panel.design.ranges(self.coef_ + self.size_coef_)
         self.dispersion_, self.size_dispersion_ = summary.dispersions
         self.nil_share_ = summary.jumps.nil_ratio / (1 + summary.jumps.nil_ratio)
         self._jump_fields = summary.jumps.as_fields()
         self._evidence_fields = summary.posterior.as_fields()
-        self._entities, self._state_fields = {"labels": labels}, None
-        states, is_gamma = summary.states, not parameters.is_auto(self.dispersion)
-        if (
-            states
-            and is_gamma
-            and states.has_only_steady_rates
-            and summary.jumps.scales
-        ):
-            self._entities |= states.as_gamma_laws()
-        elif states:
-            self._state_fields = states.as_fields()
+        self._state_fields, self._first_state = (
+            summary.states.as_fields(),
+            summary.first,
+        )
+        self._entities = {
+            "labels": labels,
+            "units": summary.units.multiples[: summary.states.last.shape[0]],
+        }
+        self._unit_lattice = summary.units.lattice
+        if panel.periods is not None:
+            self._entities["last_periods"] = panel.periods[
+                np.diff(panel.owners, append=-1) != 0
+            ]
 
 
 def _penalty(name: str, value: Any) -> float | None:

@@ -1,59 +1,66 @@
 """How a hidden rate drifts: a Markov chain on the nodes of Z.
 
-The transition matrix P, of shape (n_rates, n_rates), is free. It is estimated by EM
-(Baum and Welch's algorithm) from the best of a few simple chains, which also serves as
-its Dirichlet prior.
+Row i of the transition matrix P, of shape (n_rates, n_rates), is the law of a step from
+node i. It is free, and estimated by EM (Baum and Welch's algorithm). Few moves start at
+any one node, so the expected moves are first pooled, as counts by step:
+
+1. with those from the nodes nearby, and with steps of about the same length;
+2. with a Dirichlet prior, whose mean is the law of a step from any node;
+3. which has a prior too: `first_transition`, whose tails are long and thin. So an item
+   may run out of stock or take off at once, and that hardly changes a mean.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import linalg
+from scipy import ndimage
 
 from skdecompound._hidden.law import PRIOR_COUNT
-from skdecompound._typing import Array
+from skdecompound._shares import shared_between
+from skdecompound._typing import TINY, Array
 
-_LEAST_PROBABILITY = 1e-12  # of any move, so that no sequence of rows is impossible
-_RELAXATION = 1.8  # times EM's step, which near an optimum converges below two
-_SHORT = 2.0  # the largest change of a probability, as a factor, that is lengthened
-_LONGEST_MEMORY = 16  # times the longest history; slower drift could not be seen
-_LEAST_RATIO = 0.004  # between the nodes of a sum; below the 1% of a quantile's error
-_ADDED_DEVIATION = 0.05  # as a step; sharing then adds about 1% to a sum's deviation
-
-
-def simple_chains(log_rates: Array, law: Array, longest: int) -> Iterator[Array]:
-    """Yield chains that keep this law of Z, and forget in 2, 8, 32, ... periods.
-
-    Each both wanders, by steps to a neighbouring node with the generator Q, and now and
-    then starts afresh: P = expm((Q + outer(1, law) - I) / (2 * memory)).
-    """
-    spread = np.sqrt(np.cov(log_rates, aweights=law, ddof=0))
-    # Reversible steps, as of an Ornstein-Uhlenbeck process whose memory is one period.
-    speeds, odds = (spread / np.diff(log_rates)) ** 2, np.sqrt(law[1:] / law[:-1])
-    generator = np.diag(speeds * odds, 1) + np.diag(speeds / odds, -1) + law
-    generator -= np.diag(generator.sum(axis=1))
-    memory = 2
-    while memory <= _LONGEST_MEMORY * longest:
-        yield _normalised(linalg.expm(generator / (2 * memory)))
-        memory *= 4
+_NEARBY = 2.0  # the deviation of the kernel over the nodes at which moves start
+_LIKE_STEPS = 0.1  # that of the kernel over the steps, as a share of their length
+_TAIL_POWER = 3  # a step of k nodes has a prior in proportion to (1 + k)**-3
+_SUM_SPACING = 0.05  # between the log nodes of a sum; sharing adds 2% to its deviation
+_MOST_REFINEMENT = 12  # of those nodes while a sum is formed: a budget of time
 
 
-def fitted_transition(transition: Array, moves: Array, prior: Array) -> Array:
+def first_transition(log_rates: Array) -> Array:
+    """Return mostly short steps. A rise is rarer by its square, for finite means."""
+    nodes = np.arange(len(log_rates))
+    rises = (log_rates - log_rates[:, None] - 1).clip(0)
+    lengths = np.abs(nodes - nodes[:, None])
+    return _normalised((1.0 + lengths) ** -_TAIL_POWER * np.exp(-2 * rises))
+
+
+def fitted_transition(log_rates: Array, moves: Array) -> Array:
     """Return EM's update, from the expected numbers of moves."""
-    return _normalised(
-        over_relaxed(transition, _normalised(moves + PRIOR_COUNT * prior))
+    n, prior = len(log_rates), first_transition(log_rates)
+    starts, ends = np.indices((n, n))
+    places, steps = (starts, ends - starts + n - 1), np.arange(1 - n, n)
+    by_step = np.zeros((n, len(steps)))
+    by_step[places] = moves
+    widths = _LIKE_STEPS * np.abs(steps)[:, None] + TINY**0.25
+    by_step = by_step @ _normalised(
+        np.exp(-(((steps - steps[:, None]) / widths) ** 2) / 2)
     )
+    nearby = ndimage.gaussian_filter1d(by_step, _NEARBY, axis=0, mode="constant")
+    # A step that is usual elsewhere is thinned as the prior thins it at this node.
+    thinning = prior * (1.0 + np.abs(ends - starts)) ** _TAIL_POWER
+    overall = by_step.sum(axis=0)[places[1]] * thinning / thinning.diagonal()[:, None]
+    return _normalised(nearby[places] + PRIOR_COUNT * _normalised(overall + prior))
 
 
-def over_relaxed(before: Array, after: Array) -> Array:
-    """Lengthen a short step of EM in the log probabilities; it is not normalised."""
-    ratios = np.divide(after, before, out=np.ones(after.shape), where=before > 0)
-    return after * ratios.clip(1 / _SHORT, _SHORT) ** (_RELAXATION - 1)
+def keeping_law(transition: Array, law: Array) -> Array:
+    """Refuse moves as Metropolis and Hastings do, so that the chain keeps this law."""
+    flows = (law + TINY)[:, None] * transition
+    kept = np.minimum(flows, flows.T) / (law + TINY)[:, None]
+    return kept + np.diag((1 - kept.sum(axis=1)).clip(0))
 
 
-def _normalised(moves: Array) -> Array:
-    shares = (moves / moves.sum(axis=1, keepdims=True)).clip(_LEAST_PROBABILITY)
-    return shares / shares.sum(axis=1, keepdims=True)
+def _normalised(counts: Array) -> Array:
+    return counts / counts.sum(axis=1, keepdims=True)
 
 
 def autocorrelation(log_rates: Array, law: Array, transition: Array) -> float:
@@ -62,51 +69,33 @@ def autocorrelation(log_rates: Array, law: Array, transition: Array) -> float:
     return float((law * centred) @ transition @ centred / (law @ centred**2))
 
 
-def average_rate(
-    rates: Array, transition: Array, weights: Array
-) -> tuple[Array, Array]:
-    """Return the law of ``sum_t weights[t] * Z_t``, given each value of Z_0.
+def average_nodes(rates: Array, refinement: int = 1) -> Array:
+    """Return nodes for a mean of Z over periods: the rates, and others between."""
+    logs = np.log(rates)
+    parts = refinement * np.ceil(np.diff(logs) / _SUM_SPACING).clip(2)
+    return np.exp(np.interp(np.arange(parts.sum() + 1), [0, *parts.cumsum()], logs))
 
-    The weights, one for each consecutive period, sum to one. The recursion runs back
-    from the last period: the sum from t on is ``weights[t] * Z_t`` plus the sum from
-    t + 1 on. Sums are shared between neighbouring nodes so as to keep their mean.
 
-    Returns
-    -------
-    nodes : ndarray of shape (n_nodes,)
-    shares : ndarray of shape (n_rates, n_nodes)
+def average_rates(
+    rates: Array, transition: Array, weights: Array, lengths: Sequence[int]
+) -> Iterator[Array]:
+    """Yield the law of the weighted mean of Z over each number of last periods.
+
+    Each is given the rate in the first of those periods, and has the shape (n_rates,
+    n_nodes) on `average_nodes`. The recursion runs back from the last period: the sum
+    from t on is ``weights[t] * Z_t`` plus the sum from t + 1 on. Sums are shared
+    between neighbouring nodes so as to keep their mean. Each period adds that error
+    anew, so the nodes are finer by the root of the number of periods.
     """
-    if len(weights) == 1:
-        return rates, np.eye(len(rates))
-    ratio = max(_ADDED_DEVIATION / np.sqrt(len(weights)), _LEAST_RATIO)
-    ladder = _geometric(rates[0], rates[-1], ratio)
-    nodes, shares = np.zeros(1), np.ones((len(rates), 1))
+    ladder = average_nodes(rates, min(round(len(weights) ** 0.5), _MOST_REFINEMENT))
+    coarse, sums, shares = average_nodes(rates), np.zeros(1), np.ones((len(rates), 1))
     rests = np.cumsum(weights[::-1])
-    for weight, rest in zip(weights[::-1], rests, strict=True):
-        sums = weight * rates[:, None] + nodes
+    for length, (weight, rest) in enumerate(zip(weights[::-1], rests, strict=True), 1):
         shares = transition @ shares
         if rest:
-            nodes = rest * ladder
-            shares = shared_between(nodes, sums, shares)
-    coarse = _geometric(rates[0], rates[-1], _ADDED_DEVIATION)
-    return coarse, shared_between(coarse, np.broadcast_to(nodes, shares.shape), shares)
-
-
-def _geometric(low: float, high: float, ratio: float) -> Array:
-    return np.geomspace(low, high, int(np.log(high / low) / ratio) + 2)
-
-
-def shared_between(nodes: Array, values: Array, masses: Array) -> Array:
-    """Move masses at values to the nodes on either side, keeping each row's mean.
-
-    ``masses`` has the shape (..., n_values), to which ``values`` broadcasts. The result
-    has the shape (..., n_nodes).
-    """
-    positions = np.interp(values, nodes, np.arange(len(nodes)))
-    lower = positions.astype(int)
-    upper = masses * (positions - lower)
-    width, n_rows = len(nodes) + 1, masses.size // masses.shape[-1]
-    cells = (lower + width * np.arange(n_rows).reshape(*masses.shape[:-1], 1)).ravel()
-    shared = np.bincount(cells, (masses - upper).ravel(), n_rows * width)
-    shared += np.bincount(cells + 1, upper.ravel(), n_rows * width)
-    return shared.reshape(*masses.shape[:-1], width)[..., :-1]
+            shares = shared_between(
+                rest * ladder, weight * rates[:, None] + sums, shares
+            )
+            sums = rest * ladder
+        if length in lengths:
+            yield shared_between(coarse, sums[None] / rest, shares)

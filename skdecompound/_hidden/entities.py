@@ -3,20 +3,23 @@
 After an entity's last period, the law of its state is that period's posterior times a
 power of the transition matrix. For an earlier period only two moments of Z were kept,
 so the law there is a gamma one, independent of W; before its first period, it is the
-first one's. An unknown entity has the population's.
+first one's. An unknown entity, numbered -1, has the population's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from skdecompound._engine.mixture import node_shares
-from skdecompound._hidden.drift import average_rate
 from skdecompound._limits import MAX_PERIODS
 from skdecompound._typing import Array
 
 LEAST_DISPERSION = 1e-6  # of a posterior that lies on one node
+LEAST_SHARE = 1e-9  # of a state that is kept: far below any level of a quantile
+_MOMENTS = "means", "dispersions"
 _STRIDE = 4 * MAX_PERIODS  # between the keys of two entities' periods
 
 
@@ -33,16 +36,17 @@ class StateLaws(NamedTuple):
     rates: Array
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class EntityStates:
     """A regressor stores these fields as a plain dict, so they are a stored format.
 
     Attributes
     ----------
     rates, log_sizes : ndarray of shape (n_rates,) and (n_sizes,)
-        The nodes of Z and of log W. Both factors have mean one in the population.
+        The nodes of Z and of log W.
     population : ndarray of shape (n_sizes, n_rates)
-    last : ndarray of shape (n_entities, n_sizes, n_rates)
+    last : csr_array of shape (n_entities, n_sizes * n_rates)
+        The law of each entity's state in its last period.
     transition : ndarray of shape (n_rates, n_rates), or None
     path : dict of ndarrays of shape (n_occasions,), or None without drift
         ``entities`` and ``periods``, sorted; the posterior ``means`` of Z, weighted by
@@ -52,26 +56,110 @@ class EntityStates:
     rates: Array
     log_sizes: Array
     population: Array
-    last: Array
+    last: sparse.csr_array
     transition: Array | None = None
     path: dict[str, Array] | None = None
 
     def as_fields(self) -> dict[str, Any]:
-        return dict(vars(self))
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return fields | {"last": (self.last.data, self.last.indices, self.last.indptr)}
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> "EntityStates":
+        shape = len(fields["last"][2]) - 1, fields["population"].size
+        return cls(**fields | {"last": sparse.csr_array(fields["last"], shape)})
+
+    @classmethod
+    def alike(cls, n_entities: int) -> "EntityStates":
+        """Return those of a model without hidden factors: one state, of Z = W = 1."""
+        last = sparse.csr_array(np.ones((n_entities, 1), np.float32))
+        return cls(np.ones(1), np.zeros(1), np.ones((1, 1)), last)
 
     @property
-    def has_only_steady_rates(self) -> bool:
-        return len(self.log_sizes) == 1 and self.transition is None
+    def drifts(self) -> bool:
+        return self.transition is not None
 
-    def as_gamma_laws(self) -> dict[str, Array]:
-        """Return the means and shapes that match each entity's posterior of Z."""
-        shares = self.last.sum(axis=1, dtype=float)
-        means = shares @ self.rates
-        dispersions = (shares * (self.rates / means[:, None] - 1) ** 2).sum(axis=1)
-        return {"means": means, "shapes": 1 / dispersions.clip(LEAST_DISPERSION)}
+    def on_nodes(
+        self, rates: Array, log_sizes: Array, population: Array
+    ) -> "EntityStates":
+        """Name the nodes anew, and add any further ones at the ends."""
+        indices, last = self.last.indices, self.last
+        if len(rates) != (n_rates := len(self.rates)):
+            indices = indices + indices // n_rates * (len(rates) - n_rates)
+        last = sparse.csr_array(
+            (last.data, indices, last.indptr), (last.shape[0], population.size)
+        )
+        return replace(
+            self, rates=rates, log_sizes=log_sizes, population=population, last=last
+        )
+
+    def of(self, entities: Array) -> "EntityStates":
+        """Return those of some distinct, sorted entities, which are numbered anew."""
+        path = self.path
+        if path is not None:
+            starts, lengths = self._starts[entities], np.diff(self._starts)[entities]
+            own = (starts + lengths - lengths.cumsum()).repeat(lengths) + np.arange(
+                lengths.sum()
+            )
+            path = {name: values[own] for name, values in path.items()}
+            path["entities"] = np.arange(len(entities)).repeat(lengths)
+        return replace(self, last=self.last[entities], path=path)
+
+    def without_sizes(self) -> "EntityStates":
+        """Return the laws of Z alone."""
+        n_sizes, n_rates = self.population.shape
+        summing = sparse.vstack(
+            [sparse.eye_array(n_rates, dtype=np.float32)] * n_sizes, "csr"
+        )
+        population = self.population.sum(axis=0, keepdims=True)
+        return replace(
+            self, log_sizes=np.zeros(1), population=population, last=self.last @ summing
+        )
+
+    def on_likely_sizes(self, entities: Array, negligible: float) -> "EntityStates":
+        """Drop the nodes of W at either end that none of these entities needs."""
+        most = self._size_shares.max(axis=0, initial=0)
+        most = np.maximum(most, self.population.sum(axis=1) * np.any(entities < 0))
+        first, last = np.flatnonzero(most > negligible)[[0, -1]]
+        own, n_rates = slice(first, last + 1), len(self.rates)
+        states = self.last[:, own.start * n_rates : own.stop * n_rates]
+        return replace(
+            self,
+            log_sizes=self.log_sizes[own],
+            population=self.population[own],
+            last=states,
+        )
+
+    @cached_property
+    def _by_entity_and_size(self) -> sparse.coo_array:
+        return self.last.reshape(
+            self.last.shape[0] * len(self.log_sizes), len(self.rates)
+        )
+
+    def _by_size(self, values: Array) -> Array:
+        """Return E[values(Z); W = w] under the last laws: (n_entities, n_sizes)."""
+        sums = np.atleast_1d(self._by_entity_and_size @ values)
+        return sums.reshape(-1, len(self.log_sizes))
+
+    @cached_property
+    def _size_shares(self) -> Array:
+        return self._by_size(np.ones(len(self.rates)))
+
+    @cached_property
+    def _starts(self) -> Array:
+        """Where each entity's occasions start in the path, and where all end."""
+        assert self.path is not None
+        everyone = np.arange(self.last.shape[0] + 1, dtype=self.path["entities"].dtype)
+        return self.path["entities"].searchsorted(everyone)
+
+    def spans(self, entities: Array) -> tuple[Array, Array]:
+        """Return the first and the last period of some known, drifting entities."""
+        assert self.path is not None
+        periods = self.path["periods"]
+        return periods[self._starts[entities]], periods[self._starts[entities + 1] - 1]
 
     def at(self, entities: Array, periods: Array) -> StateLaws:
-        """Return the laws of some rows' states; an entity of -1 is an unknown one."""
+        """Return the laws of some rows' states."""
         known = entities >= 0
         keys = np.where(known, _key(entities, periods * (self.path is not None)), -1)
         _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
@@ -82,69 +170,66 @@ class EntityStates:
         shares /= shares.sum(axis=(1, 2), keepdims=True)
         return StateLaws(groups, shares, self.log_sizes, self.rates)
 
-    def last_periods(self, entities: Array) -> Array:
-        assert self.path is not None
-        return self.path["periods"][
-            self.path["entities"].searchsorted(entities, "right") - 1
-        ]
-
     def _of_known(self, entities: Array, periods: Array) -> Array:
-        shares = self.last[entities].astype(float)
-        if self.path is None or self.transition is None:
+        shares = self.last[entities].toarray().reshape(-1, *self.population.shape)
+        if self.transition is None:
             return shares
-        ahead, power = periods - self.last_periods(entities), self.transition
+        ahead = periods - self.spans(entities)[1]
         if (past := ahead < 0).any():
-            rates = node_shares(self.rates, *self._past(entities[past], periods[past]))
+            means, dispersions = self._past(entities[past], periods[past])
+            rates = node_shares(self.rates, means, 1 / dispersions)
             shares[past] = shares[past].sum(axis=2, keepdims=True) * rates[:, None]
-        for bit in range(int(ahead.max(initial=0)).bit_length()):
-            own = (ahead > 0) & (ahead >> bit & 1 == 1)
-            shares[own] = np.tensordot(shares[own], power, 1)
-            power = power @ power
-        return shares
+        return moved_on(shares.astype(float), self.transition, ahead)
 
     def _past(self, entities: Array, periods: Array) -> tuple[Array, Array]:
-        """Return the means and shapes of Z, along straight lines between occasions."""
+        """Return the means and dispersions of Z, along lines between occasions."""
         path = self.path
         assert path is not None
-        firsts = path["periods"][path["entities"].searchsorted(entities)]
-        keys = _key(entities, np.maximum(periods, firsts))
+        keys = _key(entities, np.maximum(periods, self.spans(entities)[0]))
         known = _key(path["entities"], path["periods"])
-        means, dispersions = (
-            np.interp(keys, known, path[m]) for m in ("means", "dispersions")
-        )
-        return means, 1 / dispersions
+        means, dispersions = (np.interp(keys, known, path[m]) for m in _MOMENTS)
+        return means, dispersions
 
-    def averaged(self, entities: Array, periods: Array, n_periods: int) -> StateLaws:
-        """Return the laws of W and of the mean of Z over so many periods from these."""
-        laws = self.at(entities, periods)
-        if self.transition is None or n_periods == 1:
-            return laws
-        weights = np.full(n_periods, 1 / n_periods)
-        rates, given_first = average_rate(self.rates, self.transition, weights)
-        return laws._replace(
-            shares=np.tensordot(laws.shares, given_first, 1), rates=rates
-        )
+    def mean_rates(self, entities: Array, periods: Array) -> Array:
+        """Return E[Z; W = w] for each row and node w: (n_rows, n_sizes)."""
+        found = np.tile(self.population @ self.rates, (len(entities), 1))
+        rows = np.flatnonzero(entities >= 0)
+        ahead = np.zeros(len(rows), dtype=int)
+        if self.transition is not None:
+            ahead = (periods[rows] - self.spans(entities[rows])[1]).clip(-1)
+        for step in np.unique(ahead):
+            own, later = rows[ahead == step], self.rates if step >= 0 else self.rates**0
+            if step > 0 and self.transition is not None:
+                later = moved_on(later[None], self.transition.T, step[None])[0]
+            sums = self._size_shares[entities[own]].sum(axis=1, keepdims=True)
+            found[own] = self._by_size(later)[entities[own]] / sums
+            if step < 0:
+                found[own] *= self._past(entities[own], periods[own])[0][:, None]
+        return found
 
-    def corrections(self, entities: Array, periods: Array, n_periods: int) -> Array:
-        """Return the factors that make `averaged`'s mean that of the single periods.
 
-        The chain alone leads neither through periods whose totals were seen, nor from
-        the population's law back to itself.
-        """
-        factors = np.ones(len(entities))
-        if self.transition is None or n_periods == 1:
-            return factors
+def path_of(
+    entities: Array, periods: Array, moments: Array, mean: float
+) -> dict[str, Array]:
+    """Return the path, from sorted rows' posterior moments of a Z of this mean."""
+    firsts = np.flatnonzero(np.diff(_key(entities, periods), prepend=-1))
+    first, second, _, jumps, amounts = moments[:, firsts]
+    return {
+        "entities": entities[firsts].astype(np.int32),
+        "periods": periods[firsts].astype(np.int32),
+        "means": (amounts / jumps / mean).astype(np.float32),
+        "dispersions": np.float32(second / first**2 - 1).clip(LEAST_DISPERSION),
+    }
 
-        def mean(laws: StateLaws) -> Array:
-            return (laws.shares.sum(axis=1) @ laws.rates)[laws.groups]
 
-        is_past = (entities >= 0) & (periods < self.last_periods(entities))
-        for own, n_laws in (entities < 0, 1), (is_past, n_periods):
-            if own.any():
-                each = (self.at(entities[own], periods[own] + t) for t in range(n_laws))
-                by_chain = mean(self.averaged(entities[own], periods[own], n_periods))
-                factors[own] = sum(map(mean, each)) / n_laws / by_chain
-        return factors
+def moved_on(shares: Array, transition: Array, steps: Array) -> Array:
+    """Multiply each ``shares[i]`` by the matrix ``steps[i]`` times, if above 0."""
+    shares, power = shares.copy(), transition
+    for bit in range(int(steps.max(initial=0)).bit_length()):
+        power = power @ power if bit else power
+        own = (steps > 0) & (steps >> bit & 1 == 1)
+        shares[own] = np.tensordot(shares[own], power, 1)
+    return shares
 
 
 def _key(entities: Array, periods: Array) -> Array:

@@ -2,7 +2,7 @@
 
 The masses are free: this is a mixing distribution, estimated by maximum likelihood as
 in Kiefer and Wolfowitz's problem. With L[e, s] the likelihood of entity e in state s,
-`fitted_masses` maximises
+`fitted_masses` raises
 
     sum_e weight_e * log(L[e] @ masses) + PRIOR_COUNT * sum_s base_s * log(masses_s)
 
@@ -10,23 +10,25 @@ by EM. The base is the best pair of independent gamma laws. So a few entities gi
 nearly that smooth law, and many give their own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from skdecompound._engine.mixture import node_shares
+from skdecompound._jumps.row_likelihood import FINEST_STEP
+from skdecompound._shares import shares_towards
 from skdecompound._typing import Array
 
-PRIOR_COUNT = 10.0  # the base law is worth so many entities
-_STRAY = 1e-4  # the base's share spread evenly, so that no state is impossible
-_EM_TOLERANCE, _MAX_EM_STEPS = 0.02, 200  # a gain in log-likelihood that nobody can see
-_LOG_VARIANCES = np.log([1e-4, 1e2])
+Variances = tuple[float | None, float | None]  # of Z and W; None leaves one free
 
-_RATE_SPREAD = 0.25  # of log Z, below which even a long history is not resolved further
-_WIDEST_SPACING = 0.4  # of the rates, in deviations of an entity's posterior
-_FINEST_SPACING = 1 / 32  # of log Z
-_SIZE_STEP = 1 / 8  # of log W, whose nodes are its multiples
+PRIOR_COUNT = 10.0  # the base law is worth so many entities
+_STRAY = 1e-5  # the base's share spread evenly, so that no state is impossible
+_EM_TOLERANCE, _MAX_EM_STEPS = 0.05, 12  # a gain in log-likelihood that nobody can see
+_LEAST_SPREAD = 1e-6  # log mean less mean log, of a law that lies on one node
+# The spacing of the log rates at a count of one. It shrinks as the count's fourth root,
+# halfway between a fixed ratio and a fixed share of a Poisson deviation.
+_SPACING, _SPACINGS = 0.2, (1 / 64, 1 / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,36 +57,44 @@ class HiddenLaw:
     def has_sizes(self) -> bool:
         return len(self.log_sizes) > 1
 
+    @property
+    def drifts(self) -> bool:
+        return self.transition is not None
+
+    @property
+    def is_on(self) -> bool:
+        return self.masses.size > 1
+
+    def towards(self, other: "HiddenLaw", fraction: float) -> "HiddenLaw":
+        """Go this fraction of the way to a later step of EM, or past it.
+
+        The masses take many steps in a round already, so they never go past.
+        """
+        masses = self.masses + min(fraction, 1) * (other.masses - self.masses)
+        if self.transition is None or other.transition is None:
+            return replace(self, masses=masses)
+        transition = shares_towards(self.transition, other.transition, fraction)
+        return replace(self, masses=masses, transition=transition)
+
 
 NO_FACTORS = HiddenLaw(np.zeros(1), np.zeros(1), np.ones((1, 1)))
 
 
-def rate_nodes(low: float, high: float, n_jumps: float, most: int) -> Array:
-    """Return values of log Z, spaced by what an entity with so many jumps can tell.
+def rate_nodes(low: float, high: float, count: float, widest: float = np.inf) -> Array:
+    """Return values of log Z, for occasions that have this mean count at Z = 1.
 
-    At rate Z its posterior deviation of log Z is 1 / sqrt(Z * n_jumps). Nodes are
-    evenly spaced in the integral of one over the hypotenuse of that and `_RATE_SPREAD`.
-    They are rounded to a power of two, so that they are whole steps of a table.
+    They are multiples of a power of two, so that they are whole steps of a table.
     """
-    ends = (
-        2
-        / _RATE_SPREAD
-        * np.arcsinh(_RATE_SPREAD * np.sqrt(n_jumps * np.exp([low, high])))
-    )
-    needed = max(1 / np.sqrt(n_jumps), _FINEST_SPACING) / _RATE_SPREAD
-    spacing = max(min(needed, _WIDEST_SPACING), np.ptp(ends) / (most - 1))
-    positions = np.linspace(
-        ends[0], ends[1], int(np.ceil(np.ptp(ends) / spacing - 1e-9)) + 1
-    )
-    roots = np.sinh(positions * _RATE_SPREAD / 2) / _RATE_SPREAD
-    step = 2 ** np.floor(np.log2(spacing * _RATE_SPREAD))
-    return np.unique(np.rint(np.log(roots**2 / n_jumps) / step)) * step
 
+    def spacing(node: float) -> float:
+        usual = np.clip(_SPACING * (count * np.exp(node)) ** -0.25, *_SPACINGS)
+        return max(min(usual, widest), FINEST_STEP)
 
-def size_nodes(low: float, high: float, most: int) -> Array:
-    """Return evenly spaced values of log W, among them zero."""
-    step = _SIZE_STEP * np.ceil((high - low) / (most - 1) / _SIZE_STEP)
-    return np.arange(np.rint(low / step), np.rint(high / step) + 1) * step
+    nodes = [low]
+    while nodes[-1] < high:
+        nodes.append(nodes[-1] + spacing(nodes[-1]))
+    step = 2 ** np.floor(np.log2(spacing(nodes[-1])))
+    return np.unique(np.rint(np.array(nodes) / step)) * step
 
 
 def gamma_masses(log_nodes: Array, mean: float, variance: float) -> Array:
@@ -103,62 +113,44 @@ def mean_and_dispersion(log_nodes: Array, masses: Array) -> tuple[float, float]:
 
 
 def fitted_masses(
-    law: HiddenLaw,
-    likelihoods: Array,
-    weights: Array,
-    variances: tuple[float | None, float | None],
-) -> tuple[Array, float]:
-    """Return masses for the law's states, and ``weights @ log(likelihoods @ masses)``.
-
-    ``likelihoods`` has the shape (n_entities, n_states). A variance that is given, for
-    Z or for W, makes that factor gamma with mean one, and independent of the other.
-    """
-    base = masses = _gamma_base(law, likelihoods, weights, variances)
-    rates_given, sizes_given = (bool(variance) for variance in variances)
-    reached = -np.inf
+    law: HiddenLaw, likelihoods: Any, weights: Array, variances: Variances
+) -> Array:
+    """Take steps of EM; ``likelihoods`` is L, of the shape (n_entities, n_states)."""
+    masses, reached = law.masses, -np.inf
     for _ in range(_MAX_EM_STEPS):
         marginal = likelihoods @ masses.ravel()
         before, reached = reached, weights @ np.log(marginal)
-        if reached - before < _EM_TOLERANCE:
+        if abs(reached - before) < _EM_TOLERANCE:
             break
         counts = masses * (weights / marginal @ likelihoods).reshape(masses.shape)
-        masses = (counts + PRIOR_COUNT * base) / (weights.sum() + PRIOR_COUNT)
-        if rates_given or sizes_given:
-            masses = np.outer(
-                (base if sizes_given else masses).sum(axis=1),
-                (base if rates_given else masses).sum(axis=0),
-            )
-    return masses, float(weights @ np.log(likelihoods @ masses.ravel()))
+        masses = masses_from_counts(law, counts, variances)
+    return masses
 
 
-def _gamma_base(
-    law: HiddenLaw,
-    likelihoods: Array,
-    weights: Array,
-    variances: tuple[float | None, float | None],
-) -> Array:
-    """Fit the log mean and the log variance of each factor that is not given."""
-    axes = law.log_rates, law.log_sizes
-    free = [i for i in (0, 1) if len(axes[i]) > 1 and not variances[i]]
-    given = [
-        gamma_masses(nodes, 1.0, variance or 1.0).clip(_STRAY**8)
-        for nodes, variance in zip(axes, variances, strict=True)
+def masses_from_counts(law: HiddenLaw, counts: Array, variances: Variances) -> Array:
+    """Return the law that so many entities in each state lead to, with the prior.
+
+    A variance that is given makes its factor gamma with mean one, and independent.
+    """
+    axes, margins = (law.log_rates, law.log_sizes), (counts.sum(0), counts.sum(1))
+    bases = [
+        gamma_masses(nodes, 1.0, given) if given else _gamma_base(nodes, margin)
+        for nodes, margin, given in zip(axes, margins, variances, strict=True)
     ]
+    masses = counts + PRIOR_COUNT * np.outer(bases[1], bases[0])
+    masses /= masses.sum()
+    if not any(variances):
+        return masses
+    rates, sizes = (bases[i] if variances[i] else masses.sum(axis=i) for i in (0, 1))
+    return np.outer(sizes, rates).clip(_STRAY**4)
 
-    def masses_at(point: Array) -> Array:
-        margins = list(given)
-        for i, moments in zip(free, np.exp(point).reshape(-1, 2), strict=True):
-            margin = gamma_masses(axes[i], *moments)
-            margins[i] = (1 - _STRAY) * margin + _STRAY / len(margin)
-        return np.outer(margins[1], margins[0])
 
-    def loss(point: Array) -> float:
-        return -weights @ np.log(likelihoods @ masses_at(point).ravel()) / weights.sum()
-
-    if not free:
-        return masses_at(np.empty(0))
-    bounds = [pair for i in free for pair in (axes[i][[0, -1]], _LOG_VARIANCES)]
-    start = np.clip(np.tile([0.0, -1.0], len(free)), *np.transpose(bounds))
-    tolerance = _EM_TOLERANCE / weights.sum()
-    found = optimize.minimize(loss, start, bounds=bounds, tol=tolerance)
-    return masses_at(found.x)
+def _gamma_base(log_nodes: Array, counts: Array) -> Array:
+    """Fit a gamma law by maximum likelihood, in Thom's approximation."""
+    shares = counts / counts.sum()
+    mean = shares @ np.exp(log_nodes)
+    spread = max(np.log(mean) - shares @ log_nodes, _LEAST_SPREAD)
+    masses = gamma_masses(
+        log_nodes, mean, 4 * spread / (1 + np.sqrt(1 + 4 * spread / 3))
+    )
+    return (1 - _STRAY) * masses + _STRAY / len(masses)

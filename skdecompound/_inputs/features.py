@@ -3,7 +3,7 @@
 import decimal
 import numbers
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from skdecompound._inputs.columns import TIME_TYPES, check_finite, example_of_text
-from skdecompound._inputs.labels import factorize, look_up
+from skdecompound._inputs.curves import Curve
+from skdecompound._inputs.labels import as_given, factorize, look_up
 from skdecompound._inputs.spelling import (
     warn_of_dates_as_text,
     warn_of_numbers_as_text,
@@ -25,6 +26,7 @@ from skdecompound._warnings import warn
 Roles = Mapping[str, str | int | None]
 
 _NUMBER_TYPES = (numbers.Number, decimal.Decimal, np.bool_)
+_NAMES_SHOWN = 20
 _SMALL = 2**20  # entries: a dense matrix of 8 MB
 _SPARSE_SHARE = 0.2  # of entries non-zero; CSR then takes under a third of the memory
 
@@ -43,7 +45,12 @@ def _positions(table: Any, roles: Roles) -> dict[str, int]:
     for role, key in roles.items():
         if key is None:
             continue
-        position = _position(table, role, key)
+        if table is None:
+            raise ValueError(
+                f"{role}_column={key!r} is set, but X is None. Pass an X with that "
+                f"column, or leave {role}_column at None and pass {role}= instead."
+            )
+        position = _position(table, f"{role}_column={key!r}", key)
         for other in found:
             if found[other] == position:
                 raise ValueError(
@@ -54,15 +61,9 @@ def _positions(table: Any, roles: Roles) -> dict[str, int]:
     return found
 
 
-def _position(table: Any, role: str, key: Any) -> int:
-    setting = f"{role}_column={key!r}"
+def _position(table: Any, setting: str, key: Any) -> int:
     if isinstance(key, bool) or not isinstance(key, str | int | np.integer):
         raise ValueError(f"{setting} must be one column's name or position, or None.")
-    if table is None:
-        raise ValueError(
-            f"{setting} is set, but X is None. Pass an X with that column, or leave "
-            f"{role}_column at None and pass {role}= instead."
-        )
     if not isinstance(key, str):
         if not -(width := table.shape[1]) <= key < width:
             raise ValueError(
@@ -78,7 +79,7 @@ def _position(table: Any, role: str, key: Any) -> int:
     if not matches:
         raise ValueError(
             f"{setting} is not a column of X, whose columns start with "
-            f"{list(table.columns[:20])}. Pass an X with that column."
+            f"{list(table.columns[:_NAMES_SHOWN])}. Pass an X with that column."
         )
     if len(matches) > 1:
         raise ValueError(
@@ -104,6 +105,11 @@ class Encoding:
         The levels of each column that is a category; None, for missing, comes last.
     parses_text : bool
         Whether a DataFrame's text such as "1.5" is a number, as in release 0.2.0.
+    fills : dict of int to float, or None without curves
+        What stands for a missing number in each column: the training mean. If fit saw
+        any, an indicator of them follows the column's first coefficient.
+    curves : dict of int to tuple
+        The fields of each column's `Curve`. All bends come last, in this order.
     """
 
     names: list[str]
@@ -111,10 +117,15 @@ class Encoding:
     starts: dict[int, int]
     levels: dict[int, Array]
     parses_text: bool = False
+    fills: dict[int, float] | None = None
+    curves: dict[int, tuple[Array, ...]] = field(default_factory=dict)
 
     @classmethod
-    def learn(cls, X: Any, roles: Roles, kept: Array | None = None) -> "Encoding":
-        """Find the categories, and their levels in the ``kept`` rows."""
+    def learn(
+        cls, X: Any, roles: Roles, weights: Array | None = None, curves: Any = None
+    ) -> "Encoding":
+        """Find the categories' levels and the curves, in the rows that have weight."""
+        kept = None if weights is None else weights > 0
         table = None if X is None else as_table(X)
         taken = _positions(table, roles).values()
         if table is None:
@@ -133,7 +144,9 @@ class Encoding:
         extra = sum(len(values) - 1 for values in seen.values())
         _check_width(len(columns) - len(taken) + extra, widths)
 
-        encoding = cls([], columns, {}, {})
+        numbers = [j for j in range(len(columns)) if j not in taken and j not in seen]
+        curved = _curved(curves, table, numbers)
+        encoding = cls([], columns, {}, {}, fills=None if curves is None else {})
         for j, name in enumerate(columns):
             if j not in taken:
                 encoding.starts[j] = len(encoding.names)
@@ -142,7 +155,35 @@ class Encoding:
                     encoding.names += [f"{name}[{text}]" for text in texts]
                 else:
                     encoding.names.append(name)
+                    encoding._learn_number(table, j, weights, j in curved)
+        for j, (*_, means) in encoding.curves.items():
+            encoding.names += [f"{columns[j]}~{k}" for k in range(1, len(means))]
+        _check_width(len(encoding.names), widths)
         return encoding
+
+    def _learn_number(
+        self, table: Any, j: int, weights: Array | None, bends: bool
+    ) -> None:
+        if self.fills is None:
+            return
+        values = self._values(
+            column_at(table, j), j, not isinstance(table, pd.DataFrame)
+        )
+        weights = np.ones(len(values)) if weights is None else weights
+        if np.isnan(values[weights > 0]).any():
+            self.names.append(f"{self.columns[j]}[nan]")
+        given = (weights > 0) & ~np.isnan(values)
+        self.fills[j] = (
+            float(np.average(values[given], weights=weights[given]))
+            if given.any()
+            else 0.0
+        )
+        if (
+            bends
+            and given.any()
+            and (curve := Curve.learn(values[given], weights[given]))
+        ):
+            self.curves[j] = tuple(curve)
 
     @classmethod
     def numeric(cls, names: list[str]) -> "Encoding":
@@ -157,6 +198,65 @@ class Encoding:
     def categories(self) -> list[Array]:
         """The indices of each category's coefficients."""
         return [self.starts[j] + np.arange(len(v)) for j, v in self.levels.items()]
+
+    @property
+    def bends(self) -> dict[int, Array]:
+        """The indices of each curve's bends."""
+        counts = np.array([len(means) - 1 for *_, means in self.curves.values()], int)
+        starts = len(self.names) - counts[::-1].cumsum()[::-1]
+        return {
+            j: at + np.arange(n)
+            for j, at, n in zip(self.curves, starts, counts, strict=True)
+        }
+
+    @property
+    def curve_terms(self) -> dict[int, Array]:
+        """The indices of all of each curve's coefficients."""
+        return {j: self._coefficients(j) for j in self.curves}
+
+    def has_missing(self, j: int) -> bool:
+        """Say whether a column of numbers has a level for missing ones."""
+        following = self.names[self.starts[j] + 1 :][:1]
+        return self.fills is not None and following == [f"{self.columns[j]}[nan]"]
+
+    def _coefficients(self, j: int) -> Array:
+        width = len(self.levels[j]) if j in self.levels else 1 + self.has_missing(j)
+        return np.append(
+            self.starts[j] + np.arange(width), self.bends.get(j, [])
+        ).astype(int)
+
+    def position(self, feature: Any) -> int:
+        """Return a feature's column of X, from its name or position."""
+        j = self.columns.index(feature) if feature in self.columns else feature
+        if (
+            isinstance(j, bool)
+            or not isinstance(j, int | np.integer)
+            or j not in self.starts
+        ):
+            some = [self.columns[j] for j in self.starts][:_NAMES_SHOWN]
+            raise ValueError(
+                f"feature must be the name or position of one such as {some}, got "
+                f"{feature!r}."
+            )
+        return int(j)
+
+    def usual_values(self, j: int) -> Array | None:
+        """Return a category's levels, or a curve's knots; or None for a line."""
+        if j in self.levels:
+            return as_given(self.levels[j])
+        if j in self.curves:
+            return np.append(
+                Curve(*self.curves[j]).knots, [np.nan] * self.has_missing(j)
+            )
+        return None
+
+    def of_column(self, j: int, column: pd.Series) -> tuple[Array, Array]:
+        """Return a column's coefficients (k,), and its features at values (n, k)."""
+        own = self._coefficients(j)
+        matrix = np.zeros((len(column), len(own)))
+        for rows, places, values in self._column_entries(j, column, self.parses_text):
+            matrix[rows, own.searchsorted(places)] = values
+        return own, matrix
 
     def transform(self, X: Any, n_rows: int | None = None) -> Any:
         """Return floats of shape (n, len(names)), dense or CSR; they may be X itself.
@@ -177,7 +277,7 @@ class Encoding:
                 f"X has {table.shape[1]} features, but the model is expecting "
                 f"{len(self.columns)} features as input. Pass the columns used in fit."
             )
-        matrix = None if self.levels else self._all_at_once(table)
+        matrix = None if self.levels or self.fills else self._all_at_once(table)
         return self._column_by_column(table) if matrix is None else matrix
 
     def _all_at_once(self, table: Any) -> Any:
@@ -195,12 +295,13 @@ class Encoding:
 
     def _column_by_column(self, table: Any) -> Any:
         n, width = shape = table.shape[0], len(self.names)
-        is_sparse = n * width > _SMALL and len(self.starts) <= _SPARSE_SHARE * width
+        per_row = len(self.starts) + sum(map(len, self.bends.values()))
+        is_sparse = n * width > _SMALL and per_row <= _SPARSE_SHARE * width
         if is_sparse or sparse.issparse(table):
             rows, places, values = zip(*self._entries(table), strict=True)
             at = np.concatenate(rows), np.concatenate(places)
             return sparse.csr_array((np.concatenate(values), at), shape=shape)
-        matrix = np.zeros(shape)
+        matrix = np.zeros(shape, order="F")
         for row, place, value in self._entries(table):
             matrix[row, place] = value
         return matrix
@@ -208,16 +309,52 @@ class Encoding:
     def _entries(self, table: Any) -> Iterator[tuple[Array, Array, Array]]:
         """Yield the rows, coefficients and values of each column's non-zeros."""
         parses_text = self.parses_text or not isinstance(table, pd.DataFrame)
-        for j, start in self.starts.items():
-            column, name = column_at(table, j), f"Column {self.columns[j]!r} of X"
-            if j in self.levels:
-                codes = _codes(column, self.levels[j], name)
-                rows = np.flatnonzero(codes >= 0)
-                yield rows, start + codes[rows], np.ones(len(rows))
-            else:
-                values = _numbers(column, name, parses_text)
-                rows = np.flatnonzero(values)
-                yield rows, np.full(len(rows), start), values[rows]
+        for j in self.starts:
+            yield from self._column_entries(j, column_at(table, j), parses_text)
+
+    def _column_entries(
+        self, j: int, column: pd.Series, parses_text: bool
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        if j in self.levels:
+            codes = _codes(column, self.levels[j], f"Column {self.columns[j]!r} of X")
+            rows = np.flatnonzero(codes >= 0)
+            yield rows, self.starts[j] + codes[rows], np.ones(len(rows))
+            return
+        values = self._values(column, j, parses_text)
+        is_missing = np.isnan(values)
+        values[is_missing] = (self.fills or {}).get(j, 0.0)
+        features = [values]
+        if j in self.curves:  # whose columns are zero on average, as a missing value is
+            features = list(Curve(*self.curves[j]).columns(values).T * ~is_missing)
+        features[1:1] = [1.0 * is_missing] * self.has_missing(j)
+        for place, own in zip(self._coefficients(j), features, strict=True):
+            rows = np.flatnonzero(own)
+            yield rows, np.full(len(rows), place), own[rows]
+
+    def _values(self, column: pd.Series, j: int, parses_text: bool) -> Array:
+        name = f"Column {self.columns[j]!r} of X"
+        return _numbers(
+            column, name, parses_text, allows_missing=self.fills is not None
+        )
+
+
+def _curved(curves: Any, table: Any, numbers: list[int]) -> list[int]:
+    """Return the positions of the columns that ``curves`` asks for."""
+    if curves is None or (isinstance(curves, str) and curves == "auto"):
+        return [] if curves is None else numbers
+    if isinstance(curves, str) or not np.iterable(curves):
+        raise ValueError(
+            f"curves must be None, 'auto' or a list of columns, got {curves!r}."
+        )
+    found = []
+    for key in curves:
+        found.append(_position(table, f"{key!r} in curves", key))
+        if found[-1] not in numbers:
+            raise ValueError(
+                f"{key!r} in curves is a category, or stands for exposure, entity or "
+                "time. Only a feature that holds numbers can have a curve."
+            )
+    return found
 
 
 def _check_rows(table: Any, n_rows: int | None) -> None:
@@ -301,7 +438,9 @@ def _warn_of_other_bins(unseen: pd.Series, levels: Array, name: str) -> None:
         )
 
 
-def _numbers(column: pd.Series, name: str, parses_text: bool) -> Array:
+def _numbers(
+    column: pd.Series, name: str, parses_text: bool, allows_missing: bool
+) -> Array:
     column = column.astype(object) if _is_categorical(column) else column
     types = value_types(column) if column.notna().any() else set()
     if any(issubclass(cls, TIME_TYPES) for cls in types):
@@ -326,6 +465,9 @@ def _numbers(column: pd.Series, name: str, parses_text: bool) -> Array:
             "OneHotEncoder in a ColumnTransformer, or fit on a DataFrame, whose text "
             "columns are read as categories."
         ) from error
-    remedy = " Drop those rows, fill them with SimpleImputer, or make it a category."
-    check_finite(values, name, remedy)
+    remedy = (
+        " Drop those rows, fill them with SimpleImputer, make it a category, or set "
+        "curves."
+    )
+    check_finite(np.where(np.isnan(values) & allows_missing, 0, values), name, remedy)
     return values

@@ -70,6 +70,24 @@ def look_up(known: Array, labels: Any, name: str = "entity") -> Array:
     return found[codes]
 
 
+def as_given(labels: Array) -> Array:
+    """Return stored labels with their intervals as pandas has them."""
+
+    def restored(label: Any) -> Any:
+        if not (
+            isinstance(label, tuple) and len(label) == 4 and label[0] in ("(", "[")
+        ):
+            return label
+        sides = {"[]": "both", "[)": "left", "(]": "right", "()": "neither"}
+        return pd.Interval(label[1], label[2], sides[label[0] + label[3]])
+
+    return (
+        np.fromiter(map(restored, labels), object, len(labels))
+        if labels.dtype == object
+        else labels
+    )
+
+
 def _distinct(labels: Any, name: str) -> tuple[Array, Array]:
     try:
         codes, distinct = pd.factorize(labels)

@@ -113,6 +113,16 @@ class Calendar:
             return index.tz_localize(self._zone, summer, "shift_forward")
         return index.tz_localize("UTC").tz_convert(self._zone) if self._zone else index
 
+    def as_given(self, periods: ArrayLike) -> pd.Index:
+        """Return those times in the kind that fit was given."""
+        times = self.times(periods)
+        if self.kind == "periods":
+            return times.to_period(self.detail)
+        if self.kind.startswith("yyyy"):
+            return times.strftime("%Y%m" + "%d" * (self.kind == "yyyymmdd")).astype(int)
+        is_whole = self.kind == "numbers" and not (self.first % 1 or self.step % 1)
+        return times.astype(int) if is_whole else times
+
     @property
     def _zone(self) -> str | None:
         return self.detail if self.kind == "dates" else None

@@ -30,11 +30,10 @@ from skdecompound._engine.mixture import Mixture
 from skdecompound._engine.table import total_law
 from skdecompound._prediction import book_sizes, fit_error
 from skdecompound._prediction.book_entities import EntityKinds
-from skdecompound._prediction.book_pools import Pools, gamma_pools, grid_pools
+from skdecompound._prediction.book_pools import Pools, grid_pools
 from skdecompound._prediction.rows import NewRows
-from skdecompound._regression.rounded import RoundedJumps
 from skdecompound._tails.posterior import MeasurePosterior
-from skdecompound._typing import TINY, Array
+from skdecompound._typing import Array
 
 _DRAWS = 512
 # Budgets of time. A frequency costs the groups' states, times a forecast's strata.
@@ -51,42 +50,34 @@ class Book:
     counts : ndarray of shape (n_rows, n_sizes)
         The expected jumps, split by the node of W.
     rungs : ndarray of shape (n_rows, n_sizes)
-        Positions in ``factors``, the size factors, which have ``rung_counts`` jumps.
+        Positions in ``sizes``, the size factors that the rows have in common.
     amounts, variances, prior_variances : ndarray of shape (n_entities,)
         Each entity's share of the expected sum of the jumps' magnitudes; and the
         variance of F, the factor of mean one by which its hidden state multiplies that
-        sum, with and without its own past. The last is known only for states on a grid.
+        sum, with and without its own past.
     """
 
     def __init__(self, rows: NewRows, labels: Array | None, max_jump: float) -> None:
-        self.rows, self.max_jump, jumps = rows, max_jump, rows.jumps
-        everything = np.arange(len(rows.counts))
-        self.codes = everything if labels is None else pd.factorize(labels)[0]
-        nodes = rows.states.log_sizes if rows.states else np.zeros(1)
-        self.counts = np.empty((len(everything), len(nodes)))
-        for own, piece in rows.pieces(everything):
-            counts, laws = piece.state_laws()
-            self.counts[own] = counts[:, None] * (laws.shares @ laws.rates)[laws.groups]
-
-        log_sizes = rows.log_sizes[:, None] + nodes
-        self.factors, self.rung_counts, rungs = book_sizes.on_rungs(
-            np.exp(log_sizes).ravel(), self.counts.ravel()
+        self.rows, self.max_jump = rows, max_jump
+        self.codes = (
+            np.arange(len(rows.counts)) if labels is None else pd.factorize(labels)[0]
         )
-        self.rungs = rungs.reshape(self.counts.shape)
-        magnitudes = np.exp(log_sizes)
-        if isinstance(jumps, RoundedJumps):
-            laws_at = (jumps.at(b)[0].measure() for b in np.log(self.factors))
-            means = np.array([np.abs(law.atoms) @ law.masses for law in laws_at])
-            magnitudes = np.interp(magnitudes, self.factors, means)
+        self.counts = np.vstack(
+            [piece.counts[:, None] * piece.mean_rates() for _, piece in rows.pieces()]
+        )
+        inner, factors = rows.jumps.split(
+            rows.log_sizes[:, None] + rows.states.log_sizes
+        )
+        factors = factors * rows.units[:, None]
+        self.sizes, self.rungs = book_sizes.Sizes.of(inner, factors, self.counts)
+        magnitudes = factors * self.sizes.mean_magnitudes(rows.jumps, inner)
         amounts = self.counts * magnitudes
         amounts /= amounts.sum() or 1.0
         self.row_amounts = amounts.sum(axis=1)
         self.amounts = np.bincount(self.codes, self.row_amounts)
 
         self.variances, self.prior_variances = np.zeros((2, len(self.amounts)))
-        if rows.shapes is not None:
-            self.variances[self.codes] = 1 / rows.shapes
-        elif rows.states:
+        if rows.states.population.size > 1:
             self.kinds = EntityKinds(rows, self.codes, self.counts, magnitudes)
             found = np.empty((2, self.kinds.kinds.max() + 1))
             for factor in self.kinds.laws():
@@ -100,7 +91,7 @@ class Book:
         measure = jumps.law.measure()
         masses = measure.masses / (measure.total_mass or 1.0)
         jump = Mixture(measure.atoms, masses[None], np.ones(1))
-        if not jumps.scales:  # rounded jumps need only the ranks of one source
+        if self.sizes.changes_shape:  # such jumps need only the ranks of one source
             jump = Mixture(np.ones(1), np.ones((1, 1)), np.ones(1))
         book = self._mixture(jump, self._pools(1, _FINENESS[0]))
         law = mixed_distribution([self._with_law(book)])[0]
@@ -110,15 +101,14 @@ class Book:
         mean = book.atoms @ masses
         is_whole = np.abs(book.atoms).max(initial=0) < self.max_jump
         # A limit cuts the effect of hidden sizes, which the variances do not know.
-        if jumps.scales and (is_whole or self.counts.shape[1] == 1):
+        if not self.sizes.changes_shape and (is_whole or self.counts.shape[1] == 1):
             hidden = mean**2 * (self.amounts**2 @ self.variances)
             law._cumulants[:2] = mean, book.atoms**2 @ masses + hidden
         elif is_whole:
             law._cumulants[0] = self.rows.means()[1].sum()
 
         if count and measure.total_mass:
-            typical = self.factors @ self.rung_counts / count
-            fitted, factor = jumps.at(np.log(typical))
+            fitted, factor = self.sizes.typical(jumps)
             if unseen := Unseen.of(fitted, count / fitted.rate):
                 limit = self.max_jump
                 law._unseen = unseen._replace(
@@ -131,24 +121,22 @@ class Book:
         self,
         evidence: MeasurePosterior,
         slope_variance: float,
-        hidden_variance: Array,
-        dispersion: float,
         rng: np.random.Generator,
     ) -> Forecast:
-        """Return the predictive law; the variances are relative ones, of its mean."""
+        """Return the predictive law; the variance is a relative one, of its mean."""
         rows, pools = self.rows, self._pools(_STRATA[0], _FINENESS[1])
         jump = evidence.draw(_DRAWS, rng)
         if jump.draws.any():
             known = np.bincount(self.codes, rows.entities >= 0) > 0
-            priors = self.prior_variances if rows.states else dispersion
-            own = known * fit_error.credibility(self.variances, priors)
+            own = known * fit_error.credibility(self.variances, self.prior_variances)
             k = float(self.amounts @ own)
             has_sizes = self.counts.shape[1] > 1
             jump = fit_error.given_own_past(jump, evidence, k, has_sizes)
             cost = pools.n_states + _CLASS_COST * len(pools.dealing)
             jump = fit_error.stratified(
                 jump,
-                slope_variance + (1 - k) ** 2 * hidden_variance,
+                slope_variance
+                + (1 - k) ** 2 * fit_error.hidden_law_variance(rows.states),
                 self.counts.sum(),
                 int(np.clip(_STATES / cost, *_STRATA)),
             )
@@ -158,7 +146,7 @@ class Book:
 
     def _with_fitted_mean(self, jump: Mixture, evidence: MeasurePosterior) -> Mixture:
         """Make up for what the fit did to the jumps after it took the evidence."""
-        if not self.rows.jumps.scales:  # these are matched by rank
+        if self.sizes.changes_shape:  # these are matched by rank
             return jump
         law = self.rows.jumps.law
         measure = law.measure()
@@ -172,9 +160,8 @@ class Book:
         if not (self.amounts**2 @ self.variances):
             groups = np.zeros(len(self.amounts), dtype=int)
             return Pools(ONE_STEP, groups, np.ones((1, self.counts.shape[1])), 1)
-        if (states := self.rows.states) is None:
-            return gamma_pools(self.amounts, self.variances, _GROUPS[1])
-        n_groups = int(np.clip(_STATES / n_draws / states.population.size, *_GROUPS))
+        n_states = self.rows.states.population.size
+        n_groups = int(np.clip(_STATES / n_draws / n_states, *_GROUPS))
         counts = np.column_stack([np.bincount(self.codes, c) for c in self.counts.T])
         return grid_pools(
             self.kinds, self.amounts, self.variances, counts, n_groups, fineness
@@ -184,14 +171,11 @@ class Book:
         self, jump: Mixture, pools: Pools, evidence: MeasurePosterior | None = None
     ) -> Mixture:
         """Turn draws of the measure of one jump into those of each class's jumps."""
-        n_sizes, jumps = self.counts.shape[1], self.rows.jumps
+        n_sizes = self.counts.shape[1]
         places = pools.groups[self.codes, None] * n_sizes + np.arange(n_sizes)
-        counts = np.zeros((pools.dealing.shape[1], len(self.factors)))
+        counts = np.zeros((pools.dealing.shape[1], len(self.sizes.counts)))
         np.add.at(counts, (places, self.rungs), self.counts)
-        if isinstance(jumps, RoundedJumps):
-            resizing = book_sizes.rounded(jumps, jump, self.factors, evidence)
-        else:
-            resizing = book_sizes.scaled(jump, self.factors, self.rung_counts + TINY)
+        resizing = self.sizes.resizing(self.rows.jumps, jump, evidence)
         draws = resizing.masses(jump.draws, pools.dealing @ counts)
         atoms = resizing.atoms.clip(-self.max_jump, self.max_jump)
         return Mixture(atoms, draws, jump.shares, pools.entities)
@@ -202,8 +186,7 @@ class Book:
             totals, probabilities = total_law(book.atoms, book.draws[0, 0])
         else:
             totals, probabilities = book.law()
-        jumps = self.rows.jumps
-        unit = jumps.unit or jumps.law.unit * bool(np.all(self.factors == 1))
+        unit = self.rows.jumps.lattice
         is_cut = np.abs(book.atoms).max(initial=0) == self.max_jump
         if unit and not (is_cut and self.max_jump / unit % 1):
             totals = multiples(np.rint(totals / unit), unit)

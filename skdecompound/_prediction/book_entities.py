@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._hidden.drift import average_rate
+from skdecompound._hidden.drift import average_nodes, average_rates
 from skdecompound._limits import ENTRIES_AT_ONCE
 from skdecompound._prediction.rows import NewRows
 from skdecompound._typing import TINY, Array
@@ -57,7 +57,6 @@ class EntityKinds:
     def __init__(
         self, rows: NewRows, codes: Array, counts: Array, magnitudes: Array
     ) -> None:
-        assert rows.states is not None
         self.states, amounts = rows.states, counts * magnitudes
         by_size = np.column_stack([np.bincount(codes, own) for own in amounts.T])
         profiles = by_size / np.maximum(by_size.sum(axis=1, keepdims=True), TINY)
@@ -71,7 +70,7 @@ class EntityKinds:
                 codes,
                 rows.periods - starts[codes],
                 rows.counts * per_jump,
-                rows.n_periods,
+                int(rows.n_periods.max()),
             )
         nodes = np.rint(profiles @ np.arange(profiles.shape[1]) / _PROFILE_STEP)
         keys = np.column_stack([patterns, known, starts * (known >= 0), nodes])
@@ -81,18 +80,22 @@ class EntityKinds:
         self.kinds = kinds.ravel()
         self._patterns, self._known = patterns[first], known[first]
         self._starts, self._profiles = starts[first], profiles[first]
+        rates, transition = self.states.rates, self.states.transition
         self._averages = [
-            (self.states.rates, np.eye(len(self.states.rates)))
-            if self.states.transition is None
-            else average_rate(self.states.rates, self.states.transition, weights)
-            for weights in self._weights
+            (rates, np.eye(len(rates)))
+            if transition is None or len(own) == 1
+            else (
+                average_nodes(rates),
+                *average_rates(rates, transition, own, [len(own)]),
+            )
+            for own in self._weights
         ]
 
     def laws(self) -> Iterator[FactorLaws]:
         """Yield the laws of all kinds, as many at a time as fit in memory."""
         for pattern, (rates, given_first) in enumerate(self._averages):
             kinds = np.flatnonzero(self._patterns == pattern)
-            step = ENTRIES_AT_ONCE // (len(self.states.log_sizes) * len(rates))
+            step = max(ENTRIES_AT_ONCE // (len(self.states.log_sizes) * len(rates)), 1)
             prior = self.states.population @ given_first
             values = np.outer(np.exp(self.states.log_sizes), rates)
             variance = np.sum(prior * values**2) / np.sum(prior * values) ** 2 - 1

@@ -3,26 +3,21 @@
 Entity e has the mean amount a_e, and its factor F_e has the variance v_e (see
 `book_entities`). Those with the largest a**2 * v stay as they are, and so do any number
 of identical ones. The rest form pools, which keep the mean measure and the variance of
-the total exactly:
+the total exactly. Entities of a like a become n independent copies of one, whose law is
+their mean law of (W, F), weighted by a. If that has the variance v,
 
-- Gamma entities of a like scale a * v become one gamma entity, of the shape
-  (sum a_e)**2 / sum(a_e**2 * v_e). At equal scales and size factors that is exact.
-- Entities on a grid, of a like a, become n independent copies of one, whose law is
-  their mean law of (W, F), weighted by a. If that has the variance v,
+    n = (sum a_e)**2 * v / sum(a_e**2 * v_e).
 
-      n = (sum a_e)**2 * v / sum(a_e**2 * v_e).
-
-  It is rounded down, and a steady Poisson part of the jumps makes up for that.
+It is rounded down, and a steady Poisson part of the jumps makes up for that.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._engine.count_laws import GammaPoisson
 from skdecompound._engine.hidden_states import Entities, Entity, HiddenStates
-from skdecompound._hidden.drift import shared_between
 from skdecompound._prediction.book_entities import EntityKinds
+from skdecompound._shares import shared_between
 from skdecompound._typing import TINY, Array
 
 _IDLE_VARIANCE = 1e-4  # the smallest entities, with this share of it, are one pool
@@ -71,16 +66,6 @@ def _grouped(keys: Array, variances: Array, scales: Array, n_groups: int) -> Arr
 
 def _keys(kinds: Array, amounts: Array) -> Array:
     return kinds + 1j * np.log(amounts + TINY).round(9)
-
-
-def gamma_pools(amounts: Array, variances: Array, n_groups: int) -> Pools:
-    """Pool gamma entities; the arrays are a and v, of the shape (n_entities,)."""
-    spreads = amounts**2 * variances
-    groups = _grouped(_keys(variances, amounts), spreads, amounts * variances, n_groups)
-    totals, spreads = np.bincount(groups, amounts), np.bincount(groups, spreads)
-    shapes = np.divide(totals**2, spreads, out=np.ones(len(totals)), where=spreads > 0)
-    law = GammaPoisson(np.ones(len(shapes)), shapes)
-    return Pools(law, groups, np.eye(len(shapes)), len(shapes))
 
 
 def grid_pools(

@@ -17,7 +17,8 @@ import numpy as np
 from scipy import sparse
 
 from skdecompound._engine.mixture import Mixture
-from skdecompound._regression.rounded import RoundedJumps
+from skdecompound._jumps.base import JumpLaw
+from skdecompound._law.fitted import FittedLaw
 from skdecompound._tails.posterior import SIGNS, MeasurePosterior
 from skdecompound._typing import TINY, Array
 
@@ -49,6 +50,53 @@ class Resizing(NamedTuple):
         return found
 
 
+class Sizes(NamedTuple):
+    """The rungs: `JumpLaw.split`'s two parts, and their expected jumps; (n_rungs,)."""
+
+    inner: Array
+    factors: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, inner: Array, factors: Array, counts: Array) -> tuple["Sizes", Array]:
+        """Merge like sizes; also return the rung of each, in the shape given."""
+        if not inner.any():
+            merged, totals, rungs = on_rungs(factors.ravel(), counts.ravel())
+            return cls(0 * merged, merged, totals), rungs.reshape(counts.shape)
+        # The factors are then entities' units, which stay exact.
+        merged, _, rungs = on_rungs(np.exp(inner).ravel(), counts.ravel())
+        pairs, rungs = np.unique(
+            factors.ravel() + 1j * np.log(merged)[rungs], return_inverse=True
+        )
+        totals = np.bincount(rungs, counts.ravel())
+        return cls(pairs.imag, pairs.real, totals), rungs.reshape(counts.shape)
+
+    @property
+    def changes_shape(self) -> bool:
+        return bool(self.inner.any())
+
+    def mean_magnitudes(self, jumps: JumpLaw, inner: Array) -> Array:
+        """Return those of a jump at these inner parts, up to one factor for all."""
+        if not self.changes_shape:
+            return np.ones(inner.shape)
+        nodes = np.unique(self.inner)
+        measures = (jumps.at(node)[0].measure() for node in nodes)
+        means = [np.abs(own.atoms) @ own.masses for own in measures]
+        return np.interp(np.exp(inner), np.exp(nodes), means)
+
+    def typical(self, jumps: JumpLaw) -> tuple[FittedLaw, float]:
+        """Return the law at the mean size, and the factor on its jumps."""
+        inner, factor = np.average([np.exp(self.inner), self.factors], 1, self.counts)
+        return jumps.at(np.log(inner) * self.changes_shape)[0], factor
+
+    def resizing(
+        self, jumps: JumpLaw, jump: Mixture, evidence: MeasurePosterior | None
+    ) -> Resizing:
+        if self.changes_shape:
+            return _by_rank(jumps, jump, self, evidence)
+        return _scaled(jump, self.factors, self.counts + TINY)
+
+
 def on_rungs(sizes: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Return the rungs' mean sizes and their weights, and the rung of each size."""
     keys = 2 * np.rint(_RUNGS * np.log(np.abs(sizes))) + (sizes > 0)
@@ -58,7 +106,7 @@ def on_rungs(sizes: Array, weights: Array) -> tuple[Array, Array, Array]:
     return sizes[first] + offsets / np.maximum(totals, TINY), totals, rungs
 
 
-def scaled(jump: Mixture, factors: Array, counts: Array) -> Resizing:
+def _scaled(jump: Mixture, factors: Array, counts: Array) -> Resizing:
     """Multiply the sources; ``counts`` at each factor weigh the sizes that merge."""
     atoms = np.outer(factors, jump.atoms).ravel()
     rungs, sources = np.divmod(entries := np.arange(len(atoms)), len(jump.atoms))
@@ -68,11 +116,8 @@ def scaled(jump: Mixture, factors: Array, counts: Array) -> Resizing:
     return Resizing(atoms, rungs, sources, entries, np.ones(len(entries)))
 
 
-def rounded(
-    jumps: RoundedJumps,
-    jump: Mixture,
-    factors: Array,
-    evidence: MeasurePosterior | None = None,
+def _by_rank(
+    jumps: JumpLaw, jump: Mixture, on: Sizes, evidence: MeasurePosterior | None
 ) -> Resizing:
     """Give each source the fitted sizes of its ranks.
 
@@ -83,13 +128,13 @@ def rounded(
     masses = jump.shares @ jump.draws
     ranks, parts = masses[order].cumsum() / masses.sum(), []
     excesses = _relative_excesses(jump.atoms, evidence) if evidence else []
-    for rung, factor in enumerate(factors):
-        measure = jumps.at(np.log(factor))[0].measure()
+    for rung, (inner, factor) in enumerate(zip(on.inner, on.factors, strict=True)):
+        measure = jumps.at(inner)[0].measure()
         own = measure.masses.cumsum() / measure.total_mass
         ends = np.union1d(ranks[:-1], own[:-1]).clip(max=1)
         starts, widths = np.append(0, ends), np.diff(ends, prepend=0, append=1)
         sources = order[ranks[:-1].searchsorted(starts, "right")]
-        sizes = measure.atoms[own[:-1].searchsorted(starts, "right")] / jumps.unit
+        sizes = measure.atoms[own[:-1].searchsorted(starts, "right")] / jumps.lattice
         shares = widths / np.maximum(masses[sources], TINY)
         for sign, members, relative in excesses:
             if (inside := np.isin(sources, members) & (widths > 0)).any():
@@ -100,19 +145,20 @@ def rounded(
                 sizes = np.append(sizes[~inside], far)
                 shares = np.append(shares[~inside], np.ones(len(far)) / masses.sum())
                 widths = np.append(widths[~inside], np.zeros(len(far)))
-        parts.append((np.full(len(sizes), rung), sources, sizes, shares))
+        parts.append((np.full(len(sizes), rung), sources, factor * sizes, shares))
     rungs, sources, sizes, shares = map(np.concatenate, zip(*parts, strict=True))
 
     # Each size is shared between the whole numbers on either side, keeping its mean.
     top = np.log(np.abs(sizes).max()) + 2 / _RUNGS
     whole = np.unique(np.rint(np.exp(np.arange(0, top + 1, 1 / _RUNGS))))
+    whole = np.union1d(whole, on.factors)  # so that one box stays one box
     whole = np.append(-whole[::-1], whole)
     lower, upper = np.divmod(np.interp(sizes, whole, np.arange(len(whole))), 1)
     targets = (lower.astype(int)[:, None] + [0, 1]).ravel()
     shares = np.column_stack([shares * (1 - upper), shares * upper]).ravel()
     used, targets = np.unique(targets[(kept := shares > 0)], return_inverse=True)
     rungs, sources = rungs.repeat(2)[kept], sources.repeat(2)[kept]
-    return Resizing(whole[used] * jumps.unit, rungs, sources, targets, shares[kept])
+    return Resizing(whole[used] * jumps.lattice, rungs, sources, targets, shares[kept])
 
 
 def _relative_excesses(

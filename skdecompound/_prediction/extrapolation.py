@@ -5,26 +5,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skdecompound._regression.design import Design
 from skdecompound._typing import Array
 from skdecompound._warnings import warn
 
 _BEYOND = 3.0  # in the log mean: twenty times the highest in training, or the lowest
 
 
-def training_range(design: Design, slopes: Array) -> dict[str, Array]:
-    """Return the features' means, and the ends of ``(x - means) @ slopes``."""
-    means = np.zeros(design.n_features)
-    means[design.columns] = design.means
-    effects = design.matrix @ np.append(0.0, slopes[design.columns] * design.scales)
-    effects -= design.shares @ effects
-    return {"means": means, "ends": np.array([effects.min(), effects.max()])}
-
-
 def warn_if_beyond(
     seen: dict[str, Array], features: Any, slopes: Array, names: list[str]
 ) -> None:
-    """Name the feature that takes the farthest row there, from `training_range`."""
+    """Name the feature that takes the farthest row there, from `Design.ranges`."""
     effects = features @ slopes - seen["means"] @ slopes
     excess = np.maximum(seen["ends"][0] - effects, effects - seen["ends"][1])
     if n_beyond := np.count_nonzero(excess > _BEYOND):

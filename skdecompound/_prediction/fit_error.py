@@ -27,7 +27,6 @@ from scipy import sparse, special
 
 from skdecompound._engine.mixture import Mixture
 from skdecompound._hidden.entities import EntityStates
-from skdecompound._prediction.rows import NewRows
 from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._typing import TINY, Array
 
@@ -42,28 +41,19 @@ def credibility(posterior: Array, prior: Array | float) -> Array:
     return (1 - posterior / (prior + TINY)).clip(0, 1)
 
 
-def hidden_law_variance(
-    rows: NewRows, dispersion: float, entities: dict[str, Array]
-) -> Array:
+def hidden_law_variance(states: EntityStates) -> Array:
     """Return the nodes of the relative variance of the fitted mean of Z * W.
 
     Entities count by their credibility, through Kish's effective number.
     """
-    if states := rows.states:
-        values = np.outer(np.exp(states.log_sizes), states.rates)
-        first, second = (np.tensordot(states.last, values**n, 2) for n in (1, 2))
-        weights = credibility(second / first**2 - 1, _variance_of_mean(states, 1))
-        length = 1
-        if states.path is not None:
-            everyone = np.arange(len(states.last))
-            starts = states.path["periods"][
-                states.path["entities"].searchsorted(everyone)
-            ]
-            length = round(np.mean(states.last_periods(everyone) - starts)) + 1
-        variance = _variance_of_mean(states, length)
-    else:
-        weights = credibility(1 / entities.get("shapes", np.empty(0)), dispersion)
-        variance = dispersion
+    values = np.outer(np.exp(states.log_sizes), states.rates).ravel()
+    first, second = (states.last @ values**n for n in (1, 2))
+    weights = credibility(second / first**2 - 1, _variance_of_mean(states, 1))
+    length = 1
+    if states.drifts:
+        starts, ends = states.spans(np.arange(len(weights)))
+        length = round(np.mean(ends - starts)) + 1
+    variance = _variance_of_mean(states, length)
     if not len(weights):  # each row was its own entity: that error is the measure's
         return np.zeros(len(_VARIANCE_SCORES))
     weights = weights + 1e-9

@@ -5,69 +5,51 @@ first the stretch of totals is found, and then the total within it.
 Rows are taken in bands of like mean counts, so that few nodes serve each band.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from skdecompound._engine.count_laws import gamma_range
-from skdecompound._engine.mixture import mean_nodes, node_shares
+from skdecompound._prediction.nodes import Averages, Nodes
 from skdecompound._prediction.rows import NewRows
-from skdecompound._regression.fit import Jumps
-from skdecompound._typing import Array
+from skdecompound._typing import Array, Mapper
 
-_ROWS_AT_ONCE = 2**12
-_TAIL_SHARE = (
-    1 / 300
-)  # of the rarest level asked: what the nodes leave out of a gamma law
+_TAIL_SHARE = 1e-3  # of the rarest level asked: what the nodes may leave out of a law
 _ROUNDING = 1e-10  # the error of a distribution function
+_FEW_JUMPS = 16.0  # rows that expect fewer need no more nodes for differing among them
 
 
-def row_quantiles(rows: NewRows, levels: Array) -> Array:
+def row_quantiles(rows: NewRows, levels: Array, mapper: Mapper) -> Array:
     """Return quantiles of the shape (n_rows, n_levels)."""
-    quantiles, jumps = np.zeros((len(rows.counts), len(levels))), rows.jumps
-    bands = np.where(
-        rows.counts * jumps.law.rate > 0, np.frexp(rows.counts.clip(1))[1] // 2, -1
-    )
-    for band in np.unique(bands[bands >= 0]):
-        members = np.flatnonzero(bands == band)
-        if rows.shapes is not None:
-            found = _under_gamma(
-                jumps, rows.counts[members], rows.shapes[members], levels
-            )
-            quantiles[members] = found * np.exp(rows.log_sizes[members, None])
-            continue
-        tables: dict[bytes, tuple[Array, Array]] = {}
-        for own, piece in (
-            rows.pieces(members)
-            if rows.states or not jumps.scales
-            else [(members, rows.take(members))]
-        ):
-            nodes = piece.on_nodes()
-            key = np.append(nodes.counts, nodes.log_sizes).tobytes()
-            if key not in tables:
-                tables = {key: jumps.cdfs(nodes.counts, nodes.log_sizes)}
-            shares = nodes.shares.reshape(len(nodes.shares), -1)
-            found = _inverted(*tables[key], shares, levels)
-            quantiles[own] = found[nodes.groups] * nodes.factors[:, None]
-    if jumps.scales and jumps.unit:
-        quantiles = np.rint(quantiles / jumps.unit) * jumps.unit
+    quantiles, averages = np.zeros((len(rows.counts), len(levels))), Averages.of(rows)
+    places: list[Array] = []
+
+    def tasks() -> Iterator[tuple[NewRows, Averages, Array]]:
+        # The counts at Z = 1 are a factor of four apart, and so are the expected ones.
+        counts = np.array([rows.counts.clip(1), rows.means()[0].clip(_FEW_JUMPS)])
+        bands = np.frexp(counts)[1].T // 2 @ [1j * (not rows.states.drifts), 1]
+        has_jumps = rows.counts * rows.jumps.law.rate > 0
+        for band in np.unique(bands[has_jumps]):
+            for own, piece in rows.pieces(np.flatnonzero(has_jumps & (bands == band))):
+                places.append(own)
+                yield piece, averages, levels
+
+    for i, found in enumerate(mapper(_quantiles, tasks())):
+        quantiles[places[i]] = found
+    if lattice := rows.jumps.lattice:
+        steps = lattice * rows.units[:, None]
+        quantiles = np.rint(quantiles / steps) * steps
     return quantiles
 
 
-def _under_gamma(jumps: Jumps, means: Array, shapes: Array, levels: Array) -> Array:
-    # Rounding by a thousandth saves most of the work on a large book.
-    keys = np.log(means.clip(1e-200)).round(3) + 1j * np.log(shapes).round(2)
-    keys, position = np.unique(keys, return_inverse=True)
-    means, shapes = np.exp(keys.real), np.exp(keys.imag)
-    low, high = gamma_range(
-        means, shapes, np.minimum(levels, 1 - levels).min() * _TAIL_SHARE
-    )
-    nodes = mean_nodes(low.min(), high.max())
-    totals, below = jumps.cdfs(nodes, np.zeros(1))
-    pieces = (slice(i, i + _ROWS_AT_ONCE) for i in range(0, len(keys), _ROWS_AT_ONCE))
-    found = [
-        _inverted(totals, below, node_shares(nodes, means[own], shapes[own]), levels)
-        for own in pieces
-    ]
-    return np.concatenate(found)[position]
+def _quantiles(rows: NewRows, averages: Averages, levels: Array) -> Array:
+    nodes = Nodes(rows, averages, _TAIL_SHARE * np.minimum(levels, 1 - levels).min())
+    totals, below = rows.jumps.cdfs(nodes.counts, nodes.log_sizes)
+    found = np.empty((len(rows.counts), len(levels)))
+    for own, groups, shares in nodes.shares():
+        found[own] = _inverted(totals, below, shares.reshape(len(shares), -1), levels)[
+            groups
+        ]
+    return found * nodes.factors[:, None]
 
 
 def _inverted(totals: Array, below: Array, shares: Array, levels: Array) -> Array:

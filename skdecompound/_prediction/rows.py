@@ -1,8 +1,8 @@
-"""The rows of one prediction, and their laws laid on a few nodes.
+"""The rows of one prediction, and their means.
 
-Row i's total is compound Poisson with the mean count ``counts[i] * Z`` and the log size
-factor ``log_sizes[i] + log W``. Its hidden factors are one of three things: absent, a
-gamma Z with ``shapes[i]``, or a law on a grid of states.
+Row i's total is ``units[i]`` times a compound Poisson one, with the mean count
+``counts[i] * Z`` and the log size factor ``log_sizes[i] + log W``. Over several
+periods, Z stands for its mean over them.
 """
 
 from collections.abc import Iterator
@@ -10,30 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._engine.mixture import mean_nodes
-from skdecompound._hidden.drift import shared_between
-from skdecompound._hidden.entities import EntityStates, StateLaws
+from skdecompound._hidden.entities import EntityStates
+from skdecompound._jumps.base import JumpLaw
 from skdecompound._limits import MAX_JUMPS
-from skdecompound._regression.fit import Jumps
 from skdecompound._typing import Array
 
-_ROWS_AT_ONCE = 2**12  # each has a share for every pair of nodes
-_SIZE_STEP = 1 / 16  # between nodes of the log size factor
-_NEGLIGIBLE = 1e-9  # a state's share, far below any level of a quantile
-
-
-class Nodes(NamedTuple):
-    """Rows as mixtures of the laws at a few log size factors and mean counts.
-
-    Row i is ``factors[i]`` times a total at ``log_sizes[j]`` and ``counts[k]``, with
-    the probability ``shares[groups[i], j, k]``.
-    """
-
-    groups: Array
-    shares: Array
-    log_sizes: Array
-    counts: Array
-    factors: Array
+_ROWS_AT_ONCE = (
+    2**14
+)  # so that the laws at a piece's nodes are a small part of its work
 
 
 class NewRows(NamedTuple):
@@ -42,30 +26,30 @@ class NewRows(NamedTuple):
     Attributes
     ----------
     counts : ndarray
-        The mean count over all ``n_periods``, at Z = 1; with ``shapes``, at Z's mean.
-    entities, periods : ndarray
-        Positions in ``states``, -1 for an unknown entity; and each row's first period.
+        The mean count over all of a row's periods, at Z = 1.
+    entities, periods, n_periods : ndarray
+        Positions in ``states``, -1 for an unknown entity; each row's first period; and
+        how many it covers.
     """
 
-    jumps: Jumps
+    jumps: JumpLaw
+    states: EntityStates
     counts: Array
     log_sizes: Array
-    shapes: Array | None
-    states: EntityStates | None
+    units: Array
     entities: Array
     periods: Array
-    n_periods: int
+    n_periods: Array
 
     def take(self, rows: Array | slice) -> "NewRows":
-        return self._replace(
-            counts=self.counts[rows],
-            log_sizes=self.log_sizes[rows],
-            shapes=None if self.shapes is None else self.shapes[rows],
-            entities=self.entities[rows],
-            periods=self.periods[rows],
-        )
+        """Return some rows, with the states of their own entities only."""
+        own = NewRows(self.jumps, self.states, *(values[rows] for values in self[2:]))
+        known = np.unique(own.entities[own.entities >= 0])
+        entities = np.where(own.entities < 0, -1, known.searchsorted(own.entities))
+        return own._replace(states=self.states.of(known), entities=entities)
 
-    def pieces(self, rows: Array) -> Iterator[tuple[Array, "NewRows"]]:
+    def pieces(self, rows: Array | None = None) -> Iterator[tuple[Array, "NewRows"]]:
+        rows = np.arange(len(self.counts)) if rows is None else rows
         for own in np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE) or 1):
             yield own, self.take(own)
 
@@ -76,66 +60,27 @@ class NewRows(NamedTuple):
                 "exposure, and that its features are in the units of the training data."
             )
 
-    def state_laws(self) -> tuple[Array, StateLaws]:
-        """Return each row's mean count at Z = 1, and the law of its states."""
-        if self.states is None:
-            groups = np.zeros(len(self.counts), dtype=int)
-            return self.counts, StateLaws(
-                groups, np.ones((1, 1, 1)), np.zeros(1), np.ones(1)
-            )
-        asked = self.entities, self.periods, self.n_periods
-        return self.counts * self.states.corrections(*asked), self.states.averaged(
-            *asked
+    def mean_rates(self) -> Array:
+        """Return E[Z; W = w] for each node w, of the shape (n_rows, n_sizes)."""
+        lengths = (
+            self.n_periods if self.states.drifts else np.ones(len(self.counts), int)
         )
+        found = np.zeros((len(lengths), len(self.states.log_sizes)))
+        for step in range(lengths.max(initial=0)):
+            own = lengths > step
+            found[own] += self.states.mean_rates(
+                self.entities[own], self.periods[own] + step
+            )
+        return found / lengths[:, None]
 
     def means(self) -> tuple[Array, Array]:
         """Return each row's expected number of jumps, and its expected total."""
         found = np.empty((2, len(self.counts)))
-        everything = np.arange(len(self.counts))
-        for own, rows in (
-            self.pieces(everything) if self.states else [(everything, self)]
-        ):
-            counts, laws = rows.state_laws()
-            by_size = counts[:, None] * (laws.shares @ laws.rates)[laws.groups]
-            jumps = self.jumps.mean(rows.log_sizes[:, None] + laws.log_sizes)
-            found[:, own] = by_size.sum(axis=1), (by_size * jumps).sum(axis=1)
+        for own, rows in self.pieces():
+            by_size = rows.counts[:, None] * rows.mean_rates()
+            jumps = self.jumps.mean(rows.log_sizes[:, None] + rows.states.log_sizes)
+            found[:, own] = (
+                by_size.sum(axis=1),
+                rows.units * (by_size * jumps).sum(axis=1),
+            )
         return found[0], found[1]
-
-    def on_nodes(self) -> Nodes:
-        """Share each row's states between nodes that all rows have in common."""
-        counts, laws = self.state_laws()
-        inner = self.log_sizes * (not self.jumps.scales)
-        keys = np.column_stack([laws.groups, counts, inner])
-        keys, groups = np.unique(keys, axis=0, return_inverse=True)
-        shares = laws.shares[keys[:, 0].astype(int)]
-        shares *= shares > _NEGLIGIBLE
-
-        counts = (keys[:, 1:2] * laws.rates).clip(1e-200, MAX_JUMPS)
-        used = counts[shares.any(axis=1)]
-        count_nodes = _fewest(used, mean_nodes(used.min(), used.max()))
-        shares = _moved(count_nodes, counts, shares)
-
-        log_sizes = keys[:, 2:] + laws.log_sizes
-        used = log_sizes[shares.any(axis=2)]
-        evenly = np.linspace(used.min(), used.max(), int(np.ptp(used) / _SIZE_STEP) + 2)
-        size_nodes = _fewest(used, evenly)
-        shares = _moved(size_nodes, log_sizes, shares.swapaxes(1, 2))
-        factors = np.exp(self.log_sizes - inner)
-        return Nodes(
-            groups.ravel(), shares.swapaxes(1, 2), size_nodes, count_nodes, factors
-        )
-
-
-def _moved(nodes: Array, values: Array, shares: Array) -> Array:
-    """Move the last axis of the shares from each row's values to the nodes."""
-    if np.ptp(values, axis=0).any():
-        return shared_between(nodes, values[:, None], shares)
-    return np.tensordot(
-        shares, shared_between(nodes, values[:1], np.eye(values.shape[1])), 1
-    )
-
-
-def _fewest(values: Array, nodes: Array) -> Array:
-    """Return the distinct values themselves, unless they outnumber the nodes."""
-    distinct = np.unique(values)
-    return distinct if len(distinct) <= len(nodes) else nodes

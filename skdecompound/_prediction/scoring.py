@@ -3,31 +3,37 @@
 import numpy as np
 from scipy import special
 
+from skdecompound._jumps.base import JumpLaw
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._law.scoring import likelihoods, over_spans, with_floor
-from skdecompound._prediction.gamma import COUNTS, gamma_log_likelihood
+from skdecompound._prediction.nodes import Averages, Nodes
 from skdecompound._prediction.rows import NewRows
 from skdecompound._typing import TINY, Array
+
+_COUNTS = 1e-20, 1e7  # the mean counts within which the engine is read
+_NEGLIGIBLE = 1e-9  # a state's share, far below that of the floor of any score
 
 
 def row_scores(rows: NewRows, totals: Array) -> Array:
     """Return each total's log probability, or log density; see `_law.scoring`."""
     jumps, scores = rows.jumps, np.empty(len(totals))
-    if rows.states is None and jumps.scales:
-        law, factors = jumps.law, np.exp(rows.log_sizes)
-        sizes, means = totals / factors, rows.counts.clip(*COUNTS)
+    inner, factors = jumps.split(rows.log_sizes)
+    if rows.states.population.size == 1 and not inner.any():  # one law serves all rows
+        law, factors = jumps.at(0.0)[0], factors * rows.units
+        sizes, means = totals / factors, rows.counts.clip(*_COUNTS)
         spans = means / law.rate if law.rate else np.ones(len(means))
         logs, is_exact = over_spans(law, sizes, spans)
-        if rows.shapes is not None and law.rate:
-            logs = gamma_log_likelihood(law, sizes, means, rows.shapes)
         scores = _unscaled(law, sizes, np.exp(logs), is_exact, factors)
     else:
-        for own, piece in rows.pieces(np.arange(len(totals))):
-            scores[own] = _mixed(piece, totals[own])
-    if (
-        jumps.scales and jumps.unit
-    ):  # the density stands for a probability on the lattice
-        scores = np.minimum(scores + (totals != 0) * np.log(jumps.unit), 0.0)
+        for some, piece in rows.pieces():
+            nodes = Nodes(piece, Averages.of(piece), _NEGLIGIBLE)
+            for own, groups, shares in nodes.shares():
+                given = totals[some[own]], nodes.factors[own], shares[groups]
+                scores[some[own]] = _mixed(jumps, nodes, *given)
+    if jumps.lattice and not jumps.law.unit:  # a density stands for a probability
+        scores = np.minimum(
+            scores + (totals != 0) * np.log(jumps.lattice * rows.units), 0.0
+        )
     return scores
 
 
@@ -38,18 +44,19 @@ def _unscaled(
     return scores if law.unit else scores - ~is_exact * np.log(factors)
 
 
-def _mixed(rows: NewRows, totals: Array) -> Array:
+def _mixed(
+    jumps: JumpLaw, nodes: Nodes, totals: Array, row_factors: Array, row_shares: Array
+) -> Array:
     """Sum the likelihood over the nodes of the size factor and of the mean count."""
-    nodes = rows.on_nodes()
     logs = np.full((len(nodes.log_sizes), len(totals)), -np.inf)
     for j, log_size in enumerate(nodes.log_sizes):
-        shares = nodes.shares[nodes.groups, j]
+        shares = row_shares[:, j] * (row_shares[:, j] > _NEGLIGIBLE)
         own = np.flatnonzero(shares.any(axis=1))
         if not len(own):
             continue
-        law, factor = rows.jumps.at(log_size)
-        factors, shares = nodes.factors[own] * factor, shares[own]
-        sizes, spans = totals[own] / factors, nodes.counts.clip(*COUNTS) / law.rate
+        law, factor = jumps.at(log_size)
+        factors, shares = row_factors[own] * factor, shares[own]
+        sizes, spans = totals[own] / factors, nodes.counts.clip(*_COUNTS) / law.rate
         at, classes = np.nonzero(shares)
         # All of a row's nodes must read it alike, as a probability or as a density.
         resolves = law.resolves_sums(shares @ spans / shares.sum(axis=1))[at]

@@ -7,21 +7,26 @@ from scipy import special
 
 from skdecompound._diagnostics.order import SIZES, pattern_in_order
 from skdecompound._diagnostics.rows import Rows, in_given_order
+from skdecompound._inputs.features import Encoding
 from skdecompound._regression.design import Design
-from skdecompound._regression.fit import Regression
-from skdecompound._regression.means import FittedMeans
+from skdecompound._regression.means import Correction, FittedMeans
 from skdecompound._regression.panel import Panel
-from skdecompound._regression.tweedie import Tweedie, effect_of_exposure
+from skdecompound._regression.tweedie import Tweedie, effect_of_exposure, gain_of_bands
 from skdecompound._typing import TINY, Array
 
-_LEVELS_LEVEL, _LEVEL = 0.01, 0.001  # of the tests of levels and of exposure
+_LEVELS_LEVEL, _LEVEL = 0.01, 0.001  # of the tests of levels, and of exposure or curves
 _MOST_NAMES = 5
 _FAR = 12.0  # standard deviations; no normal or exponential sample has such a value
-_FAR_OFF = 2.0  # as a factor of every new entity's mean
+_CURVE_EFFECT = 0.05  # a root mean square change of log means that a price would show
+_QUIET, _FEWEST_QUIET = 3.0, 30  # a mean count that leaves zeros; rows that tell a rate
 _APART = 5.0  # a code lies so many ranges of the real values beyond them
 _DOMINANT_SHARE, _DOMINANT_RATIO = 0.15, 10.0  # of all totals; over the second largest
 _LARGE_EFFECT = 2.0  # on a log mean; the last piece of a spline stays below it
 _EXPOSURE_EFFECT = 0.1  # on the log mean, over one deviation of log exposure
+_TAKEN = (
+    "The likelihood's means fitted the totals worse than a Tweedie GLM's, so the GLM's "
+    "were taken."
+)
 
 
 def _listed(names: list[str], columns: Array) -> str:
@@ -29,21 +34,24 @@ def _listed(names: list[str], columns: Array) -> str:
     return shown + " and others" * (len(columns) > _MOST_NAMES)
 
 
-def doubts_about_order(fit: Regression, means: FittedMeans) -> Iterator[str]:
-    """Look at what the features and the hidden factors leave unexplained."""
-    panel = fit.panel
-    sizes = panel.totals * np.exp(-means.log_sizes * (panel.totals != 0))
-    given = Rows(sizes, panel.weights, counts := means.counts.clip(TINY))
-    if panel.periods is not None and panel.entities is not None:
+def doubts_about_order(
+    panel: Panel, means: FittedMeans, positions: Array, zero_below: float
+) -> Iterator[str]:
+    """Look at what the features and the hidden factors leave unexplained.
+
+    The rows are read in the order of time, or else at their given ``positions``.
+    """
+    order = np.argsort(positions)
+    if panel.periods is not None:
         # Within a period the entities are shuffled, or their turns would be a cycle.
-        order = np.lexsort((panel.periods, panel.entities))
-        order = np.random.default_rng(0).permutation(order)
+        order = np.random.default_rng(0).permutation(len(order))
         order = order[np.argsort(panel.periods[order], kind="stable")]
-        given = Rows(sizes[order], panel.weights[order], counts[order])
+    sizes = panel.totals * np.exp(-means.log_sizes * (panel.totals != 0))
+    given = Rows(sizes[order], panel.weights[order], means.counts.clip(TINY)[order])
     if (rows := in_given_order(given)) is None or rows.spans is None:
         return
     spans = rows.spans if np.ptp(rows.spans) > 1e-9 * rows.spans.max() else None
-    if not (pattern := pattern_in_order(rows.x, spans, 0.0, fit.jumps.law.zero_below)):
+    if not (pattern := pattern_in_order(rows.x, spans, 0.0, zero_below)):
         return
     opening = (
         f"The rows are not alike, even given their features: in their order, {pattern}."
@@ -89,43 +97,86 @@ def doubts_about_levels(panel: Panel, names: list[str]) -> Iterator[str]:
             )
 
 
-def doubts_about_features(
-    design: Design, coefficients: Array, change: Array | None, names: list[str]
+def doubts_about_effects(
+    design: Design,
+    coefficients: Array,
+    tweedie: Tweedie | None,
+    correction: Correction | None,
+    encoding: Encoding,
+    entities_fit: bool,
 ) -> Iterator[str]:
-    """Name features with far values that matter, and say if the GLM's means were taken.
+    """Name features that a straight line does not suit, and say if a GLM was taken.
 
-    ``coefficients`` are the likelihood's, and ``change`` is what the GLM added to them.
+    ``coefficients`` are the likelihood's own.
     """
-    farthest, distances = design.farthest, design.distances
-    effects = distances * np.abs(coefficients[:, 1:]).max(axis=0)
-    if change is not None:
-        effects = np.maximum(effects, distances * np.abs(change[1:]))
-    is_far = (distances > _FAR) & (effects > _LARGE_EFFECT) & ~design.is_indicator
-    # A common code shows no effect, since it hides that of the real values.
-    far = np.flatnonzero(is_far | (design.gaps() > _APART))
-    taken = (
-        "The likelihood's means fitted the totals worse than a Tweedie GLM's, so the "
-        "GLM's were taken."
+    names, is_line = encoding.names, ~(design.is_indicator | design.is_bend)
+    for own in encoding.curve_terms.values():
+        is_line &= ~np.isin(design.columns, own)
+    effects = np.abs(coefficients[:, 1:]).max(axis=0)
+    effects = (
+        np.maximum(effects, np.abs(correction.change[1:])) if correction else effects
     )
-    if len(far):
+    effects = effects * design.distances
+    # A common code shows no effect, since it hides that of the real values.
+    is_far = (design.distances > _FAR) & (effects > _LARGE_EFFECT) | (
+        design.gaps() > _APART
+    )
+    if len(far := np.flatnonzero(is_far & is_line)):
         far = far[np.argsort(-effects[far])]
         yield (
             f"Some values of {_listed(names, design.columns[far])} lie far out, such "
-            f"as {farthest[far[0]]:.6g}, at {distances[far[0]]:.0f} deviations. "
-            "They can hide its effect, or make predictions wildly wrong. Take the "
-            "logarithm of a skewed amount, replace a code for a missing value, or cut "
-            f"the feature into bands.{'' if change is None else ' ' + taken}"
+            f"as {design.farthest[far[0]]:.6g}, at {design.distances[far[0]]:.0f} "
+            "deviations. They can hide its effect, or make predictions wildly wrong. "
+            "Set curves='auto', or take the logarithm of a skewed amount and replace a "
+            f"code for a missing value.{f' {_TAKEN}' if correction else ''}"
         )
-    elif change is not None:
-        largest = np.abs(change[1:]).argmax()
-        remedy = "Try its logarithm, bands or splines, or fit each kind of jump apart."
-        if design.is_indicator[largest]:
-            remedy = "Fit each kind of jump, or each level, apart."
+    if tweedie is None:
+        return
+    best = correction.glm.coefficients if correction else tweedie.own
+    yield from _doubts_about_exposure(tweedie, best)
+    curved = [
+        *_doubts_about_lines(tweedie, best, np.flatnonzero(is_line & ~is_far), names)
+    ]
+    yield from curved
+    if correction and not len(far):
+        largest = np.abs(correction.change[1:] * ~design.is_bend).argmax()
+        safe = "Means are as safe as the GLM's, but q" if entities_fit else "Q"
         yield (
-            f"{taken} They differ most in {names[design.columns[largest]]}. It may not "
-            "scale all jumps alike, as under a limit or with fixed fees, or its effect "
-            "may be curved. Means are as safe as the GLM's, but quantiles and the "
-            f"split into rate and size are not. {remedy}"
+            f"{_TAKEN} They differ most in {names[design.columns[largest]]}. It may "
+            "not scale all jumps alike, as under a limit or with fixed fees. "
+            f"{safe}uantiles and the split into rate and size are in doubt. Fit each "
+            "kind of jump, or each level, apart."
+        )
+
+
+def _doubts_about_lines(
+    tweedie: Tweedie, coefficients: Array, lines: Array, names: list[str]
+) -> Iterator[str]:
+    """Test each straight line against bands of its feature."""
+    if not len(lines):
+        return
+    gains, p_values = gain_of_bands(tweedie, coefficients, lines).T
+    is_curved = (gains > _CURVE_EFFECT) & (p_values < _LEVEL / len(lines))
+    if is_curved.any():
+        columns = tweedie.panel.design.columns[
+            lines[is_curved][np.argsort(-gains[is_curved])]
+        ]
+        yield (
+            f"The effect of {_listed(names, columns)} is not a straight line: a curve "
+            f"would change the expected totals by about {gains[is_curved].max():.0%}. "
+            "Set curves='auto', or list the columns in curves."
+        )
+
+
+def doubts_about_quiet_rows(panel: Panel, means: FittedMeans) -> Iterator[str]:
+    """Speak up if no rows tell the jumps' sizes from their number."""
+    tell = (means.counts < _QUIET) | (panel.totals == 0) | ~np.isnan(panel.counts)
+    if panel.weights @ tell < min(_FEWEST_QUIET, panel.weights.sum() / 2):
+        yield (
+            "Too few totals are zero to tell the rate from the sizes, so rate_, "
+            "predict_rate and levy_measure_ are rough. Expected totals and their "
+            "quantiles do not depend on that. For the rate, use shorter periods or "
+            "pass n_jumps."
         )
 
 
@@ -145,24 +196,7 @@ def doubts_about_largest_total(panel: Panel) -> list[str]:
     ]
 
 
-def doubts_about_given_variances(fit: Regression, means: FittedMeans) -> Iterator[str]:
-    """Speak up if a gamma law puts the average entity far from those that were seen."""
-    if means.posterior is None or not any(fit.settings.variances):
-        return
-    panel, hidden = fit.panel, fit.hidden
-    average = np.exp(hidden.log_sizes) @ hidden.masses @ np.exp(hidden.log_rates)
-    seen = np.average(
-        means.posterior.moments[4, fit.occasions.of_rows], weights=panel.weights
-    )
-    if not 1 / _FAR_OFF < average / seen < _FAR_OFF:
-        yield (
-            "The dispersion or size_dispersion given does not suit the data: a new "
-            f"entity is expected to have {average / seen:.2g} times the totals of "
-            "those seen. Lower it, or use 'auto'."
-        )
-
-
-def doubts_about_exposure(tweedie: Tweedie, coefficients: Array) -> Iterator[str]:
+def _doubts_about_exposure(tweedie: Tweedie, coefficients: Array) -> Iterator[str]:
     """Test that totals grow in proportion to exposure."""
     panel = tweedie.panel
     logs = np.log(panel.exposures)

@@ -15,19 +15,37 @@ whose variance is p: with v and c its entries of V and C, and k = 1 - v / p,
     centre = estimate / k,    error = sqrt(c - v**2 / p) / k.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse, special
 
-from skdecompound._regression.design import block_product, weighted_product
+from skdecompound._regression.design import block_product, joined, weighted_product
 from skdecompound._regression.newton import Terms, convex_curvatures, quadratic_at
 from skdecompound._regression.panel import Panel
-from skdecompound._regression.prior import Prior, Quadratic
+from skdecompound._regression.prior import INFINITE, Prior
+from skdecompound._regression.quadratic import Quadratic
 from skdecompound._typing import TINY, Array
+
+# A linear map of one block's coefficients, from (width, k) to (n_effects, k).
+Effects = Callable[[Array], Array]
 
 _WEAK_PRIOR = 0.01  # of a slope's information: enough to separate collinear ones
 _LEAST_SHARE = 1e-9  # k, for an effect of which the data say nothing
+
+
+class Intervals(NamedTuple):
+    """Each effect's centre and error, and its error were the model right."""
+
+    centres: Array
+    errors: Array
+    plain: Array
+
+    def variance_ratio(self, weights: Array | None = None) -> float:
+        """Return the mean ratio of the sandwich's variance to the model's."""
+        ratios = (self.errors / np.maximum(self.plain, TINY)) ** 2
+        return float(max(np.average(ratios, weights=weights), _LEAST_SHARE))
 
 
 class Errors(NamedTuple):
@@ -43,77 +61,84 @@ class Errors(NamedTuple):
     def at(
         cls, panel: Panel, coefficients: Array, terms: Terms, prior: Prior
     ) -> "Errors":
-        """Take one more Newton step, as from slopes of zero that are to be tested."""
-        convex = convex_curvatures(terms.curvatures, panel.weights)
-        quadratic = quadratic_at(panel, coefficients, terms, convex)
-        precisions = prior.update(quadratic).copy()
-        observed = quadratic_at(panel, coefficients, terms, terms.curvatures)
+        """Take one more Newton step, under the observed information."""
+        n_blocks, convex = (
+            len(coefficients),
+            convex_curvatures(terms.curvatures, panel.weights),
+        )
+        precisions = prior.precisions(n_blocks)
         try:
-            point, root = observed.posterior(precisions)
-            quadratic = observed
+            quadratic = quadratic_at(panel, coefficients, terms, terms.curvatures)
+            point, covariance = quadratic.posterior(precisions)
         except linalg.LinAlgError:  # the log-likelihood is not concave here
-            point, root = quadratic.posterior(precisions)
-        covariance = root @ root.T
-        shares = np.sqrt(
-            _unseen_shares(panel, terms, convex[: len(point), : len(point)])
-        )
-        middle = _score_variance(panel, terms, len(point)) + np.diag(precisions.ravel())
-        middle += quadratic.information * np.outer(shares, shares)
-        return cls(
-            quadratic, precisions, point, covariance, covariance @ middle @ covariance
-        )
+            quadratic = quadratic_at(panel, coefficients, terms, convex)
+            point, covariance = quadratic.posterior(precisions)
+        shares = _unseen_shares(panel, terms, convex[:n_blocks, :n_blocks])
+        roots, written = np.sqrt(shares)[:, None], covariance.written_out()
+        middle = _score_variance(panel, terms, n_blocks) @ written
+        middle += precisions.reshape(-1, 1) * written
+        middle += roots * (quadratic.information @ (roots * written))
+        return cls(quadratic, precisions, point, written, covariance.times(middle))
 
     def of_block(self, matrix: Array, block: int) -> Array:
         n_blocks, width = self.point.shape
         return matrix.reshape(n_blocks, width, n_blocks, width)[block, :, block]
 
-    def intervals(self, block: int, effects: Any) -> tuple[Array, Array, Array]:
-        """Return centres and errors of ``effects @ slopes``, and errors under V."""
+    def freedoms(self) -> Array:
+        """Return each coefficient's degrees of freedom: (n_blocks, width)."""
+        variances = self.covariance.diagonal().reshape(self.point.shape)
+        return (1 - self.precisions * variances).clip(0)
+
+    def intervals(
+        self, block: int, effects: Effects = lambda own: own[1:]
+    ) -> Intervals:
+        """Return those of some effects of the slopes; by default, of the slopes."""
 
         def variances(matrix: Array) -> Array:
-            return (effects * (effects @ self.of_block(matrix, block)[1:, 1:])).sum(
-                axis=1
-            )
+            return effects(effects(matrix).T).diagonal()
 
-        model, sandwich = variances(self.covariance), variances(self.sandwich)
-        prior = np.maximum(effects**2 @ (1 / self.precisions[block, 1:]), TINY)
+        model, sandwich = (
+            variances(self.of_block(own, block))
+            for own in (self.covariance, self.sandwich)
+        )
+        prior = variances(np.diag(np.append(0, 1 / self.precisions[block, 1:]))).clip(
+            TINY
+        )
         kept = (1 - model / prior).clip(_LEAST_SHARE)
-        errors = np.sqrt((sandwich - model**2 / prior).clip(0)) / kept
-        return effects @ self.point[block, 1:] / kept, errors, np.sqrt(model / kept)
-
-    def variance_ratio(self, block: int, weights: Array | None = None) -> float:
-        """Return the slopes' mean ratio of the sandwich's variance to the model's."""
-        slopes = sparse.eye_array(self.point.shape[1] - 1, format="csr")
-        _, errors, plain = self.intervals(block, slopes)
-        ratios = (errors / np.maximum(plain, TINY)) ** 2
-        return float(max(np.average(ratios, weights=weights), _LEAST_SHARE))
+        return Intervals(
+            effects(self.point[block, :, None])[:, 0] / kept,
+            np.sqrt((sandwich - model**2 / prior).clip(0)) / kept,
+            np.sqrt(model.clip(0) / kept),
+        )
 
     def size_effects_p_value(self) -> float:
         """Test the size slopes together and one by one, with Bonferroni's bound.
 
         Together, it is Wald's statistic b' V^-1 b under a weak prior, on the sum of the
-        slopes' gammas as degrees of freedom, over `variance_ratio`.
+        slopes' gammas as degrees of freedom, over their `variance_ratio`.
         """
-        n_slopes = self.point.shape[1] - 1
-        centres, errors, _ = self.intervals(1, sparse.eye_array(n_slopes, format="csr"))
-        errors = np.maximum(errors, _LEAST_SHARE)
-        alone = 2 * n_slopes * special.ndtr(-np.abs(centres / errors).max())
+        found, information = self.intervals(1), self.quadratic.information
+        scores = found.centres / np.maximum(found.errors, _LEAST_SHARE)
+        alone = 2 * len(scores) * special.ndtr(-np.abs(scores).max())
 
-        weak = self.precisions.copy()
-        information = (
-            self.of_block(self.quadratic.information, 1).diagonal()[1:].clip(0)
+        weak, held = self.precisions.copy(), self.precisions.copy()
+        own = information.diagonal()[-len(scores) :].clip(0)
+        weak[1, 1:], held[1, 1:] = (
+            np.minimum(weak[1, 1:], _WEAK_PRIOR * (own + 1)),
+            INFINITE,
         )
-        weak[1, 1:] = np.minimum(weak[1, 1:], _WEAK_PRIOR * (information + 1))
         try:
-            point, root = self.quadratic.posterior(weak)
+            point, covariance = self.quadratic.posterior(weak)
         except linalg.LinAlgError:
             return float(2 * alone)
-        # The root is upper triangular, so its last block is that of the size slopes.
-        root = root[-n_slopes:, -n_slopes:]
-        statistic = np.sum(linalg.solve_triangular(root, point[1, 1:]) ** 2)
-        gammas = (1 - weak[1, 1:] * np.sum(root**2, axis=1)).clip(_LEAST_SHARE)
+        # V^-1 of the slopes is their information, less what the others can make up for.
+        slopes = np.append(np.zeros(point.size - len(scores)), point[1, 1:])
+        pull = information @ slopes + weak.ravel() * slopes
+        statistic = pull @ (slopes - self.quadratic.covariance(held).times(pull))
+        gammas = 1 - weak[1, 1:] * covariance.diagonal()[-len(scores) :]
+        gammas = gammas.clip(_LEAST_SHARE)
         together = special.chdtrc(
-            gammas.sum(), statistic / self.variance_ratio(1, gammas)
+            gammas.sum(), max(statistic, 0) / found.variance_ratio(gammas)
         )
         return float(2 * min(alone, together))
 
@@ -124,13 +149,13 @@ def _by_cluster(panel: Panel, clusters: Array, values: Array, matrix: Any) -> An
     return sparse.csr_array((panel.weights * values, places)) @ matrix
 
 
-def _score_variance(panel: Panel, terms: Terms, n_blocks: int) -> Array:
+def _score_variance(panel: Panel, terms: Terms, n_blocks: int) -> Any:
     matrix, scores = panel.design.matrix, terms.scores[:n_blocks]
     if terms.clusters is None:
         return block_product(matrix, scores * scores[:, None] * panel.weights)
     sums = [_by_cluster(panel, terms.clusters.codes, score, matrix) for score in scores]
     shares = 1 / terms.clusters.weights
-    return np.block([[weighted_product(a, shares, b) for b in sums] for a in sums])
+    return joined([[weighted_product(a, shares, b) for b in sums] for a in sums])
 
 
 def _unseen_shares(panel: Panel, terms: Terms, curvatures: Array) -> Array:

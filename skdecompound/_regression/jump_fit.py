@@ -1,4 +1,4 @@
-"""Fit the jump law to rows that are restated as totals of that one law.
+"""Fit the jump law by the descent core, to rows restated as totals of that one law.
 
 A total over its size factor has the law of a sum of draws, with the row's mean count in
 the place of a time span. So this is `LikelihoodDecompounder`'s fit with exposure. A
@@ -17,16 +17,19 @@ from skdecompound._binning.request import Request
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Table, Totals, summarise, tells_of_jumps
 from skdecompound._fitting.centre import centred_sample
-from skdecompound._fitting.estimate import Estimate, Procedure, nil_rate
+from skdecompound._fitting.estimate import Estimate, nil_rate
+from skdecompound._fitting.likelihood import fit_likelihood
 from skdecompound._fitting.summary import fitted_law
+from skdecompound._jumps.base import BUSY, PseudoRows
+from skdecompound._jumps.row_likelihood import MAX_LOG_MEAN, MIN_LOG_MEAN
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._regression.likelihood import MAX_LOG_MEAN, MIN_LOG_MEAN
-from skdecompound._regression.marginal import PseudoRows
+from skdecompound._regression.model import Settings
 from skdecompound._regression.panel import Panel
 from skdecompound._typing import Array
 
 _RARELY = 1e-3  # a rate at which a row has as good as never two jumps
 _ZERO_GROUPS = 32  # to each factor of e in the span
+_ENOUGH_ROWS = 1000  # with jumps; the quietest so many are used, however busy
 
 
 class JumpFit(NamedTuple):
@@ -39,35 +42,41 @@ class JumpFit(NamedTuple):
     nil_ratio: float = 0.0
 
 
-def fit_jumps(
-    panel: Panel, pseudo: PseudoRows, request: Request, procedure: Procedure
-) -> JumpFit:
-    rows, (a, b), weights = pseudo
+def quiet_rows(rows: PseudoRows) -> PseudoRows:
+    """Leave out rows of unknown count that are too busy to tell of the jump law."""
+    a, shown = rows.predictors[0], rows.totals != 0
+    means = Table.of(a[shown], rows.weights[shown])
+    most = max(np.log(BUSY), means.quantile(min(_ENOUGH_ROWS / means.n, 1)))
+    return rows.where((a <= most) | ~np.isnan(rows.counts))
+
+
+def fit_jumps(rows: PseudoRows, settings: Settings, exact_sizes: bool) -> JumpFit:
+    """Fit the rows; ``exact_sizes`` says whether to look for a lattice or amounts."""
+    a, b = rows.predictors
     means = np.exp(a.clip(MIN_LOG_MEAN, MAX_LOG_MEAN))
-    sizes = panel.totals[rows] * np.exp(-b * (panel.totals[rows] != 0))
+    sizes = rows.totals * np.exp(-b * (rows.totals != 0))
     return _fitted(
-        _as_totals(sizes, means, weights, panel.counts[rows]), request, procedure
+        _as_totals(sizes, means, rows.weights, rows.counts), settings, exact_sizes
     )
 
 
 def fit_as_if_seen(
-    law: FittedLaw, n_jumps: float, request: Request, procedure: Procedure
+    sizes: Array, shares: Array, n_jumps: float, settings: Settings, exact_sizes: bool
 ) -> JumpFit:
-    """Refit a law on a lattice to so many of its quantiles, each a row's only jump."""
+    """Fit so many quantiles of a law on sorted sizes, each as a row's only jump."""
     counts = np.diff(
-        np.rint(law.masses.cumsum() * max(n_jumps, 1) / law.rate), prepend=0
+        np.rint(shares.cumsum() * max(n_jumps, 1) / shares.sum()), prepend=0
     )
-    sizes = np.append(law.unit * np.rint(law.atoms / law.unit), 0)
     weights = np.append(counts, counts.sum() / _RARELY)
-    return _fitted(
-        summarise(sizes, weights, None, 1.0, exact=False), request, procedure
-    )
+    totals = summarise(np.append(sizes, 0), weights, None, 1.0, exact=False)
+    return _fitted(totals, settings, exact_sizes)
 
 
-def _fitted(totals: Totals, request: Request, procedure: Procedure) -> JumpFit:
+def _fitted(totals: Totals, settings: Settings, exact_sizes: bool) -> JumpFit:
     # Hidden factors, not the jump law's own fit, account for unequal rates.
-    sample = centred_sample(totals, replace(request, may_disperse=False))
-    estimate = procedure(sample)
+    request = replace(settings.request, may_disperse=False, exact_sizes=exact_sizes)
+    sample = centred_sample(totals, request)
+    estimate = fit_likelihood(sample, settings.descent, settings.structure)
     law, nil = fitted_law(sample, estimate), nil_rate(sample, estimate) / totals.step
     return JumpFit(totals, sample, estimate, law, nil / law.rate if law.rate else 0.0)
 

@@ -1,32 +1,36 @@
-"""Hold the fitted means to the totals: two adjustments after the likelihood's fit.
+"""The fitted means, and the only two adjustments after the likelihood's fit.
 
-First the means are replaced by a Tweedie GLM's, if those are clearly better
-(`tweedie`). Then they are made to add up to the training totals:
+First the effects are replaced by a Tweedie GLM's, if its means are clearly better
+(`tweedie`). Then, in a model without hidden factors, the means are made to add up to
+the training totals, as a tariff's must:
 
     after                              by
     a GLM's change of the sizes        the size intercept
     one of the rates, or rounded jumps the rate intercept
-    other fits with size factors       an exponential tilt of the jump law
+    other fits with size effects       an exponential tilt of the jump law
     the rest                           nothing: the jump law's fit keeps the mean
 
-Totals of both signs, and jumps that the user bounded, are not balanced.
+With hidden factors nothing is balanced, since that would spread one entity's error over
+all the others. Nor are totals of both signs, or jumps that the user bounded.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from skdecompound._regression.fit import Jumps, Regression
-from skdecompound._regression.likelihood import bounded_exp
+from skdecompound._jumps.row_likelihood import bounded_exp
+from skdecompound._regression.em import Fit
+from skdecompound._regression.model import Model, Settings
 from skdecompound._regression.panel import Panel
-from skdecompound._regression.rounded import WIDEST_LOG_SIZE, RoundedJumps
 from skdecompound._regression.tweedie import BetterMeans, Tweedie, better_means
 from skdecompound._typing import TINY, Array
 
 _MOST_EXCESS = 1.5  # of the means' sum over the totals', before the GLM is taken anyway
-_SMALL_CHANGE = 0.1  # a deviation of log means that leaves the jump law nearly as it is
+RATE, SIZE = 0, 1  # the blocks of coefficients
 
 
-class FittedMeans:
+class FittedMeans(NamedTuple):
     """What is expected of the training rows, given the totals of their entities.
 
     Attributes
@@ -36,76 +40,65 @@ class FittedMeans:
         For rounded jumps, W's effect on the last is taken at a size factor of one.
     """
 
-    def __init__(self, fit: Regression) -> None:
-        (a, b), jumps, self.posterior = fit.predictors, fit.jumps, None
-        self.counts, self.log_sizes = bounded_exp(a), b
-        inner = (
-            np.zeros(1) if jumps.scales else b.clip(-WIDEST_LOG_SIZE, WIDEST_LOG_SIZE)
-        )
-        self.log_totals = a + b - inner + np.log(np.abs(jumps.mean(inner)).clip(TINY))
-        if fit.hidden.masses.size > 1:
-            at_nodes = np.abs(jumps.mean(np.append(0, fit.hidden.log_sizes))).clip(TINY)
-            self.posterior = fit.marginal().posterior(
-                fit.predictors, 0, at_nodes[1:] / at_nodes[0]
-            )
-            moments = self.posterior.moments[:, fit.occasions.of_rows]
-            self.counts, self.log_sizes = self.counts * moments[0], b + moments[2]
-            self.log_totals += np.log(moments[4])
+    counts: Array
+    log_sizes: Array
+    log_totals: Array
+
+    @classmethod
+    def of(cls, fit: Fit, panel: Panel) -> "FittedMeans":
+        (a, b), jumps = panel.predictors(fit.model.coefficients), fit.model.jumps
+        inner = jumps.split(b)[0]
+        log_totals = a + b - inner + np.log(np.abs(jumps.mean(inner)).clip(TINY))
+        if fit.expected.statistics is None:
+            return cls(bounded_exp(a), b, log_totals)
+        rates, _, log_sizes, _, amounts = fit.expected.statistics.moments
+        return cls(bounded_exp(a) * rates, b + log_sizes, log_totals + np.log(amounts))
+
+    def log_balance(self, panel: Panel) -> float:
+        """Return the log of the totals' sum over that of their means."""
+        expected = special.logsumexp(self.log_totals, b=panel.weights)
+        return float(np.log(panel.weights @ np.abs(panel.totals)) - expected)
 
 
-def tweedie_of(fit: Regression, means: FittedMeans) -> Tweedie | None:
-    """Return the GLM's quasi-likelihood, which needs totals of one sign."""
-    if not fit.jumps.law.sign_of_totals:
-        return None
-    return Tweedie(fit.panel, means.log_totals, fit.coefficients.sum(axis=0))
+class Correction(NamedTuple):
+    """A GLM whose means are taken, the block that takes them, and its change."""
+
+    glm: BetterMeans
+    block: int
+    change: Array
+
+    def applied(self, model: Model) -> Model:
+        n_blocks = max(len(model.coefficients), self.block + 1)
+        coefficients = np.vstack([model.coefficients, 0 * self.change])[:n_blocks]
+        coefficients[self.block] += self.change
+        return model._replace(coefficients=coefficients)
 
 
-def follow_better_means(
-    fit: Regression, means: FittedMeans, tweedie: Tweedie
-) -> tuple[int, BetterMeans] | None:
-    """Adopt the GLM's means if they are better; say which block took the difference."""
-    ridges = fit.settings.ridges
-    is_exact = fit.kind.is_discrete and not fit.sizes_vary
-    block = int(ridges[1] != np.inf and not is_exact and fit.jumps.scales)
-    if fit.panel.design.width == 1 or ridges[0] == np.inf:
+def correction_by(
+    tweedie: Tweedie, means: FittedMeans, settings: Settings, block: int
+) -> Correction | None:
+    """Return the change to the GLM's effects, if its means are better."""
+    panel, ridges = tweedie.panel, settings.ridges
+    if panel.design.width == 1 or ridges[RATE] == np.inf:
         return None
     # The GLM is held to the strictest penalty that the user set.
-    strictest = max(
-        (ridge for ridge in ridges if ridge and ridge < np.inf), default=None
-    )
-    # A few wild means may be no significant part of a deviance, and yet most of the
-    # sum.
-    is_too_high = _log_balance(fit.panel, means) < -np.log(_MOST_EXCESS)
-    if (better := better_means(tweedie, strictest, is_too_high)) is None:
+    strictest = max((own for own in ridges if own and own < np.inf), default=None)
+    # A few wild means may be no significant part of a deviance, yet most of the sum.
+    is_too_high = means.log_balance(panel) < -np.log(_MOST_EXCESS)
+    if (glm := better_means(tweedie, strictest, is_too_high)) is None:
         return None
-    if block == len(fit.coefficients):
-        fit.coefficients = fit.with_sizes()
-    change = better.coefficients[0] - tweedie.own[0]
-    change[0] -= fit.panel.design.shares @ (fit.panel.design.matrix @ change)
-    fit.coefficients[block] += change
-    if fit.panel.design.spreads(change[None])[0] > _SMALL_CHANGE:
-        fit.refit_jumps()
-    return block, better
+    change = glm.coefficients[0] - tweedie.own[0]
+    change[0] -= panel.design.shares @ (panel.design.matrix @ change)
+    return Correction(glm, block, change)
 
 
-def _log_balance(panel: Panel, means: FittedMeans) -> float:
-    """Return the log of the totals' sum over that of their means."""
-    expected = special.logsumexp(means.log_totals, b=panel.weights)
-    return float(np.log(panel.weights @ np.abs(panel.totals)) - expected)
-
-
-def balanced(
-    fit: Regression, means: FittedMeans, block: int | None
-) -> tuple[Jumps, Array]:
-    """Return the jumps, and each intercept's shift; a GLM changed ``block``."""
-    panel, jumps, shifts = fit.panel, fit.jumps, np.zeros(2)
-    if not jumps.law.sign_of_totals or fit.settings.request.bounds_sizes:
-        return jumps, shifts
-    gap = _log_balance(panel, means)
-    if block is not None or isinstance(jumps, RoundedJumps):
-        shifts[block or 0] = gap
-    elif fit.sizes_vary or fit.hidden.has_sizes:
-        # The gap is then a matter of a few large totals, and so of the largest jumps.
-        jumps = jumps.with_mean(np.exp(gap) * jumps.mean(np.zeros(1))[0])
-        shifts[1] = gap * (jumps is fit.jumps)  # if no tilt can do it
-    return jumps, shifts
+def balanced(model: Model, gap: float, block: int | None) -> Model:
+    """Raise all log means by the gap; a GLM changed ``block``."""
+    if block is None and not model.has_size_effects:
+        return model
+    # Without a GLM the gap comes from a few large totals, so from the largest jumps.
+    if block is None and (tilted := model.jumps.with_larger_mean(np.exp(gap))):
+        return model._replace(jumps=tilted)
+    coefficients = model.coefficients.copy()
+    coefficients[block or RATE, 0] += gap
+    return model._replace(coefficients=coefficients)

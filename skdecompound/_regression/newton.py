@@ -1,17 +1,13 @@
-"""Newton's method with a line search, for the coefficients of linear predictors.
+"""Newton's step for the coefficients of linear predictors.
 
-It minimises
-
-    F(coef) = -log_likelihood(X @ coef) + sum(precisions * coef**2) / 2.
-
-With s_i and h_i the first and the negative second derivatives of row i's
-log-likelihood by its predictors, and w_i its weight,
+The step is towards the maximum of ``log_likelihood(X @ coef) - penalty(coef)``. With
+s_i and h_i the first and the negative second derivatives of row i's log-likelihood by
+its predictors, and w_i its weight,
 
     score = sum_i w_i * kron(s_i, x_i),
     information = sum_i w_i * kron(h_i, outer(x_i, x_i)) - what hidden factors explain.
 
-The prior learns its precisions before each step. For those, the step decreases F; the
-last one, a small share of a standard error long, is taken without a search.
+The prior learns its precisions before each step. The caller checks that the step gains.
 """
 
 from collections.abc import Callable
@@ -21,12 +17,11 @@ import numpy as np
 
 from skdecompound._regression.design import block_product
 from skdecompound._regression.panel import Panel
-from skdecompound._regression.prior import Prior, Quadratic
+from skdecompound._regression.prior import Prior
+from skdecompound._regression.quadratic import Quadratic
 from skdecompound._typing import TINY, Array
-from skdecompound.descent._protocol import SUFFICIENT_DECREASE
 
-_MAX_STEPS, _MAX_HALVINGS = 40, 12
-_LONGEST_STEP = 1.0  # as a predictor's root mean square change: tables reach no further
+_LONGEST_STEP = 1.0  # a predictor's root mean square change: no quadratic holds further
 
 
 class Clusters(NamedTuple):
@@ -57,14 +52,6 @@ class Terms(NamedTuple):
     clusters: Clusters | None = None
 
 
-class Solution(NamedTuple):
-    """Where a descent ended; its slopes came ``distance`` standard errors."""
-
-    coefficients: Array
-    distance: float
-    converged: bool
-
-
 def quadratic_at(
     panel: Panel, coefficients: Array, terms: Terms, curvatures: Array
 ) -> Quadratic:
@@ -73,9 +60,9 @@ def quadratic_at(
     weighted = curvatures * panel.weights
     information = block_product(matrix, weighted[:n_blocks, :n_blocks])
     if terms.explained:
-        information -= terms.explained(weighted, n_blocks)
+        information = information - terms.explained(weighted, n_blocks)
     score = (terms.scores[:n_blocks] * panel.weights) @ matrix
-    return Quadratic(coefficients, score, information)
+    return Quadratic(coefficients, score, information, panel.design.wide)
 
 
 def convex_curvatures(curvatures: Array, weights: Array) -> Array:
@@ -107,69 +94,13 @@ def _power(matrix: Array, exponent: float) -> Array:
     return (vectors * values.clip(TINY) ** exponent) @ vectors.T
 
 
-def descend(
-    terms_of: Callable[[Array], Terms],
-    panel: Panel,
-    start: Array,
-    prior: Prior,
-    tolerance: float,
-) -> Solution:
-    """Take steps until the next one's `_length` is below ``tolerance``."""
-    point, terms = start, terms_of(start)
-    for _ in range(_MAX_STEPS):
-        convex = convex_curvatures(terms.curvatures, panel.weights)
-        quadratic = quadratic_at(panel, point, terms, convex)
-        precisions = prior.update(quadratic)
-        step = quadratic.maximum(precisions) - point
-        converged = _length(step, quadratic) < tolerance
-        changes = panel.design.shares @ (panel.design.matrix @ step.T) ** 2
-        step /= max(1.0, np.sqrt(changes.max()) / _LONGEST_STEP)
-        if converged:
-            point = point + step
-            break
-        found = _line_search(terms_of, quadratic, terms, precisions, step)
-        if found is None:
-            # Hidden factors and tables leave a little noise in F.
-            converged = _length(step, quadratic) < 1
-            break
-        point, terms = found
-    return Solution(point, _slopes_length(point - start, quadratic), bool(converged))
-
-
-def _length(step: Array, quadratic: Quadratic) -> float:
-    """Return the root mean square of a step's coordinates, in standard errors."""
-    squared = step.ravel() @ quadratic.information @ step.ravel()
-    return float(np.sqrt(abs(squared) / step.size))
-
-
-def _slopes_length(step: Array, quadratic: Quadratic) -> float:
-    """Return the least length of a step, over all changes of its intercepts."""
-    own = np.arange(0, step.size, step.shape[1])
-    pull = quadratic.information[own] @ step.ravel()
-    step = step.copy()
-    step[:, 0] -= np.linalg.lstsq(
-        quadratic.information[np.ix_(own, own)], pull, rcond=None
-    )[0]
-    return _length(step, quadratic)
-
-
-def _line_search(
-    terms_of: Callable[[Array], Terms],
-    quadratic: Quadratic,
-    terms: Terms,
-    precisions: Array,
-    step: Array,
-) -> tuple[Array, Terms] | None:
-    """Halve the step until F falls as Armijo's rule asks."""
-
-    def objective(point: Array, terms: Terms) -> float:
-        return np.sum(precisions * point**2) / 2 - terms.log_likelihood
-
-    point, start = quadratic.point, objective(quadratic.point, terms)
-    for _ in range(_MAX_HALVINGS):
-        promised = np.sum((quadratic.score - precisions * point) * step)
-        trial = terms_of(point + step)
-        if objective(point + step, trial) <= start - SUFFICIENT_DECREASE * promised:
-            return point + step, trial
-        step = step / 2
-    return None
+def newton_step(
+    panel: Panel, point: Array, terms: Terms, prior: Prior
+) -> tuple[Array, Prior, Quadratic]:
+    """Return the step, its prior, and the quadratic that it maximises."""
+    convex = convex_curvatures(terms.curvatures, panel.weights)
+    quadratic = quadratic_at(panel, point, terms, convex)
+    prior = prior.learned(quadratic)
+    step = quadratic.posterior(prior.precisions(len(point)))[0] - point
+    step /= max(1.0, panel.design.moves(step).max() / _LONGEST_STEP)
+    return step, prior, quadratic

@@ -1,140 +1,119 @@
-"""The penalty on the slopes: a ridge that is given, or a Student prior that is learned.
+"""The penalty on the slopes: a given ridge, or one that is learned term by term.
 
-A penalty is ``sum_j precision_j * coef_j**2 / 2``. Under the Student prior, with nu
-degrees of freedom and the scale tau, each slope has a precision of its own. Both follow
-MacKay's fixed-point updates of the marginal likelihood:
+A penalty is ``sum_j precision_j * coef_j**2 / 2``. A *term* is a block of columns with
+a variance s of its own: a line, a category, or the bends of a curve. The terms'
+variances are drawn around one scale tau, with nu degrees of freedom. Within a term,
+column j has the variance v_j: that is s, except that a category's levels are drawn
+around it in the same way, so that one clear level among idle ones is spared.
 
-    gamma_j = 1 - precision_j * variance_j          how far the data decide slope j
-    precision_j <- (nu + gamma_j) / (nu * tau**2 + coef_j**2)
-    tau**2 <- tau**2 * sum(precision * coef**2) / sum(gamma)
+All follow MacKay's fixed-point updates of the marginal likelihood. With c_j a
+coefficient in its column's unit, and sums over a term or over all columns,
 
-Idle slopes pull tau towards zero and are shrunk with it, while a clear effect lowers
-its own precision and stays. Rates and sizes each have one tau for numbers and one for
-indicators. An indicator's unit is its step, so a rare level is shrunk the most. A
-number's unit is its standard deviation, or a sixth of its farthest value's distance if
-that is more, so a few far rows cannot buy a wild effect cheaply.
+    gamma_j = 1 - (posterior variance of c_j) / v_j     how far the data decide c_j
+    tau**2 <- tau**2 * sum(c**2 / v) / sum(gamma)
+    s <- (nu * tau**2 + s * sum(c**2 / v)) / (nu + sum(gamma))
+    v_j <- (nu * s + c_j**2) / (nu + gamma_j)           for a level
 
-Arrays of coefficients have the shape (n_blocks, width); column 0 is the free intercept.
+Idle terms pull tau towards zero and are shrunk with it, while a clear effect raises its
+own variance and stays. The gammas of a term add up to its degrees of freedom.
+
+Arrays have a row for the rate and one for the size. Column 0, the intercept, is free.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from skdecompound._regression.design import Design
-from skdecompound._typing import Array
+from skdecompound._regression.quadratic import Quadratic
+from skdecompound._typing import TINY, Array
 
+INFINITE = 1e30  # a precision that holds a slope at zero
 _FREEDOM = 2.0  # nu: so heavy a tail that an effect of four standard errors stays
 _FIRST_SCALE = 0.3  # tau before any update: a usual effect of a rating factor
-_USUAL_DISTANCE = 6.0  # standard deviations, which no normal sample passes
 _LEAST_PRECISION = 1e-2  # a deviation of ten keeps any coefficient finite
-_INFINITE = 1e30  # a precision that holds a slope at zero
-_LEAST_GAMMA = (
-    0.01  # tau stays so large that the data have a say in the best-known slope
-)
+_LEAST_GAMMA = 0.01  # tau stays so large that the data have a say in some slope
 _FLOPS_PER_STEP, _MAX_UPDATES = 1e8, 30  # what the updates may cost in one Newton step
-_SETTLED = 0.01  # a change of gamma
-_LEAST_INFORMATION = 1e-7  # for an intercept of which nothing is known
-_JITTER = 1e-11  # relative; it makes a singular information matrix factorisable
+_SETTLED = 0.01  # a change of a log gamma
 
 
-class Quadratic(NamedTuple):
-    """The log-likelihood near a point, by its gradient and its negative Hessian.
+class Prior(NamedTuple):
+    """The variances above; ``ridges`` has each block's given precision, or None.
 
     Attributes
     ----------
-    point, score : ndarray of shape (n_blocks, width)
-    information : ndarray of shape (n_blocks * width, n_blocks * width)
+    terms, units, is_level : ndarray of shape (width - 1,)
+        As in `Design`.
+    scales : ndarray of shape (2,)
+        tau squared.
+    of_terms, of_columns : ndarray of shape (2, n_terms) and (2, width - 1)
+        s and v.
     """
 
-    point: Array
-    score: Array
-    information: Array
+    ridges: tuple[float | None, ...]
+    terms: Array
+    units: Array
+    is_level: Array
+    scales: Array
+    of_terms: Array
+    of_columns: Array
 
-    def _factor(self, precisions: Array) -> Array:
-        matrix = self.information.copy()
-        diagonal = np.diag_indices(len(matrix))
-        matrix[diagonal] += (
-            precisions.ravel() + _JITTER * matrix[diagonal] + _LEAST_INFORMATION
-        )
-        return linalg.cholesky(matrix, overwrite_a=True, check_finite=False)
+    @classmethod
+    def first(cls, design: Design, ridges: tuple[float | None, ...]) -> "Prior":
+        shapes = (), (design.terms.max(initial=-1) + 1,), (design.width - 1,)
+        variances = [np.full((len(ridges), *own), _FIRST_SCALE**2) for own in shapes]
+        return cls(ridges, design.terms, design.units, design.is_level, *variances)
 
-    def _maximum(self, factor: Array, precisions: Array) -> Array:
-        pull = (self.score - precisions * self.point).ravel()
-        step = linalg.cho_solve((factor, False), pull, check_finite=False)
-        return self.point + step.reshape(self.point.shape)
+    def precisions(self, n_blocks: int) -> Array:
+        """Return those of the standardised coefficients, (n_blocks, width)."""
+        learned = 1 / (self.of_columns * self.units**2)
+        found = [
+            own if ridge is None else np.full(len(own), ridge)
+            for own, ridge in zip(learned[:n_blocks], self.ridges, strict=False)
+        ]
+        return np.pad(np.clip(found, _LEAST_PRECISION, INFINITE), ((0, 0), (1, 0)))
 
-    def maximum(self, precisions: Array) -> Array:
-        """Return the point of Newton's step under these penalties."""
-        return self._maximum(self._factor(precisions), precisions)
-
-    def posterior(self, precisions: Array) -> tuple[Array, Array]:
-        """Return that point, and a matrix R such that its covariance is ``R @ R.T``."""
-        factor = self._factor(precisions)
-        return self._maximum(factor, precisions), linalg.lapack.dtrtri(factor)[0]
-
-
-class Prior:
-    """The precisions of every block of coefficients.
-
-    ``ridges`` has each block's given precision, or None for the Student prior.
-    """
-
-    def __init__(self, design: Design, ridges: tuple[float | None, ...]) -> None:
-        self.ridges = ridges
-        # The standard coefficient that is an effect of one, in each feature's unit.
-        units = np.where(
-            design.is_indicator,
-            design.scales / (design.highs - design.lows),
-            np.minimum(1, _USUAL_DISTANCE / design.distances),
-        )
-        kinds = design.is_indicator, ~design.is_indicator
-        self._groups = [1 + np.flatnonzero(kind) for kind in kinds if kind.any()]
-        self._scales = np.full((len(ridges), design.width), _FIRST_SCALE) * np.append(
-            1.0, units
-        )
-        self.precisions = self._scales**-2
-        for block, ridge in enumerate(ridges):
-            if ridge is not None:
-                self.precisions[block] = np.clip(ridge, _LEAST_PRECISION, _INFINITE)
-        self.precisions[:, 0] = 0.0
+    def penalty(self, coefficients: Array) -> float:
+        return float(np.sum(self.precisions(len(coefficients)) * coefficients**2) / 2)
 
     def typical(self, block: int) -> float:
         """Return the block's ridge, or one over tau squared, in standard units."""
         ridge = self.ridges[block]
-        if ridge is not None or not self._groups:
+        if ridge is not None or not len(self.terms):
             return np.inf if ridge is None else ridge
-        return float(np.mean(self._scales[block, 1:] ** 2) ** -1)
+        return float(1 / (self.scales[block] * np.mean(self.units**2)))
 
-    def update(self, quadratic: Quadratic) -> Array:
-        """Learn the precisions of the quadratic's blocks, and return them."""
-        n_blocks = len(quadratic.point)
-        precisions = self.precisions[:n_blocks]
-        learned = [b for b in range(n_blocks) if self.ridges[b] is None]
-        information = quadratic.information.diagonal().reshape(n_blocks, -1)
-        n_updates = np.clip(_FLOPS_PER_STEP // precisions.size**3, 1, _MAX_UPDATES)
-        gammas = np.inf
-        for _ in range(int(n_updates) if learned and self._groups else 0):
-            point, root = quadratic.posterior(precisions)
-            variances = np.einsum("ij,ij->i", root, root).reshape(point.shape)
-            before, gammas = gammas, (1 - precisions * variances).clip(1e-9)
+    def learned(self, quadratic: Quadratic) -> "Prior":
+        """Return the prior that suits the quadratic's blocks."""
+        prior, (n_blocks, width) = self, quadratic.point.shape
+        if width == 1 or None not in self.ridges[:n_blocks]:
+            return self
+        information = quadratic.information.diagonal().reshape(n_blocks, -1)[:, 1:]
+        gammas: Array | float = np.inf
+        for update in range(_MAX_UPDATES):
+            precisions = prior.precisions(n_blocks)
+            point, covariance = quadratic.posterior(precisions)
+            shares = precisions * covariance.diagonal().reshape(point.shape)
+            before, gammas = gammas, (1 - shares[:, 1:]).clip(_LEAST_GAMMA**4)
             if np.abs(np.log(gammas) - np.log(before)).max() < _SETTLED:
                 break
-            for block in learned:
-                for own in self._groups:
-                    self._update(block, own, point, gammas, information)
-        return precisions
+            prior = prior._updated(point[:, 1:] / self.units, gammas, information)
+            if update * point.size * covariance.factor.shape[1] ** 2 > _FLOPS_PER_STEP:
+                break
+        return prior
 
-    def _update(
-        self, block: int, own: Array, point: Array, gammas: Array, information: Array
-    ) -> None:
-        squares, gammas = point[block, own] ** 2, gammas[block, own]
-        variances = self._scales[block, own] ** 2
-        ratio = self.precisions[block, own] @ squares / gammas.sum()
-        best_known = np.max(variances * information[block, own])
-        variances *= max(ratio, _LEAST_GAMMA / max(best_known, _LEAST_GAMMA))
-        self._scales[block, own] = np.sqrt(variances)
-        self.precisions[block, own] = np.maximum(
-            (_FREEDOM + gammas) / (_FREEDOM * variances + squares), _LEAST_PRECISION
-        )
+    def _updated(self, effects: Array, gammas: Array, information: Array) -> "Prior":
+        scales, of_terms, of_columns = (own.copy() for own in self[-3:])
+        for block, (c, gamma) in enumerate(zip(effects, gammas, strict=True)):
+            ratios = c**2 / of_columns[block]
+            best_known = np.max(information[block] * self.units**2) + TINY
+            least = min(_LEAST_GAMMA / best_known, scales[block])
+            scales[block] = max(scales[block] * ratios.sum() / gamma.sum(), least)
+            of_terms[block] = (
+                _FREEDOM * scales[block]
+                + of_terms[block] * np.bincount(self.terms, ratios)
+            ) / (_FREEDOM + np.bincount(self.terms, gamma))
+            s = of_terms[block, self.terms]
+            of_levels = (_FREEDOM * s + c**2) / (_FREEDOM + gamma)
+            of_columns[block] = np.where(self.is_level, of_levels, s)
+        return self._replace(scales=scales, of_terms=of_terms, of_columns=of_columns)

@@ -1,83 +1,242 @@
-"""Where a regression starts: no effects, and log-normal jumps.
+"""Where a regression starts: no effects, wide jumps, and every hidden factor on.
 
-The sum of k log-normal jumps is taken to be log-normal with the same mean and variance
-(Fenton and Wilkinson's approximation). This law only steers the first Newton steps, so
-that the first jump law is fitted to rows whose rates and sizes are about right.
+It is enough to be right within a small factor. Each entity's rate is guessed from its
+known counts, from its zeros, or if it has none, from how little its totals scatter. Its
+totals over those counts then stand for jumps, which gives their usual size and spread,
+and how far the nodes of the hidden factors must reach.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
+from skdecompound._binning.kinds import Continuous, OnLattice
 from skdecompound._binning.table import Table
-from skdecompound._regression.blurred import blurred_likelihood
-from skdecompound._regression.likelihood import Reach, RowLikelihood
+from skdecompound._engine.count_laws import gamma_range
+from skdecompound._hidden.drift import first_transition
+from skdecompound._hidden.law import (
+    NO_FACTORS,
+    HiddenLaw,
+    Variances,
+    gamma_masses,
+    rate_nodes,
+)
+from skdecompound._hidden.windows import Spread
+from skdecompound._jumps.base import JumpLaw, jumps_given_any
+from skdecompound._jumps.blocks import block_ends, empty_law, law_on_blocks
+from skdecompound._jumps.rounded import BIN_WIDTH, RoundedJumps
+from skdecompound._jumps.row_likelihood import MAX_LOG_MEAN
+from skdecompound._jumps.scaled import ScaledJumps
 from skdecompound._regression.panel import Panel
-from skdecompound._typing import Array
+from skdecompound._typing import TINY, Array
 
-_BLUR = 0.25  # wide, as the rows are still far from their means
-_QUARTILES = np.array([0.25, 0.5, 0.75])
-
-
-def jumps_given_any(means: Array) -> Array:
-    """Return the mean of a Poisson count, given that it is not zero."""
-    return 1 / special.exprel(-means)
-
-
-def first_log_rate(panel: Panel) -> float:
-    """Estimate the rate from the known counts, or else from the share of zeros."""
-    weights, exposures, shown = panel.weights, panel.exposures, panel.totals != 0
-    if n_counted := weights @ np.nan_to_num(panel.counts * shown):
-        return float(
-            np.log(n_counted / (weights @ (exposures * ~np.isnan(panel.counts))))
-        )
-    n_rows = weights.sum()
-    quiet = max(weights @ ~shown / n_rows, 0.5 / (n_rows + 1))
-    exposure = Table.of(exposures[shown], weights[shown]).quantile(0.5)
-    return float(np.log(-np.log(quiet) / min(exposure, weights @ exposures / n_rows)))
+_FEW_UNITS = 8  # in a jump; up to here, rounding is a large part of it
+_MANY_UNITS = 200  # from here, the lattice no longer shows
+_SURELY_BUSY = 8  # rows without a zero: at even odds, chance does that once in 256
+_MEAN_SQUARE = 1.5  # of a usual jump, over its squared mean
+_LEAST_SPREAD = 0.25  # added to a log jump's deviation, as EM narrows more easily
+_LOG_RANGE = 14.0  # of the jumps or the size factors, on each side: a million times
+_DEVIATIONS = 3.0  # of a log jump: the draws reach so far down, and by _SIZE_MARGIN
+_SIZE_MARGIN, _SIZE_STEP = 1.5, 1 / 4  # of the nodes of log W
+_HEADROOM = 4.0  # of the highest rate over the highest crude one
+_LEAST_COUNT = 0.02  # of a usual entity at the lowest rate: it is as good as none
+_NODES_PER_DEVIATION = 5  # of a gamma law that is given
+_TAILS = 1e-5, 3e-3  # of such a law of Z or W, beyond the nodes
 
 
-class LogNormalJumps(NamedTuple):
-    """Jumps whose log magnitude is normal, with ``balance`` their mean sign."""
+class Factors(NamedTuple):
+    """Which hidden factors are on."""
 
+    rates: bool
+    sizes: bool
+    drift: bool
+
+
+class Guess(NamedTuple):
+    """Crude estimates, in logarithms.
+
+    Attributes
+    ----------
+    log_rate, location, deviation : float
+        The usual entity's rate; and the median and the deviation of its jumps.
+    log_jumps : ndarray of shape (n_groups,)
+        The jumps of each entity that had any, or of all rows as one group.
+    log_counts : ndarray of shape (n_rows,)
+        Each row's number of jumps, if they are small ones; minus infinity for a zero.
+    lattice : float
+        The unit that all totals are multiples of, or zero.
+    """
+
+    log_rate: float
     location: float
     deviation: float
-    balance: float
+    log_jumps: Array
+    log_counts: Array
+    lattice: float
 
     @classmethod
-    def of(cls, panel: Panel, predictors: Array) -> "LogNormalJumps":
-        """Match the quartiles of the totals over their numbers of jumps."""
-        shown = panel.totals != 0
-        totals, weights, known = (
-            values[shown] for values in (panel.totals, panel.weights, panel.counts)
-        )
-        counts = np.where(
-            np.isnan(known), jumps_given_any(np.exp(predictors[0, shown])), known
-        )
-        balance = abs(np.average(np.sign(totals), weights=weights))
-        logs = np.log(np.abs(totals)) - _log_growth(counts, balance)
-        low, median, high = Table.of(logs, weights).quantile(_QUARTILES)
-        return cls(median, (high - low) / (2 * special.ndtri(0.75)) + _BLUR, balance)
+    def of(cls, panel: Panel, lattice: float) -> "Guess":
+        rows = panel.histories(np.zeros((1, panel.design.width)), drifts=False)
+        rows = rows._replace(entities=rows.entities * panel.repeats)
+        groups, shown, seen = rows.entities, rows.totals != 0, Spread.of(rows)
 
-    def likelihood(self, panel: Panel, reach: Reach) -> RowLikelihood:
-        return blurred_likelihood(
-            panel, reach, self._given_counts, blur=_BLUR, log_jump=self.location
+        def sums(values: Array | float) -> Array:
+            return np.bincount(groups, rows.weights * values)
+
+        n_rows, is_known = sums(1.0), ~np.isnan(rows.counts)
+        means = -np.log((sums(~shown) + 0.5) / (n_rows + 1))
+        most = seen.log_totals - np.log(lattice) if lattice else MAX_LOG_MEAN
+        busy = np.minimum(np.log(_MEAN_SQUARE) - seen.usual_log_variance, most)
+        is_busy = ~seen.has_zero & (seen.n >= _SURELY_BUSY)
+        means = np.maximum(means, np.exp(busy.clip(max=MAX_LOG_MEAN)) * is_busy)
+        rates = means / np.exp(sums(rows.predictors[0]) / n_rows)
+        counted, spans = (
+            sums(np.nan_to_num(rows.counts)),
+            sums(panel.exposures * is_known),
+        )
+        rates = np.where(counted > 0, counted / spans.clip(TINY), rates)
+
+        counts = jumps_given_any(rates[groups] * panel.exposures)
+        counts = np.where(is_known, rows.counts, counts)[shown]
+        weights, owners = rows.weights[shown], groups[shown]
+        balance = np.average(np.sign(rows.totals[shown]), weights=weights)
+        # The root mean square of a sum of so many signs.
+        growth = np.log(counts + counts * (counts - 1) * balance**2) / 2
+        magnitudes = np.log(np.abs(rows.totals[shown]))
+        logs = magnitudes - growth
+        own = np.bincount(owners, weights * logs, len(rates)) / sums(shown).clip(TINY)
+        location = float(np.median(own[seen.n > 0]))
+        # One more jump of the usual size keeps a single total from setting an entity's.
+        own = location + (own - location) * seen.n / (seen.n + 1)
+        low, high = Table.of(logs - own[owners], weights).quantile(
+            np.array([0.25, 0.75])
         )
 
-    def _given_counts(self, counts: Array, edges: Array) -> Array:
-        some = np.maximum(counts, 1)[:, None]
-        variances = np.log1p(np.expm1(min(self.deviation**2, 100)) / some)
-        means = self.location + _log_growth(some, self.balance)
-        means += (self.deviation**2 - variances) / 2
-        # Where jumps cancel, the magnitude of their sum never settles.
-        deviations = np.sqrt(variances + (1 - self.balance) * (1 - 1 / some))
-        cells = (
-            np.diff(special.ndtr((edges - means) / deviations)) * (counts > 0)[:, None]
+        log_counts = np.full(len(shown), -np.inf)
+        smallest = np.minimum(own, location)[owners]
+        log_counts[shown] = np.where(
+            is_known[shown], np.log(counts), magnitudes - smallest
         )
-        return np.array([cells, 0 * cells, cells])
+        deviation = (high - low) / (2 * special.ndtri(0.75)) + _LEAST_SPREAD
+        log_rate = float(np.log(np.median(rates)))
+        return cls(log_rate, location, deviation, own[seen.n > 0], log_counts, lattice)
+
+    @property
+    def has_few_units(self) -> bool:
+        """Say whether the jumps are a few units, for a quarter of the entities."""
+        return bool(
+            np.exp(np.quantile(self.log_jumps, 0.25)) <= _FEW_UNITS * self.lattice
+        )
+
+    @property
+    def unit(self) -> float:
+        """The lattice, if it is coarse enough to show."""
+        return self.lattice * bool(np.exp(self.location) <= _MANY_UNITS * self.lattice)
 
 
-def _log_growth(counts: Array, balance: float) -> Array:
-    """Return the log root mean square of a sum of so many signs."""
-    return np.log(counts + counts * (counts - 1) * balance**2) / 2
+def first_jumps(panel: Panel, guess: Guess, is_rounded: bool) -> JumpLaw:
+    """Return log-logistic jumps, whose tail reaches the largest total."""
+    signs = np.array([panel.weights @ (sign * panel.totals > 0) for sign in (-1, 1)])
+    signs, nil_ratio = signs[:, None] / signs.sum(), _nil_ratio(panel)
+    kind = OnLattice(guess.lattice) if is_rounded else Continuous()
+    like = empty_law(kind, signs[:, 0], np.exp(guess.location), panel.weights.sum())
+    largest = np.log(np.abs(panel.totals).max()) - guess.location + _SIZE_MARGIN
+    ends = np.array([-_DEVIATIONS * guess.deviation - _SIZE_MARGIN, largest])
+    low, high = guess.location + ends.clip(-_LOG_RANGE, _LOG_RANGE)
+
+    def shares(edges: Array) -> Array:
+        standard = (edges - guess.location) / guess.deviation * np.pi / np.sqrt(3)
+        beyond = np.append(1, special.expit(-standard[1:]))
+        return signs * (-np.diff(beyond) / (1 - beyond[-1])).clip(TINY**0.5)
+
+    if is_rounded:
+        # Rounding up adds half a unit.
+        shift = np.log(guess.lattice / (1 - guess.lattice / 2 / like.typical_size))
+        edges = np.arange(low, high + BIN_WIDTH, BIN_WIDTH)
+        law = law_on_blocks(like, guess.lattice, np.ones(1), signs)
+        return RoundedJumps(law, edges - shift, shares(edges), nil_ratio)
+    ends = block_ends(np.exp(high - low))
+    masses = shares(low + np.log(np.append(1, ends + 0.5)))
+    jumps = ScaledJumps(
+        law_on_blocks(like, np.exp(low), ends, masses), guess.unit, nil_ratio
+    )
+    return jumps.blurred_for(count_to_resolve(panel, guess))
+
+
+def count_to_resolve(panel: Panel, guess: Guess) -> float:
+    """Return the jumps in a usual non-zero row of the busiest entity, or of all."""
+    shown = panel.totals != 0
+    groups = (panel.owners * panel.repeats)[shown]
+    sums = np.bincount(groups, panel.weights[shown] * guess.log_counts[shown])
+    # One row of one jump is added, so that a single large total is not the busiest.
+    return float(
+        np.exp(np.max(sums / (np.bincount(groups, panel.weights[shown]) + 1))).clip(1)
+    )
+
+
+def _nil_ratio(panel: Panel) -> float:
+    """Match the zeros among the rows with jumps; only single jumps cannot cancel."""
+    may_cancel = panel.totals.min() < 0 < panel.totals.max()
+    rows = panel.counts == 1 if may_cancel else panel.counts > 0
+    weights, counts = panel.weights[rows], panel.counts[rows]
+    if not 0 < (n_zeros := weights @ (panel.totals[rows] == 0)) < weights.sum():
+        return 0.0
+    share = optimize.brentq(lambda share: weights @ share**counts - n_zeros, 0, 1)
+    return share / (1 - share)
+
+
+def first_hidden(
+    panel: Panel, guess: Guess, factors: Factors, variances: Variances
+) -> HiddenLaw:
+    """Return even masses, or the gamma laws given, on nodes that reach every entity."""
+    log_rates, log_sizes = NO_FACTORS.log_rates, NO_FACTORS.log_sizes
+    if factors.rates:
+        log_rates = _rate_nodes(panel, guess, factors.drift, variances[0])
+    if factors.sizes:
+        ends = np.array([guess.log_jumps.min(), guess.log_jumps.max()]) - guess.location
+        ends = _with_gamma(
+            ends + np.array([-1, 1]) * _SIZE_MARGIN, variances[1], _TAILS[1]
+        )
+        # A finer Z makes up for the error of a coarse W, unless counts hold Z fast.
+        step = _SIZE_STEP / (1 if factors.rates and np.isnan(panel.counts).all() else 2)
+        first, last = np.rint(ends.clip(-_LOG_RANGE, _LOG_RANGE) / step)
+        log_sizes = step * np.arange(first, last + 1)
+    rates, sizes = (
+        gamma_masses(nodes, 1.0, given)
+        if given
+        else np.full(len(nodes), 1 / len(nodes))
+        for nodes, given in zip((log_rates, log_sizes), variances, strict=True)
+    )
+    transition = first_transition(log_rates) if factors.drift else None
+    return HiddenLaw(log_rates, log_sizes, np.outer(sizes, rates), transition)
+
+
+def _rate_nodes(panel: Panel, guess: Guess, drifts: bool, given: float | None) -> Array:
+    owners, means = panel.owners, np.exp(guess.log_rate) * panel.exposures
+    lengths, totals = np.bincount(owners), np.bincount(owners, means)
+    count = float(np.median(means if drifts else totals))
+    # A little more exposure keeps one jump in a short span from setting the range, and
+    # the mean of logs does so for one huge total.
+    logs = np.bincount(owners, np.logaddexp(0, guess.log_counts)) / lengths
+    rates = lengths * np.expm1(logs) / (totals + min(np.median(totals), 1))
+    if drifts:  # two rows running must show a rate, or the last one
+        each = np.exp(guess.log_counts) / (means + min(count, 1))
+        following = np.where(np.diff(owners, append=-1), np.inf, np.roll(each, -1))
+        rates = np.minimum(each, following)
+    ends = np.log(
+        [_LEAST_COUNT / max(np.median(totals), 1), _HEADROOM * max(rates.max(), 2)]
+    )
+    low, high = _with_gamma(ends, given, _TAILS[0])
+    high = min(high, MAX_LOG_MEAN - np.log(np.median(means)))
+    return rate_nodes(low, high, count, np.sqrt(given or np.inf) / _NODES_PER_DEVIATION)
+
+
+def _with_gamma(ends: Array, variance: float | None, tail: float) -> Array:
+    """Widen a range of log factors upwards, to hold a gamma law if one is given."""
+    if not variance:
+        return ends
+    low, high = np.log(
+        np.add(gamma_range(np.ones(1), np.array([1 / variance]), tail), TINY)
+    )
+    return np.array([min(ends[0], max(low[0], 2 * ends[0])), max(ends[1], high[0])])

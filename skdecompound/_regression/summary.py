@@ -1,158 +1,252 @@
 """Turn a settled regression into what an estimator keeps, in the user's units."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skdecompound._fitting.likelihood import fit_likelihood
-from skdecompound._hidden.entities import LEAST_DISPERSION, EntityStates
-from skdecompound._hidden.law import mean_and_dispersion
+from skdecompound._hidden.entities import EntityStates, path_of
+from skdecompound._hidden.law import (
+    HiddenLaw,
+    Variances,
+    masses_from_counts,
+    mean_and_dispersion,
+)
+from skdecompound._inputs.features import Encoding
+from skdecompound._jumps.base import JumpLaw
+from skdecompound._jumps.row_likelihood import bounded_exp
+from skdecompound._jumps.scaled import ScaledJumps
 from skdecompound._law.fitted import FittedLaw
+from skdecompound._regression.design import Design
+from skdecompound._regression.em import Fit
 from skdecompound._regression.errors import Errors
-from skdecompound._regression.fit import Jumps, Regression
-from skdecompound._regression.jump_fit import fit_as_if_seen
-from skdecompound._regression.likelihood import bounded_exp
-from skdecompound._regression.marginal import Posterior
-from skdecompound._regression.means import FittedMeans, balanced
-from skdecompound._regression.rounded import RoundedJumps
-from skdecompound._regression.tweedie import BetterMeans
+from skdecompound._regression.jump_fit import JumpFit
+from skdecompound._regression.means import RATE, SIZE, Correction
+from skdecompound._regression.model import Model, Settings
+from skdecompound._regression.panel import Panel, Units
+from skdecompound._shares import sharing
 from skdecompound._tails.fit import measure_posterior
 from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._typing import TINY, Array
-from skdecompound.descent._minimize import Descent
+
+_NO_RATE = -700.0  # a log rate whose exponential is still a float
+_UNIT_STEP = 1 / 4  # between the log size factors that stand for larger units
 
 
-@dataclass(eq=False)
-class Summary:
-    """A fitted regression. Pairs of rows are for the rate and the size.
+class Effects(NamedTuple):
+    """The effects of the features. Pairs of rows are for the rate and the size.
 
     Attributes
     ----------
     coefficients : ndarray of shape (2, 1 + n_features)
         The first column is the intercept.
-    centres, errors : ndarray of shape (2, n_features)
-        Of the intervals.
+    centres, errors, freedoms : ndarray of shape (2, n_features)
+        Of the intervals; and each coefficient's degrees of freedom.
     covariance : ndarray of shape (1 + n_features, 1 + n_features)
         Of the sums of the two rows. For rounded jumps, that overstates the log mean's.
-    law : FittedLaw
-        The jumps of all entities together, at the mean rate and mean log size factor.
-    posterior : MeasurePosterior
-        For one expected jump, of about the usual size.
+    of_curves : dict of int to ndarray of shape (2, k, k)
+        The covariances of each curve's k coefficients, by its column of X.
     """
 
     coefficients: Array
     centres: Array
     errors: Array
+    freedoms: Array
     covariance: Array
-    jumps: Jumps
+    of_curves: dict[int, Array]
+
+
+class Summary(NamedTuple):
+    """A fitted regression.
+
+    Attributes
+    ----------
+    law : FittedLaw
+        The jumps of all entities together, at the mean rate and mean log size factor.
+    posterior : MeasurePosterior
+        For one expected jump, of about the usual size.
+    first : ndarray of shape (n_sizes, n_rates)
+        The law of an entity's first state, on the leading nodes of ``states``.
+    """
+
+    effects: Effects
+    jumps: JumpLaw
     law: FittedLaw
     posterior: MeasurePosterior
-    states: EntityStates | None
+    states: EntityStates
+    first: Array
+    units: Units
     dispersions: tuple[float, float]
 
 
-def summarise_regression(
-    fit: Regression,
-    means: FittedMeans,
-    errors: Errors,
-    correction: tuple[int, BetterMeans] | None,
-    categories: list[Array],
-) -> Summary:
-    """Balance the means, give the hidden factors mean one, and change the units."""
-    panel, hidden = fit.panel, fit.hidden
-    coefficients = fit.with_sizes()
-    coefficients[[ridge == np.inf for ridge in fit.settings.ridges], 1:] = 0.0
-    posterior = _measure_posterior(fit, means)
-    jumps, (log_rate, log_size) = balanced(
-        fit, means, correction[0] if correction else None
-    )
-    coefficients[:, 0] += log_rate, log_size
+def summarise_effects(
+    design: Design,
+    model: Model,
+    errors: Errors | None,
+    size_errors: Errors | None,
+    correction: Correction | None,
+    encoding: Encoding,
+) -> Effects:
+    """Change the units; ``size_errors`` are those of size effects left out."""
 
-    states, dispersions, shares = None, (0.0, 0.0), np.ones(1)
-    if means.posterior is not None:
-        states, shifts, dispersions = _entity_states(fit, means.posterior)
-        coefficients[:, 0] += shifts
-        shares = states.population @ states.rates
-    counts = bounded_exp(panel.predictors(coefficients)[0])
-    law = jumps.mixed(hidden.log_sizes + log_size, shares / shares.sum())
-    law = at_rate(law, panel.weights @ counts / (panel.weights @ panel.exposures))
+    def to_raw(values: Array) -> Array:
+        return design.to_raw_units(values, encoding.categories)
 
-    to_raw = panel.design.to_raw_units(categories)
-    raw = (to_raw @ coefficients.T).T
-    centres, deviations = np.zeros((2, 2, panel.design.n_features))
-    for block, own in enumerate(
-        [errors, errors if fit.sizes_vary else fit.size_errors]
-    ):
-        if own and len(own.point) > block and fit.settings.ridges[block] != np.inf:
-            centres[block], deviations[block], _ = own.intervals(block, to_raw[1:, 1:])
-    if correction:
-        block, (_, errors) = correction
-        of_means = errors.intervals(0, to_raw[1:, 1:])
-        centres[block] = of_means[0] - raw[1 - block, 1:]
-        others = deviations[0] if block else 0.0
-        deviations[block] = np.hypot(of_means[1], others)
-    n_blocks, width = errors.point.shape
-    covariance = errors.sandwich.reshape(n_blocks, width, n_blocks, width).sum(
-        axis=(0, 2)
-    )
-    covariance = to_raw @ (to_raw @ covariance).T
-    return Summary(
-        raw, centres, deviations, covariance, jumps, law, posterior, states, dispersions
-    )
+    def raw_covariance(matrix: Array) -> Array:
+        return to_raw(to_raw(matrix).T)
 
-
-def _measure_posterior(fit: Regression, means: FittedMeans) -> MeasurePosterior:
-    """Return that of jumps that scale, which a forecast uses for rounded ones too."""
-    jump_fit, weights = fit.jump_fit, fit.panel.weights
-    if isinstance(fit.jumps, RoundedJumps):
-        usual = np.average(means.log_sizes, weights=weights * means.counts)
-        law = fit.jumps.at(usual)[0]
-        jump_fit = fit_as_if_seen(
-            law,
-            float(weights @ means.counts),
-            fit.settings.request,
-            partial(fit_likelihood, descent=Descent(), structure="smooth"),
+    n, is_held = design.n_features, [ridge == np.inf for ridge in model.prior.ridges]
+    coefficients = np.vstack([model.coefficients, np.zeros(design.width)])[:2]
+    coefficients[is_held, 1:] = 0.0
+    raw = to_raw(coefficients.T).T
+    centres, deviations, freedoms = np.zeros((3, 2, n))
+    of_curves = {
+        j: np.zeros((2, len(own), len(own))) for j, own in encoding.curve_terms.items()
+    }
+    if errors is None:
+        return Effects(
+            raw, centres, deviations, freedoms, np.zeros((1 + n, 1 + n)), of_curves
         )
+
+    # Each source adds its variance to a block: (its errors, its own block, that block).
+    sources = [(errors, RATE, RATE), (size_errors or errors, SIZE, SIZE)]
+    if correction:  # the GLM knows the sum of both blocks
+        sources = (
+            [(errors, RATE, RATE), (errors, RATE, SIZE)]
+            if correction.block
+            else sources[1:]
+        )
+        sources.append((correction.glm.errors, 0, correction.block))
+    for source, own, block in sources:
+        if own < len(source.point) and not is_held[block]:
+            found = source.intervals(own, lambda values: to_raw(values)[1:])
+            centres[block], deviations[block] = (
+                found.centres,
+                np.hypot(deviations[block], found.errors),
+            )
+            freedoms[block, design.columns] = (
+                source.freedoms()[own, 1:] * raw[block, 1:].any()
+            )
+            if of_curves:
+                matrix = raw_covariance(source.of_block(source.sandwich, own))
+                for j, places in encoding.curve_terms.items():
+                    of_curves[j][block] += matrix[np.ix_(1 + places, 1 + places)]
+    if correction:
+        centres[correction.block] -= raw[1 - correction.block, 1:]
+        errors = correction.glm.errors
+    n_blocks, width = errors.point.shape
+    both = errors.sandwich.reshape(n_blocks, width, n_blocks, width).sum(axis=(0, 2))
+    return Effects(raw, centres, deviations, freedoms, raw_covariance(both), of_curves)
+
+
+def summarise_regression(
+    fit: Fit,
+    panel: Panel,
+    units: Units,
+    effects: Effects,
+    jump_fit: JumpFit,
+    settings: Settings,
+) -> Summary:
+    """Give the hidden factors a mean of one, which moves the intercepts."""
+    (coefficients, _, jumps, hidden), statistics = fit.model, fit.expected.statistics
+    population, n_entities = (
+        hidden.masses,
+        0 if panel.entities is None else len(units.multiples),
+    )
+    if statistics is not None:
+        population = masses_from_counts(
+            hidden, statistics.occupancy, settings.variances
+        )
+    log_sizes, population = _over_units(jumps, hidden, population, units.multiples)
+    rate, dispersion = mean_and_dispersion(hidden.log_rates, population.sum(axis=0))
+    size = mean_and_dispersion(log_sizes, population.sum(axis=1))[0]
+    mean_jumps = np.log(np.abs(jumps.mean(log_sizes)).clip(TINY))
+    size_dispersion = mean_and_dispersion(mean_jumps, population.sum(axis=1))[1]
+
+    rates, path = np.exp(hidden.log_rates) / rate, None
+    last = (
+        statistics.states[:n_entities]
+        if statistics
+        else EntityStates.alike(n_entities).last
+    )
+    if statistics and hidden.drifts:
+        assert panel.entities is not None and panel.periods is not None
+        path = path_of(panel.entities, panel.periods, statistics.moments, rate)
+    states = EntityStates(
+        rates, hidden.log_sizes, hidden.masses, last, hidden.transition, path
+    )
+    states = states.on_nodes(rates, log_sizes - np.log(size), population)
+
+    a, b = panel.predictors(coefficients)
+    shares, count = population @ rates, rate * panel.weights @ bounded_exp(a)
+    law = jumps.mixed(
+        log_sizes + (panel.design.shares @ b).round(12), shares / shares.sum()
+    )
+    raw = effects.coefficients.copy()
+    raw[:, 0] += np.log([rate, size])
+    return Summary(
+        effects._replace(coefficients=raw),
+        jumps,
+        at_rate(law, count / (panel.weights @ panel.exposures)),
+        _posterior(jump_fit),
+        states,
+        hidden.masses,
+        units,
+        _given_or(settings.variances, (dispersion, size_dispersion)),
+    )
+
+
+def _given_or(given: Variances, found: tuple[float, float]) -> tuple[float, float]:
+    return given[0] or found[0], given[1] or found[1]
+
+
+def _over_units(
+    jumps: JumpLaw, hidden: HiddenLaw, population: Array, units: Array
+) -> tuple[Array, Array]:
+    """Return log sizes and a population for a new entity, whose unit is unknown.
+
+    Larger units become larger size factors of the same mean jump, on further nodes.
+    """
+    nodes, (distinct, n_entities) = (
+        hidden.log_sizes,
+        np.unique(units, return_counts=True),
+    )
+    if distinct[-1] == 1:
+        return nodes, population
+    wanted = np.abs(jumps.mean(nodes))
+    further = nodes[-1] + _UNIT_STEP * np.arange(
+        1, 2 * np.log(distinct[-1] + 1) / _UNIT_STEP + 8
+    )
+    further = further[
+        : np.abs(jumps.mean(further)).searchsorted(distinct[-1] * wanted[-1]) + 1
+    ]
+    means = np.abs(jumps.mean(nodes := np.append(nodes, further)))
+    moves: Any = sum(
+        n * sharing(means, unit * wanted)
+        for unit, n in zip(distinct, n_entities, strict=True)
+    )
+    return nodes, moves.T @ population / len(units)
+
+
+def _posterior(jump_fit: JumpFit) -> MeasurePosterior:
     posterior = measure_posterior(jump_fit.sample, jump_fit.estimate)
     return replace(posterior, masses=posterior.masses / (jump_fit.law.rate or 1.0))
 
 
-def _entity_states(
-    fit: Regression, posterior: Posterior
-) -> tuple[EntityStates, Array, tuple[float, float]]:
-    """Give Z and W a mean of one; return what they had as logs, and their variances."""
-    hidden, occasions, given = fit.hidden, fit.occasions, fit.settings.variances
-    is_free_chain = hidden.transition is not None and not given[0]
-    population = posterior.population if is_free_chain else hidden.masses
-    rate, dispersion = mean_and_dispersion(hidden.log_rates, population.sum(axis=0))
-    size = mean_and_dispersion(hidden.log_sizes, population.sum(axis=1))[0]
-    mean_jumps = np.log(np.abs(fit.jumps.mean(hidden.log_sizes)).clip(TINY))
-    size_dispersion = mean_and_dispersion(mean_jumps, population.sum(axis=1))[1]
-    path = None
-    if hidden.transition is not None:
-        first, second, _, jumps, amounts = posterior.moments
-        path = {
-            "entities": occasions.entities.astype(np.int32),
-            "periods": occasions.periods.astype(np.int32),
-            "means": (amounts / jumps / rate).astype(np.float32),
-            "dispersions": (second / first**2 - 1)
-            .astype(np.float32)
-            .clip(LEAST_DISPERSION),
-        }
-    last = posterior.last if fit.panel.entities is not None else posterior.last[:0]
-    states = EntityStates(
-        np.exp(hidden.log_rates) / rate,
-        hidden.log_sizes - np.log(size),
-        population,
-        last.reshape(-1, *population.shape).astype(np.float32),
-        hidden.transition,
-        path,
-    )
-    return (
-        states,
-        np.log([rate, size]),
-        (given[0] or dispersion, given[1] or size_dispersion),
+def summary_without_jumps(panel: Panel, jump_fit: JumpFit) -> Summary:
+    n = panel.design.n_features
+    n_entities = 0 if panel.entities is None else panel.entities[-1] + 1
+    coefficients, zeros = np.zeros((2, 1 + n)), np.zeros((2, n))
+    coefficients[RATE, 0] = _NO_RATE
+    return Summary(
+        Effects(coefficients, zeros, zeros, zeros, np.zeros((1 + n, 1 + n)), {}),
+        ScaledJumps(jump_fit.law, nil_ratio=jump_fit.nil_ratio),
+        jump_fit.law,
+        _posterior(jump_fit),
+        EntityStates.alike(n_entities),
+        np.ones((1, 1)),
+        Units(np.ones(n_entities), 0.0),
+        (0.0, 0.0),
     )
 
 

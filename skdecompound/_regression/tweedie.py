@@ -13,19 +13,25 @@ with log M linear in the features, and the hidden factors' posterior mean as an 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy import special
 
+from skdecompound._jumps.row_likelihood import bounded_exp
 from skdecompound._regression.design import weighted_product
 from skdecompound._regression.errors import Errors
-from skdecompound._regression.likelihood import bounded_exp
-from skdecompound._regression.newton import Terms, descend
+from skdecompound._regression.newton import Terms, newton_step
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.prior import Prior
+from skdecompound._regression.quadratic import Quadratic
 from skdecompound._typing import Array
 
 _LEVEL = 0.01  # how often the GLM is taken although the model is right
 _MATERIAL = 0.02  # a root mean square difference of log means that a price would show
 _TOLERANCE = 0.1  # standard errors
+_BANDS = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])  # their edges, as quantiles
+_ROWS_FOR_EDGES = 4096
+_MAX_STEPS, _MAX_HALVINGS = 40, 12
+_COLLINEAR = 1e-9  # of a column's information: a ridge that separates equal columns
 
 
 class Tweedie:
@@ -84,13 +90,12 @@ def better_means(
     With ``is_forced``, any lower deviance will do.
     """
     panel = tweedie.panel
-    prior = Prior(panel.design, (ridge,))
 
     def value(coefficients: Array) -> float:
         return tweedie.terms(coefficients).log_likelihood
 
     start = max(tweedie.own, tweedie.flat, key=value)
-    found = descend(tweedie.terms, panel, start, prior, _TOLERANCE).coefficients
+    found, prior = _maximum(tweedie, start, Prior.first(panel.design, (ridge,)))
     terms, saved = tweedie.terms(found), 2 * (value(found) - value(tweedie.own))
     material = _MATERIAL**2 * panel.weights @ terms.curvatures[0, 0]
     by_chance = special.chdtri(panel.design.width - 1, _LEVEL)
@@ -98,9 +103,28 @@ def better_means(
         return None
     # Heavy tails make the GLM scatter more than its dispersion says.
     errors = Errors.at(panel, found, terms, prior)
-    if not is_forced and saved < by_chance * errors.variance_ratio(0):
+    if not is_forced and saved < by_chance * errors.intervals(0).variance_ratio():
         return None
     return BetterMeans(found, errors)
+
+
+def _maximum(tweedie: Tweedie, point: Array, prior: Prior) -> tuple[Array, Prior]:
+    """Take Newton's steps, each halved until it gains, until one is short."""
+    terms = tweedie.terms(point)
+    for _ in range(_MAX_STEPS):
+        step, prior, quadratic = newton_step(tweedie.panel, point, terms, prior)
+        if quadratic.length(step) < _TOLERANCE:
+            return point + step, prior
+        reached = terms.log_likelihood - prior.penalty(point)
+        for _ in range(_MAX_HALVINGS):
+            terms = tweedie.terms(point + step)
+            if terms.log_likelihood - prior.penalty(point + step) > reached:
+                break
+            step = step / 2
+        else:
+            break
+        point = point + step
+    return point, prior
 
 
 def effect_of_exposure(tweedie: Tweedie, coefficients: Array) -> tuple[float, float]:
@@ -113,8 +137,12 @@ def effect_of_exposure(tweedie: Tweedie, coefficients: Array) -> tuple[float, fl
     matrix, roots = panel.design.matrix, tweedie._root_means(coefficients)
     weights = panel.weights * tweedie.roots * roots
     gram = weighted_product(matrix, weights, matrix)
-    gram[np.diag_indices(len(gram))] *= 1 + 1e-9
-    residuals = logs - matrix @ np.linalg.solve(gram, (weights * logs) @ matrix)
+    normal = Quadratic(
+        0 * coefficients, (weights * logs) @ matrix, gram, panel.design.wide
+    )
+    residuals = (
+        logs - matrix @ normal.posterior(_COLLINEAR * gram.diagonal()[None])[0][0]
+    )
     information = weights @ residuals**2
     if not information > _MATERIAL**2 * weights.sum():
         return 0.0, np.inf
@@ -123,3 +151,41 @@ def effect_of_exposure(tweedie: Tweedie, coefficients: Array) -> tuple[float, fl
     return float(panel.weights @ scores / information), float(
         np.sqrt(spread) / information
     )
+
+
+def gain_of_bands(tweedie: Tweedie, coefficients: Array, lines: Array) -> Array:
+    """Return what bands of each feature would add to its line, and a p-value: (n, 2).
+
+    One scoring step gives each band's effect. Less the best line through them, and less
+    their noise, the gain is their root mean square. The test is chi-square's.
+    """
+    panel, found = tweedie.panel, np.tile([0.0, 1.0], (len(lines), 1))
+    weights = panel.weights * tweedie.roots * tweedie._root_means(coefficients)
+    scores = tweedie.terms(coefficients).scores[0] * tweedie.dispersion
+    for own, j in zip(found, lines, strict=True):
+        x = panel.design.feature(j)
+        some = x[:: max(len(x) // _ROWS_FOR_EDGES, 1)]
+        bands = np.unique(np.quantile(some, _BANDS, method="lower")).searchsorted(x)
+        sums = np.array(
+            [
+                np.bincount(bands, values)
+                for values in (
+                    weights,
+                    weights * x,
+                    panel.weights * scores,
+                    panel.weights * scores**2,
+                )
+            ]
+        )
+        information, middles, effects, variances = sums[:, sums[0] > 0]
+        if len(information) < 3:
+            continue
+        middles, effects = middles / information, effects / information
+        variances = (
+            np.maximum(variances, tweedie.dispersion * information) / information**2
+        )
+        line = Polynomial.fit(middles, effects, 1, w=variances**-0.5)
+        squares = (effects - line(middles)) ** 2
+        own[0] = np.sqrt(max(np.average(squares - variances, weights=information), 0))
+        own[1] = special.chdtrc(len(squares) - 2, np.sum(squares / variances))
+    return found

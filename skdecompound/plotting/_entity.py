@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from skdecompound._estimators._regression_inputs import Inputs
 from skdecompound._estimators._regressor import DecompoundingRegressor
@@ -13,10 +12,7 @@ from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_numbers, as_vector
 from skdecompound._inputs.labels import factorize, look_up
 from skdecompound._inputs.times import Calendar
-from skdecompound._limits import MAX_PERIODS
-from skdecompound._prediction.quantiles import row_quantiles
 from skdecompound._prediction.rows import NewRows
-from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import Array
 from skdecompound.plotting import _style
 
@@ -117,8 +113,7 @@ class EntityDisplay:
             The display, already drawn.
         """
         _style.law_of(estimator, DecompoundingRegressor)
-        if parameters.whole_number("n_periods", n_periods) > MAX_PERIODS:
-            parameters.refuse("n_periods", n_periods, f"at most {MAX_PERIODS:,}")
+        n_periods = estimator._checked_periods(n_periods)
         levels = _levels(confidence_level)
         calendar = _calendar(estimator, X, time)
         totals = _totals(y)
@@ -148,9 +143,7 @@ class EntityDisplay:
         )
 
         ahead = slice(first - start, first - start + n_periods)
-        rows.take(ahead).check_counts()
-        with single_threaded_blas():
-            quantiles = row_quantiles(rows.take(ahead), levels)
+        quantiles = estimator._quantiles(rows.take(ahead), levels)
         fan = pd.DataFrame(quantiles, path.index[ahead], levels)
         seen = pd.Series(totals[own], calendar.times(inputs.periods[own])).dropna()
         title = "" if labels is None else str(labels[0])
@@ -273,10 +266,7 @@ def _standing_for(periods: Array, seen: Array, exposures: Array | None) -> Array
 
 def _relative_band(rows: NewRows, levels: Array) -> Array:
     """Return quantiles of each row's hidden rate over its mean, (n_rows, n_levels)."""
-    if rows.shapes is not None:
-        shapes = rows.shapes[:, None]
-        return stats.gamma.ppf(levels, shapes) / shapes
-    laws = rows.state_laws()[1]
+    laws = rows.states.at(rows.entities, rows.periods)
     rates, shares = laws.rates, laws.shares.sum(axis=1)
     # A node stands for the rates nearest to it, so that the band moves smoothly.
     edges = np.concatenate([rates[:1], np.sqrt(rates[1:] * rates[:-1]), rates[-1:]])

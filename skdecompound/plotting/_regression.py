@@ -125,8 +125,8 @@ class DecileDisplay:
         n_bins = parameters.whole_number("n_bins", n_bins)
         totals = estimator._read_totals(y)
         inputs = estimator._read_inputs(X, exposure, entity, time, len(totals))
-        estimator._require_exposure(spans := inputs.exposures)
-        spans = np.full(len(totals), estimator._time_step) if spans is None else spans
+        estimator._require_exposure(inputs.exposures)
+        spans = estimator._spans(inputs)
         weights = as_weights(sample_weight, len(totals))
         weights = np.ones(len(totals)) if weights is None else weights
         kept = (weights > 0) & (spans > 0)

@@ -14,7 +14,7 @@ from skdecompound._distributions.forecast import mixed_distribution
 from skdecompound._engine.count_laws import (
     GammaPoisson,
     KnownCount,
-    MixedPoisson,
+    Poisson,
     Stacked,
 )
 from skdecompound._engine.mixture import Mixture
@@ -238,7 +238,7 @@ def test_very_many_jumps(rate):
 def test_a_book_is_the_convolution_of_its_entities(sign):
     entities = Stacked.of(
         GammaPoisson(np.array([3.0, 0.5]), np.array([2.0, 0.7])),
-        MixedPoisson(np.ones(1), np.array([[0.5, 3]]), np.array([[0.8, 0.2]])),
+        Poisson(np.ones(1)),
         KnownCount.of(np.array([4]), nil_share=0.25),
     )
     k, atoms = np.arange(120), np.array([1.0, 2, 3 * sign, 1000])
@@ -247,7 +247,7 @@ def test_a_book_is_the_convolution_of_its_entities(sign):
     counts = [
         stats.nbinom.pmf(k, 2, 2 / 3.5),
         stats.nbinom.pmf(k, 0.7, 0.7 / 0.95),
-        0.8 * stats.poisson.pmf(k, 0.25) + 0.2 * stats.poisson.pmf(k, 1.5),
+        stats.poisson.pmf(k, 0.5),
         stats.binom.pmf(k, 4, 0.75),
     ]
     exact = np.ones(1)

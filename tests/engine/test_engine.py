@@ -11,7 +11,6 @@ from skdecompound._engine.bounds import chernoff, coarsened
 from skdecompound._engine.count_laws import (
     GammaPoisson,
     KnownCount,
-    MixedPoisson,
     Poisson,
     Stacked,
 )
@@ -104,7 +103,6 @@ EVERY_COUNT = Stacked.of(
     KnownCount.of(np.array([0, 1, 5])),
     KnownCount.of(np.array([6]), nil_share=0.3),
     GammaPoisson(np.array([1.5]), np.array([4.0])),
-    MixedPoisson(np.ones(1), np.array([[0.5, 3]]), np.array([[0.8, 0.2]])),
 )
 K = np.arange(150)
 EVERY_PMF = [
@@ -112,7 +110,6 @@ EVERY_PMF = [
     *(k == K for k in (0, 1, 5)),
     stats.binom.pmf(K, 6, 0.7),
     stats.nbinom.pmf(K, 4, 4 / 5.8),
-    0.8 * stats.poisson.pmf(K, 0.6) + 0.2 * stats.poisson.pmf(K, 3.6),
 ]
 lattices = pytest.mark.parametrize(
     ("sizes", "amounts"),

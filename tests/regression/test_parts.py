@@ -7,23 +7,23 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import interpolate, linalg, sparse, special, stats
+from skdecompound._regression.blurred import blurred_likelihood
+from skdecompound._regression.likelihood import Reach
+from skdecompound._regression.marginal import MarginalLikelihood
+from skdecompound._regression.rounded import RoundedJumps
+from skdecompound._regression.scaled import ScaledJumps
+from skdecompound._regression.spline import Axis, SplineTable
 from support import INTEGERS
 
 from skdecompound import LikelihoodDecompounder
 from skdecompound._hidden.drift import autocorrelation
 from skdecompound._hidden.law import NO_FACTORS, HiddenLaw
 from skdecompound._hidden.occasions import Occasions
-from skdecompound._regression.blurred import blurred_likelihood
 from skdecompound._regression.design import Design, block_product
-from skdecompound._regression.likelihood import Reach
-from skdecompound._regression.marginal import MarginalLikelihood
 from skdecompound._regression.newton import Terms, descend
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.prior import Prior
 from skdecompound._regression.random_effects import explained_information
-from skdecompound._regression.rounded import RoundedJumps
-from skdecompound._regression.scaled import ScaledJumps
-from skdecompound._regression.spline import Axis, SplineTable
 
 ORDERS = [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)]
 A, V = Axis(-3.0, 0.125, 49), Axis(-2.0, 0.25, 25)

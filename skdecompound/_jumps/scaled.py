@@ -1,26 +1,26 @@
 """Jumps that are a row's size factor times a draw from one `FittedLaw`."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
 
 import numpy as np
-from scipy import optimize, special
+from scipy import ndimage, optimize, special
 
 from skdecompound._binning.levels import GROWTH, bin_centres, cells_for_jumps, level_of
 from skdecompound._binning.outcomes import Outcomes
-from skdecompound._binning.table import Table
 from skdecompound._engine.mixture import Mixture
+from skdecompound._jumps.base import JumpLaw, PseudoRows, magnitudes_of
+from skdecompound._jumps.blocks import BLOCKS_PER_LOG, block_ends, law_on_blocks
+from skdecompound._jumps.blurred import blurred_likelihood
+from skdecompound._jumps.expected_jumps import PRIOR_JUMPS, expected_jumps
+from skdecompound._jumps.row_likelihood import Reach, RowLikelihood
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._regression.blocks import block_ends, law_on_blocks
-from skdecompound._regression.blurred import blurred_likelihood
-from skdecompound._regression.likelihood import MAX_LOG_MEAN, Reach, RowLikelihood
-from skdecompound._regression.panel import Panel
-from skdecompound._regression.start import jumps_given_any
-from skdecompound._typing import Array
+from skdecompound._shares import shares_towards
+from skdecompound._typing import TINY, Array
 
 # The kernel's deviation is this share of the interquartile range of a usual log total,
 # which costs a few per cent of the information, within bounds that keep tables small.
 _BLUR_SHARE, _BLURS = 0.15, (1 / 32, 1 / 4)
+_BANDWIDTH = 0.5  # of the kernel on a step of EM from one jump, in its quartiles' range
 _LEVEL_CELLS = 255  # a bin is then at most as wide as the narrowest kernel
 _QUANTILE_STEP = 0.005  # between the totals on which scaled laws are mixed
 _WIDEST_TILT = 20.0  # as the log of the factor on the largest jump's mass
@@ -32,58 +32,77 @@ _ROUNDING = 1e-14  # of a difference of distribution functions
 
 
 @dataclass(frozen=True, eq=False)
-class ScaledJumps:
-    """The law of a jump at size factor one; its rate does not matter.
+class ScaledJumps(JumpLaw):
+    """The law of a jump at size factor one.
 
     Attributes
     ----------
     unit : float
         That of totals on a lattice, if the law is not on it; otherwise zero.
-    nil_ratio : float
-        The nil jumps in a known count, for each real one.
+    blur : float
+        The deviation of the kernel in `blurred`.
     """
 
-    scales: ClassVar[bool] = True
     law: FittedLaw
     unit: float = 0.0
     nil_ratio: float = 0.0
+    blur: float = _BLURS[0]
 
-    def as_fields(self) -> dict[str, Any]:
-        return vars(self) | {"law": self.law.as_fields()}
+    @property
+    def lattice(self) -> float:
+        return self.unit or self.law.unit
 
-    def magnitudes(self) -> Table:
-        measure = self.law.measure()
-        return Table.of(np.abs(measure.atoms), measure.masses)
+    def blurred_for(self, count: float) -> "ScaledJumps":
+        """Choose the kernel for rows of so many jumps; it bridges a lattice's gaps.
 
-    def blur(self, panel: Panel, predictors: Array, for_sizes: bool) -> float:
-        """Choose the kernel. To show size effects, it must bridge a lattice's gaps.
-
-        A usual log total's range is a log jump's over the root of the usual count.
+        A log total's range is a log jump's over the root of the count.
         """
-        low, median, high = self.magnitudes().quantile(np.array([0.25, 0.5, 0.75]))
-        if self.law.kind.is_discrete and not for_sizes:
-            return _BLURS[0]
-        shown = panel.totals != 0
-        counts = jumps_given_any(np.exp(predictors[0, shown].clip(max=MAX_LOG_MEAN)))
-        usual = np.exp(np.average(np.log(counts), weights=panel.weights[shown]))
-        blur = np.clip(_BLUR_SHARE * np.log(high / low) / np.sqrt(usual), *_BLURS)
-        blur = max(blur, np.log1p((self.unit or self.law.unit) / median))
-        # Rounded, so that it stays the same while the fit settles.
-        return float(2 ** (np.rint(2 * np.log2(blur)) / 2))
+        blur = np.clip(_BLUR_SHARE * self._log_range() / np.sqrt(count), *_BLURS)
+        gap = np.log1p(self.unit / self.median(np.zeros(1))[0])
+        return replace(self, blur=float(max(blur, gap)))
 
-    def likelihood(
-        self, panel: Panel, reach: Reach, for_sizes: bool = False
-    ) -> RowLikelihood:
-        magnitudes = self.magnitudes()
+    def likelihood(self, totals: Array, counts: Array, reach: Reach) -> RowLikelihood:
         return blurred_likelihood(
-            panel,
+            totals,
+            counts,
             reach,
             self._given_counts,
-            blur=self.blur(panel, reach.predictors, for_sizes),
-            log_jump=float(np.log(magnitudes.quantile(0.5))),
+            blur=self.blur,
+            log_jump=float(np.log(self.median(np.zeros(1))[0])),
             cancels=self.law.kind.is_discrete and not self.law.sign_of_totals,
             nil_ratio=self.nil_ratio,
         )
+
+    def refitted(self, rows: PseudoRows) -> "ScaledJumps":
+        """Multiply the masses by EM's ratio, smoothed so that the density stays so."""
+        rows = rows.where((rows.totals != 0) & ~rows.is_busy)
+        if not len(rows.totals):
+            return self
+        rows = rows._replace(totals=rows.totals * np.exp(-rows.predictors[1]))
+        shares, groups = (
+            self.law.masses / self.law.rate,
+            np.zeros(len(rows.totals), int),
+        )
+        jumps = expected_jumps(self.law, shares[None], groups, rows, self.nil_ratio)[0]
+        # The width falls with the jumps as in Silverman's rule.
+        width = _BANDWIDTH * self._log_range() * (jumps.sum() + 1) ** -0.2
+        after, before = ndimage.gaussian_filter1d(
+            [jumps + PRIOR_JUMPS * shares, shares], max(BLOCKS_PER_LOG * width, 1)
+        )
+        return self._with_shares(shares * after / before)
+
+    def towards(self, other: "ScaledJumps", fraction: float) -> "ScaledJumps":
+        shares = shares_towards(self.law.masses, other.law.masses, fraction)
+        return self._with_shares(shares)
+
+    def _log_range(self) -> float:
+        """Return that between the quartiles of a jump's magnitude."""
+        low, high = magnitudes_of(self.law).quantile(np.array([0.25, 0.75]))
+        return float(np.log(high / low))
+
+    def _with_shares(self, shares: Array) -> "ScaledJumps":
+        masses = (shares / shares.sum()).clip(TINY**0.5)  # EM keeps the atoms it has
+        return replace(self, law=replace(self.law, masses=masses))
 
     def _given_counts(self, counts: Array, edges: Array) -> Array:
         """Read the engine's bins onto cells of the log magnitude; see `GivenCounts`."""
@@ -121,13 +140,12 @@ class ScaledJumps:
         return found
 
     def shifted(self, log_size: float) -> "ScaledJumps":
-        """Return the law whose size factor of one is this one's ``exp(log_size)``."""
         scaled = {name: getattr(self.law, name) * np.exp(log_size) for name in _SIZES}
         return replace(self, law=replace(self.law, **scaled))
 
-    def with_mean(self, mean: float) -> "ScaledJumps":
-        """Return the nearest law of this mean jump, if any: an exponential tilt."""
-        law = self.law
+    def with_larger_mean(self, factor: float) -> "ScaledJumps | None":
+        """Tilt the law exponentially."""
+        law, mean = self.law, factor * self.mean(np.zeros(1))[0]
         sizes = np.append(law.atoms, law.point_atoms)
         masses = np.append(law.masses, law.point_masses)
         reach = np.abs(sizes[masses > 0]).max()
@@ -138,27 +156,28 @@ class ScaledJumps:
 
         ends = -_WIDEST_TILT, _WIDEST_TILT
         if not tilted(ends[0]) @ sizes < mean < tilted(ends[1]) @ sizes:
-            return self
+            return None
         tilt = optimize.brentq(lambda tilt: tilted(tilt) @ sizes - mean, *ends)
         spread, points = np.split(law.rate * tilted(tilt), [len(law.atoms)])
         return replace(self, law=replace(law, masses=spread, point_masses=points))
 
-    def mean(self, log_sizes: Array) -> Array:
-        """Return the mean jump at each of some log size factors."""
+    def mean(self, log_sizes: Array, power: int = 1) -> Array:
         measure = self.law.measure()
-        return np.exp(log_sizes) * (measure.mean() if measure.total_mass else 0.0)
+        moment = measure.masses @ measure.atoms**power / (measure.total_mass or 1.0)
+        return np.exp(power * log_sizes) * moment
 
-    def at(self, log_size: float) -> tuple[FittedLaw, float]:
-        """Return a law, and the factor by which its jumps are multiplied."""
-        return self.law, float(np.exp(log_size))
+    def median(self, log_sizes: Array) -> Array:
+        return np.exp(log_sizes) * magnitudes_of(self.law).quantile(0.5)
+
+    def split(self, log_sizes: Array) -> tuple[Array, Array]:
+        return np.zeros(log_sizes.shape), np.exp(log_sizes)
 
     def mixed(self, log_sizes: Array, shares: Array) -> FittedLaw:
-        """Return the law of a jump whose log size factor is drawn with these shares."""
         law, factors = self.law, np.exp(log_sizes)
         if not log_sizes.any():
             return law
         cell = law.cell * factors.min()
-        ends = block_ends(self.magnitudes().values[-1] * factors.max() / cell + 1)
+        ends = block_ends(magnitudes_of(law).values[-1] * factors.max() / cell + 1)
         edges = cell * np.append(0, ends[:-1] + 0.5)
         below = [
             sum(
@@ -172,7 +191,6 @@ class ScaledJumps:
         return law_on_blocks(law, cell, ends, law.rate * masses / masses.sum())
 
     def cdfs(self, means: Array, log_sizes: Array) -> tuple[Array, Array]:
-        """Return totals, and their cdf of the shape (n_sizes, n_means, n_totals)."""
         measure = self.law.measure()
         jumps = measure.masses[None] / measure.total_mass
         laws = [Mixture(measure.atoms, m * jumps, np.ones(1)).law() for m in means]

@@ -21,9 +21,8 @@ from scipy import ndimage, special, stats
 
 from skdecompound._engine.count_laws import log_poisson
 from skdecompound._engine.mixture import shares_from_excess
-from skdecompound._regression.likelihood import Reach, RowLikelihood, Tabulated
-from skdecompound._regression.panel import Panel
-from skdecompound._regression.spline import CONSTANT, SPARE_NODES, Axis, SplineTable
+from skdecompound._jumps.row_likelihood import Reach, RowLikelihood, Tabulated
+from skdecompound._jumps.spline_table import CONSTANT, SPARE_NODES, Axis, SplineTable
 from skdecompound._typing import Array
 
 # From counts (n_counts,) and edges (n_cells + 1,) to the probabilities that a total is
@@ -38,11 +37,12 @@ _KERNEL_RUNGS = 4  # counts for each; sharing between them adds 1% to its varian
 _FINEST_RUNGS = 1 / 32  # the least relative step between large counts
 _KERNEL_REACH = 6  # deviations, where it has fallen below the outliers' density
 _SURELY_BEYOND = 4.0  # times as many jumps as the largest total has medians
-_WIDEST_RANGE = 25.0  # of v on each side of its median: a factor of 1e11
+_WIDEST_RANGE = 25.0  # of v on each side of a median jump's: a factor of 1e11
 
 
 def blurred_likelihood(
-    panel: Panel,
+    totals: Array,
+    known_counts: Array,
     reach: Reach,
     given_counts: GivenCounts,
     *,
@@ -52,25 +52,23 @@ def blurred_likelihood(
     nil_ratio: float = 0.0,
 ) -> RowLikelihood:
     """Tabulate T; ``blur`` is K's deviation, and exp(log_jump) the median jump."""
-    totals, is_counted = panel.totals, ~np.isnan(panel.counts)
-    shown = totals != 0
+    shown, is_counted = totals != 0, ~np.isnan(known_counts)
+    unknown, known = (shown | cancels) & ~is_counted, shown & is_counted
+    if not (unknown | known).any():
+        return RowLikelihood(known_counts, [], nil_ratio)
     positions = np.log(np.abs(totals), out=np.zeros(len(totals)), where=shown)
-    seen = (positions - reach.predictors[1])[shown]
-    middle, pad = float(np.median(seen)), _KERNEL_REACH * blur
-    low, high = np.clip(
-        reach.span(1, seen), middle - _WIDEST_RANGE, middle + _WIDEST_RANGE
-    )
-    v = Axis.covering(low - pad, high + pad, reach.step(1, blur / _KERNEL_STEPS), low)
+    ends = reach.span(1, (positions - reach.predictors[1])[unknown | known])
+    low, high = np.clip(ends, log_jump - _WIDEST_RANGE, log_jump + _WIDEST_RANGE)
+    pad = _KERNEL_REACH * blur
+    v = Axis.covering(low - pad, high + pad, reach.step(1, blur / _KERNEL_STEPS))
 
     # Each table has its rows, its axis of a, a class for each row, and each class's
     # mean number of jumps that are not nil.
-    unknown, known = (shown | cancels) & ~is_counted, shown & is_counted
-    a, means, sizes = CONSTANT, np.empty(0), np.unique(panel.counts[known])
+    a, means, sizes = CONSTANT, np.empty(0), np.unique(known_counts[known])
     if unknown.any():
         low, high = reach.log_means(unknown)
         step = min(WIDEST_STEP, np.hypot(blur, np.exp(-high / 2)))
-        origin = reach.predictors[0, unknown].min()
-        a = Axis.covering(low, high, reach.step(0, step), origin, SPARE_NODES)
+        a = Axis.covering(low, high, reach.step(0, step), SPARE_NODES)
         means = np.exp(a.nodes)
     most = np.append(means, sizes).max()
     if totals.min() >= 0 or totals.max() <= 0:
@@ -99,13 +97,15 @@ def blurred_likelihood(
     densities, parts = smoothed(densities.clip(0)), []
     if unknown.any():
         table = SplineTable(logs(_poisson_shares(counts, means)), a, v)
-        parts.append(Tabulated(table, np.where(unknown, side_of_rows, -1), positions))
+        functions = np.where(unknown, side_of_rows, -1)
+        parts.append(Tabulated(table, functions, 0 * positions, positions))
     if known.any():
         values = logs(_binomial_shares(counts, sizes, 1 / (1 + nil_ratio)))
         table = SplineTable(values.reshape(-1, 1, v.size), CONSTANT, v)
-        functions = side_of_rows * len(sizes) + sizes.searchsorted(panel.counts)
-        parts.append(Tabulated(table, np.where(known, functions, -1), positions))
-    return RowLikelihood(panel, parts, nil_ratio)
+        functions = side_of_rows * len(sizes) + sizes.searchsorted(known_counts)
+        functions = np.where(known, functions, -1)
+        parts.append(Tabulated(table, functions, 0 * positions, positions))
+    return RowLikelihood(known_counts, parts, nil_ratio)
 
 
 def outlier_density(distances: Array) -> Array:
@@ -116,7 +116,7 @@ def outlier_density(distances: Array) -> Array:
 def _count_ladder(mean: float, ratio: float) -> Array:
     """Return 0, 1, 2, ... and then counts in this ratio, well beyond a Poisson mean."""
     top = stats.poisson.isf(OUTLIER_SHARE / 100, mean) + 2
-    rungs = np.geomspace(1, top, int(np.log(top) / ratio) + 2)
+    rungs = np.exp(np.arange(0, np.log(top) + ratio, ratio))
     return np.union1d(np.arange(min(top, 1 / ratio)), np.rint(rungs)).astype(int)
 
 

@@ -1,0 +1,98 @@
+"""Convert the state of a regressor that an earlier release stored."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skdecompound._engine.count_laws import gamma_range
+from skdecompound._engine.mixture import node_shares
+from skdecompound._hidden.entities import LEAST_SHARE, EntityStates
+from skdecompound._inputs.features import Encoding
+from skdecompound._typing import Array
+
+_ADDED_PARAMETERS = {
+    "size_dispersion": "auto",
+    "exposure_column": None,
+    "entity_column": None,
+    "time_column": None,
+    "progress": False,
+    "n_jobs": None,
+    "curves": None,
+}
+_TAIL, _LEAST_RATE = 1e-7, 1e-6  # of a gamma law beyond the nodes; the lowest node
+_NODES_PER_DEVIATION, _MOST_NODES = 16, 1024  # sharing then adds 0.1% to a variance
+_ENTITIES_AT_ONCE = 2**12
+
+
+def in_present_format(state: dict[str, Any]) -> dict[str, Any]:
+    if "_law_fields" in state and "_jump_fields" not in state:
+        state = state | _from_format_2(state)
+    if "_law_fields" in state and "_first_state" not in state:
+        state = state | _from_format_3(state)
+    return _ADDED_PARAMETERS | state
+
+
+def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes that release 0.2.0 lacked, or stored in another form."""
+    width, evidence = 1 + len(state["coef_"]), state["_evidence_fields"]
+    names = state.get("feature_names_in_", [f"x{j}" for j in range(width - 1)])
+    return {
+        "size_dispersion_": 0.0,
+        "nil_share_": 0.0,
+        "_roles": {},
+        "_encoding_fields": Encoding.numeric(list(names)).as_fields(),
+        "_calendar_fields": None,
+        "_next_period": 0,
+        "_centres": np.array([state["coef_"], state["size_coef_"]]),
+        "_errors": state["_errors"][:, 1:],
+        "_covariance": state["_covariance"]
+        .reshape(2, width, 2, width)
+        .sum(axis=(0, 2)),
+        "_jump_fields": {"law": state["_law_fields"]},
+        "_state_fields": None,
+        "_training_range": None,
+        "_evidence_fields": evidence
+        | {"masses": evidence["masses"] / (state["rate_"] or 1)},
+    }
+
+
+def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
+    """Do the same for release 0.3.0. It kept no law of a first state, so no update."""
+    entities, fields = state["_entities"], state["_state_fields"]
+    n_entities = len(entities["labels"])
+    if fields:
+        last = fields["last"].reshape(-1, fields["population"].size)
+        states = EntityStates(**fields | {"last": sparse.csr_array(last)})
+    elif state["dispersion_"]:
+        states = _from_gamma_laws(
+            np.append(entities.get("means", []), 1.0),
+            np.append(entities.get("shapes", []), 1 / state["dispersion_"]),
+        )
+    else:
+        states = EntityStates.alike(max(n_entities, bool(state["_calendar_fields"])))
+    return {
+        "_entities": {
+            "labels": entities["labels"],
+            "units": np.ones(states.last.shape[0]),
+        },
+        "_state_fields": states.as_fields(),
+        "_first_state": None,
+        "_curve_covariances": {},
+    }
+
+
+def _from_gamma_laws(means: Array, shapes: Array) -> EntityStates:
+    """Lay each entity's gamma posterior on nodes; the last law is the population's."""
+    low, high = gamma_range(means, shapes, _TAIL)
+    # A gamma law of the rate parameter r has a deviation of 1 in 2 * sqrt(r * Z).
+    ends = np.sqrt([max(low.min(), _LEAST_RATE), high.max()])
+    n_nodes = _NODES_PER_DEVIATION * 2 * np.sqrt(np.max(shapes / means)) * np.ptp(ends)
+    rates = np.linspace(ends[0], ends[1], int(min(n_nodes, _MOST_NODES)) + 2) ** 2
+    parts = []
+    for start in range(0, len(means), _ENTITIES_AT_ONCE):
+        own = slice(start, start + _ENTITIES_AT_ONCE)
+        shares = node_shares(rates, means[own], shapes[own])
+        parts.append(sparse.csr_array(shares * (shares > LEAST_SHARE**1.5)))
+    laws = sparse.vstack(parts, "csr")
+    return EntityStates(rates, np.zeros(1), laws[-1:].toarray(), laws[:-1])

@@ -1,0 +1,189 @@
+"""The log-likelihood of each row, as a function of just two numbers.
+
+Let a be a row's log mean count and b its log size factor, hidden factors included. Then
+
+    l(a, b) = k * a - c * exp(a) + T_j(x, v),    x = a + g(b) + u,    v = p - b,
+
+where T_j is a function in a `SplineTable`, and terms without a or b are left out:
+
+    row                     k    c                T
+    zero                    0    1                none
+    any other total         0    0                log p(total | a, b)
+    n jumps, nil included   n    1 + nil ratio    log p(total | n, b), or none if zero
+
+A zero that may hide jumps that cancel counts as any other total. The jump law sets each
+row's j, u and p, and the function g:
+
+    jumps     j                  u                       p             g(b)
+    scaled    the total's sign   0                       log |total|   0
+    rounded   a total close by   log(that / the total)   0             log mean jump
+
+So for rounded jumps x is a log mean total. A busy row fixes that closely and says
+little of b, which lets the table be coarse along v.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import PPoly
+
+from skdecompound._jumps.spline_table import SplineTable
+from skdecompound._typing import Array
+
+MAX_LOG_MEAN = 16.0  # nine million jumps in a row; tables end there
+MIN_LOG_MEAN = -25.0
+FINEST_STEP = 2.0**-10  # hidden factors' logarithms differ by multiples of this
+_OVERFLOW = 100.0  # a trial step's logarithms are held below this
+_NO_GROWTH = PPoly(np.zeros((1, 1)), [0.0, 1.0])
+
+
+def bounded_exp(logs: Array) -> Array:
+    return np.exp(np.minimum(logs, _OVERFLOW))
+
+
+class Reach(NamedTuple):
+    """Where a table will be read: around these predictors, in these hidden states.
+
+    Attributes
+    ----------
+    predictors : ndarray of shape (2, n_rows)
+    log_rates, log_sizes : ndarray of shape (n_rates,) and (n_sizes,)
+    margin : float
+        How far Newton's method may move a predictor.
+    """
+
+    predictors: Array
+    log_rates: Array
+    log_sizes: Array
+    margin: float
+
+    def span(self, axis: int, values: Array) -> tuple[float, float]:
+        """Return the range of some values of a (axis 0) or of p - b, in every state."""
+        shifts = -self.log_sizes if axis else self.log_rates
+        low, high = values.min() + shifts.min(), values.max() + shifts.max()
+        return float(low - self.margin), float(high + self.margin)
+
+    def log_means(self, rows: Array) -> tuple[float, float]:
+        span = self.span(0, self.predictors[0, rows])
+        low, high = np.clip(span, MIN_LOG_MEAN, MAX_LOG_MEAN)
+        return float(low), float(high)
+
+    def step(self, axis: int, widest: float) -> float:
+        """Return a step no wider than given, of which the nodes lie multiples apart."""
+        gaps = np.diff(self.log_sizes if axis else self.log_rates)
+        unit = FINEST_STEP * np.gcd.reduce(np.rint(gaps / FINEST_STEP).astype(int))
+        return float(unit / np.ceil(unit / widest)) if unit else widest
+
+
+class Tabulated(NamedTuple):
+    """The rows that read one table; the arrays have the shape (n_rows,).
+
+    Attributes
+    ----------
+    functions : ndarray
+        j, or -1 for a row that does not read this table.
+    offsets, positions : ndarray
+        u and p.
+    growth : callable
+        From b and the order of a derivative to that of g.
+    """
+
+    table: SplineTable
+    functions: Array
+    offsets: Array
+    positions: Array
+    growth: Callable[[Array, int], Array] = _NO_GROWTH
+
+
+class Derivatives(NamedTuple):
+    """Each row's l, with its gradient and its negative Hessian by (a, b)."""
+
+    values: Array  # (n_rows,)
+    scores: Array  # (2, n_rows)
+    curvatures: Array  # (2, 2, n_rows)
+
+
+class InStates(NamedTuple):
+    """T in each hidden state, read at the table's nearest nodes.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_rows, n_sizes, n_rates)
+    slopes : ndarray of shape (n_slopes, n_rows, n_sizes, n_rates)
+        The derivatives by a and then by b, at those nodes.
+    residuals : ndarray of shape (2, n_rows, n_sizes)
+        How far a and b lie beyond the nodes.
+    """
+
+    values: Array
+    slopes: Array
+    residuals: Array
+
+
+class RowLikelihood:
+    """The function l of every row, for one jump law."""
+
+    def __init__(self, counts: Array, parts: list[Tabulated], nil_ratio: float) -> None:
+        self.parts, is_counted = parts, ~np.isnan(counts)
+        self.is_tabulated = np.zeros(len(counts), dtype=bool)
+        for part in parts:
+            self.is_tabulated |= part.functions >= 0
+        self.counts = np.where(is_counted, counts, 0.0)
+        self.mean_factors = np.where(is_counted, 1 + nil_ratio, ~self.is_tabulated)
+
+    def _by_table(self, rows: Array) -> Iterator[tuple[Array, Array, Tabulated]]:
+        """Yield the places among these rows that read a table, those rows, and it."""
+        for part in self.parts:
+            if len(places := np.flatnonzero(part.functions[rows] >= 0)):
+                yield places, rows[places], part
+
+    def derivatives(self, predictors: Array, smoothed: bool = False) -> Derivatives:
+        """Return l and its derivatives; see `SplineTable.at`.
+
+        The term in g'' has mean zero, and is omitted.
+        """
+        (a, b), n_rows = predictors, predictors.shape[1]
+        means = self.mean_factors * bounded_exp(a)
+        values = self.counts * a - means
+        scores, curvatures = np.zeros((2, n_rows)), np.zeros((2, 2, n_rows))
+        scores[0], curvatures[0, 0] = self.counts - means, means
+        for _, own, part in self._by_table(np.arange(n_rows)):
+            x = a[own] + part.growth(b[own], 0) + part.offsets[own]
+            v, g = part.positions[own] - b[own], part.growth(b[own], 1)
+            t, t_x, t_v, t_xx, t_xv, t_vv = part.table.at(
+                part.functions[own], x, v, smoothed
+            )
+            values[own] += t
+            scores[:, own] += t_x, g * t_x - t_v
+            cross = g * t_xx - t_xv
+            curvatures[..., own] -= [t_xx, cross], [cross, g * (cross - t_xv) + t_vv]
+        return Derivatives(values, scores, curvatures)
+
+    def in_states(
+        self,
+        rows: Array,
+        predictors: Array,
+        log_rates: Array,
+        log_sizes: Array,
+        n_slopes: int,
+    ) -> InStates:
+        """Return T of some tabulated rows, with these shifts added to a and to b."""
+        shape = len(rows), len(log_sizes), len(log_rates)
+        values = np.empty(shape, np.float32)
+        slopes = np.empty((n_slopes, *shape), np.float32)
+        residuals = np.empty((2, *shape[:2]))
+        for places, own, part in self._by_table(rows):
+            b = predictors[1, own, None] + log_sizes
+            x = (predictors[0, own] + part.offsets[own])[:, None] + part.growth(b, 0)
+            v, g = part.positions[own, None] - b, part.growth(b, 1)
+            near = part.table.near(part.functions[own], x, v, log_rates)
+            values[places] = near.values
+            residuals[:, places] = near.beyond_x + g * near.beyond_v, -near.beyond_v
+            if n_slopes > 0:
+                slopes[0, places] = near.by_x
+            if n_slopes > 1:
+                slopes[1, places] = (
+                    g.astype(np.float32)[..., None] * near.by_x - near.by_v
+                )
+        return InStates(values, slopes, residuals)

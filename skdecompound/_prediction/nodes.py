@@ -1,0 +1,161 @@
+"""Rows as mixtures of the laws at a few size factors and mean counts.
+
+A row's state has a law on the nodes of W and Z. That gives a law of its size factor and
+of its mean count, which is shared between nodes that all the rows have in common, so as
+to keep its mean. Only the laws at those nodes then need a transform.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from skdecompound._hidden.drift import average_nodes, average_rates
+from skdecompound._limits import ENTRIES_AT_ONCE, MAX_JUMPS
+from skdecompound._prediction.rows import NewRows
+from skdecompound._shares import shared_between, sharing
+from skdecompound._typing import TINY, Array
+
+_SIZE_STEP = 1 / 16  # between nodes of the log size factor
+_MOST_COUNTS, _MOST_RUNGS = 128, 2048  # budgets of time: nodes, and candidates for them
+_RUNGS_PER_ROOT, _RUNGS_PER_LOG, _RUNG_SEARCH = 8, 16, 512
+_DIGITS = 4  # of a correction to a count; rows that need none then stay alike
+
+
+class Averages(NamedTuple):
+    """For each number of periods, the law of the mean of Z given its first value.
+
+    Each law has the shape (n_rates, n_nodes), for these ``nodes``.
+    """
+
+    nodes: Array
+    laws: dict[int, Array]
+
+    @classmethod
+    def of(cls, rows: NewRows) -> "Averages":
+        states, lengths = rows.states, np.unique(rows.n_periods).tolist()
+        if states.transition is None or max(lengths, default=1) == 1:
+            return cls(states.rates, dict.fromkeys(lengths, np.eye(len(states.rates))))
+        laws = average_rates(
+            states.rates, states.transition, np.ones(lengths[-1]), lengths
+        )
+        return cls(average_nodes(states.rates), dict(zip(lengths, laws, strict=True)))
+
+
+class Nodes:
+    """The nodes for some rows, less the states that are ``negligible`` in every row.
+
+    Attributes
+    ----------
+    counts, log_sizes : ndarray of shape (n_counts,) and (n_sizes,)
+    factors : ndarray of shape (n_rows,)
+        A row's total is so many times one at the nodes.
+    """
+
+    def __init__(self, rows: NewRows, averages: Averages, negligible: float) -> None:
+        first = rows.states.without_sizes().at(rows.entities, rows.periods)
+        rates = np.empty((len(rows.counts), len(averages.nodes)))
+        for length, law in averages.laws.items():
+            own = rows.n_periods == length
+            rates[own] = first.shares[first.groups[own], 0] @ law
+        # The chain alone leads neither through periods whose totals were seen, nor from
+        # the population's law back to itself.
+        corrections = rows.mean_rates().sum(axis=1) / (rates @ averages.nodes)
+        counts = rows.counts * corrections.round(_DIGITS)
+        self.counts = _count_nodes(counts, averages.nodes, rates, negligible)
+
+        inner, factors = rows.jumps.split(rows.log_sizes)
+        states = rows.states.on_likely_sizes(rows.entities, negligible)
+        used = np.unique(np.add.outer(np.unique(inner), states.log_sizes))
+        evenly = np.linspace(used[0], used[-1], int(np.ptp(used) / _SIZE_STEP) + 2)
+        self.log_sizes = used if len(used) <= len(evenly) else evenly
+        self.factors, self._averages = factors * rows.units, averages
+        self._rows = rows._replace(states=states, counts=counts, log_sizes=inner)
+
+    def shares(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield some rows, each one's group of like rows, and the groups' shares.
+
+        The last have the shape (n_groups, n_sizes, n_counts).
+        """
+        rows = self._rows
+        known = rows.entities >= 0
+        keys = np.column_stack(
+            [
+                rows.n_periods,
+                rows.counts,
+                rows.log_sizes,
+                rows.entities,
+                rows.periods * known * rows.states.drifts,
+            ]
+        )
+        _, first, groups = np.unique(
+            keys, axis=0, return_index=True, return_inverse=True
+        )
+        groups, widest = (
+            groups.ravel(),
+            max(len(self.log_sizes), len(rows.states.log_sizes)),
+        )
+        step = max(ENTRIES_AT_ONCE // (widest * _MOST_COUNTS), 1)
+        for start in range(0, len(first), step):
+            own = np.flatnonzero((groups >= start) & (groups < start + step))
+            yield own, groups[own] - start, self._shares(first[start : start + step])
+
+    def _shares(self, chosen: Array) -> Array:
+        rows, rates = self._rows, self._averages.nodes
+        first = rows.states.at(rows.entities[chosen], rows.periods[chosen])
+        found = np.empty((len(chosen), len(first.log_sizes), len(self.counts)))
+        for length in np.unique(rows.n_periods[chosen]):
+            own, law = rows.n_periods[chosen] == length, self._averages.laws[length]
+            counts, shares = rows.counts[chosen[own]], first.shares[first.groups[own]]
+            if np.ptp(counts):
+                values = np.outer(counts, rates)[:, None]
+                found[own] = shared_between(
+                    self.counts, values, np.tensordot(shares, law, 1)
+                )
+            else:  # one matrix then serves them all
+                matrix = shared_between(self.counts, counts[:1, None] * rates, law)
+                found[own] = np.tensordot(shares, matrix, 1)
+        values = rows.log_sizes[chosen, None] + first.log_sizes
+        matrices = sharing(self.log_sizes, values.ravel()).reshape(*values.shape, -1)
+        return matrices.swapaxes(1, 2) @ found
+
+
+def _count_nodes(
+    counts: Array, rates: Array, shares: Array, negligible: float
+) -> Array:
+    """Cover the mean counts ``outer(counts, rates)``, which have these shares.
+
+    They are their own nodes if they are few. If they need more than the budget, the
+    nodes are kept closest where some row has much of its law.
+    """
+    below = shares.cumsum(axis=1)
+    is_used = (below > negligible) & (below - shares < below[:, -1:] - negligible)
+    values = np.outer(counts, rates).clip(TINY**0.5, MAX_JUMPS)
+    used = values[is_used]
+    rungs = _rungs(used.min(), used.max())
+    if len(distinct := np.unique(used)) <= min(len(rungs), _MOST_COUNTS):
+        return distinct
+    if len(rungs) <= _MOST_COUNTS:
+        return rungs
+    most = np.zeros(len(rungs))
+    np.maximum.at(
+        most, rungs.searchsorted(used).clip(max=len(rungs) - 1), shares[is_used]
+    )
+    # Sharing errs by a gap's square times the share in it, which this power evens out.
+    places = np.cumsum(most ** (1 / 3))
+    marks = places.searchsorted(np.linspace(0, places[-1], _MOST_COUNTS))
+    return rungs[np.unique(np.append(marks, len(rungs) - 1).clip(max=len(rungs) - 1))]
+
+
+def _rungs(low: float, high: float) -> Array:
+    """Cover a range of mean counts so finely that a law is linear between them.
+
+    They lie evenly in ``8 * sqrt(m) + 16 * arcsinh(sqrt(m))``: at most a quarter of a
+    Poisson deviation apart, and closer for small means m.
+    """
+    roots = np.linspace(np.sqrt(low), np.sqrt(high), _RUNG_SEARCH)
+    position = _RUNGS_PER_ROOT * roots + _RUNGS_PER_LOG * np.arcsinh(roots)
+    count = int(min(np.ceil(np.ptp(position)) + 2, _MOST_RUNGS))
+    return (
+        np.interp(np.linspace(position[0], position[-1], count), position, roots) ** 2
+    )

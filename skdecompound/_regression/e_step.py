@@ -1,0 +1,226 @@
+"""The E-step: what the rows tell of each entity's hidden states, under one model.
+
+`Evidence` gives each occasion's likelihood in each state, and `Chain` sums over the
+sequences of states. By Fisher's identity, a row's score is the posterior mean of its
+score given the state. Its curvature is taken at the posterior mean, as in Laplace's
+method.
+
+Entities are independent. So the step is a pure function of a model and some whole
+entities, and its `Statistics` add up. The rows are cut into *chunks*, which may go to
+any worker, and those into blocks of like entities, which fit in the processor's cache.
+"""
+
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skdecompound._hidden.entities import LEAST_SHARE
+from skdecompound._hidden.law import HiddenLaw
+from skdecompound._hidden.occasions import Histories, Occasions
+from skdecompound._hidden.windows import (
+    posterior_windows,
+    rate_windows,
+    size_windows,
+)
+from skdecompound._jumps.base import JumpLaw, PseudoRows
+from skdecompound._jumps.row_likelihood import (
+    bounded_exp,
+)
+from skdecompound._regression.evidence import Evidence, in_order
+from skdecompound._typing import Array, Mapper
+
+_CHUNK_ROWS = 2**17  # so that a chunk's own table is a small part of its work
+_LEAST_LIKELIHOOD = 1e-6  # of a first state that EM is told of, over the best one's
+# Multiples of these, less their whole part, fill a square most evenly.
+_STRIDES = 0.7548776662466927, 0.5698402909980532
+
+
+class Wanted(NamedTuple):
+    """What is to be found besides the posterior moments."""
+
+    n_scores: int = 0  # of each row: none, by a, or by a and b
+    n_draws: int = 0  # of each row's state
+    learns: bool = False  # ``given_first`` in place of ``last``
+
+
+class Statistics(NamedTuple):
+    """Sums over entities, and arrays by entity or by row, in the order of the rows.
+
+    Attributes
+    ----------
+    log_likelihood : float
+    occupancy : ndarray of shape (n_sizes, n_rates)
+        The expected number of occasions in each state.
+    moves : ndarray of shape (n_rates, n_rates)
+    states : csr_array of shape (n_entities, n_states)
+        The law of each entity's last state; or `Inferred.given_first`, if it learns.
+    moments : ndarray of shape (5, n_rows)
+        The posterior means of Z, Z**2, log W, g(W) and Z * g(W). Here g is the mean
+        jump at the log size factor log W, over that at zero.
+    scores, curvatures : ndarray of shape (n_scores, n_rows) and (2, 2, n_rows or 0)
+    windows : ndarray of shape (2, 2, n_entities)
+        The states that are worth a look under a model like this one.
+    pseudo_rows : PseudoRows
+    """
+
+    log_likelihood: float
+    occupancy: Array
+    moves: Array
+    states: sparse.csr_array
+    moments: Array
+    scores: Array
+    curvatures: Array
+    windows: Array
+    pseudo_rows: PseudoRows
+
+
+def chunks(rows: Histories) -> Iterator[tuple[slice, Histories]]:
+    """Yield a range of entities, and their rows. The cuts depend on the rows alone."""
+    n_chunks = -(-len(rows.totals) // _CHUNK_ROWS)
+    marks = rows.entities[np.arange(n_chunks) * len(rows.totals) // n_chunks]
+    for first, end in pairwise([*np.unique(marks), rows.entities[-1] + 1]):
+        own = slice(*rows.entities.searchsorted([first, end]))
+        yield slice(first, end), rows.take(own)
+
+
+def e_step(
+    jumps: JumpLaw,
+    law: HiddenLaw,
+    rows: Histories,
+    windows: Array | None,
+    wanted: Wanted,
+    mapper: Mapper,
+) -> Statistics:
+    """Add up the statistics of all chunks; ``windows`` are the last round's, if any."""
+    tasks = (
+        (jumps, law, chunk, None if windows is None else windows[..., own], wanted)
+        for own, chunk in chunks(rows)
+    )
+    parts = list(mapper(chunk_statistics, tasks))
+    return Statistics(
+        sum(part.log_likelihood for part in parts),
+        np.sum([part.occupancy for part in parts], axis=0),
+        np.sum([part.moves for part in parts], axis=0),
+        sparse.vstack([part.states for part in parts], "csr"),
+        np.hstack([part.moments for part in parts]),
+        np.hstack([part.scores for part in parts]),
+        np.dstack([part.curvatures for part in parts]),
+        np.dstack([part.windows for part in parts]),
+        _joined(part.pseudo_rows for part in parts),
+    )
+
+
+def chunk_statistics(
+    jumps: JumpLaw,
+    law: HiddenLaw,
+    rows: Histories,
+    windows: Array | None,
+    wanted: Wanted,
+) -> Statistics:
+    """Run the forward-backward pass over each block of these entities."""
+    occasions = Occasions(rows.entities, rows.periods, rows.weights)
+    if windows is None:
+        sizes = size_windows(rows, jumps, law)
+        windows = np.array([sizes, rate_windows(rows, occasions, jumps, law, sizes)])
+    evidence = Evidence(jumps, law, rows, occasions, windows)
+    likelihood, n_rows = evidence.likelihood, len(rows.totals)
+
+    log_likelihood, occupancy, states, drawn = 0.0, np.zeros(law.masses.shape), [], []
+    later_windows = np.empty_like(windows)
+    moves = np.zeros((len(law.log_rates),) * 2)
+    moments, scores = (
+        np.empty((5, n_rows), np.float32),
+        np.zeros((wanted.n_scores, n_rows)),
+    )
+    residuals = np.zeros((2, n_rows * bool(wanted.n_scores)))
+    for block, window in evidence.blocks():
+        readings, chain = evidence.read(block, window, wanted.n_scores)
+        found = chain.smoothed(law.masses[window].ravel())
+        laws = found.laws.reshape(-1, *law.masses[window].shape)
+
+        log_likelihood += found.log_likelihood
+        is_seen = np.bincount(block.places, minlength=len(laws)) > 0
+        places = chain.owners, np.arange(len(laws))
+        visits = sparse.csr_array((np.float32(is_seen), places)) @ found.laws
+        visits = visits.reshape(-1, *laws.shape[1:])
+        occupancy[window] += np.tensordot(chain.weights, visits, 1)
+        later_windows[..., block.entities] = posterior_windows(law, window, visits)
+        moves[window[1], window[1]] += found.moves
+        kept = found.laws[block.lasts]
+        least = LEAST_SHARE
+        if wanted.learns:
+            kept = found.given_first
+            least = _LEAST_LIKELIHOOD * kept.max(axis=1, keepdims=True)
+        states.append((block.entities, evidence.on_whole_grid(kept, least, window)))
+        moments[:, block.rows] = evidence.moments(found.laws, window)[:, block.places]
+
+        laws = laws[readings.places] if wanted.n_scores or wanted.n_draws else laws[:0]
+        by_size = laws @ np.ones(laws.shape[2], np.float32)
+        for score, slope in zip(scores, readings.at.slopes, strict=True):
+            score[readings.rows] = np.einsum("nwz,nwz->n", laws, slope[readings.kinds])
+        if wanted.n_scores:
+            beyond = readings.at.residuals[:, readings.kinds]
+            residuals[:, readings.rows] = np.einsum("nw,inw->in", by_size, beyond)
+        if wanted.n_draws:
+            w, z = _draws(laws, by_size, readings.rows, wanted.n_draws)
+            shifts = np.array(
+                [law.log_rates[window[1]][z], law.log_sizes[window[0]][w]]
+            )
+            own = readings.rows.repeat(wanted.n_draws)
+            drawn.append(_in_states(rows, own, shifts, 1 / wanted.n_draws))
+
+    # A row's terms in a alone are linear in Z. Its table is read where the mean total
+    # is the posterior one, as Z and W may make up for each other.
+    growth = np.interp(moments[2], law.log_sizes, np.log(evidence.growth))
+    log_rates = np.where(
+        likelihood.mean_factors > 0, np.log(moments[0]), np.log(moments[4]) - growth
+    )
+    shifts, curvatures = np.array([log_rates, moments[2]]), np.empty((2, 2, 0))
+    if wanted.n_scores:
+        curvatures = likelihood.derivatives(rows.predictors + shifts, True).curvatures
+        means = likelihood.mean_factors * bounded_exp(rows.predictors[0]) * moments[0]
+        # The slopes were read at the table's nodes, which leaves the terms in a alone.
+        of_table = curvatures - np.multiply.outer([[1, 0], [0, 0]], means)
+        scores -= np.einsum("ijn,jn->in", of_table, residuals)[: len(scores)]
+        scores[0] += likelihood.counts - means
+    others = np.flatnonzero(~likelihood.is_tabulated & bool(wanted.n_draws))
+    drawn.append(_in_states(rows, others, shifts[:, others], 1.0))
+    return Statistics(
+        log_likelihood,
+        occupancy,
+        moves,
+        in_order(states),
+        moments,
+        scores,
+        curvatures,
+        later_windows,
+        _joined(drawn),
+    )
+
+
+def _draws(
+    laws: Array, by_size: Array, rows: Array, n_draws: int
+) -> tuple[Array, Array]:
+    """Stand for each posterior by a few states, drawn without a seed and evenly."""
+    owners = np.arange(len(laws)).repeat(n_draws)
+    numbers = (n_draws * rows[:, None] + np.arange(1, n_draws + 1)).ravel()
+
+    def inverted(shares: Array, stride: float) -> Array:
+        below = shares.cumsum(axis=1)
+        levels = numbers * stride % 1 * below[:, -1]
+        return np.count_nonzero(below[:, :-1] < levels[:, None], axis=1)
+
+    sizes = inverted(by_size[owners], _STRIDES[0])
+    return sizes, inverted(laws[owners, sizes], _STRIDES[1])
+
+
+def _in_states(rows: Histories, own: Array, shifts: Array, share: float) -> PseudoRows:
+    predictors, weights = rows.predictors[:, own] + shifts, share * rows.weights[own]
+    return PseudoRows(rows.totals[own], rows.counts[own], predictors, weights)
+
+
+def _joined(parts: Iterable[PseudoRows]) -> PseudoRows:
+    return PseudoRows(*(np.hstack(own) for own in zip(*parts, strict=True)))

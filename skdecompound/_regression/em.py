@@ -1,0 +1,255 @@
+"""The loop that fits a model: expectation and maximisation, in rounds.
+
+With l the rows' log-likelihood (`row_likelihood`), summed over each entity's hidden
+states (`e_step`), the objective is
+
+    F = l(coefficients, jump law, hidden law) - penalty(coefficients).
+
+A round runs the E-step once. From its statistics the M-step then moves each block that
+is being fitted, all from the same point:
+
+    block           step
+    coefficients    one of Newton's, after the penalty is learned anew (`prior`)
+    jump law        one of EM, on rows drawn from the posterior that are not busy
+    hidden law      several of EM for the masses (`law`), one for the drift (`drift`)
+
+EM creeps, so a round first tries to go on in the direction of the last two steps, as
+Nesterov's method does. If F falls, it takes the plain step, and then ever shorter ones.
+So F never falls by more than the tolerance. The steps themselves are approximate: the
+laws have priors and are smoothed, and the jump law's step reads no table.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import starmap
+from typing import NamedTuple
+
+import numpy as np
+
+from skdecompound._hidden.drift import fitted_transition, keeping_law
+from skdecompound._hidden.law import HiddenLaw, Variances, fitted_masses
+from skdecompound._hidden.occasions import Occasions
+from skdecompound._jumps.base import PseudoRows
+from skdecompound._jumps.row_likelihood import Reach, bounded_exp
+from skdecompound._regression.e_step import Statistics, Wanted, e_step
+from skdecompound._regression.model import Model, Settings
+from skdecompound._regression.newton import Clusters, Terms, newton_step
+from skdecompound._regression.panel import Panel
+from skdecompound._regression.random_effects import explained_information
+from skdecompound._typing import Array
+
+_PSEUDO_ROWS, _MOST_DRAWS = 2**16, 8  # a budget of time, and of draws for each row
+_MOST_MOMENTUM = 0.8
+_IDLE_ROUNDS = 2
+_MOST_HALVINGS = 6
+# Of the coefficients, in standard errors. A step costs more with hidden factors.
+_SHORT_STEPS = 0.05, 0.5
+
+
+class Blocks(NamedTuple):
+    """Which laws are fitted besides the coefficients."""
+
+    jumps: bool
+    hidden: bool
+
+
+BOTH_LAWS, HIDDEN_LAW, NO_LAW = (
+    Blocks(True, True),
+    Blocks(False, True),
+    Blocks(False, False),
+)
+
+
+class Expectation(NamedTuple):
+    """What the M-step needs; ``statistics`` is None without hidden factors."""
+
+    terms: Terms
+    pseudo_rows: PseudoRows
+    statistics: Statistics | None
+
+    @property
+    def windows(self) -> Array | None:
+        return self.statistics and self.statistics.windows
+
+
+class Fit(NamedTuple):
+    """A model, its E-step on the rows that it was fitted to, and how the loop ended."""
+
+    model: Model
+    expected: Expectation
+    n_rounds: int
+    settled: bool
+
+
+def converge(
+    model: Model,
+    panel: Panel,
+    settings: Settings,
+    blocks: Blocks,
+    tolerance: float,
+    goal: float = -np.inf,
+    windows: Array | None = None,
+) -> Fit:
+    """Run rounds until two running gain less than the tolerance.
+
+    The loop also ends once the log-likelihood has no hope of reaching ``goal``. If no
+    law is fitted, it ends when Newton's step is short.
+    """
+    blocks = blocks._replace(hidden=blocks.hidden and model.hidden.is_on)
+    expected, earlier = expect(model, panel, settings, blocks, windows), None
+    n_idle = n_running = 0
+    for n_rounds in range(settings.max_rounds):
+        target, is_short = m_step(model, panel, expected, settings, blocks)
+        if is_short and not any(blocks):
+            return Fit(model._replace(prior=target.prior), expected, n_rounds, True)
+        reached = expected.terms.log_likelihood - target.prior.penalty(
+            model.coefficients
+        )
+        for trial in _trials(
+            model, target, earlier if any(blocks) else None, n_running
+        ):
+            found = expect(trial, panel, settings, blocks, expected.windows)
+            gain = found.terms.log_likelihood - trial.prior.penalty(trial.coefficients)
+            if (gain := gain - reached) > -tolerance:
+                break
+            n_running = 0
+        else:  # what is left is the noise of the tables
+            return Fit(model, expected, n_rounds, True)
+        model, expected, earlier, n_running = trial, found, target, n_running + 1
+        n_idle = n_idle + 1 if gain < tolerance else 0
+        settings.on_round()
+        hope = max(gain, tolerance) * (settings.max_rounds - n_rounds)
+        if n_idle == _IDLE_ROUNDS or expected.terms.log_likelihood + hope < goal:
+            return Fit(model, expected, n_rounds + 1, True)
+    return Fit(model, expected, settings.max_rounds, False)
+
+
+def _trials(
+    model: Model, target: Model, earlier: Model | None, n_running: int
+) -> Iterator[Model]:
+    if earlier is not None and n_running > 1:
+        momentum = min((n_running - 1) / (n_running + 2), _MOST_MOMENTUM)
+        yield earlier.towards(target, 1 + momentum)
+    yield target
+    for halving in range(1, _MOST_HALVINGS + 1):
+        yield model.towards(target, 0.5**halving)
+
+
+def expect(
+    model: Model,
+    panel: Panel,
+    settings: Settings,
+    blocks: Blocks,
+    windows: Array | None = None,
+) -> Expectation:
+    """Run the E-step, for what these blocks need."""
+    coefficients, _, jumps, hidden = model
+    if not hidden.is_on:
+        predictors = panel.predictors(coefficients)
+        reach = Reach(predictors, hidden.log_rates, hidden.log_sizes, 0.0)
+        likelihood = jumps.likelihood(panel.totals, panel.counts, reach)
+        values, scores, curvatures = likelihood.derivatives(predictors)
+        rows = PseudoRows(panel.totals, panel.counts, predictors, panel.weights)
+        own = slice(len(coefficients))
+        terms = Terms(float(panel.weights @ values), scores[own], curvatures[own, own])
+        return Expectation(terms, rows, None)
+
+    # A power of two of draws, so that their weights add up to whole rows again.
+    n_draws = np.clip(_PSEUDO_ROWS / np.count_nonzero(panel.totals), 1, _MOST_DRAWS)
+    wanted = Wanted(
+        n_scores=len(coefficients) * _has_newton(model, settings),
+        n_draws=blocks.jumps * 2 ** int(np.log2(n_draws)),
+        learns=blocks.hidden,
+    )
+    histories = panel.histories(coefficients, hidden.drifts)
+    found = e_step(
+        jumps,
+        hidden,
+        histories,
+        windows,
+        wanted,
+        starmap if any(blocks) else settings.mapper,
+    )
+    own = slice(1 + model.sizes_vary)
+    terms = Terms(found.log_likelihood, found.scores, found.curvatures[own, own])
+    return Expectation(terms, found.pseudo_rows, found)
+
+
+def _has_newton(model: Model, settings: Settings) -> bool:
+    """Say whether Newton's method has work: free masses take an intercept's."""
+    return model.coefficients.shape[1] > 1 or not _has_free_rates(
+        model.hidden, settings
+    )
+
+
+def _has_free_rates(hidden: HiddenLaw, settings: Settings) -> bool:
+    return hidden.has_rates and not settings.variances[0]
+
+
+def with_entities(panel: Panel, hidden: HiddenLaw, expected: Expectation) -> Terms:
+    """Add to the terms what hidden factors of this law explain, and their clusters."""
+    if expected.statistics is None:
+        return expected.terms
+    owners, occupancy = panel.owners, expected.statistics.occupancy
+    periods = 0 * owners if panel.periods is None else panel.periods * hidden.drifts
+    occasions = Occasions(owners, periods, panel.weights)
+    given = panel.design.matrix, occasions, hidden, occupancy / occupancy.sum()
+    return expected.terms._replace(
+        explained=partial(explained_information, *given),
+        clusters=Clusters(owners, occasions.entity_weights),
+    )
+
+
+def m_step(
+    model: Model,
+    panel: Panel,
+    expected: Expectation,
+    settings: Settings,
+    blocks: Blocks,
+) -> tuple[Model, bool]:
+    """Return the next model, and whether its coefficients are nearly the same."""
+    coefficients, prior, jumps, hidden = model
+    is_short = True
+    if _has_newton(model, settings):
+        terms = with_entities(panel, hidden, expected)
+        step, prior, quadratic = newton_step(panel, coefficients, terms, prior)
+        # A law that is fitted to these rows, or to a sample, has their level already.
+        holds_rate = (
+            _has_free_rates(hidden, settings) if hidden.is_on else not blocks.jumps
+        )
+        coefficients = _levelled(panel, coefficients, step, holds_rate)
+        step = coefficients - model.coefficients
+        is_short = quadratic.length(step) < _SHORT_STEPS[hidden.is_on]
+    if blocks.jumps:
+        jumps = jumps.refitted(expected.pseudo_rows)
+    if blocks.hidden and expected.statistics:
+        hidden = _refitted(hidden, expected.statistics, panel, settings.variances)
+    return Model(coefficients, prior, jumps, hidden), is_short
+
+
+def _levelled(panel: Panel, start: Array, step: Array, holds_rate: bool) -> Array:
+    """Take a step, but keep the mean log size factor, and the count if it is held."""
+    end = start + step
+    end[1:, 0] -= panel.design.shares @ (panel.design.matrix @ step[1:].T)
+    if holds_rate:
+        counts = [
+            panel.weights @ bounded_exp(panel.predictors(c[:1])[0])
+            for c in (start, end)
+        ]
+        end[0, 0] += np.log(counts[0] / counts[1])
+    return end
+
+
+def _refitted(
+    hidden: HiddenLaw, statistics: Statistics, panel: Panel, variances: Variances
+) -> HiddenLaw:
+    firsts = np.flatnonzero(np.diff(panel.owners, prepend=-1))
+    weights = np.maximum.reduceat(panel.weights, firsts)
+    masses = fitted_masses(hidden, statistics.states, weights, variances)
+    if not hidden.drifts:
+        return replace(hidden, masses=masses)
+    transition = fitted_transition(hidden.log_rates, statistics.moves)
+    if variances[0]:
+        transition = keeping_law(transition, masses.sum(axis=0))
+    return replace(hidden, masses=masses, transition=transition)

@@ -1,0 +1,78 @@
+"""Reasons not to trust what a regression says of its entities."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skdecompound._regression.em import Fit
+from skdecompound._regression.means import FittedMeans
+from skdecompound._regression.model import Settings
+from skdecompound._regression.panel import Panel
+from skdecompound._typing import TINY, Array
+
+_DEVIATIONS = 6.0  # which chance gives to one normal entity in a billion
+_MATERIAL = 1.5  # as a factor of an entity's mean
+_FAR_OFF = 2.0  # as a factor of every new entity's mean
+
+
+def doubts_about_entities(
+    fit: Fit, panel: Panel, means: FittedMeans, units: Array, labels: Array
+) -> Iterator[str]:
+    """Compare the sum of each entity's fitted means, M, with that of its totals, Y.
+
+    With phi a jump's mean square over its mean, 2 * (sqrt(Y) - sqrt(M)) / sqrt(phi) is
+    about standard normal. One total is no evidence of a mean that is too low, since it
+    may be one large jump, so the largest is left out of that comparison. Totals of both
+    signs are not compared.
+    """
+    jumps, owners = fit.model.jumps, panel.owners
+    if not (panel.repeats and jumps.law.sign_of_totals):
+        return
+    firsts, sizes = np.flatnonzero(np.diff(owners, prepend=-1)), np.abs(panel.totals)
+    n_rows = np.bincount(owners)
+    seen, fitted, log_sizes = (
+        np.bincount(owners, values)
+        for values in (sizes, np.exp(means.log_totals), means.log_sizes)
+    )
+    rest = (seen - np.maximum.reduceat(sizes, firsts)).clip(0)
+    nearest = np.clip(fitted, rest, seen)
+    ratios = jumps.mean(log_sizes / n_rows, 2) / np.abs(jumps.mean(log_sizes / n_rows))
+    scores = 2 * np.abs(np.sqrt(nearest) - np.sqrt(fitted)) / np.sqrt(ratios)
+    scores *= np.abs(np.log((nearest + TINY) / (fitted + TINY))) > np.log(_MATERIAL)
+    if not (n_off := np.count_nonzero(scores > _DEVIATIONS)):
+        return
+    worst = scores.argmax()
+    name = f"Entity {labels.tolist()[worst]!r}" if len(labels) else "The series"
+    own, ours = np.array([seen[worst], fitted[worst]]) * units[worst] / n_rows[worst]
+    others = f" So do {n_off - 1} other(s)." if n_off > 1 else ""
+    yield (
+        f"{name} has a mean total of {own:.4g}, but a fitted one of {ours:.4g}: they "
+        f"differ by far more than chance allows.{others} Do not trust such an entity's "
+        "predictions. Leave dispersion, size_dispersion and the grid at 'auto', check "
+        "its totals and exposure, or fit it apart."
+    )
+
+
+def doubts_about_hidden_factors(
+    fit: Fit, panel: Panel, settings: Settings
+) -> Iterator[str]:
+    """Speak up if the rows can't show them, or if a given law does not suit them."""
+    is_alone = panel.entities is not None and not panel.repeats
+    if is_alone and settings.variances[0] is None and np.isnan(panel.counts).all():
+        yield (
+            "Each entity has one row, and one total can't tell the spread of their "
+            "rates from larger jumps, so dispersion_ is 0. Pass several periods for "
+            "each entity, or n_jumps, or fix dispersion."
+        )
+    hidden, statistics = fit.model.hidden, fit.expected.statistics
+    if statistics is None or not any(settings.variances):
+        return
+    growth = np.abs(fit.model.jumps.mean(np.append(0, hidden.log_sizes))) + TINY
+    average = growth[1:] / growth[0] @ hidden.masses @ np.exp(hidden.log_rates)
+    ratio = average / np.average(statistics.moments[4], weights=panel.weights)
+    if not 1 / _FAR_OFF < ratio < _FAR_OFF:
+        yield (
+            "The dispersion or size_dispersion given does not suit the data: a new "
+            f"entity is expected to have {ratio:.2g} times the totals of those seen. "
+            "Lower it, or use 'auto'."
+        )

@@ -1,0 +1,59 @@
+"""A regression's parameters, and the user's settings."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from skdecompound._binning.request import Request
+from skdecompound._hidden.law import HiddenLaw, Variances
+from skdecompound._jumps.base import JumpLaw
+from skdecompound._regression.prior import Prior
+from skdecompound._typing import Array, Mapper
+from skdecompound.descent._minimize import Descent
+
+
+class Settings(NamedTuple):
+    """The user's checked parameters; pairs are for the rate and the size."""
+
+    ridges: tuple[float | None, float | None]  # None is automatic
+    variances: Variances
+    request: Request
+    structure: str
+    descent: Descent
+    max_rounds: int  # of one loop
+    on_round: Callable[[], object]
+    mapper: Mapper
+
+
+class Model(NamedTuple):
+    """All that a fit estimates. A step returns a new one.
+
+    Attributes
+    ----------
+    coefficients : ndarray of shape (2, width), or (1, width) without size effects
+        Column 0 is the intercept. The rows' mean log size factor is zero.
+    """
+
+    coefficients: Array
+    prior: Prior
+    jumps: JumpLaw
+    hidden: HiddenLaw
+
+    @property
+    def has_size_effects(self) -> bool:
+        return len(self.coefficients) == 2
+
+    @property
+    def sizes_vary(self) -> bool:
+        return self.has_size_effects or self.hidden.has_sizes
+
+    def towards(self, other: "Model", fraction: float) -> "Model":
+        """Go this fraction of the way to a later step, or past it.
+
+        Newton's steps are long enough already, so the coefficients never go past.
+        """
+        change = min(fraction, 1) * (other.coefficients - self.coefficients)
+        jumps = self.jumps
+        if other.jumps is not jumps:
+            jumps = jumps.towards(other.jumps, fraction)
+        hidden = self.hidden.towards(other.hidden, fraction)
+        return Model(self.coefficients + change, other.prior, jumps, hidden)

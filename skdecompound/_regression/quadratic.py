@@ -1,0 +1,110 @@
+"""A log-likelihood near a point, and the covariance that a penalty gives it.
+
+No row is in two levels of a category. So among that category's coefficients, the
+information H only joins each level's rate to its own size. With those levels first,
+
+    H + diag(precisions) = [[D, B], [B', C]],
+
+where D is block diagonal. Its inverse follows from the Schur complement
+S = C - B' D^-1 B = L L':
+
+    V = [[D^-1, 0], [0, 0]] + U U',    U = [[-D^-1 B], [I]] L'^-1.
+
+So the widest category costs time in proportion to its levels, and not to their cube.
+
+Arrays of coefficients have the shape (n_blocks, width); matrices are over their n
+flattened entries.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from skdecompound._typing import Array
+
+_LEAST_INFORMATION = 1e-7  # for an intercept of which nothing is known
+_JITTER = 1e-11  # relative; it makes a singular information matrix factorisable
+
+
+class Covariance(NamedTuple):
+    """V, as D^-1 (m, n_blocks, n_blocks) at ``levels`` (m, n_blocks), and U (n, k)."""
+
+    levels: Array
+    inverses: Array
+    factor: Array
+
+    def diagonal(self) -> Array:
+        found = np.einsum("ij,ij->i", self.factor, self.factor)
+        found[self.levels] += np.einsum("mii->mi", self.inverses)
+        return found
+
+    def times(self, right: Array) -> Array:
+        """Return ``V @ right``, for a vector or a matrix."""
+        found = self.factor @ (self.factor.T @ right)
+        found[self.levels] += np.einsum(
+            "mij,mj...->mi...", self.inverses, right[self.levels]
+        )
+        return found
+
+    def written_out(self) -> Array:
+        found = self.factor @ self.factor.T
+        found[self.levels[..., None], self.levels[:, None]] += self.inverses
+        return found
+
+
+class Quadratic:
+    """The log-likelihood near ``point``, by its gradient and its negative Hessian.
+
+    ``information`` is dense or sparse. ``levels`` are the columns of the widest
+    category; they are treated as any others if hidden factors have joined them.
+    """
+
+    def __init__(
+        self, point: Array, score: Array, information: Any, levels: Array
+    ) -> None:
+        self.point, self.score, self.information = point, score, information
+        n_blocks, width = point.shape
+        levels = levels[:, None] + width * np.arange(n_blocks)
+        first, second = information[levels.ravel()][:, levels.ravel()].nonzero()
+        self._levels = (
+            levels if np.all(first // n_blocks == second // n_blocks) else levels[:0]
+        )
+        self._others = np.setdiff1d(np.arange(point.size), self._levels)
+
+        pairs = np.broadcast_arrays(self._levels[..., None], self._levels[:, None])
+        self._blocks = np.zeros(pairs[0].shape)
+        if len(self._levels):
+            self._blocks.flat[:] = information[pairs[0].ravel(), pairs[1].ravel()]
+        columns = information[:, self._others]
+        columns = columns.toarray() if sparse.issparse(columns) else columns
+        self._border, self._corner = columns[self._levels], columns[self._others]
+        self._floors = _JITTER * np.abs(information.diagonal()) + _LEAST_INFORMATION
+
+    def covariance(self, precisions: Array) -> Covariance:
+        """Return V, or raise a LinAlgError if the sum is not positive definite."""
+        added, k = precisions.ravel() + self._floors, len(self._others)
+        blocks = self._blocks + added[self._levels, None] * np.eye(len(self.point))
+        roots = np.linalg.inv(np.linalg.cholesky(blocks))
+        inverses = roots.swapaxes(1, 2) @ roots
+        solved = (inverses @ self._border).reshape(-1, k)
+        schur = self._corner - self._border.reshape(-1, k).T @ solved
+        upper = linalg.cholesky(
+            schur + np.diag(added[self._others]), check_finite=False
+        )
+        factor = np.empty((self.point.size, k))
+        factor[self._others] = root = linalg.lapack.dtrtri(upper)[0]
+        factor[self._levels.ravel()] = -solved @ root
+        return Covariance(self._levels, inverses, factor)
+
+    def posterior(self, precisions: Array) -> tuple[Array, Covariance]:
+        """Return the point of Newton's step under these penalties, and V."""
+        covariance = self.covariance(precisions)
+        step = covariance.times((self.score - precisions * self.point).ravel())
+        return self.point + step.reshape(self.point.shape), covariance
+
+    def length(self, step: Array) -> float:
+        """Return the root mean square of a step's coordinates, in standard errors."""
+        return float(
+            np.sqrt(abs(step.ravel() @ (self.information @ step.ravel())) / step.size)
+        )
