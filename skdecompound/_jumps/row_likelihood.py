@@ -49,20 +49,17 @@ class Reach(NamedTuple):
     ----------
     predictors : ndarray of shape (2, n_rows)
     log_rates, log_sizes : ndarray of shape (n_rates,) and (n_sizes,)
-    margin : float
-        How far Newton's method may move a predictor.
     """
 
     predictors: Array
     log_rates: Array
     log_sizes: Array
-    margin: float
 
     def span(self, axis: int, values: Array) -> tuple[float, float]:
         """Return the range of some values of a (axis 0) or of p - b, in every state."""
         shifts = -self.log_sizes if axis else self.log_rates
         low, high = values.min() + shifts.min(), values.max() + shifts.max()
-        return float(low - self.margin), float(high + self.margin)
+        return float(low), float(high)
 
     def log_means(self, rows: Array) -> tuple[float, float]:
         span = self.span(0, self.predictors[0, rows])

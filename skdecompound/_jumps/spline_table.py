@@ -22,7 +22,8 @@ from skdecompound._typing import Array
 _BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 _DERIVATIVE = np.diag([1.0, 2.0, 3.0], 1)
 _ORDERS = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)  # by x and by v
-SPARE_NODES = 4  # a spline's error at its end falls 200-fold over so many
+SPARE_NODES = 6  # a spline's error at its end falls 2000-fold over so many
+_SLOPE = np.array([1, -8, 0, 8, -1]) / 12  # a central difference of the fourth order
 _FAR = 2**19  # steps from a grid's start: beyond any grid, and any shift
 
 
@@ -93,10 +94,9 @@ class SplineTable:
     def _planes(self) -> list[Array]:
         """The values and their two central differences, with x running fastest."""
         values = np.ascontiguousarray(self.values.swapaxes(1, 2), np.float32)
-        return [values] + [
-            np.gradient(values, own.step, axis=axis) if own.size > 1 else 0 * values
-            for axis, own in ((2, self.x), (1, self.v))
-        ]
+        by_x = ndimage.correlate1d(values, _SLOPE / self.x.step, mode="nearest")
+        by_v = np.gradient(values, self.v.step, axis=1) if self.v.size > 1 else 0 * by_x
+        return [values, by_x, by_v]
 
     def at(self, functions: Array, x: Array, v: Array, smoothed: bool) -> Array:
         """Return f, f_x, f_v, f_xx, f_xv and f_vv at n points, of the shape (6, n).

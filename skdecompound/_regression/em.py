@@ -147,7 +147,7 @@ def expect(
     coefficients, _, jumps, hidden = model
     if not hidden.is_on:
         predictors = panel.predictors(coefficients)
-        reach = Reach(predictors, hidden.log_rates, hidden.log_sizes, 0.0)
+        reach = Reach(predictors, hidden.log_rates, hidden.log_sizes)
         likelihood = jumps.likelihood(panel.totals, panel.counts, reach)
         values, scores, curvatures = likelihood.derivatives(predictors)
         rows = PseudoRows(panel.totals, panel.counts, predictors, panel.weights)

@@ -58,7 +58,7 @@ class Evidence:
             windows,
         )
         sizes, rates = map(slice, windows[:, 0].min(axis=1), windows[:, 1].max(axis=1))
-        reach = Reach(rows.predictors, law.log_rates[rates], law.log_sizes[sizes], 0.0)
+        reach = Reach(rows.predictors, law.log_rates[rates], law.log_sizes[sizes])
         self.likelihood = jumps.likelihood(rows.totals, rows.counts, reach)
         means = np.abs(jumps.mean(np.append(0, law.log_sizes))) + TINY**0.5
         self.growth = means[1:] / means[0]

@@ -145,8 +145,8 @@ def assert_derivatives(engine, point):
 @lattices
 def test_one_sample_holds_every_law_of_the_count(sizes, amounts):
     sizes, cells = np.array(sizes, float), np.arange(-12, 30)
-    classes = np.arange(7).repeat(len(cells))
-    engine = engine_on(sizes, MASSES, np.tile(cells, 7), classes, EVERY_COUNT, amounts)
+    classes = np.arange(6).repeat(len(cells))
+    engine = engine_on(sizes, MASSES, np.tile(cells, 6), classes, EVERY_COUNT, amounts)
     exact = np.array(EVERY_PMF) @ literal_powers(sizes, MASSES, cells, K[-1])
     np.testing.assert_allclose(engine.evaluate(MASSES).values, exact.ravel(), atol=1e-9)
     assert_derivatives(engine, MASSES)

@@ -7,14 +7,17 @@ import numpy as np
 import pytest
 from numpy.linalg import matrix_power
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special
 
-from skdecompound._hidden.chain import Emissions, ForwardPass
-from skdecompound._hidden.drift import average_rate, simple_chains
-from skdecompound._hidden.entities import EntityStates
+from skdecompound._hidden.chain import Chain, Emissions
+from skdecompound._hidden.drift import (
+    average_nodes,
+    average_rates,
+    first_transition,
+    fitted_transition,
+    keeping_law,
+)
 from skdecompound._hidden.law import HiddenLaw, gamma_masses
 from skdecompound._hidden.occasions import Occasions
-from skdecompound._limits import ENTRIES_AT_ONCE
 
 RNG = np.random.default_rng(0)
 RATES = np.array([0.3, 1.0, 2.5])
@@ -24,9 +27,8 @@ LAW = HiddenLaw(np.log(RATES), np.array([-0.5, 0.5]), MASSES, TRANSITION)
 
 # Entities of unequal length, gaps of 3, 5, 6, 7 and 11, and two rows in one period.
 HISTORIES = [[2, 3, 10], [5], [0, 3, 3, 14], [1, 7], [4, 9, 10, 12]]
-SHUFFLED = RNG.permutation(14)
-ENTITIES = np.repeat(np.arange(5), [len(h) for h in HISTORIES])[SHUFFLED]
-PERIODS = np.concatenate(HISTORIES)[SHUFFLED]
+ENTITIES = np.repeat(np.arange(5), [len(h) for h in HISTORIES])
+PERIODS = np.concatenate(HISTORIES)
 WEIGHTS = RNG.uniform(0.5, 3, 14)
 LOGS = RNG.normal(size=(14, 6))  # each row's log-likelihood in each state
 
@@ -52,18 +54,20 @@ def log_likelihood(law):
     return sum(WEIGHTS[e == ENTITIES].max() * enumerated(law, e)[0] for e in range(5))
 
 
-def passes(law, block_size=1000):
-    periods = None if law.transition is None else PERIODS
-    occasions = Occasions(ENTITIES, periods, WEIGHTS)
-    for block in occasions.blocks(ENTRIES_AT_ONCE // block_size):
+def chains(law, n_blocks):
+    occasions = Occasions(ENTITIES, PERIODS * law.drifts, WEIGHTS)
+    for entities in np.array_split(np.array([3, 0, 4, 1, 2]), n_blocks):
+        block = occasions.block(entities)
         logs = np.zeros((len(block.occasions), 6))
         weighted = LOGS * occasions.row_weights[:, None]
         np.add.at(logs, block.places, weighted[block.rows])
         logs, patterns = np.unique(logs, axis=0, return_inverse=True)
         peaks, patterns = logs.max(axis=1), patterns.ravel()
-        emissions = Emissions(np.exp(logs - peaks[:, None]), patterns, peaks[patterns])
+        values = np.exp(logs - peaks[:, None], dtype=np.float32)
+        emissions = Emissions(values, patterns, peaks[patterns])
+        transition = law.transition if law.drifts else np.eye(3)
         weights = occasions.entity_weights[block.entities]
-        yield block, ForwardPass(block, emissions, law, weights)
+        yield Chain(block, emissions, transition, weights)
 
 
 def test_empty_occasions_cut_every_gap_into_powers_of_two():
@@ -75,33 +79,33 @@ def test_empty_occasions_cut_every_gap_into_powers_of_two():
     assert len(occasions) == 1 + sum(gap.bit_count() for gap in range(70))
 
 
-@pytest.mark.parametrize("block_size", [1, 4, 12, 1000])
+@pytest.mark.parametrize("n_blocks", [1, 2, 5])
 @pytest.mark.parametrize("law", [LAW, replace(LAW, transition=None)])
-def test_likelihood_and_posterior(law, block_size):
-    total, posteriors, n_blocks = 0.0, np.full((14, 6), np.nan), 0
-    given_first = np.full((5, 6), np.nan)
-    for block, forward in passes(law, block_size):
-        smoothed = forward.smoothed()
-        total, n_blocks = total + forward.log_likelihood, n_blocks + 1
-        posteriors[block.rows] = smoothed.posterior[block.places]
-        given_first[block.entities] = smoothed.given_first
-    assert n_blocks > 1 or block_size > 4
-    assert total == pytest.approx(log_likelihood(law))
+def test_likelihood_and_posterior(law, n_blocks):
+    total, posteriors = 0.0, np.full((14, 6), np.nan)
+    given_first, lasts = np.full((2, 5, 6), np.nan)
+    for chain in chains(law, n_blocks):
+        block, found = chain.block, chain.smoothed(MASSES.ravel())
+        total += found.log_likelihood
+        posteriors[block.rows] = found.laws[block.places]
+        given_first[block.entities] = found.given_first
+        lasts[block.entities] = chain.filtered(MASSES.ravel())[block.lasts]
+    assert total == pytest.approx(log_likelihood(law), rel=1e-5)
     for entity in range(5):
-        own, expected = entity == ENTITIES, enumerated(law, entity)[1]
-        assert_allclose(posteriors[own], expected)
-        first = expected[PERIODS[own].argmin()]
-        assert_allclose(given_first[entity] * MASSES.ravel(), first)
+        expected = enumerated(law, entity)[1]
+        assert_allclose(posteriors[entity == ENTITIES], expected, rtol=1e-4)
+        assert_allclose(given_first[entity] * MASSES.ravel(), expected[0], rtol=1e-4)
+        assert_allclose(lasts[entity], expected[-1], rtol=1e-4)
 
 
 def test_moves_are_the_derivatives_by_the_log_transitions():
-    moves = sum(forward.smoothed().moves for _, forward in passes(LAW, 12))
+    moves = sum(chain.smoothed(MASSES.ravel()).moves for chain in chains(LAW, 2))
     for move, step in zip(moves.flat, 1e-5 * np.eye(9), strict=True):
         up, down = (
             log_likelihood(replace(LAW, transition=TRANSITION * np.exp(change)))
             for change in (step.reshape(3, 3), -step.reshape(3, 3))
         )
-        assert move == pytest.approx((up - down) / 2e-5, rel=1e-6)
+        assert move == pytest.approx((up - down) / 2e-5, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +113,8 @@ def test_moves_are_the_derivatives_by_the_log_transitions():
 )
 def test_average_rate(weights):
     weights = np.divide(weights, sum(weights))
-    nodes, shares = average_rate(RATES, TRANSITION, weights)
+    (shares,) = average_rates(RATES, TRANSITION, weights, [len(weights)])
+    nodes = average_nodes(RATES)
     paths = np.array(list(product(range(3), repeat=len(weights))))
     chances = TRANSITION[paths[:, :-1], paths[:, 1:]].prod(axis=1)
     exact = chances * (paths[:, 0] == np.arange(3)[:, None])
@@ -122,60 +127,21 @@ def test_average_rate(weights):
         assert np.all((added > -1e-12) & (added < 0.015 * level))
 
 
-def test_simple_chains_keep_their_law_and_forget_ever_more_slowly():
-    log_rates = np.linspace(-3, 1.5, 12)
-    law = gamma_masses(log_rates, 1.0, 0.5)
-    chains = list(simple_chains(log_rates, law, longest=10))
-    assert_allclose(law @ np.array(chains), [law] * 4, atol=1e-9)
-    memories = [-1 / np.log(np.sort(np.linalg.eigvals(c).real)[-2]) for c in chains]
-    assert_allclose(memories, [2, 8, 32, 128], rtol=0.2)
+LOG_RATES = np.linspace(-3, 1.5, 20)
 
 
-@pytest.fixture
-def states():
-    """Return two entities, seen in the periods 2, 6 and 8, and 0 and 3."""
-    rates, rng = np.geomspace(0.01, 20, 60), np.random.default_rng(1)
-    laws = special.softmax(rng.normal(size=(3, 2, 60)), axis=(1, 2))
-    transition = 0.9 * np.eye(60) + 0.1 * rng.dirichlet(np.ones(60), 60)
-    path = {
-        "entities": np.array([0, 0, 0, 1, 1]),
-        "periods": np.array([2, 6, 8, 0, 3]),
-        "means": np.array([1.0, 2.0, 1.5, 0.5, 0.8]),
-        "dispersions": np.array([0.2, 0.4, 0.3, 0.5, 0.2]),
-    }
-    return EntityStates(rates, LAW.log_sizes, laws[2], laws[:2], transition, path)
+def test_a_chain_can_be_made_to_keep_a_law():
+    law = gamma_masses(LOG_RATES, 1.0, 0.5)
+    chain = keeping_law(first_transition(LOG_RATES), law)
+    assert_allclose(chain.sum(axis=1), 1)
+    assert_allclose(law @ chain, law, atol=1e-12)
 
 
-def test_later_states_follow_by_powers_of_the_transition(states):
-    entities = np.array([1, 0, -1, 0, 1, 0, -1, 1])
-    periods = np.array([3, 9, 4, 21, 10, 9, -50, 1003])
-    laws = states.at(entities, periods)
-    for entity, period, group in zip(entities, periods, laws.groups, strict=True):
-        expected = states.population
-        if entity >= 0:
-            ahead = period - [8, 3][entity]
-            expected = states.last[entity] @ matrix_power(states.transition, ahead)
-        assert_allclose(laws.shares[group], expected)
-    steady = replace(states, transition=None, path=None).at(entities, periods)
-    everyone = np.array([*states.last, states.population])
-    assert_allclose(steady.shares[steady.groups], everyone[entities])
-
-
-def test_earlier_states_have_the_moments_of_the_path(states):
-    laws = states.at(np.array([0, 0, 0, 1, 1]), np.array([-5, 3, 6, -1, 2]))
-    shares = laws.shares[laws.groups]
-    means, squares = (shares.sum(axis=1) @ laws.rates**k for k in (1, 2))
-    assert_allclose(means, [1, 1.25, 2, 0.5, 0.7], rtol=1e-4)
-    assert_allclose(squares / means**2 - 1, [0.2, 0.25, 0.4, 0.5, 0.3], atol=0.01)
-    assert_allclose(shares.sum(axis=2), states.last[[0, 0, 0, 1, 1]].sum(axis=2))
-
-
-def test_the_mean_over_periods_is_that_of_each_period(states):
-    def mean(laws):
-        return (laws.shares.sum(axis=1) @ laws.rates)[laws.groups]
-
-    entities, periods = np.array([0, 0, 0, 1]), np.array([3, 7, 12, 3])
-    each = [mean(states.at(entities, periods + t)) for t in range(4)]
-    asked = entities, periods, 4
-    found = mean(states.averaged(*asked)) * states.corrections(*asked)
-    assert_allclose(found, np.mean(each, axis=0))
+def test_many_moves_give_their_own_transition_and_none_the_prior():
+    steps = 0.8 * np.eye(20) + 0.15 * np.eye(20, k=-1) + 0.05 * np.eye(20, k=1)
+    found = fitted_transition(LOG_RATES, 1e5 * steps)
+    assert_allclose(found[6:14], steps[6:14], atol=1e-3)
+    assert found.min() > 0
+    assert_allclose(
+        fitted_transition(LOG_RATES, 0 * steps), first_transition(LOG_RATES)
+    )

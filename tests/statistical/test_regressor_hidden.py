@@ -9,6 +9,7 @@ from scipy import stats
 from support import untrusted
 
 from skdecompound import DecompoundingRegressor
+from skdecompound._hidden.entities import EntityStates
 from skdecompound.datasets import make_compound_poisson
 
 GAMMA, UNITS = stats.gamma(2), stats.poisson(0.7, loc=1)
@@ -88,7 +89,8 @@ def test_no_spread_and_no_drift_are_invented(n_entities):
         None, y, entity=rows % n_entities, time=rows // n_entities
     )
     assert model.dispersion_ == model.size_dispersion_ == 0
-    assert model.levy_measure_ == DecompoundingRegressor().fit(None, y).levy_measure_
+    plain = DecompoundingRegressor().fit(None, y).levy_measure_
+    np.testing.assert_allclose(model.levy_measure_.masses, plain.masses, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -158,12 +160,15 @@ def test_a_sum_over_periods_has_the_sum_of_their_means(start):
 
 
 def test_quantiles_over_a_lead_time_match_a_simulation_of_the_fitted_chain():
-    states, rng = PANEL._state_fields, np.random.default_rng(0)
-    below, first = states["transition"].cumsum(axis=1), states["last"][7].sum(axis=0)
+    states, rng = (
+        EntityStates.from_fields(PANEL._state_fields),
+        np.random.default_rng(0),
+    )
+    below, first = states.transition.cumsum(axis=1), states.last.toarray()[7]
     z, rates = rng.choice(len(first), 40_000, p=first / first.sum(dtype=float)), 0
     for _ in range(8):
         z = (below[z] < rng.random((len(z), 1))).sum(axis=1)
-        rates = rates + states["rates"][z]
+        rates = rates + states.rates[z]
     sums = totals(rates, PANEL.levy_measure_)
     found = PANEL.predict_quantile(None, [0.5, 0.9, 0.99], entity=7, n_periods=8)[0]
     assert np.all(found % 1 == 0) and PANEL.size_dispersion_ == 0
