@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from skdecompound._diagnostics.order import SIZES, pattern_in_order
+from skdecompound._diagnostics.order import RATE, SIZES, pattern_in_order
 from skdecompound._diagnostics.rows import Rows, in_given_order
 from skdecompound._inputs.features import Encoding
 from skdecompound._regression.design import Design
@@ -35,7 +35,11 @@ def _listed(names: list[str], columns: Array) -> str:
 
 
 def doubts_about_order(
-    panel: Panel, means: FittedMeans, positions: Array, zero_below: float
+    panel: Panel,
+    means: FittedMeans,
+    positions: Array,
+    zero_below: float,
+    has_sizes: bool,
 ) -> Iterator[str]:
     """Look at what the features and the hidden factors leave unexplained.
 
@@ -52,6 +56,9 @@ def doubts_about_order(
         return
     spans = rows.spans if np.ptp(rows.spans) > 1e-9 * rows.spans.max() else None
     if not (pattern := pattern_in_order(rows.x, spans, 0.0, zero_below)):
+        return
+    # Entities' rows often stand together, and whole units keep a trace of their sizes.
+    if has_sizes and panel.periods is None and not pattern.startswith(RATE):
         return
     opening = (
         f"The rows are not alike, even given their features: in their order, {pattern}."

@@ -149,7 +149,7 @@ def regress(given: Panel, settings: Settings, names: Names) -> Regressed:
         not of_entities,
     )
     found += doubts.doubts_about_order(
-        panel, means, names.positions, jump_fit.law.zero_below
+        panel, means, names.positions, jump_fit.law.zero_below, own.hidden.has_sizes
     )
     found += entity_doubts.doubts_about_hidden_factors(fit, panel, settings)
     found += (

@@ -1,0 +1,131 @@
+"""No entity spoils another: fast movers, boxes, and the check that names a misfit."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import untrusted
+
+from skdecompound import DecompoundingRegressor, ReliabilityWarning
+from skdecompound._regression import selection
+
+ITEMS, MONTHS = np.indices((60, 24)).reshape(2, -1)
+LABELS = np.arange(60)
+RATES = np.random.default_rng(0).lognormal(-0.3, 0.6, 60)
+
+
+def sold(rates, seed=1):
+    """Return each row's units; an order is for 1.6 of them on average."""
+    rng = np.random.default_rng(seed)
+    orders = rng.poisson(rates[ITEMS])
+    return orders + rng.poisson(0.6 * orders)
+
+
+def own_means(units):
+    return np.bincount(ITEMS, units) / 24
+
+
+def fitted(units, X=None, **settings):
+    return DecompoundingRegressor(**settings).fit(X, units, entity=ITEMS, time=MONTHS)
+
+
+@pytest.mark.parametrize("orders", [300, 5000])
+def test_a_fast_mover_is_resolved_and_spoils_no_other(orders):
+    units = sold(np.where(LABELS == 0, orders, RATES))
+    model = fitted(units)
+    means, own = model.predict(None, entity=LABELS), own_means(units)
+    assert means[0] == pytest.approx(own[0], rel=0.02)
+    assert means[1:].sum() == pytest.approx(own[1:].sum(), rel=0.05)
+    low, high = model.predict_quantile(None, [0.05, 0.95], entity=0)[0]
+    width = 2 * 1.645 * np.sqrt(orders * (1.6**2 + 0.6))
+    assert 0.7 * width < high - low < 1.6 * width
+
+
+@pytest.mark.parametrize("has_feature", [False, True])
+@pytest.mark.parametrize("box", [12, 1000])
+def test_an_item_sold_by_the_box_gets_quantiles_in_boxes(box, has_feature):
+    boxes = np.where(LABELS < 2, box, 1)
+    X = np.log(boxes)[:, None] if has_feature else None
+    units = sold(np.where(LABELS < 2, 1.0, RATES)) * boxes[ITEMS]
+    model = fitted(units, X[ITEMS] if has_feature else None)
+    means, own = model.predict(X, entity=LABELS), own_means(units)
+    assert_allclose(means[:2], own[:2], rtol=0.25)
+    assert means[2:].sum() == pytest.approx(own[2:].sum(), rel=0.03)
+    quantiles = model.predict_quantile(X, [0.8, 0.99], entity=LABELS, n_periods=2)
+    assert np.all(quantiles[:2] % box == 0) and np.all(quantiles[:2] > 0)
+
+
+def test_sizes_thousands_of_times_the_usual():
+    rng = np.random.default_rng(0)
+    paid = rng.gamma(2 * rng.poisson(RATES[ITEMS])) * np.where(ITEMS == 0, 5000, 1)
+    model = DecompoundingRegressor().fit(None, paid, entity=ITEMS)
+    means, own = model.predict(None, entity=LABELS), own_means(paid)
+    assert means[0] == pytest.approx(own[0], rel=0.3)
+    assert means[1:].sum() == pytest.approx(own[1:].sum(), rel=0.05)
+
+
+def test_entities_outside_the_sample_are_served_as_well(monkeypatch):
+    units = sold(np.where(LABELS == 7, 300, RATES))
+    expected = fitted(units).predict(None, entity=LABELS)
+    monkeypatch.setattr(selection, "SAMPLE_ROWS", 480)
+    found = fitted(units).predict(None, entity=LABELS)
+    assert not np.array_equal(found, expected)
+    assert found[7] == pytest.approx(expected[7], rel=0.02)
+    assert np.median(np.abs(np.log(found / expected))) < 0.08
+
+
+def test_the_last_check_names_an_entity_that_the_model_cannot_reach():
+    units = sold(np.where(LABELS == 7, 40, 1.0))
+    model = DecompoundingRegressor(dispersion=0, size_dispersion=0)
+    with pytest.warns(ReliabilityWarning) as caught:
+        model.fit(None, units, entity=np.char.add("sku ", ITEMS.astype(str)))
+    assert any("Entity 'sku 7' has a mean total" in str(w.message) for w in caught)
+
+
+def test_one_huge_total_is_no_misfit_of_its_entity():
+    paid = np.random.default_rng(0).poisson(0.5, len(ITEMS)) * stats.pareto(1.2).rvs(
+        len(ITEMS), random_state=0
+    )
+    model = DecompoundingRegressor().fit(None, paid, entity=ITEMS)
+    assert model.size_dispersion_ == 0
+
+
+@pytest.mark.parametrize("structure", ["auto", "smooth", "sparse"])
+def test_a_structure_is_obeyed_by_small_jumps_of_hidden_sizes(structure):
+    rng = np.random.default_rng(0)
+    rows = np.arange(len(ITEMS)).repeat(rng.poisson(RATES[ITEMS]))
+    draws = rng.lognormal(0.5, 1, 60)[ITEMS[rows]] * rng.gamma(4, 0.25, len(rows))
+    units = np.bincount(rows, np.ceil(draws), len(ITEMS))
+    model = DecompoundingRegressor(structure=structure).fit(None, units, entity=ITEMS)
+    assert model.size_dispersion_ > 0
+    assert model.structure_ == structure.replace("auto", "free")
+    assert model.predict(None, entity=ITEMS).sum() == pytest.approx(units.sum(), 0.1)
+
+
+def test_a_pair_is_one_entity():
+    labels = [("store 2", f"sku {item}") for item in ITEMS]
+    model = DecompoundingRegressor().fit(None, sold(RATES), entity=labels)
+    each = model.predict(None, entity=labels[::24])
+    assert model.predict(None, entity=("store 2", "sku 19")) == pytest.approx(
+        [each[19]]
+    )
+
+
+@untrusted
+def test_what_the_fit_had_is_missed_in_a_prediction():
+    units = sold(RATES)
+    spans = np.full(len(units), 0.25)
+    model = DecompoundingRegressor().fit(None, units, exposure=spans, entity=ITEMS)
+    with pytest.warns(ReliabilityWarning, match="exposure_column"):
+        model.predict(None, entity=LABELS)
+    with pytest.warns(ReliabilityWarning, match="entity_column"):
+        model.score(None, units, exposure=spans)
+
+
+def test_an_explicit_exposure_of_one_is_quiet():
+    spans = np.full(len(ITEMS), 0.25)
+    model = DecompoundingRegressor().fit(
+        None, sold(RATES), exposure=spans, entity=ITEMS
+    )
+    year, quarter = (model.predict(None, exposure=e, entity=LABELS) for e in (1, 0.25))
+    assert_allclose(year, 4 * quarter)
