@@ -41,6 +41,7 @@ _DEVIATIONS = 3.0  # of a log jump: the draws reach so far down, and by _SIZE_MA
 _SIZE_MARGIN, _SIZE_STEP = 1.5, 1 / 4  # of the nodes of log W
 _HEADROOM = 4.0  # of the highest rate over the highest crude one
 _LEAST_COUNT = 0.02  # of a usual entity at the lowest rate: it is as good as none
+_FIRST_MOVES = 24  # periods in a history at which its rate may move, to start with
 _NODES_PER_DEVIATION = 5  # of a gamma law that is given
 _TAILS = 1e-5, 3e-3  # of such a law of Z or W, beyond the nodes
 
@@ -208,7 +209,12 @@ def first_hidden(
         else np.full(len(nodes), 1 / len(nodes))
         for nodes, given in zip((log_rates, log_sizes), variances, strict=True)
     )
-    transition = first_transition(log_rates) if factors.drift else None
+    transition = None
+    if factors.drift:
+        # EM soon raises a chance of moving that is too low, but lowers one slowly.
+        share = min(_FIRST_MOVES / np.bincount(panel.owners).mean(), 1)
+        transition = share * first_transition(log_rates)
+        transition += (1 - share) * np.eye(len(log_rates))
     return HiddenLaw(log_rates, log_sizes, np.outer(sizes, rates), transition)
 
 
