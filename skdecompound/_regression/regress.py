@@ -21,6 +21,7 @@ from skdecompound._jumps.base import PseudoRows
 from skdecompound._jumps.rounded import RoundedJumps
 from skdecompound._jumps.scaled import ScaledJumps
 from skdecompound._regression import doubts, entity_doubts
+from skdecompound._regression.effects import summarise_effects
 from skdecompound._regression.em import (
     BOTH_LAWS,
     HIDDEN_LAW,
@@ -57,7 +58,6 @@ from skdecompound._regression.selection import (
 from skdecompound._regression.start import Guess, count_to_resolve
 from skdecompound._regression.summary import (
     Summary,
-    summarise_effects,
     summarise_regression,
     summary_without_jumps,
 )
