@@ -114,6 +114,32 @@ class LevyMeasure(PickledByPublicName):
         above = np.append(np.cumsum(self._masses[::-1])[::-1], 0.0)
         return self._looked_up(above / (above[0] or 1.0), x)
 
+    def rate_beyond(self, x: ArrayLike) -> Any:
+        """Return the rate of jumps above x, or below x if it is negative.
+
+        Totals without zeros tell this for large sizes, even though they can't tell
+        the rate of all jumps.
+
+        Parameters
+        ----------
+        x : float or array-like
+            Jump sizes. A jump of exactly that size does not count.
+
+        Returns
+        -------
+        float or ndarray
+            Jumps per unit of time, in the shape of x.
+
+        Examples
+        --------
+        >>> from skdecompound import LevyMeasure
+        >>> LevyMeasure([-3, 1, 2], [0.1, 1.5, 0.5]).rate_beyond([-2, 0, 1])
+        array([0.1, 2. , 0.5])
+        """
+        points, mirrored = as_numbers(x, "x"), LevyMeasure(-self._atoms, self._masses)
+        shares = np.where(points < 0, mirrored.sf(-points), self.sf(points))
+        return self.total_mass * shares[()]
+
     def _looked_up(self, values: Array, x: ArrayLike) -> Any:
         points = as_numbers(x, "x")
         reached = self._atoms - SAME_SIZE * np.abs(self._atoms)

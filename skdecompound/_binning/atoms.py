@@ -23,7 +23,7 @@ from skdecompound._binning.lattice import common_unit
 from skdecompound._binning.levels import LEVEL_CELLS, snap
 from skdecompound._binning.pilot import PilotEstimate
 from skdecompound._binning.request import EmptyGridError, Request
-from skdecompound._binning.spacing import choose_spacing, step_height
+from skdecompound._binning.spacing import CELLS_PER_SIGMA, choose_spacing, step_height
 from skdecompound._binning.sums import Sums
 from skdecompound._binning.table import MAX_WHOLE, Table
 from skdecompound._binning.tolerances import FLOAT32_ERROR, ON_LATTICE
@@ -31,7 +31,6 @@ from skdecompound._limits import MAX_TRANSFORM, REACH, check_atoms, check_transf
 from skdecompound._typing import Array
 
 MIN_JUMP_SIGMAS = 2.5  # noise alone goes further in about 1% of the steps
-_CELLS_PER_SIGMA = 4  # on the shortest row; a normal curve is then smooth on the cells
 _SHORTEST_SPAN = 1 / 16  # in steps; a budget of time, as shorter rows need finer cells
 # Budgets of time: atoms at every multiple of a spacing, and in one geometric sequence.
 _SINGLE_ATOMS, _GEOMETRIC_ATOMS = 1024, 400
@@ -42,6 +41,13 @@ _CELLS_PER_GAP = 8  # between the closest of irregular atoms; each moves by unde
 _PADDING = 4  # a transform is at least so many times as long as the largest jump
 _COMMON_ODDS = 1e-3  # sums of amounts that are any rarer do not distort a density
 _FULLEST_BIN = 0.05  # of the jumps: a spline has too few knots to gain from finer bins
+
+
+def min_jump_of(request: Request, kind: Kind) -> float:
+    """Return the user's least jump, or else the size that stands out of the noise."""
+    if request.min_jump is not None:
+        return request.min_jump
+    return MIN_JUMP_SIGMAS * kind.noise * request.fit_sigma
 
 
 def choose_grid(
@@ -56,11 +62,12 @@ def choose_grid(
     ``seen`` (n,) are the sizes that the grid should cover, and ``shortest_span`` is in
     steps.
     """
-    min_jump = request.min_jump
-    if min_jump is None:
-        min_jump = MIN_JUMP_SIGMAS * kind.noise
+    min_jump = min_jump_of(request, kind)
     deviation = kind.noise * np.sqrt(max(shortest_span, _SHORTEST_SPAN))
-    coarsest_cell = deviation / _CELLS_PER_SIGMA or np.inf
+    # Even the shortest row's noise must be smooth on the cells, unless a blur is.
+    coarsest_cell = (
+        deviation / CELLS_PER_SIGMA if deviation and not kind.blur else np.inf
+    )
     if request.atoms is not None:
         atoms = request.atoms[np.abs(request.atoms) >= min_jump * (1 - FLOAT32_ERROR)]
         if not len(atoms):
@@ -139,12 +146,14 @@ def _ends(
         sizes = sign * seen / spacing - ON_LATTICE
         first = max(1.0, np.ceil(min_jump / spacing - FLOAT32_ERROR))
         last = max(first, np.ceil(sizes.max(initial=0, where=sizes <= reach)))
+        if request.runs_to_zero:  # some atoms must be left when the measure is cut
+            first, last = 1.0, max(last, 2 * first)
         if request.support is not None:
             near, far = sorted(sign * end / spacing for end in request.support)
             first = max(first, np.ceil(near - FLOAT32_ERROR))
             # Blocks beyond the totals would stay empty, so only single atoms go on.
             last = min(max(first, last, n_single), np.floor(far + FLOAT32_ERROR))
-        elif not (kind.is_noisy or np.any(sign * seen > 0)):
+        elif not ((kind.is_noisy and request.fit_sigma) or np.any(sign * seen > 0)):
             continue
         if first <= min(last, reach):
             ends[sign] = first, last

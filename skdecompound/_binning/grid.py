@@ -64,6 +64,11 @@ class Grid:
         return self.last - self.first + 1
 
     @cached_property
+    def centres(self) -> Array:
+        """The mean size of each atom's cells; an atom is the multiple nearest to it."""
+        return (self.first + self.last) * self.cell / 2
+
+    @cached_property
     def has_blocks(self) -> bool:
         return bool(self.n_cells.max() > 1)
 
@@ -123,9 +128,8 @@ class Grid:
 
         With ``from_zero``, the atoms on cells 1 and -1 reach to zero.
         """
-        middle = (self.first + self.last) * self.cell / 2
         half = np.maximum(self.n_cells * self.cell, self.spacing) / 2
-        low, high = middle - half, middle + half
+        low, high = self.centres - half, self.centres + half
         if from_zero:
             low[self.first == 1], high[self.last == -1] = 0.0, 0.0
         return np.where(self.exact, self.atoms, low), np.where(

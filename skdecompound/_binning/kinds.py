@@ -7,6 +7,7 @@ OnLattice   at each multiple of a unit  nowhere
 FewAmounts  at each sum of the amounts  nowhere
 Continuous  at zero and at such sums    elsewhere
 Noisy       nowhere                     everywhere, or per recorded unit
+Active      nowhere                     the same
 ==========  ==========================  ===============================
 
 ``classify`` decides the kind once. Other modules ask the kind, and never its class.
@@ -35,6 +36,8 @@ from skdecompound._binning.table import Table, Totals
 from skdecompound._binning.tolerances import ON_LATTICE
 from skdecompound._typing import Array
 
+# A normal curve narrower than about 1.5 cells would ring in a transform.
+LEAST_CELL_VARIANCE = 2.25
 _WITHIN_ONE_DEVIATION = special.erf(np.sqrt(0.5))  # a normal law's share
 # A heap is judged against 16 neighbours. With under twice as many values, the ends of a
 # lattice pass for heaps; and so few sizes can all have masses of their own anyway.
@@ -61,6 +64,8 @@ class Kind:
     has_only_amounts: ClassVar[bool] = False
     #: An atom's degrees of freedom: its mass, and a place that totals all but fix.
     atom_freedom: ClassVar[float] = 1.2
+    #: The variance, in squared cells, of a normal kernel that blurs data and model.
+    blur: ClassVar[float] = 0.0
 
     @property
     def name(self) -> str:
@@ -196,15 +201,30 @@ class Noisy(Kind):
         return widths, np.zeros(len(cells), dtype=bool)
 
 
-KINDS = {kind.__name__: kind for kind in (OnLattice, FewAmounts, Continuous, Noisy)}
+class Active(Noisy):
+    """Never zero, with jumps down to the finest cell, as of infinite activity.
+
+    ``noise`` is the width of the totals' peak, be that from small jumps or from a
+    Brownian part. The peak may be a pole, which the blur makes smooth on the cells.
+    """
+
+    blur = LEAST_CELL_VARIANCE
 
 
-def classify(totals: Totals, pilot: PilotEstimate, noise: float) -> Kind:
+KINDS = {
+    kind.__name__: kind for kind in (OnLattice, FewAmounts, Continuous, Noisy, Active)
+}
+
+
+def classify(
+    totals: Totals, pilot: PilotEstimate, noise: float, runs_to_zero: bool = False
+) -> Kind:
     """Decide the kind of the totals; ``noise`` is the Brownian deviation of a step."""
     if noise:
         whole = totals.table()
         recorded = whole.where(whole.values != 0).magnitudes()
-        return Noisy(unit=lattice_unit(recorded), noise=noise)
+        kind = Active if runs_to_zero else Noisy
+        return kind(unit=lattice_unit(recorded), noise=noise)
     if isinstance(pilot, CountedPilot) and pilot.is_below_unit:
         return Continuous()
     unit = resolution = pilot.unit

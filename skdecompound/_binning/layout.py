@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skdecompound._binning.atoms import choose_grid
+from skdecompound._binning.atoms import choose_grid, min_jump_of
 from skdecompound._binning.counted_pilot import CountedPilot, choose_pilot
 from skdecompound._binning.grid import TAIL_RESOLUTION, Grid, multiples
 from skdecompound._binning.kinds import Continuous, Kind, classify
@@ -61,6 +61,11 @@ class Layout:
         return self.kind.has_density and self.grid.is_signed
 
     @property
+    def min_jump(self) -> float:
+        """The least size of a jump, or its most if that is chosen after the fit."""
+        return min_jump_of(self.request, self.kind)
+
+    @property
     def amount_masses(self) -> Array:
         """The rough masses of the grid's exact amounts."""
         grid, amounts = self.grid, self.kind.amounts
@@ -98,7 +103,9 @@ def choose_layout(
 ) -> Layout:
     """Lay out a fit, given the drift and the Brownian deviation of a step."""
     pilot = choose_pilot(totals, request, origin)
-    kind = classify(totals, pilot, noise) if request.exact_sizes else Continuous()
+    kind: Kind = Continuous()
+    if request.exact_sizes:
+        kind = classify(totals, pilot, noise, request.runs_to_zero)
     jumps = pilot.largest_jumps(totals, origin)
     seen = jumps[(np.abs(jumps) > pilot.zero_below) & (np.abs(jumps) <= pilot.ceiling)]
     seen = seen if len(seen) else pilot.totals.values

@@ -12,6 +12,7 @@ from scipy import ndimage, signal
 
 from skdecompound._binning.lattice import recording_unit
 from skdecompound._binning.request import Request
+from skdecompound._binning.spacing import BULK_SHARE, CELLS_IN_BULK, CELLS_PER_SIGMA
 from skdecompound._binning.table import Table, Totals
 from skdecompound._binning.tolerances import FLOAT32_ERROR, FLOAT64_ERROR, LEVEL_ERROR
 
@@ -30,6 +31,8 @@ _HALF_HEIGHT_WIDTH = np.sqrt(8 * np.log(2))  # of a normal curve, in deviations
 # The tallest peak is fitted until it settles. The window of an outer one would spread
 # to its taller neighbour, so it may only change fourfold: by sqrt(2) in each round.
 _ROUNDS, _OUTER_ROUNDS = 12, 4
+_SETTLED = 0.95  # the least factor on the variance, in the last round of a true peak
+_LEAST_PEAK = 0.01  # of the totals: those without a jump at a rate of 4.6
 _FAR_DEVIATIONS = 30  # a normal window is still a positive float there
 
 
@@ -68,7 +71,9 @@ def candidate_origins(totals: Totals, request: Request) -> list[tuple[float, flo
     table = table.merged(
         max(FLOAT64_ERROR * (high - low), LEVEL_ERROR * max(-low, high))
     )
-    if request.fit_sigma and not _rules_out_noise(table, request.min_jump or 0.0):
+    if request.runs_to_zero or (
+        request.fit_sigma and not _rules_out_noise(table, request.min_jump or 0.0)
+    ):
         if request.fit_drift:
             return _peaks(table)
         return [_normal_peak(table, 0.0, _core(table)[1], moves=False)]
@@ -133,7 +138,9 @@ def _normal_peak(
     """Fit a normal curve to one peak, by its moments under a normal window.
 
     A window with the peak's own centre and width leaves its mean and halves its
-    variance. The iteration seeks that fixed point.
+    variance. The iteration seeks that fixed point. At a pole or an edge there is none:
+    the window keeps shrinking, or ends on a few rows. Such a peak gets the least width
+    that the bulk of the totals calls for.
     """
     least_width = np.diff(table.values).min() / 2
     for _ in range(rounds):
@@ -146,4 +153,8 @@ def _normal_peak(
         variance = np.average((offsets - shift) ** 2, weights=window)
         centre += shift * width
         width *= np.sqrt(np.clip(2 * variance, 0.5, 2))
+    is_shrinking = rounds == _ROUNDS and 2 * variance < _SETTLED
+    if is_shrinking or window.sum() < _LEAST_PEAK * table.n:
+        bulk = np.ptp(table.shortest_interval(BULK_SHARE))
+        least_width = max(least_width, CELLS_PER_SIGMA * bulk / CELLS_IN_BULK)
     return float(centre), float(max(width, least_width))

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from skdecompound._binning.atoms import MIN_JUMP_SIGMAS
 from skdecompound._binning.classes import KnownCounts, classes_of
@@ -20,10 +21,11 @@ from skdecompound._binning.grid import Grid, project
 from skdecompound._binning.layout import Layout
 from skdecompound._binning.outcomes import Outcomes, locate
 from skdecompound._binning.sums import MAX_EXACT_JUMPS
-from skdecompound._binning.table import Totals
+from skdecompound._binning.table import Table, Totals
 from skdecompound._typing import Array
 
 _LEAST_SPREAD_SHARE = 0.02  # of the rate, left to a density beside exact amounts
+_KERNEL_DEVIATIONS = 4  # cutting a normal kernel here keeps 99.98% of its variance
 _PADDING_JUMPS = 0.01  # in the whole sample, shared by all atoms so that none is empty
 
 
@@ -143,8 +145,25 @@ class BinnedSample:
     def empirical_masses(self) -> Array:
         """Return the paper's sample measure: each total taken for one jump."""
         sizes = self.outcomes.cells * self.grid.cell
-        jumps = np.abs(sizes) > MIN_JUMP_SIGMAS * self.layout.kind.noise
+        jumps = np.abs(sizes) > self.reach_of_noise
         return project(self.grid.atoms, sizes[jumps], self.weights[jumps] / self.n)
+
+    @property
+    def reach_of_noise(self) -> float:
+        """The size up to which a total passes for Brownian noise alone."""
+        layout = self.layout
+        return MIN_JUMP_SIGMAS * layout.kind.noise * layout.request.fit_sigma
+
+    def carried_to_zero(self, masses: Array) -> Array:
+        """Give atoms within the noise the mean density of the octave beyond it."""
+        if not (self.layout.request.runs_to_zero and self.reach_of_noise):
+            return masses
+        sizes, masses = self.grid.atoms / self.reach_of_noise, masses.copy()
+        cells = self.grid.n_cells * (self.grid.cell / self.reach_of_noise)
+        for side in sizes, -sizes:
+            within = (side > 0) & (side <= 1)
+            masses[within] = cells[within] * masses[(side > 1) & (side <= 2)].sum()
+        return masses
 
     @cached_property
     def pilot_masses(self) -> Array:
@@ -152,7 +171,7 @@ class BinnedSample:
         grid, kind, pilot = self.grid, self.layout.kind, self.layout.pilot
         padding = _PADDING_JUMPS / self.n / len(grid)
         if kind.is_noisy:
-            return self.empirical_masses() + padding
+            return self.carried_to_zero(self.empirical_masses()) + padding
         masses, spread = np.zeros(len(grid)), ~grid.exact
         masses[grid.exact] = self.layout.amount_masses
         if spread.any():
@@ -183,20 +202,39 @@ def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
     classes = classes_of(totals.where(near), layout)
     sizes, weights = kind.on_unit(sizes[near] * classes.factors), totals.weights[near]
     cells = kind.to_cells(sizes, grid.cell, pilot.zero_below)
+    of_rows = classes.of_rows
+    if kind.blur:
+        cells, of_rows, weights = _blurred(cells, of_rows, weights, kind.blur)
     counts = _class_counts(classes.spans, classes.known)
     expected = _expected_jumps(layout, classes.spans, counts)
     outcomes, position = locate(
         cells,
-        classes.of_rows,
+        of_rows,
         layout.cells_per_level(expected, ~np.isnan(counts)),
         sizes,
         grid.cell,
         layout.sums,
-        layout.resolves_sums(expected)[classes.of_rows],
+        layout.resolves_sums(expected)[of_rows],
     )
     rows = np.bincount(position, weights)
     return BinnedSample(
         layout, outcomes, rows, classes.spans, far_masses, n_far, classes.known
+    )
+
+
+def _blurred(
+    cells: Array, classes: Array, weights: Array, variance: float
+) -> tuple[Array, Array, Array]:
+    """Share each row among the cells around its own, by a normal kernel."""
+    pairs = Table.of(cells * (classes.max() + 1) + classes, weights)
+    cells, classes = np.divmod(pairs.values, classes.max() + 1)
+    reach = np.ceil(_KERNEL_DEVIATIONS * np.sqrt(variance))
+    offsets = np.arange(-reach, reach + 1)
+    kernel = special.softmax(-(offsets**2) / (2 * variance))
+    return (
+        np.add.outer(cells, offsets).ravel(),
+        classes.astype(int).repeat(len(offsets)),
+        np.outer(pairs.weights, kernel).ravel(),
     )
 
 

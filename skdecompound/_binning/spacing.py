@@ -25,6 +25,10 @@ _LOWEST_STEP, _HIGHEST_STEP = 0.008, 0.04
 _FINE, _FINEST = 512, 2048
 _DEEPEST = 1e-90  # the least spacing over the largest total; its cube is still a float
 _LEAST_IN_SUPPORT = 8  # spacings within a user's support
+CELLS_PER_SIGMA = 4  # a normal curve is then smooth on the cells
+# Without zeros, so many cells span the shortest interval with this share of the totals.
+# Half a cell then moves the rate beyond a large size by a few per cent at most.
+CELLS_IN_BULK, BULK_SHARE = 64, 0.9
 _NEAR_ENOUGH = 0.05  # in spacings: twenty such misses must add up to change a cell
 
 
@@ -38,7 +42,10 @@ def choose_spacing(
 ) -> float:
     """Return the spacing; ``jumps`` is the rough measure that the atoms must follow."""
     nests = kind.nests(request)
-    if kind.is_noisy:
+    if request.runs_to_zero:
+        bulk = np.ptp(jumps.shortest_interval(BULK_SHARE)) or np.inf
+        spacing = min(kind.noise / CELLS_PER_SIGMA, bulk / CELLS_IN_BULK)
+    elif kind.is_noisy:
         spacing = kind.noise / 2  # sizes any closer give the same totals
     else:
         spacing = _for_a_density(jumps, step_height(pilot), nests)

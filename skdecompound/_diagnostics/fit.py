@@ -1,9 +1,9 @@
 """Gather the reasons not to trust a fit, each as a message with cause and remedy.
 
-The specific causes come first: too little data, too few zeros (`zeros`) or too high
-counts (`counts`), a series cut too short, a grid that cannot hold the jumps (`grid`).
-Only a converged fit without any of them is compared with its sample, since a misfit
-names no cause.
+The specific causes come first: too little data, false or too few zeros (`zeros`), too
+high counts (`counts`), a series cut too short, a grid that cannot hold the jumps
+(`grid`). Only a converged fit without any of them is compared with its sample, since a
+misfit names no cause.
 
 A doubt needs an error that is both significant and large enough to matter.
 """
@@ -18,7 +18,7 @@ from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Totals
 from skdecompound._diagnostics.counts import doubts_about_counts
 from skdecompound._diagnostics.grid import NEGLIGIBLE, doubts_about_grid
-from skdecompound._diagnostics.zeros import doubts_about_zeros
+from skdecompound._diagnostics.zeros import doubts_about_zeros, stale_periods
 from skdecompound._fitting.estimate import point_of
 from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound.descent import DescentResult
@@ -59,6 +59,8 @@ def doubts_about_fit(
         ]
     if not jumps.n:
         return []
+    if stale := stale_periods(totals, sample.layout.request):
+        return stale
     rate = float(result.masses.sum())
     expected = cache(partial(ExpectedFrequencies.of, sample, point_of(result)))
     doubts = [

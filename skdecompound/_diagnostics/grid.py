@@ -150,7 +150,7 @@ def _impossible(
     """Speak up if no jumps within the user's bounds could produce some totals."""
     masses, kind = result.masses, sample.layout.kind
     request, atoms = sample.layout.request, sample.grid.atoms
-    if not (request.bounds_sizes or request.min_jump):
+    if not (request.bounds_sizes or (request.min_jump and not request.runs_to_zero)):
         return
     impossible = np.zeros(len(sample.weights), dtype=bool)
     if not result.converged or expected().rules_out_a_total():

@@ -10,8 +10,9 @@ from itertools import chain, islice
 
 import numpy as np
 
+from skdecompound._binning.request import Request
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._binning.table import Table
+from skdecompound._binning.table import Table, Totals
 
 _LEAST_ZEROS = 15  # for a standard error of a quarter of a jump
 # In a small sample, so many would rule out usual rates. The share asked for therefore
@@ -21,6 +22,10 @@ _SHARE_UNDER_NOISE = 0.05  # a rate of 3, at which the peak of no jump is lost
 _SHARE_IF_CANCELLING = 1 / 5  # the most asked for, in place of _MOST_SHARE
 _MOVED_SHARE = 1 / 4  # of the rows on one value, for it to be a moved zero
 _NOISE_RATIO = np.exp(-1 / 2)  # a normal density at one deviation, over its peak
+_LEAST_STALE_SHARE = 0.01  # of the rows; fewer can't pass for the peak of no jump
+_HEAP, _CHANCE_DEVIATIONS = 2, 3  # zeros heap if clearly twice as many as a neighbour
+# Of the other rows, on each side within half their median size. A normal law has 13%.
+_LEAST_BESIDE_ZERO = 0.07
 
 _TOO_MANY = (
     "With so many jumps in a step, their sizes can't be told from the totals. Use "
@@ -30,6 +35,9 @@ _TOO_MANY = (
 
 def doubts_about_zeros(sample: BinnedSample, table: Table, rate: float) -> list[str]:
     """Give the most specific cause, from the totals' table and the rate per step."""
+    request = sample.layout.request
+    if request.runs_to_zero:  # the rate of the jumps beyond a cut needs no zeros
+        return [] if sample.layout.min_jump else [_no_zeros_message(request)]
     causes = _too_many_jumps(sample, rate)
     if not sample.layout.kind.is_noisy:
         causes = chain(
@@ -39,6 +47,33 @@ def doubts_about_zeros(sample: BinnedSample, table: Table, rate: float) -> list[
             causes,
         )
     return list(islice(causes, 1))
+
+
+def stale_periods(totals: Totals, request: Request) -> list[str]:
+    """Speak up if totals that move as if by noise have a heap of exact zeros.
+
+    A fit would take the zeros for the periods without a jump, and all noise for jumps.
+    """
+    table = totals.table()
+    moves = table.where(table.values != 0)
+    zeros = table.n - moves.n
+    if not (request.fit_sigma and moves.n and zeros > _LEAST_STALE_SHARE * table.n):
+        return []
+    # Prices move in ticks, and then some days are rightly zero.
+    nearest = moves.weights[np.abs(moves.values).argsort()[:2]].max()
+    if zeros < _HEAP * nearest + _CHANCE_DEVIATIONS * np.sqrt(_HEAP * nearest):
+        return []
+    # Noise fills the sizes beside zero on both sides, and true jumps seldom do.
+    near = np.abs(moves.values) <= moves.magnitudes().quantile(1 / 2) / 2
+    sides = np.bincount(moves.values[near] > 0, moves.weights[near], 2)
+    if sides.min() < _LEAST_BESIDE_ZERO * moves.n:
+        return []
+    return [
+        f"{zeros / table.n:.1%} of the totals are exactly zero, which Brownian noise "
+        "never gives, so the fit may have taken the noise for jumps. If these are "
+        "closed or stale days (weekends, holidays, prices carried forward), drop them "
+        "and fit again. If they are true periods without a jump, use fit_sigma=False."
+    ]
 
 
 def _noise_around_zero(sample: BinnedSample, table: Table) -> Iterator[str]:
@@ -69,6 +104,21 @@ def _zeros_moved(sample: BinnedSample, table: Table) -> Iterator[str]:
             "or shifted, their zeros have moved: use StandardScaler(with_mean=False) "
             "or MaxAbsScaler, or an estimator with fit_drift=True."
         )
+
+
+def _no_zeros_message(request: Request) -> str:
+    """Say what a smooth density that runs to zero tells, and what it does not."""
+    flags = (
+        "fit_sigma=True" if request.fit_drift else "fit_drift=True and fit_sigma=True"
+    )
+    return (
+        "The totals have no zeros, so the rate of small jumps is unknown, and with it "
+        "rate_ and the law of one jump. The rates of large jumps are known: read "
+        f"levy_measure_.rate_beyond(x). With {flags}, small jumps count as drift and "
+        "noise, and rate_ is that of the others. If empty periods were dropped, put "
+        "them back as zeros; if the totals were centred (StandardScaler) or cumulated, "
+        "undo that."
+    )
 
 
 def _no_zeros(sample: BinnedSample) -> Iterator[str]:

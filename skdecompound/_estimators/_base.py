@@ -14,10 +14,10 @@ from skdecompound._binning.table import Totals, summarise
 from skdecompound._diagnostics.fit import doubts_about_fit
 from skdecompound._diagnostics.rows import Rows, doubts_about_rows
 from skdecompound._estimators._fitted import FittedModel
-from skdecompound._fitting.centre import centred_sample
+from skdecompound._fitting.cut import is_kept
 from skdecompound._fitting.estimate import Estimate, Procedure
-from skdecompound._fitting.small_jumps import with_small_jumps
 from skdecompound._fitting.summary import fitted_law
+from skdecompound._fitting.without_zeros import fit_totals
 from skdecompound._inputs import parameters
 from skdecompound._inputs.columns import as_counts, as_exposure, as_weights
 from skdecompound._threads import single_threaded_blas
@@ -136,10 +136,8 @@ class BaseDecompounder(FittedModel):
             totals = summarise(x, weights, spans, time_step, request.fit_drift, counts)
             if request.fit_drift:
                 totals = with_exact_drift(totals)
-            sample = centred_sample(totals, request)
-            sample, estimate = with_small_jumps(
-                totals, sample, procedure(sample), procedure
-            )
+            structure = getattr(self, "structure", "free")
+            sample, estimate = fit_totals(totals, request, procedure, structure)
             doubts = [
                 *doubts_about_rows(Rows(x, weights, spans), y, totals, sample.layout),
                 *doubts_about_fit(
@@ -166,7 +164,26 @@ class BaseDecompounder(FittedModel):
         self.optimality_gap_ = result.optimality_gap
         # Totals that were set aside have their masses in closed form.
         self.gradient_ = np.zeros(len(self.grid_))
-        self.gradient_[nearest(self.grid_, sample.grid.atoms)] = result.gradient
+        kept = is_kept(sample.grid.atoms, estimate)
+        places = nearest(self.grid_, sample.grid.atoms[kept])
+        self.gradient_[places] = result.gradient[kept]
+        cut = estimate.min_jump
+        self.min_jump_ = float(sample.layout.min_jump if cut is None else cut)
+        if estimate.structure:
+            self.structure_ = estimate.structure
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Releases up to 0.3.0 had no min_jump_, and ChF was always free.
+        added: dict[str, Any] = {}
+        if "frequency_range" in state:
+            added["structure"] = "auto"
+        if "_law_fields" in state:
+            given, sizes = state.get("min_jump", 0.0), np.abs(state["grid_"])
+            least = sizes.min() if state["sigma_"] else 0.0
+            added["min_jump_"] = float(least if given == "auto" else given)
+            if "frequency_range" in state:
+                added["structure_"] = "free"
+        super().__setstate__(added | state)
 
 
 def request_of(model: Any, nested: bool) -> Request:

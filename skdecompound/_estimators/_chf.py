@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from skdecompound._estimators._base import BaseDecompounder, Procedure
 from skdecompound._estimators._docs import with_shared_sections
-from skdecompound._fitting.least_squares import fit_chf_from
+from skdecompound._fitting.least_squares import CHF_STRUCTURES, fit_chf_from
 from skdecompound._inputs import parameters
 from skdecompound._measure import LevyMeasure
 from skdecompound._typing import WeightFunction
@@ -31,9 +31,12 @@ class ChFEstimator(BaseDecompounder):
     $grid
     $triplet
     $solver
+    $structure
 
     Attributes
     ----------
+    structure_ : str
+        The structure used: "free" or "smooth".
     $attributes
 
     Examples
@@ -63,6 +66,7 @@ class ChFEstimator(BaseDecompounder):
         tol: float = 1e-7,
         max_iter: int = 100_000,
         verbose: int = 0,
+        structure: str = "auto",
     ) -> None:
         self.init = init
         self.frequency_range = frequency_range
@@ -78,6 +82,7 @@ class ChFEstimator(BaseDecompounder):
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose
+        self.structure = structure
 
     def _procedure(self, descent: Descent) -> Procedure:
         measure = self.init if isinstance(self.init, LevyMeasure) else None
@@ -88,6 +93,7 @@ class ChFEstimator(BaseDecompounder):
         return partial(
             fit_chf_from,
             descent=descent,
+            structure=parameters.option("structure", self.structure, CHF_STRUCTURES),
             measure=measure,
             frequency_range=parameters.interval_or_auto(
                 "frequency_range", self.frequency_range

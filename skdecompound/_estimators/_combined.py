@@ -9,7 +9,7 @@ from skdecompound._estimators._base import BaseDecompounder, Procedure
 from skdecompound._estimators._cof import CoFEstimator
 from skdecompound._estimators._docs import with_shared_sections
 from skdecompound._fitting.estimate import Estimate
-from skdecompound._fitting.least_squares import fit_combined
+from skdecompound._fitting.least_squares import CHF_STRUCTURES, fit_combined
 from skdecompound._inputs import parameters
 from skdecompound._typing import WeightFunction
 from skdecompound.descent._minimize import Descent
@@ -33,11 +33,14 @@ class CombinedDecompounder(BaseDecompounder):
     $grid
     $triplet
     $solver
+    $structure
 
     Attributes
     ----------
     cof_ : CoFEstimator
         The fitted first stage.
+    structure_ : str
+        The structure used: "free" or "smooth".
     $attributes
 
     Examples
@@ -74,6 +77,7 @@ class CombinedDecompounder(BaseDecompounder):
         tol: float = 1e-7,
         max_iter: int = 100_000,
         verbose: int = 0,
+        structure: str = "auto",
     ) -> None:
         self.k = k
         self.cof_weight = cof_weight
@@ -90,11 +94,13 @@ class CombinedDecompounder(BaseDecompounder):
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose
+        self.structure = structure
 
     def _procedure(self, descent: Descent) -> Procedure:
         return partial(
             fit_combined,
             descent=descent,
+            structure=parameters.option("structure", self.structure, CHF_STRUCTURES),
             k=parameters.whole_or_none("k", self.k),
             cof_weight=parameters.weight_function("cof_weight", self.cof_weight),
             frequency_range=parameters.interval_or_auto(

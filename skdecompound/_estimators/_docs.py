@@ -26,13 +26,20 @@ fit_sigma : bool, default=False
     Whether to estimate a Brownian part. It is zero if one exact value makes up
     a tenth of the totals.
 min_jump : float or "auto", default="auto"
-    No atom is nearer to zero than this; smaller moves count as Brownian. Auto
-    is 2.5 deviations of one step's Brownian part, or 1.5 if the data show that
-    jumps go on below that; without a Brownian part, there is no limit.""",
+    No atom is nearer to zero than this; smaller moves count in the drift and the
+    Brownian part. Without a Brownian part, auto sets no limit. With one, it is the
+    size up to which the totals can't tell jumps from noise: see ``min_jump_``.""",
+    "structure": """\
+structure : {"auto", "free", "smooth"}, default="auto"
+    Free lets every atom have mass, as the paper does. Smooth fits a penalised
+    spline to the log Levy density, always by Newton steps. Auto is free on totals
+    with zeros or on a lattice, and on a grid or support that you give. Otherwise
+    it is smooth, unless the totals show a few distinct sizes under noise.""",
     "frequencies": """\
 frequency_range : (float, float) or "auto", default="auto"
     The frequencies at which the characteristic functions are compared, evenly.
-    Auto reaches pi over the spacing, and lets each octave count alike.""",
+    Auto reaches pi over the spacing, and lets each octave count alike; a smooth
+    fit to totals without zeros weighs them by the inverse square instead.""",
     "solver": """\
 solver : {"newton", "steepest"}, default="newton"
     Newton steps, or the paper's much slower steepest descent.
@@ -48,7 +55,11 @@ levy_measure_ : LevyMeasure
 rate_ : float
     Jumps per unit of time: the measure's total mass.
 drift_, sigma_ : float
-    The drift and Brownian deviation per unit of time; zero unless fitted.
+    The drift and Brownian deviation per unit of time, with the mean and variance
+    of any jumps below ``min_jump_``. Otherwise they are zero unless fitted.
+min_jump_ : float
+    The size below which jumps count in ``drift_`` and ``sigma_``, and not in
+    ``rate_`` or ``levy_measure_``; zero if there is none.
 grid_ : ndarray of shape (n_atoms,)
     The atoms.
 converged_ : bool

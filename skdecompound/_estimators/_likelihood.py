@@ -227,7 +227,6 @@ class LikelihoodDecompounder(BaseDecompounder):
 
     def _adopt(self, sample: BinnedSample, estimate: Estimate) -> None:
         super()._adopt(sample, estimate)
-        self.structure_ = estimate.structure
         nil = nil_rate(sample, estimate) / sample.layout.step
         self.nil_share_ = nil / (nil + self.rate_) if nil else 0.0
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from skdecompound._binning.sample import BinnedSample
 
-_PRICE = 5.0  # of a degree of freedom, in deviance
+PRICE = 5.0  # of a degree of freedom, in deviance
 _DECIMALS = 2  # smaller differences are the solver's noise
 
 
@@ -28,7 +28,7 @@ def criterion(log_likelihood: float, degrees_of_freedom: float) -> float:
 
     It is rounded, so that a tie goes to the simpler candidate, which is listed first.
     """
-    return round(_PRICE * degrees_of_freedom - 2 * log_likelihood, _DECIMALS)
+    return round(PRICE * degrees_of_freedom - 2 * log_likelihood, _DECIMALS)
 
 
 def price_of_atom(sample: BinnedSample) -> float:

@@ -27,11 +27,13 @@ class Estimate(NamedTuple):
     first_stage : Estimate or None
         The CoF fit that a combined fit started from.
     structure : str
-        "free", "sparse" or "smooth"; empty for a least-squares fit.
+        "free", "sparse" or "smooth"; empty for CoF.
     ranges : ndarray of shape (2, m) or None
         Of a smooth fit: the least and largest size that each mass is spread over.
     degrees_of_freedom : float
         The atoms with mass, or a smooth fit's effective number of parameters.
+    min_jump : float or None
+        Where the measure is to be cut, if that was chosen after the fit.
     """
 
     result: DescentResult
@@ -40,9 +42,11 @@ class Estimate(NamedTuple):
     structure: str = ""
     ranges: Array | None = None
     degrees_of_freedom: float = np.nan
+    min_jump: float | None = None
 
 
-Procedure = Callable[[BinnedSample], Estimate]
+# It takes a sample, and by keyword any setting that is to be overruled.
+Procedure = Callable[..., Estimate]
 
 
 def point_of(result: DescentResult) -> Array:

@@ -1,6 +1,7 @@
 """The paper's three procedures: CoF, ChF, and ChF started from CoF.
 
-Each minimises a least-squares loss of `_losses` over masses >= 0, of shape (m,).
+Each minimises a least-squares loss of `_losses` over masses >= 0, of shape (m,). The
+paper's masses are free; ChF can also put a spline on them (`smooth`).
 """
 
 from dataclasses import replace
@@ -9,13 +10,20 @@ import numpy as np
 
 from skdecompound._binning.grid import project
 from skdecompound._binning.sample import BinnedSample
+from skdecompound._fitting.edges import possible_ranges
 from skdecompound._fitting.estimate import Estimate
-from skdecompound._losses._base import first_scalars, scalar_floors
+from skdecompound._fitting.smooth import fit_smooth
+from skdecompound._fitting.spline_basis import holds_spline
+from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms
+from skdecompound._losses._base import first_scalars
 from skdecompound._losses._chf import ChFLoss
 from skdecompound._losses._cof import CoFLoss
+from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._measure import LevyMeasure
 from skdecompound._typing import Array, WeightFunction
 from skdecompound.descent._minimize import Descent
+
+CHF_STRUCTURES = ("auto", "free", "smooth")
 
 
 def fit_cof(
@@ -35,11 +43,23 @@ def fit_chf(
     masses: Array,
     frequency_range: tuple[float, float] | None = None,
     weight: WeightFunction | None = None,
+    structure: str = "free",
 ) -> Estimate:
-    """Fit the characteristic function, from these masses per step."""
+    """Fit the characteristic function, from these masses per step.
+
+    Any structure but "smooth" is free: `without_zeros` settles when "auto" is not.
+    """
+    start = np.append(sample.carried_to_zero(masses), first_scalars(sample.layout))
+    ranges = possible_ranges(sample) if structure == "smooth" else None
     loss = ChFLoss(sample, frequency_range, weight)
-    start = np.append(masses, first_scalars(sample.layout))
-    return Estimate(descent(loss, start, scalar_floors(sample.layout, 0.0)), loss.scale)
+    if ranges is not None and holds_spline(ranges) and sample.outcomes.cells.any():
+        check_atoms(len(sample.grid), MAX_DENSE_ATOMS)
+        smooth = fit_smooth(loss, LikelihoodLoss(sample), start, descent)
+        return smooth._replace(loss_scale=smooth.loss_scale * loss.scale)
+    # On very few atoms, a spline could take any values.
+    name = "free" if ranges is None else "smooth"
+    result = descent(loss, start, loss.scalar_floors)
+    return Estimate(result, loss.scale, structure=name, ranges=ranges)
 
 
 def fit_combined(
@@ -49,10 +69,13 @@ def fit_combined(
     cof_weight: WeightFunction | None = None,
     frequency_range: tuple[float, float] | None = None,
     chf_weight: WeightFunction | None = None,
+    structure: str = "free",
 ) -> Estimate:
     """Fit CoF, which is convex for k = 1, and start ChF from there."""
     first = fit_cof(sample, descent, k, cof_weight)
-    second = fit_chf(sample, descent, first.result.masses, frequency_range, chf_weight)
+    second = fit_chf(
+        sample, descent, first.result.masses, frequency_range, chf_weight, structure
+    )
     # CoF fits no drift or variance, so it reports their first estimates.
     with_scalars = replace(first.result, scalars=first_scalars(sample.layout))
     return second._replace(first_stage=first._replace(result=with_scalars))
@@ -64,6 +87,7 @@ def fit_chf_from(
     measure: LevyMeasure | None,
     frequency_range: tuple[float, float] | None,
     weight: WeightFunction | None,
+    structure: str,
 ) -> Estimate:
     """Start ChF from a measure, or from the sample's own if there is none."""
     if measure is None:
@@ -71,4 +95,4 @@ def fit_chf_from(
     else:
         per_step = measure.masses * sample.layout.step
         masses = project(sample.grid.atoms, measure.atoms, per_step)
-    return fit_chf(sample, descent, masses, frequency_range, weight)
+    return fit_chf(sample, descent, masses, frequency_range, weight, structure)

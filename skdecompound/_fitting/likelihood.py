@@ -74,7 +74,7 @@ def _fit_structure(sample: BinnedSample, descent: Descent, structure: str) -> Es
     if structure == "auto" and kind.has_density and can_smooth:
         structure = "smooth"
     if structure == "smooth" and can_smooth:
-        return fit_smooth(likelihood, start, descent)
+        return fit_smooth(likelihood, likelihood, start, descent)
 
     free = descent(likelihood, _after_em(likelihood, start), likelihood.scalar_floors)
     if structure == "free":
@@ -91,7 +91,7 @@ def _fit_structure(sample: BinnedSample, descent: Descent, structure: str) -> Es
 
     # An atom counts for more than one parameter, since its place was chosen too.
     to_beat = cost(sparse, kind.atom_freedom)
-    smooth = fit_smooth(likelihood, point_of(free), descent, to_beat)
+    smooth = fit_smooth(likelihood, likelihood, point_of(free), descent, to_beat)
     return smooth if cost(smooth, 1) < to_beat else sparse
 
 
@@ -134,7 +134,7 @@ def _first_masses(sample: BinnedSample) -> Array:
 def _with_mean(sample: BinnedSample, masses: Array, mean: float) -> Array:
     """Tilt the masses to a mean jump. Counts fix their sum, so scaling cannot serve."""
     grid = sample.grid
-    sizes = (grid.first + grid.last) * grid.cell / 2
+    sizes = grid.centres
     axis = np.arcsinh(sizes / sample.layout.pilot.typical_size)
 
     def shares(tilt: float) -> Array:

@@ -1,4 +1,4 @@
-"""Fit a smooth Levy density by penalised likelihood, choosing its shape and edges.
+"""Fit a smooth Levy density under any loss, choosing its shape and edges.
 
 1. Fit a spline of each candidate shape (`spline_basis`) on all possible sizes, each
    with its own penalty (`smoothness`). Stop after the first if it shows a cap.
@@ -7,6 +7,8 @@
 3. Keep the fit with the least `criterion`. Add the size itself as an unpenalised term,
    an exponential tilt, whose score equation gives the fit the totals' own mean. A
    linear axis has that term already, and high known counts need none.
+
+The loss fits each candidate, but the likelihood always chooses among the finished fits.
 
 Exact amounts and heaps have masses of their own beside the spline. The degrees of
 freedom are the spline's effective ones, plus one for each heap with mass, searched end
@@ -31,6 +33,7 @@ from skdecompound._fitting.spline_basis import (
     holds_spline,
     spline_basis,
 )
+from skdecompound._losses._base import CurvedLoss
 from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._losses._spline import SplineLoss
 from skdecompound._typing import Array
@@ -62,15 +65,19 @@ class _Candidate(NamedTuple):
 
 
 def fit_smooth(
-    likelihood: LikelihoodLoss, start: Array, descent: Descent, to_beat: float = np.inf
+    inner: CurvedLoss,
+    likelihood: LikelihoodLoss,
+    start: Array,
+    descent: Descent,
+    to_beat: float = np.inf,
 ) -> Estimate:
-    """Fit from a point of the likelihood; ``to_beat`` is a rival's criterion."""
+    """Fit from a point of the ``inner`` loss; ``to_beat`` is a rival's criterion."""
     grid = likelihood.grid
-    best = _best_candidate(likelihood, start, to_beat)
+    best = _best_candidate(inner, likelihood, start, to_beat)
     loss, parameters = best.spline.loss, best.spline.parameters
-    # A linear axis has the tilt already. Nearly normal totals fix the mean without it,
-    # and could not tell it from the other terms.
-    if best.shape.bend < np.inf and not likelihood.sample.has_high_counts:
+    # Nearly normal totals fix the mean without a tilt, and could not tell it from the
+    # other terms.
+    if not best.shape.has_tilt and not likelihood.sample.has_high_counts:
         loss, parameters = loss.with_tilt(parameters)
     # Steepest descent is a method for measures, so a spline is always left to Newton.
     result = replace(descent, solver="newton")(loss, parameters, loss.floors)
@@ -83,7 +90,8 @@ def fit_smooth(
     outside = np.setdiff1d(loss.basis.heaps, loss.basis.atoms)
     ranges[:, outside] = np.array(grid.bounds(from_zero=False))[:, outside]
     return Estimate(
-        on_whole_grid(result, point, likelihood.gradient(point), len(grid)),
+        on_whole_grid(result, point, loss.factor * inner.gradient(point), len(grid)),
+        loss_scale=1 / loss.factor,
         structure="smooth",
         ranges=ranges,
         degrees_of_freedom=best.degrees_of_freedom + n_valleys,
@@ -103,7 +111,7 @@ def _count_valleys(jumps: Array) -> int:
 
 
 def _best_candidate(
-    likelihood: LikelihoodLoss, start: Array, to_beat: float
+    inner: CurvedLoss, likelihood: LikelihoodLoss, start: Array, to_beat: float
 ) -> _Candidate:
     sample, grid = likelihood.sample, likelihood.grid
     heaps = np.flatnonzero(grid.exact)
@@ -113,7 +121,7 @@ def _best_candidate(
     def fit(ranges: Array, shape: Shape, start: Array, n_edges: int = 0) -> _Candidate:
         nonlocal to_beat
         basis = spline_basis(sample, ranges, heaps, start[: len(grid)], shape)
-        spline = fit_spline(SplineLoss(likelihood, basis), start, to_beat)
+        spline = fit_spline(SplineLoss(inner, basis), likelihood, start, to_beat)
         fitted = _Candidate(spline, ranges, shape, spline.degrees_of_freedom + n_edges)
         to_beat = min(to_beat, fitted.criterion())
         return fitted
@@ -124,12 +132,12 @@ def _best_candidate(
     last = fit(uncut, shapes[-1], start)
     fits = [last]
     # The other shapes would be slow to fit across a cap, and lose to those cut there.
-    if _cut_at_cap(last) is None:
+    if _cut_at_cap(likelihood, last) is None:
         fits = [*(fit(uncut, shape, last.point()) for shape in shapes[:-1]), last]
     best = min(fits, key=_Candidate.criterion)
 
     fits = [best]
-    if (capped := _cut_at_cap(best)) is not None:
+    if (capped := _cut_at_cap(likelihood, best)) is not None:
         fits += [fit(capped, shape, best.point()) for shape in shapes]
     elif EXPONENTIAL in shapes:
         ended = cut_at_abrupt_ends(grid.atoms, uncut, best.spline_masses())
@@ -138,13 +146,13 @@ def _best_candidate(
     return min(fits, key=_Candidate.criterion)
 
 
-def _cut_at_cap(uncut: _Candidate) -> Array | None:
+def _cut_at_cap(likelihood: LikelihoodLoss, uncut: _Candidate) -> Array | None:
     """Return the domain up to a cap, if this fit shows one with room for a spline.
 
     It is no cap if some total needs a larger jump. The criterion could not tell, since
     the floor of the likelihood makes an impossible total cheap.
     """
-    likelihood, point = uncut.spline.loss.likelihood, uncut.point()
+    point = uncut.point()
     ranges = cut_at_cap(likelihood.sample, uncut.ranges, uncut.spline_masses())
     if ranges is None or not holds_spline(ranges):
         return None

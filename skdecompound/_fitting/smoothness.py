@@ -12,6 +12,10 @@ precision n * s, and integrating b out gives, up to a constant,
 
 The penalised part then has sum_j c_j / (c_j + s) effective degrees of freedom.
 
+In each round, another loss is first scaled to vary as a log-likelihood does. With its
+curvature H, the covariance V of a row's gradient, and C the inverse of H plus the
+penalty, the factor is tr(C H) / tr(C V). For a likelihood V = H.
+
 `criterion` chooses among finished fits, but not s: its price is a test's, made to keep
 false parameters out, and would smooth true features away.
 """
@@ -21,6 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skdecompound._fitting.criterion import criterion
+from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._losses._spline import SplineLoss
 from skdecompound._typing import Array
 from skdecompound.descent._minimize import Descent
@@ -49,17 +54,21 @@ class SplineFit(NamedTuple):
     degrees_of_freedom: float
 
 
-def fit_spline(loss: SplineLoss, start: Array, to_beat: float) -> SplineFit:
-    """Set the loss's penalty and fit it, from a point of the likelihood.
+def fit_spline(
+    loss: SplineLoss, likelihood: LikelihoodLoss, start: Array, to_beat: float
+) -> SplineFit:
+    """Set the loss's penalty and fit it, from a point of the inner loss.
 
-    Give up once the criterion is not expected to come below ``to_beat``.
+    The ``likelihood`` judges the fit. Give up once the criterion is not expected to
+    come below ``to_beat``.
     """
-    n, basis = loss.likelihood.sample.n, loss.basis
+    n, basis = likelihood.sample.n, loss.basis
     descent = Descent(tol=_ROUND_TOLERANCE / np.sqrt(n), max_iter=_ROUND_STEPS)
     coefficients, penalty = _first_coefficients(loss, start[basis.atoms])
-    parameters = np.append(coefficients, start[loss.direct])
+    parameters = loss.parameters_of(coefficients, start)
     for _ in range(_MAX_ROUNDS):
         loss.penalty[loss.penalised] = penalty
+        loss.factor *= _rescaling(loss, parameters)
         parameters = descent(loss, parameters, loss.floors).scalars
         c, z = _diagonal_form(loss, parameters)
         freedom = np.sum(c / (c + penalty))
@@ -67,7 +76,7 @@ def fit_spline(loss: SplineLoss, start: Array, to_beat: float) -> SplineFit:
         fit = SplineFit(
             loss,
             parameters,
-            log_likelihood=-n * loss.likelihood.value(loss.expand(parameters)),
+            log_likelihood=-n * likelihood.value(loss.expand(parameters)),
             degrees_of_freedom=freedom + basis.n_unpenalised + np.count_nonzero(heaps),
         )
         options = penalty * _FACTORS
@@ -82,6 +91,18 @@ def fit_spline(loss: SplineLoss, start: Array, to_beat: float) -> SplineFit:
             break
         penalty = proposed
     return fit
+
+
+def _rescaling(loss: SplineLoss, parameters: Array) -> float:
+    """Return tr(C H) / tr(C V), over the parameters that are off their bounds."""
+    if (scatter := loss.scatter(parameters)) is None:
+        return 1.0
+    free = np.ix_(*[parameters > loss.floors] * 2)
+    curvature = loss.information(parameters)
+    ridge = loss.penalty + _ROUNDING * (curvature.diagonal() + _ROUNDING)
+    inverse = np.linalg.inv((curvature + np.diag(ridge))[free])
+    traces = np.sum(inverse * curvature[free]), np.sum(inverse * scatter[free])
+    return float(traces[0] / traces[1]) if min(traces) > 0 else 1.0
 
 
 def _height(c: Array, z: Array, penalty: float) -> float:
@@ -104,9 +125,7 @@ def _first_coefficients(loss: SplineLoss, masses: Array) -> tuple[Array, float]:
     penalty = max(largest[-_FIRST_FREEDOM:][0], _ROUNDING * largest[-1])
     ridge = loss.penalty[: loss.n_coefficients].copy()
     ridge[loss.penalised] = penalty
-    for _ in range(
-        _FIRST_STEPS if loss.likelihood.sample.known is None else _FULL_STEPS
-    ):
+    for _ in range(_FIRST_STEPS if loss.inner.sample.known is None else _FULL_STEPS):
         working = np.log(fitted) - offset + masses / fitted - 1
         normal = design.T @ (design * fitted[:, None])
         normal += np.diag(ridge + _ROUNDING * normal.diagonal())

@@ -14,7 +14,12 @@ EXPONENTIAL    x                          2  exponential
 NORMAL         x                          3  normal
 LOGARITHMIC    asinh(x / cell), by sign   3  log-normal, Pareto
 THROUGH_ZERO   asinh(x / typical size)    3  a bell with long tails
+TEMPERED       log |x|, by sign           2  tempered stable
 =============  =========================  =  ====================
+
+TEMPERED adds |x| to the polynomials, so its free laws are c * |x|**-a * exp(-b * |x|)
+on each side. They include the gamma, variance gamma and inverse Gaussian processes. It
+is tried where the density runs to zero.
 
 The design is in mixed-model form: d columns for the polynomials, then columns whose
 coefficients' sum of squares is the roughness.
@@ -47,12 +52,19 @@ class Shape(NamedTuple):
 
     bend: float
     order: int
+    is_tempered: bool = False
+
+    @property
+    def has_tilt(self) -> bool:
+        """Whether the size itself is among the unpenalised terms."""
+        return self.is_tempered or self.bend == np.inf
 
 
 EXPONENTIAL = Shape(np.inf, 2)
 NORMAL = Shape(np.inf, 3)
 LOGARITHMIC = Shape(0.0, 3)
 THROUGH_ZERO = Shape(1.0, 3)
+TEMPERED = Shape(0.0, 2, is_tempered=True)
 
 
 def holds_spline(ranges: Array) -> bool:
@@ -69,7 +81,7 @@ def candidate_shapes(sample: BinnedSample, ranges: Array) -> list[Shape]:
     small, largest = pilot.sizes.quantile(_SMALL_SHARE), pilot.sizes.values[-1]
     if max(largest / pilot.typical_size, pilot.typical_size / small) < _WIDEST_LINEAR:
         shapes = [EXPONENTIAL, NORMAL, *shapes]
-    return shapes
+    return shapes + [TEMPERED] * sample.layout.request.runs_to_zero
 
 
 def spline_basis(
@@ -93,12 +105,18 @@ def spline_basis(
     axis = sizes
     if shape.bend < np.inf:
         axis = np.arcsinh(sizes / (shape.bend * typical or sample.grid.cell))
-    designs = []
+    if shape.is_tempered:
+        axis = np.sign(sizes) * np.log(np.abs(sizes) / typical)
+    designs, n_free = [], shape.order + shape.is_tempered
     for piece in pieces:
         u = (axis[piece] - axis[piece[0]]) / np.ptp(axis[piece])
-        designs.append(spline_design(u, _knots(u, masses[piece]), shape.order))
-    polynomials = linalg.block_diag(*(d[:, : shape.order] for d in designs))
-    penalised = linalg.block_diag(*(d[:, shape.order :] for d in designs))
+        design = spline_design(u, _knots(u, masses[piece]), shape.order)
+        if shape.is_tempered:
+            tilt = sizes[piece] / np.abs(sizes[piece]).max()
+            design = np.column_stack([tilt, design])
+        designs.append(design)
+    polynomials = linalg.block_diag(*(d[:, :n_free] for d in designs))
+    penalised = linalg.block_diag(*(d[:, n_free:] for d in designs))
     atoms = np.concatenate(pieces)
     return SplineBasis(
         atoms=atoms,

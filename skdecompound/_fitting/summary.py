@@ -2,7 +2,8 @@
 
 Masses per step become masses per unit of time, and the measure is split in two: atoms
 that stand for a range of sizes, and points. The points are the exact amounts and the
-totals that were set aside as one jump each.
+totals that were set aside as one jump each. Jumps below the estimate's ``min_jump``
+give their mean to the drift and their variance to the Brownian part (`cut`).
 """
 
 import numpy as np
@@ -10,9 +11,9 @@ import numpy as np
 from skdecompound._binning.grid import TAIL_RESOLUTION, nearest
 from skdecompound._binning.layout import Layout
 from skdecompound._binning.sample import BinnedSample
+from skdecompound._fitting.cut import drift_and_sigma_after_cut, is_kept
 from skdecompound._fitting.estimate import Estimate
 from skdecompound._law.fitted import FittedLaw, reading_cells, refinement_for
-from skdecompound._losses._base import drift_and_sigma
 from skdecompound._typing import Array
 
 # In a density, an amount shows as a normal peak about as high as a bar of one cell, or
@@ -24,7 +25,7 @@ _HALF_CELL = 0.501  # and a little, for an amount on the border of two
 def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
     """Return all that scoring, prediction and smoothing need of a fit."""
     layout, grid, kind = sample.layout, sample.grid, sample.layout.kind
-    drift, sigma = drift_and_sigma(layout, estimate.result.scalars)
+    drift, sigma = drift_and_sigma_after_cut(sample, estimate)
     masses, ranges = estimate.result.masses, estimate.ranges
     if ranges is None:
         ranges = kind.size_ranges(grid)
@@ -32,9 +33,11 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
     amount_masses = masses[grid.exact]
     if not (grid.exact.any() or kind.unit):
         atoms, sizes, amount_masses, masses = _split_off_amounts(layout, masses)
-    far, spread = layout.far, ~grid.exact
+    far, spread = layout.far, ~grid.exact & is_kept(grid.atoms, estimate)
     ends = np.array(sample.extent + grid.extent, dtype=float)
-    refinement = refinement_for(np.ptp(ends)) if kind.is_noisy else 1
+    # Finer cells serve to follow a normal curve that is wide enough to join the atoms.
+    is_refined = kind.is_noisy and (sigma > grid.cell or not kind.blur)
+    refinement = refinement_for(np.ptp(ends)) if is_refined else 1
     seen = np.append(ends[:2], far.values)
     level_cells = reading_cells(np.abs(ends).max(), refinement)
     if kind.nests(layout.request):
@@ -72,7 +75,7 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
         degrees_of_freedom=estimate.degrees_of_freedom
         + len(far.values)
         + layout.request.fit_drift
-        + kind.is_noisy,
+        + (kind.is_noisy and layout.request.fit_sigma),
     )
 
 

@@ -6,16 +6,18 @@ deviation ``noise``, so that they are of order one:
 
     drift = origin + shift * noise,    variance = ratio * noise**2.
 
-Under noise a point ends with (shift, ratio), or with ratio alone if no drift is fitted.
+Under noise a point ends with (shift, ratio), less any that is not fitted.
 """
 
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from scipy import fft
 
 from skdecompound._binning.grid import Grid
 from skdecompound._binning.layout import Layout
+from skdecompound._binning.sample import BinnedSample
+from skdecompound._engine.probabilities import Directions
 from skdecompound._typing import Array
 
 State = TypeVar("State")
@@ -36,6 +38,26 @@ class Loss(Generic[State]):
         return self._last[1]
 
 
+class CurvedLoss(Protocol):
+    """What a spline asks of a loss. Matrices are square, along the ``directions``."""
+
+    sample: BinnedSample
+    scalar_floors: Array
+
+    def value(self, point: Array) -> float: ...
+
+    def gradient(self, point: Array) -> Array: ...
+
+    def information(self, point: Array, directions: Directions) -> Array:
+        """Return the curvature: a positive semi-definite stand-in for the Hessian."""
+
+    def bend(self, point: Array, directions: Directions) -> Array | None:
+        """Return the information less the Hessian, or None if that is not at hand."""
+
+    def scatter(self, point: Array, directions: Directions) -> Array | None:
+        """Return the covariance of a row's gradient, or None for a likelihood."""
+
+
 def exponent(grid: Grid, masses: Array, size: int) -> Array:
     """Return psi(t) = sum_x mass(x) * (exp(-i t x) - 1), of shape (size // 2 + 1,).
 
@@ -49,7 +71,7 @@ def first_scalars(layout: Layout) -> Array:
     """Return the scalars at the first estimates: a shift of 0 and a ratio of 1."""
     if not layout.kind.is_noisy:
         return np.empty(0)
-    return np.array([0.0, 1.0][not layout.request.fit_drift :])
+    return np.array([0.0, 1.0])[[layout.request.fit_drift, layout.request.fit_sigma]]
 
 
 def scalar_floors(layout: Layout, least_variance: float) -> Array:
@@ -61,5 +83,6 @@ def drift_and_sigma(layout: Layout, scalars: Array) -> tuple[float, float]:
     """Translate the scalars into the drift and Brownian deviation of one step."""
     if not (len(scalars) and layout.kind.is_noisy):
         return layout.origin, 0.0
-    shift, noise = float(scalars[0]) if len(scalars) == 2 else 0.0, layout.kind.noise
-    return layout.origin + shift * noise, noise * float(scalars[-1]) ** 0.5
+    is_ratio, noise = first_scalars(layout), layout.kind.noise
+    shift, ratio = float(scalars @ (1 - is_ratio)), float(scalars @ is_ratio)
+    return layout.origin + shift * noise, noise * ratio**0.5

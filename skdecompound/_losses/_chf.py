@@ -12,7 +12,11 @@ Since d psi / d mass(x) = exp(-i t x) - 1, one inverse FFT gives the whole gradi
 and one more the Gauss-Newton matrix, whose symbol is w * |model|**2 (`_toeplitz`).
 
 Under noise, psi has the terms of the drift and the variance, and the model a factor
-sinc(t / 2) for the rounding to cells.
+sinc(t / 2) for the rounding to cells, and another for any blur of the sample.
+
+By default w(t) is 1 / |t|, so that each octave counts alike. Totals without zeros tell
+little at high frequencies, so a density that runs to zero takes 1 / t**2. The loss is
+then the Cramer distance: the integrated squared difference of the two cdfs.
 
 Continuous jumps of both signs can cancel on the lattice, but not in the data. The
 probability c = P(cell zero) - exp(-rate) is therefore moved to the two neighbouring
@@ -25,9 +29,10 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._binning.sample import BinnedSample
+from skdecompound._engine.probabilities import Directions
 from skdecompound._engine.transform import angles, fft_length
 from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms, check_transform
-from skdecompound._losses._base import Loss, exponent, first_scalars
+from skdecompound._losses._base import Loss, exponent, first_scalars, scalar_floors
 from skdecompound._losses._toeplitz import ToeplitzHessian
 from skdecompound._typing import Array, WeightFunction
 
@@ -51,6 +56,7 @@ class ChFLoss(Loss[_State]):
         frequency_range: tuple[float, float] | None = None,
         weight: WeightFunction | None = None,
     ) -> None:
+        self.sample, self.scalar_floors = sample, scalar_floors(sample.layout, 0.0)
         self.grid, self.cancels = sample.grid, sample.layout.cancels
         size = 2.0 * sample.span + 1
         if frequency_range is not None:
@@ -71,7 +77,8 @@ class ChFLoss(Loss[_State]):
                 [-1j * deviation * theta, -((deviation * theta) ** 2) / 2]
             )
             self.slopes = slopes[first_scalars(sample.layout).astype(int)]
-            self.rounding = np.sinc(theta / (2 * np.pi))
+            blur = np.exp(-sample.layout.kind.blur * theta**2 / 2)
+            self.rounding = np.sinc(theta / (2 * np.pi)) * blur
         self.to_neighbours = np.cos(theta) - 1
 
         quadrature = self._quadrature(frequency_range, weight)
@@ -95,8 +102,9 @@ class ChFLoss(Loss[_State]):
         )
         parts = parts.clip(0)
         if frequency_range is None:
-            # Each octave counts alike; a flat weight would inflate a sparse tail.
-            parts /= np.abs(counts * step / high)
+            # A flat weight would inflate a sparse tail.
+            decay = 2 if self.sample.layout.request.runs_to_zero else 1
+            parts /= np.abs(counts * step / high) ** decay
         if weight is not None:
             parts *= weight(counts * step)
         # On a lattice the transform is periodic, and its modulus even.
@@ -150,6 +158,39 @@ class ChFLoss(Loss[_State]):
         cross = self.grid.gather(circle)[index] - circle[0]
         half = np.outer(cross + (self.weights @ self.to_neighbours**2) * slope, slope)
         return half + half.T
+
+    def _residual_slopes(self, point: Array, directions: Directions) -> Array:
+        """Return dr along each column of a design, (n_directions, size // 2 + 1)."""
+        assert directions.design is not None
+        masses, scalars = np.split(directions.design, [len(self.grid)])
+        on_cells = np.zeros((masses.shape[1], self.size))
+        shares = masses.T / self.grid.n_cells
+        on_cells[:, self.grid.cells] = shares.repeat(self.grid.n_cells, axis=1)
+        slopes = fft.rfft(on_cells) - masses.sum(axis=0)[:, None]
+        if len(scalars):
+            slopes += scalars.T @ self.slopes
+        slopes *= self.state(point).model
+        if self.cancels:
+            cancelled = self._cancelling_slope(point) @ masses
+            slopes += np.outer(cancelled, self.to_neighbours)
+        return slopes
+
+    def information(self, point: Array, directions: Directions) -> Array:
+        """Return the Gauss-Newton matrix, 2 * Re sum_t w * outer(dr, conj(dr))."""
+        slopes = self._residual_slopes(point, directions) * np.sqrt(2 * self.weights)
+        return slopes.view(float) @ slopes.view(float).T
+
+    def bend(self, point: Array, directions: Directions) -> None:
+        """Return None: the Gauss-Newton matrix serves as the Hessian."""
+
+    def scatter(self, point: Array, directions: Directions) -> Array:
+        """Return the covariance over the rows of their parts in the gradient.
+
+        A total x has the part -2 * Re sum_t w * dr * exp(i t x), up to a constant.
+        """
+        parts = fft.irfft(self.symbol * self._residual_slopes(point, directions))
+        rows = parts[:, self.sample.cells]
+        return np.cov(rows, aweights=self.sample.weights, ddof=0)
 
     def hessian(self, point: Array, index: Array) -> Array | ToeplitzHessian:
         model = self.state(point).model

@@ -20,6 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from skdecompound._binning.kinds import LEAST_CELL_VARIANCE
 from skdecompound._binning.outcomes import Outcomes
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._engine.engine import Diffusion, Engine, Evaluation, Jumps
@@ -31,11 +32,9 @@ from skdecompound._typing import Array
 
 # Above the transform's rounding noise. A row this unlikely no longer steers the fit.
 _LEAST_PROBABILITY = 1e-11
-# A normal curve narrower than about 1.5 cells would ring in the transform.
-_LEAST_CELL_VARIANCE = 2.25
 _PRECISION = 17.0  # what wraps around, exp(-17), is less than one row in ten million
 _ROUNDING_VARIANCE = 1 / 12  # of a uniform error, from rounding to cells
-_PADDED_VARIANCE = 4 * _LEAST_CELL_VARIANCE  # lets a fit halve the pilot's deviation
+_PADDED_VARIANCE = 4 * LEAST_CELL_VARIANCE  # lets a fit halve the pilot's deviation
 
 
 @dataclass
@@ -67,7 +66,9 @@ def engine_for(sample: BinnedSample, outcomes: Outcomes, pilot: Array) -> Engine
 
 
 def _padding(sample: BinnedSample) -> Array:
-    """Return the variance to add in each class whose own noise is too narrow."""
+    """Return each class's added variance: the blur, or what narrow noise lacks."""
+    if blur := sample.layout.kind.blur:
+        return np.full(len(sample.spans), blur)
     variances = sample.layout.kind.variance_in(sample.grid.cell) * sample.spans
     return (_PADDED_VARIANCE - variances).clip(0)
 
@@ -132,6 +133,9 @@ class LikelihoodLoss(Loss[_State]):
         scores = self.scores(point, directions) * np.sqrt(self.shares)[:, None]
         return scores.T @ scores + self.count_information(point, directions)
 
+    def scatter(self, point: Array, directions: Directions) -> None:
+        """Return None, since the scores' covariance is the information."""
+
     def count_information(self, point: Array, directions: Directions) -> Array | float:
         """Return what the known counts tell of the rate, which the scores leave out."""
         if not self.count_term:
@@ -185,6 +189,8 @@ def variance_floors(sample: BinnedSample) -> Array:
     """Return the scalars' lower bounds, which keep the noise wider than a cell."""
     if not sample.layout.kind.is_noisy:
         return np.empty(0)
+    if sample.layout.kind.blur:
+        return scalar_floors(sample.layout, 0.0)
     variances = sample.layout.kind.variance_in(sample.grid.cell) * sample.spans
-    least = _LEAST_CELL_VARIANCE / (variances + _padding(sample)).min()
+    least = LEAST_CELL_VARIANCE / (variances + _padding(sample)).min()
     return scalar_floors(sample.layout, least)

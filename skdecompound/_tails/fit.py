@@ -12,6 +12,7 @@ from scipy import stats
 
 from skdecompound._binning.caps import SPLINE_SPILL, is_cap
 from skdecompound._binning.sample import BinnedSample
+from skdecompound._fitting.cut import is_kept
 from skdecompound._fitting.estimate import Estimate, point_of
 from skdecompound._losses._likelihood import LikelihoodLoss
 from skdecompound._tails.posterior import SIGNS, MeasurePosterior, jumps_on_side
@@ -36,6 +37,8 @@ def measure_posterior(sample: BinnedSample, estimate: Estimate) -> MeasurePoster
     atoms = np.append(sample.grid.atoms, layout.far.values)
     masses = np.append(point[: len(sample.grid)], sample.far_masses) / layout.step
     counts = np.append(_expected_counts(loss, point), sample.n * sample.far_masses)
+    kept = is_kept(atoms, estimate)  # smaller jumps are in the drift and sigma
+    atoms, masses, counts = atoms[kept], masses[kept], counts[kept]
     unit = layout.kind.jump_unit
     tails = [
         None

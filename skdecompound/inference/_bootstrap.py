@@ -12,6 +12,7 @@ from skdecompound._binning.sample import bin_totals
 from skdecompound._estimators._base import FitRecord
 from skdecompound._fitting.summary import fitted_law
 from skdecompound._inputs import parameters
+from skdecompound._inputs.columns import as_numbers
 from skdecompound._law.density import levy_density
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._measure import LevyMeasure
@@ -62,6 +63,34 @@ class BootstrapResult:
     replicates: pd.DataFrame
     measures: list[LevyMeasure]
 
+    def rate_beyond(self, x: ArrayLike) -> pd.DataFrame:
+        """Return intervals for `LevyMeasure.rate_beyond`.
+
+        Parameters
+        ----------
+        x : float or array-like of shape (n,)
+            Jump sizes: the rate is of jumps above each, or below it if it is negative.
+
+        Returns
+        -------
+        DataFrame
+            A table like the others, indexed by these sizes.
+
+        Examples
+        --------
+        >>> from skdecompound import CombinedDecompounder
+        >>> from skdecompound.datasets import load_horse_kicks
+        >>> from skdecompound.inference import bootstrap
+        >>> kicks = load_horse_kicks()
+        >>> result = bootstrap(CombinedDecompounder(), kicks, random_state=0)
+        >>> result.rate_beyond(0.5)[["lower", "upper"]].round(1).to_numpy()
+        array([[0.5, 0.7]])
+        """
+        sizes = pd.Index(as_numbers(x, "x").ravel(), name="size")
+        measures = self.estimator.levy_measure_, *self.measures
+        rates = np.array([measure.rate_beyond(sizes) for measure in measures])
+        return _intervals(rates, sizes, self.confidence_level)
+
     def __repr__(self) -> str:
         return (
             f"BootstrapResult, {100 * self.confidence_level:g}% intervals from "
@@ -84,9 +113,9 @@ def bootstrap(
 ) -> BootstrapResult:
     """Put percentile intervals on a fit, by refitting rows drawn with replacement.
 
-    The grid and the structure stay as the whole sample chose them. `CoFEstimator` is
-    refitted with the whole series, so that its bias does not shift the intervals. An
-    interval that would miss the estimate is stretched to it.
+    The grid, the structure and ``min_jump_`` stay as the whole sample chose them.
+    `CoFEstimator` is refitted with the whole series, so that its bias does not shift
+    the intervals. An interval that would miss the estimate is stretched to it.
 
     A mass cannot be negative, so where the true mass is zero the interval is not of
     the stated level: it mostly reaches zero, and its upper end is only a rough bound.
@@ -177,7 +206,7 @@ def _refit_resample(
     sample = bin_totals(
         totals._replace(weights=counts.astype(float)), record.sample.layout
     )
-    estimate = record.procedure(sample)
+    estimate = record.procedure(sample)._replace(min_jump=record.estimate.min_jump)
     return fitted_law(sample, estimate), estimate.result.converged
 
 

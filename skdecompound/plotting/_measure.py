@@ -13,11 +13,23 @@ from skdecompound._measure import LevyMeasure
 from skdecompound.inference import BootstrapResult
 from skdecompound.plotting import _style
 
-_KINDS = ("atoms", "density", "cdf")
+_KINDS = ("atoms", "density", "cdf", "rate_beyond")
+_DECADES = 4  # of rates, below the highest, that log axes show
+
+
+def _between_atoms(measure: LevyMeasure) -> np.ndarray:
+    """Return a size just inside each atom: halfway to the next one towards zero."""
+    parts = []
+    for sign in -1, 1:
+        sizes = np.sort(sign * measure.atoms[sign * measure.atoms > 0])
+        gaps = np.diff(sizes, prepend=0.0)
+        gaps[:1] = gaps[:2].min(initial=np.inf)  # there may be a cut before the first
+        parts.append(sign * (sizes - gaps / 2))
+    return np.sort(np.concatenate(parts))
 
 
 class LevyMeasureDisplay:
-    """The jumps as atoms, a density or a distribution function.
+    """The jumps as atoms, a density, a distribution function or rates beyond a size.
 
     Build it with `from_estimator` or `from_bootstrap`. The axis leaves out the
     outermost hundredth of a long tail: widen it with ``ax_.set_xlim``.
@@ -26,8 +38,9 @@ class LevyMeasureDisplay:
     ----------
     measure : LevyMeasure
         The estimate.
-    kind : {"atoms", "density", "cdf"}, default="atoms"
-        What to draw.
+    kind : {"atoms", "density", "cdf", "rate_beyond"}, default="atoms"
+        What to draw. The last is `LevyMeasure.rate_beyond` on log axes, with a curve
+        for each sign: the view for totals without zeros, and for tails.
     density : Series, default=None
         The density of one jump, needed for ``kind="density"``.
     true_measure : LevyMeasure or scipy.stats distribution, default=None
@@ -95,9 +108,11 @@ class LevyMeasureDisplay:
         if not isinstance(result, BootstrapResult):
             parameters.refuse("result", result, "what inference.bootstrap returned")
         display = cls._of(result.estimator, kind, true_measure)
-        display.band = getattr(
-            result, "masses" if display.kind == "atoms" else display.kind
-        )
+        if display.kind == "rate_beyond":
+            display.band = result.rate_beyond(_between_atoms(display.measure))
+        else:
+            name = "masses" if display.kind == "atoms" else display.kind
+            display.band = getattr(result, name)
         display.band_label = f"{100 * result.confidence_level:g}% interval"
         return display.plot(ax)
 
@@ -118,10 +133,15 @@ class LevyMeasureDisplay:
             wanted = "a LevyMeasure or a scipy.stats distribution"
             parameters.refuse("true_measure", self.true_measure, wanted)
         ax = _style.new_axes() if ax is None else ax
-        low, high = self._view()
-        ylabel = getattr(self, f"_draw_{self.kind}")(ax, np.linspace(low, high, 800))
-        ax.set(xlim=(low, high), ylim=(0, None))
-        _style.whole_ticks_if_whole(ax, self.measure.atoms)
+        if self.kind == "rate_beyond":
+            ylabel = self._draw_rate_beyond(ax)
+        else:
+            low, high = self._view()
+            ylabel = getattr(self, f"_draw_{self.kind}")(
+                ax, np.linspace(low, high, 800)
+            )
+            ax.set(xlim=(low, high), ylim=(0, None))
+            _style.whole_ticks_if_whole(ax, self.measure.atoms)
         _style.finish(ax, "Jump size", ylabel)
         self.ax_, self.figure_ = ax, ax.figure
         return self
@@ -201,6 +221,42 @@ class LevyMeasureDisplay:
                 label="Truth",
             )
         return "Share of jumps up to this size"
+
+    def _draw_rate_beyond(self, ax: Any) -> str:
+        sizes, truth, lines = _between_atoms(self.measure), self.true_measure, []
+        for sign, name, style in (1, "Up", "-"), (-1, "Down", "-."):
+            own = sizes[(sign * sizes > 0) & (self.measure.rate_beyond(sizes) > 0)]
+            if not len(own):
+                continue
+            lines.append(rates := self.measure.rate_beyond(own))
+            is_first = len(lines) == 1  # the legend names a band or a truth once
+            if self.band is not None:
+                band = self.band[sign * self.band.index > 0]
+                ends = np.abs(band.index), band["lower"], band["upper"]
+                label = self.band_label if is_first else None
+                ax.fill_between(
+                    *ends, color=_style.ESTIMATE, alpha=0.25, lw=0, label=label
+                )
+            ax.plot(np.abs(own), rates, style, color=_style.ESTIMATE, label=name)
+            if truth is not None:
+                # A distribution is the law of one jump, and takes the fitted rate.
+                rate = getattr(truth, "total_mass", self.measure.total_mass)
+                shares = truth.sf(own) if sign > 0 else truth.cdf(own)
+                label = "Truth" if is_first else None
+                ax.plot(
+                    np.abs(own),
+                    rate * shares,
+                    "--",
+                    color=_style.REFERENCE,
+                    label=label,
+                )
+        ax.set(xscale="log", yscale="log")
+        if lines:
+            rates = np.concatenate(lines)
+            ax.set_ylim(
+                max(rates.min(), rates.max() / 10**_DECADES) / 2, 2 * rates.max()
+            )
+        return "Larger jumps per unit of time"
 
     def _draw_curve(self, ax: Any, curve: pd.Series, step: str | None) -> None:
         if self.band is not None:
