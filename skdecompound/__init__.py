@@ -8,7 +8,7 @@ from skdecompound._distributions.increment import IncrementDistribution
 from skdecompound._estimators._chf import ChFEstimator
 from skdecompound._estimators._cof import CoFEstimator
 from skdecompound._estimators._combined import CombinedDecompounder
-from skdecompound._estimators._likelihood import LikelihoodDecompounder
+from skdecompound._estimators._likelihood_decompounder import LikelihoodDecompounder
 from skdecompound._estimators._regressor import DecompoundingRegressor
 from skdecompound._measure import LevyMeasure
 from skdecompound._pickling import _restore  # noqa: F401
@@ -31,6 +31,13 @@ __all__ = [
     "inference",
     "plotting",
 ]
+
+# Releases up to 0.3.0 gave these two modules one name.
+for _old, _new in [
+    ("_estimators._likelihood", "_estimators._likelihood_decompounder"),
+    ("_losses._likelihood", "_losses._log_likelihood"),
+]:
+    _sys.modules[f"{__name__}.{_old}"] = _sys.modules[f"{__name__}.{_new}"]
 
 # Release 0.1.0 had these two folders without their underscore.
 for _old in "estimators", "losses":

@@ -14,7 +14,7 @@ from skdecompound._binning.repeats import misrounded_sums
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Table
 from skdecompound._fitting.misfit import ExpectedFrequencies
-from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._log_likelihood import LikelihoodLoss
 from skdecompound._typing import Array
 from skdecompound.descent import DescentResult
 

@@ -67,7 +67,7 @@ class Jumps:
         return float(self.sizes.high.max() > 0) - float(self.sizes.low.min() < 0)
 
 
-class Terms(NamedTuple):
+class OutcomeTerms(NamedTuple):
     """Outcome ``rows[i]`` gets ``factors[i]`` times the probability at ``cells[i]``."""
 
     rows: Array
@@ -75,34 +75,36 @@ class Terms(NamedTuple):
     cells: Array
     factors: Array
 
-    def where(self, keep: Array) -> "Terms":
-        return Terms(*(field[keep] for field in self))
+    def where(self, keep: Array) -> "OutcomeTerms":
+        return OutcomeTerms(*(field[keep] for field in self))
 
-    def times(self, factors: Array | float) -> "Terms":
+    def times(self, factors: Array | float) -> "OutcomeTerms":
         return self._replace(factors=self.factors * factors)
 
-    def joined(self, other: "Terms") -> "Terms":
-        return Terms(*map(np.append, self, other))
+    def joined(self, other: "OutcomeTerms") -> "OutcomeTerms":
+        return OutcomeTerms(*map(np.append, self, other))
 
 
 class LevelTerms(NamedTuple):
     """Terms B_level(limit); with ``only``, every jump is one of the marked masses."""
 
-    terms: Terms
+    terms: OutcomeTerms
     level: int
     limit: float
     only: Array | None
 
 
-def decompose(jumps: Jumps, outcomes: Outcomes) -> tuple[list[LevelTerms], Terms]:
+def decompose(
+    jumps: Jumps, outcomes: Outcomes
+) -> tuple[list[LevelTerms], OutcomeTerms]:
     """Return the terms from lattices, and those from the list of exact sums."""
     rows = np.flatnonzero(outcomes.readings == EXACT_SUM)
-    exact = Terms(
+    exact = OutcomeTerms(
         rows, outcomes.classes[rows], outcomes.cells[rows], np.ones(len(rows))
     )
     bins = _bin_terms(jumps, outcomes)
     rests = bins.where(outcomes.readings[bins.rows] != WHOLE_BIN)
-    parts: list[tuple[Terms, Array | None]] = [(bins, None)]
+    parts: list[tuple[OutcomeTerms, Array | None]] = [(bins, None)]
     if not jumps.exact.any():  # the only exact sum is that of no jump
         exact = exact.joined(rests.where(rests.cells == 0).times(-1))
     elif jumps.exact.all():  # no bin has a rest
@@ -120,7 +122,7 @@ def decompose(jumps: Jumps, outcomes: Outcomes) -> tuple[list[LevelTerms], Terms
     return [part for part in levels if len(part.terms.rows)], exact
 
 
-def _bin_terms(jumps: Jumps, outcomes: Outcomes) -> Terms:
+def _bin_terms(jumps: Jumps, outcomes: Outcomes) -> OutcomeTerms:
     """Return the share of a bin that each outcome takes."""
     cells, classes, readings, level_cells = outcomes
     factors, side = np.ones(len(cells)), jumps.side
@@ -130,7 +132,7 @@ def _bin_terms(jumps: Jumps, outcomes: Outcomes) -> Terms:
         # Other jumps add up to zero only if they lie on a lattice and have both signs.
         factors[is_sum & (cells == 0)] = not (jumps.cancels or side)
     rows = np.flatnonzero((factors > 0) & (cells * side >= 0))
-    terms = Terms(rows, classes[rows], cells[rows], factors[rows])
+    terms = OutcomeTerms(rows, classes[rows], cells[rows], factors[rows])
     if not jumps.cancels:
         return terms
     # Continuous jumps that cancel on the lattice leave a total beside zero.
@@ -139,7 +141,7 @@ def _bin_terms(jumps: Jumps, outcomes: Outcomes) -> Terms:
 
 
 def _one_sign(
-    jumps: Jumps, terms: Terms, n_cells: int, only: Array | None
+    jumps: Jumps, terms: OutcomeTerms, n_cells: int, only: Array | None
 ) -> Iterator[LevelTerms]:
     levels = level_of(terms.cells, n_cells)
     for level in np.unique(levels):
@@ -150,7 +152,7 @@ def _one_sign(
 
 
 def _both_signs(
-    jumps: Jumps, terms: Terms, n_cells: int, only: Array | None
+    jumps: Jumps, terms: OutcomeTerms, n_cells: int, only: Array | None
 ) -> Iterator[LevelTerms]:
     levels = level_of(terms.cells, n_cells)
     sizes = np.abs(jumps.sizes)[:, slice(None) if only is None else only]

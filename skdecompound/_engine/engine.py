@@ -27,7 +27,12 @@ from scipy import sparse
 from skdecompound._binning.levels import GROWTH
 from skdecompound._binning.outcomes import Outcomes
 from skdecompound._engine.count_laws import CountLaw, as_count_law
-from skdecompound._engine.decomposition import Jumps, LevelTerms, Terms, decompose
+from skdecompound._engine.decomposition import (
+    Jumps,
+    LevelTerms,
+    OutcomeTerms,
+    decompose,
+)
 from skdecompound._engine.exact_sums import SumProbabilities
 from skdecompound._engine.hidden_states import Entities
 from skdecompound._engine.lattice import Diffusion, Lattice, LatticeProbabilities
@@ -85,7 +90,9 @@ class Engine:
             )
         self._matrix = self._assembled()
 
-    def _add_columns(self, terms: Terms, cells: Array) -> tuple[Positions, Array]:
+    def _add_columns(
+        self, terms: OutcomeTerms, cells: Array
+    ) -> tuple[Positions, Array]:
         """Give M a column for each distinct position; return those, and the classes."""
         low, width = cells.min(), np.ptp(cells) + 1
         keys, columns = np.unique(

@@ -32,7 +32,7 @@ from skdecompound._typing import TINY, Array
 _DEVIATIONS = 7
 
 
-class ForwardPass(NamedTuple):
+class SumsPass(NamedTuple):
     """What one evaluation leaves for its derivatives."""
 
     values: Array  # p at the positions: (n_positions,)
@@ -75,7 +75,7 @@ class SumProbabilities:
                 powers.append(add_one @ powers[-1])
         return np.array(powers)
 
-    def evaluate(self, point: Array, nil_share: float | None = None) -> ForwardPass:
+    def evaluate(self, point: Array, nil_share: float | None = None) -> SumsPass:
         """Return p at the positions, and q; ``nil_share`` replaces a known count's."""
         (classes, cells, counts), rate = self.positions, point[: self.n_atoms].sum()
         counts = counts.with_nil_share(nil_share)
@@ -88,20 +88,20 @@ class SumProbabilities:
         p = q = pmf[:, :-1] @ powers
         if not counts.is_poisson:
             q = (k * pmf)[:, 1:] @ powers / (rate * exposures[:, None] + TINY)
-        return ForwardPass(p[classes, cells], exposures[classes], q)
+        return SumsPass(p[classes, cells], exposures[classes], q)
 
-    def _q(self, forward: ForwardPass) -> tuple[Array, Array]:
+    def _q(self, forward: SumsPass) -> tuple[Array, Array]:
         """Return q[v - amount_j], with a row for each amount, and q[v]."""
         classes, cells, _ = self.positions
         return forward.q[classes, self.before], forward.q[classes, cells]
 
-    def change(self, forward: ForwardPass, direction: Array) -> Array:
+    def change(self, forward: SumsPass, direction: Array) -> Array:
         """Return the derivative of the values along one direction."""
         before, at = self._q(forward)
         differences = direction[self.atoms] @ before - (direction @ self.is_mass) * at
         return forward.exposures * differences
 
-    def gradient(self, forward: ForwardPass, weights: Array) -> Array:
+    def gradient(self, forward: SumsPass, weights: Array) -> Array:
         """Return the gradient of ``weights @ values``."""
         (before, at), weights = self._q(forward), weights * forward.exposures
         gradient = -(weights @ at) * self.is_mass
@@ -117,14 +117,14 @@ class SumProbabilities:
         moving = np.flatnonzero(slopes.any(axis=1))
         return moving, slopes[moving]
 
-    def jacobian(self, forward: ForwardPass, directions: Directions) -> Array:
+    def jacobian(self, forward: SumsPass, directions: Directions) -> Array:
         """Return the values' derivatives, of shape (n_positions, n_directions)."""
         (moving, slopes), (before, at) = self._moving(directions), self._q(forward)
         losses = np.outer(at, directions.slopes(self.is_mass))
         return (before[moving].T @ slopes - losses) * forward.exposures[:, None]
 
     def hessian(
-        self, forward: ForwardPass, weights: Array, directions: Directions
+        self, forward: SumsPass, weights: Array, directions: Directions
     ) -> Array:
         """Return the Hessian of ``weights @ values``, for Poisson counts."""
         (moving, slopes), (before, at) = self._moving(directions), self._q(forward)

@@ -94,7 +94,7 @@ class _LinearTerm(NamedTuple):
     is_inside: bool = False  # of G: a term of K
 
 
-class ForwardPass(NamedTuple):
+class LatticePass(NamedTuple):
     """What one evaluation leaves for its derivatives."""
 
     values: Array  # p at the positions: (n_positions,)
@@ -193,7 +193,7 @@ class LatticeProbabilities:
     def _at_positions(self, spectra: Array) -> Array:
         return fft.irfft(spectra).take(self._places) * self._untilt
 
-    def evaluate(self, point: Array, nil_share: float | None = None) -> ForwardPass:
+    def evaluate(self, point: Array, nil_share: float | None = None) -> LatticePass:
         """Return p at the positions; ``nil_share`` replaces that of known counts."""
         masses = point[: self.n_atoms]
         exposures = self.counts.with_nil_share(nil_share).exposures(masses.sum())
@@ -207,9 +207,9 @@ class LatticeProbabilities:
             q_spectra = np.exp(self.counts.log_pgf_derivative(x) + linear)
             q = fft.irfft(q_spectra)
         values = p.take(self._places) * self._untilt
-        return ForwardPass(values, exposures, p_spectra, q_spectra, q, terms)
+        return LatticePass(values, exposures, p_spectra, q_spectra, q, terms)
 
-    def change(self, forward: ForwardPass, direction: Array) -> Array:
+    def change(self, forward: LatticePass, direction: Array) -> Array:
         """Return the derivative of the values along one direction."""
         exponent = self.jumps.exponent(direction[: self.n_atoms])
         spectra = forward.q_spectra * (forward.exposures[:, None] * exponent)
@@ -217,7 +217,7 @@ class LatticeProbabilities:
             spectra += forward.spectra_for(term) * _summed([term], direction)
         return self._at_positions(spectra)
 
-    def _weight_spectra(self, forward: ForwardPass, weights: Array) -> Array:
+    def _weight_spectra(self, forward: LatticePass, weights: Array) -> Array:
         """Return the transform of w, with the factors that undo the tilt."""
         on_cells = np.zeros(forward.q.shape)
         on_cells.flat[self._places] = weights * self._untilt
@@ -230,7 +230,7 @@ class LatticeProbabilities:
         weights[[0, -1]] /= 2
         return weights
 
-    def gradient(self, forward: ForwardPass, weights: Array) -> Array:
+    def gradient(self, forward: LatticePass, weights: Array) -> Array:
         """Return the gradient of ``weights @ values``."""
         spectra = self._weight_spectra(forward, weights)
         a = fft.irfft(forward.exposures @ (spectra * forward.q_spectra.conj()))
@@ -241,7 +241,7 @@ class LatticeProbabilities:
             gradient += term.weights * (self._parseval @ (summed * term.spectrum).real)
         return gradient
 
-    def jacobian(self, forward: ForwardPass, directions: Directions) -> Array:
+    def jacobian(self, forward: LatticePass, directions: Directions) -> Array:
         """Return the values' derivatives, of shape (n_positions, n_directions)."""
         if directions.design is None:
             jacobian = self._differences(forward, directions.coordinates)
@@ -270,7 +270,7 @@ class LatticeProbabilities:
             entries = (entries - starts).repeat(lengths) + np.arange(lengths.sum())
         return projection.cells[entries], self.jumps.shares[entries], starts
 
-    def _two_periods(self, forward: ForwardPass) -> tuple[Array, Array]:
+    def _two_periods(self, forward: LatticePass) -> tuple[Array, Array]:
         """Return q twice over, and each position's index n in the second period.
 
         Then n - j needs no modulo, for any j from zero to the size.
@@ -278,7 +278,7 @@ class LatticeProbabilities:
         (classes, cells, _), size = self.positions, self.jumps.size
         return np.tile(forward.q, 2), (2 * classes + 1) * size + cells % size
 
-    def _differences(self, forward: ForwardPass, coordinates: Array) -> Array:
+    def _differences(self, forward: LatticePass, coordinates: Array) -> Array:
         """Return q[n - j] - q[n], for each position n and each of these masses."""
         q, n = self._two_periods(forward)
         j, shares, starts = self._columns(coordinates)
@@ -292,7 +292,7 @@ class LatticeProbabilities:
             result[rows, : block.shape[1]] = block - q.take(n[rows, None])
         return result
 
-    def _design_differences(self, forward: ForwardPass, design: Array) -> Array:
+    def _design_differences(self, forward: LatticePass, design: Array) -> Array:
         """Return sum_j design[j] * (q[n - j] - q[n]), for each position and column."""
         q, n = self._two_periods(forward)
         on_cells = self.jumps.on_cells(design[: self.n_atoms])
@@ -320,7 +320,7 @@ class LatticeProbabilities:
         return self._design_exponents[1]
 
     def hessian(
-        self, forward: ForwardPass, weights: Array, directions: Directions
+        self, forward: LatticePass, weights: Array, directions: Directions
     ) -> Array:
         """Return the Hessian of ``weights @ values``, for Poisson counts.
 

@@ -22,7 +22,7 @@ from skdecompound._binning.table import Totals
 from skdecompound._fitting.least_squares import fit_combined
 from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._losses._base import drift_and_sigma
-from skdecompound._losses._likelihood import variance_floors
+from skdecompound._losses._log_likelihood import variance_floors
 from skdecompound.descent._minimize import Descent
 
 _QUICK = Descent(tol=1e-5, max_iter=30)

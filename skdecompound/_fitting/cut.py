@@ -27,7 +27,7 @@ from skdecompound._binning.tolerances import FLOAT32_ERROR
 from skdecompound._fitting.criterion import PRICE
 from skdecompound._fitting.estimate import Estimate
 from skdecompound._losses._base import drift_and_sigma
-from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._log_likelihood import LikelihoodLoss
 from skdecompound._typing import Array
 
 

@@ -18,7 +18,7 @@ from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms
 from skdecompound._losses._base import first_scalars
 from skdecompound._losses._chf import ChFLoss
 from skdecompound._losses._cof import CoFLoss
-from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._log_likelihood import LikelihoodLoss
 from skdecompound._measure import LevyMeasure
 from skdecompound._typing import Array, WeightFunction
 from skdecompound.descent._minimize import Descent

@@ -28,7 +28,7 @@ from skdecompound._fitting.smooth import fit_smooth
 from skdecompound._fitting.sparse import select_atoms
 from skdecompound._fitting.spline_basis import holds_spline
 from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms
-from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._log_likelihood import LikelihoodLoss
 from skdecompound._typing import Array
 from skdecompound.descent import DescentResult
 from skdecompound.descent._minimize import Descent

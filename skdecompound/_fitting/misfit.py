@@ -17,7 +17,7 @@ import numpy as np
 from skdecompound._binning.levels import bin_centres
 from skdecompound._binning.outcomes import EXACT_SUM, REST_OF_BIN, WHOLE_BIN, Outcomes
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._losses._likelihood import engine_for
+from skdecompound._losses._log_likelihood import engine_for
 from skdecompound._typing import TINY, Array
 
 # Outcomes are listed this far beyond the totals seen: a factor, and further cells.

@@ -34,7 +34,7 @@ from skdecompound._fitting.spline_basis import (
     spline_basis,
 )
 from skdecompound._losses._base import CurvedLoss
-from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._log_likelihood import LikelihoodLoss
 from skdecompound._losses._spline import SplineLoss
 from skdecompound._typing import Array
 from skdecompound.descent._minimize import Descent

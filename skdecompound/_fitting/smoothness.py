@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skdecompound._fitting.criterion import criterion
-from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._log_likelihood import LikelihoodLoss
 from skdecompound._losses._spline import SplineLoss
 from skdecompound._typing import Array
 from skdecompound.descent._minimize import Descent

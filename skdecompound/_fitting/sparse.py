@@ -24,7 +24,7 @@ import numpy as np
 from skdecompound._engine.probabilities import Directions
 from skdecompound._fitting.criterion import price_of_atom
 from skdecompound._fitting.estimate import on_whole_grid, point_of
-from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._log_likelihood import LikelihoodLoss
 from skdecompound._losses._restricted import RestrictedLoss
 from skdecompound._typing import Array
 from skdecompound.descent import DescentResult

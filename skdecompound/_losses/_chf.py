@@ -39,7 +39,7 @@ from skdecompound._typing import Array, WeightFunction
 _LEAST_FREQUENCIES = 32  # within a given range, for the sum to stand for the integral
 
 
-class _State(NamedTuple):
+class _ChFState(NamedTuple):
     """The model, r and c at one point."""
 
     model: Array
@@ -47,7 +47,7 @@ class _State(NamedTuple):
     cancelled: float
 
 
-class ChFLoss(Loss[_State]):
+class ChFLoss(Loss[_ChFState]):
     """The paper's loss in units of ``scale``, with masses counted per step."""
 
     def __init__(
@@ -111,7 +111,7 @@ class ChFLoss(Loss[_State]):
         folded = np.abs((counts + self.size // 2) % self.size - self.size // 2)
         return np.bincount(folded.astype(int), parts, self.size // 2 + 1)
 
-    def _evaluate(self, point: Array) -> _State:
+    def _evaluate(self, point: Array) -> _ChFState:
         masses, scalars = point[: len(self.grid)], point[len(self.grid) :]
         power = exponent(self.grid, masses, self.size)
         if len(scalars):
@@ -125,7 +125,7 @@ class ChFLoss(Loss[_State]):
             ) / self.size
             cancelled = at_zero - np.exp(-masses.sum())
             residual += cancelled * self.to_neighbours
-        return _State(model, residual, cancelled)
+        return _ChFState(model, residual, cancelled)
 
     def value(self, point: Array) -> float:
         residual = self.state(point).residual

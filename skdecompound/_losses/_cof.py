@@ -36,14 +36,14 @@ _LEAST_REACH = 256  # cells; so short a transform costs nothing
 _LEAST_SHARE = 1e-9  # of each cell in the mean weight, which is then never zero
 
 
-class _State(NamedTuple):
+class _CoFState(NamedTuple):
     """What value, gradient and Hessian share at one point."""
 
     residual: Array  # of the distribution functions, from the lowest cell up
     slope: Array  # the transform of the sample times the series' derivative
 
 
-class CoFLoss(Loss[_State]):
+class CoFLoss(Loss[_CoFState]):
     """The paper's loss in units of ``scale``, with masses counted per step."""
 
     def __init__(
@@ -85,12 +85,12 @@ class CoFLoss(Loss[_State]):
         circle = fft.irfft(transform)
         return np.concatenate([circle[self.low :], circle[: self.low]]).cumsum()
 
-    def _evaluate(self, point: Array) -> _State:
+    def _evaluate(self, point: Array) -> _CoFState:
         series, derivative = _exponential_series(
             exponent(self.grid, point, self.size), self.k
         )
         residual = self._cumulate(self.transform * series - self.pairs)
-        return _State(residual, self.transform * derivative)
+        return _CoFState(residual, self.transform * derivative)
 
     def _weighted(self, residual: Array) -> Array:
         return residual if self.omega is None else residual * self.omega

@@ -7,7 +7,7 @@ So its gradient and Hessian are the likelihood's, at the positions ``kept``.
 
 import numpy as np
 
-from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._log_likelihood import LikelihoodLoss
 from skdecompound._typing import Array
 
 

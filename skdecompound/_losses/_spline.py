@@ -63,7 +63,7 @@ class SplineBasis(NamedTuple):
 
 
 @dataclass
-class _State:
+class _SplineState:
     """The spline's masses nu, and the inner loss's point that they are part of."""
 
     masses: Array
@@ -72,7 +72,7 @@ class _State:
     information: Array | None = None
 
 
-class SplineLoss(Loss[_State]):
+class SplineLoss(Loss[_SplineState]):
     """The loss above. Its parameters are b, the heaps' masses, and any scalars.
 
     Attributes
@@ -131,13 +131,13 @@ class SplineLoss(Loss[_State]):
         loss.factor = self.factor
         return loss, np.insert(parameters, at, 0.0)
 
-    def _evaluate(self, parameters: Array) -> _State:
+    def _evaluate(self, parameters: Array) -> _SplineState:
         logs = self.basis.offset + self.basis.design @ parameters[: self.n_coefficients]
         masses, point = np.exp(np.minimum(logs, _LARGEST_LOG_MASS)), np.zeros(self.size)
         point[self.basis.atoms] = masses
         point[self.direct] += parameters[self.n_coefficients :]
         point[self._scalars] -= self._compensation @ masses
-        return _State(masses, point)
+        return _SplineState(masses, point)
 
     def expand(self, parameters: Array) -> Array:
         """Return the inner loss's point: masses on the whole grid, then scalars."""

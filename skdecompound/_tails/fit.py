@@ -14,7 +14,7 @@ from skdecompound._binning.caps import SPLINE_SPILL, is_cap
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.cut import is_kept
 from skdecompound._fitting.estimate import Estimate, point_of
-from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._log_likelihood import LikelihoodLoss
 from skdecompound._tails.posterior import SIGNS, MeasurePosterior, jumps_on_side
 from skdecompound._tails.threshold import fit_tail
 from skdecompound._typing import Array

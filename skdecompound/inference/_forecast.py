@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from skdecompound._distributions.forecast import Forecast, MixedLaw, as_forecast, capped
 from skdecompound._distributions.increment import check_horizon
-from skdecompound._estimators._likelihood import LikelihoodDecompounder
+from skdecompound._estimators._likelihood_decompounder import LikelihoodDecompounder
 from skdecompound._inputs import parameters
 from skdecompound._tails.fit import measure_posterior
 from skdecompound._tails.posterior import MeasurePosterior

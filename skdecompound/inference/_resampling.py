@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 
 from skdecompound._estimators._base import BaseDecompounder, FitRecord
-from skdecompound._estimators._likelihood import LikelihoodDecompounder
+from skdecompound._estimators._likelihood_decompounder import LikelihoodDecompounder
 from skdecompound._inputs import parameters
 from skdecompound._progress import tqdm
 from skdecompound._threads import single_threaded_blas

@@ -17,7 +17,7 @@ from skdecompound._engine.count_laws import (
 from skdecompound._engine.engine import Diffusion, Engine, Jumps
 from skdecompound._engine.probabilities import Directions
 from skdecompound._engine.projection import Projection, Sizes
-from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._log_likelihood import LikelihoodLoss
 
 
 def chances(sizes, masses, cells, level_cells):

@@ -15,7 +15,7 @@ from skdecompound import (
     LikelihoodDecompounder,
     ReliabilityWarning,
 )
-from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._log_likelihood import LikelihoodLoss
 from skdecompound._tails.fit import measure_posterior
 from skdecompound.inference import bootstrap
 

@@ -20,7 +20,7 @@ from skdecompound._fitting.spline_basis import (
     spline_basis,
     spline_design,
 )
-from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._log_likelihood import LikelihoodLoss
 from skdecompound._losses._spline import SplineLoss
 from skdecompound.datasets import make_compound_poisson
 from skdecompound.descent._minimize import Descent

@@ -116,7 +116,10 @@ def test_the_source_can_be_read(name):
     assert f" {name.split('.')[-1]}" in inspect.getsource(OBJECTS[name])
 
 
-@pytest.mark.parametrize("path", ["estimators", "estimators._cof", "losses._chf"])
+@pytest.mark.parametrize(
+    "path",
+    ["estimators", "estimators._cof", "estimators._likelihood", "losses._likelihood"],
+)
 def test_released_import_paths(path):
     old, new = (import_module(f"skdecompound.{mark}{path}") for mark in ("", "_"))
     assert old is new

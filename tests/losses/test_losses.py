@@ -13,7 +13,7 @@ from skdecompound._fitting.spline_basis import spline_design
 from skdecompound._losses._base import first_scalars
 from skdecompound._losses._chf import ChFLoss
 from skdecompound._losses._cof import CoFLoss, truncation_bound
-from skdecompound._losses._likelihood import LikelihoodLoss
+from skdecompound._losses._log_likelihood import LikelihoodLoss
 from skdecompound._losses._spline import SplineBasis, SplineLoss
 from skdecompound.datasets import make_compound_poisson
 

@@ -38,7 +38,7 @@ _PADDED_VARIANCE = 4 * LEAST_CELL_VARIANCE  # lets a fit halve the pilot's devia
 
 
 @dataclass
-class _State:
+class _LikelihoodState:
     """The engine's answer at one point; ``inverse`` is 1 / p, or zero at the floor."""
 
     evaluation: Evaluation
@@ -73,7 +73,7 @@ def _padding(sample: BinnedSample) -> Array:
     return (_PADDED_VARIANCE - variances).clip(0)
 
 
-class LikelihoodLoss(Loss[_State]):
+class LikelihoodLoss(Loss[_LikelihoodState]):
     """The loss above, at a point: the masses per step, then any scalars.
 
     Attributes
@@ -97,11 +97,11 @@ class LikelihoodLoss(Loss[_State]):
         pilot = np.append(sample.pilot_masses, self.first_scalars)
         self.engine = engine_for(sample, sample.outcomes, pilot)
 
-    def _evaluate(self, point: Array) -> _State:
+    def _evaluate(self, point: Array) -> _LikelihoodState:
         evaluation = self.engine.evaluate(point)
         possible = evaluation.values > _LEAST_PROBABILITY
         probabilities = np.where(possible, evaluation.values, _LEAST_PROBABILITY)
-        return _State(evaluation, probabilities, possible / probabilities)
+        return _LikelihoodState(evaluation, probabilities, possible / probabilities)
 
     def value(self, point: Array) -> float:
         value = -float(self.shares @ np.log(self.state(point).probabilities))
