@@ -120,6 +120,10 @@ class CountedPilot(PilotEstimate):
 def choose_pilot(totals: Totals, request: Request, origin: float) -> PilotEstimate:
     """Return the pilot that suits the rows: from their counts, if any are known."""
     fallback = request.spacing or 1.0
+    if request.runs_to_zero and totals.spans is not None:
+        # Without zeros, no row is known to be too long to show its jumps.
+        pooled = Totals(*totals.table(origin), None, totals.step)
+        return pilot_estimate(pooled, 0.0, fallback)
     if totals.counts is None:
         return pilot_estimate(totals, origin, fallback)
     x, weights, counts = totals.values, totals.weights, totals.counts

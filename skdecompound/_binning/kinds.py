@@ -223,8 +223,10 @@ def classify(
     if noise:
         whole = totals.table()
         recorded = whole.where(whole.values != 0).magnitudes()
-        kind = Active if runs_to_zero else Noisy
-        return kind(unit=lattice_unit(recorded), noise=noise)
+        # Totals far from zero are all nearly one multiple of their level.
+        unit = lattice_unit(recorded)
+        unit *= unit <= np.ptp(whole.values) * (1 + ON_LATTICE)
+        return (Active if runs_to_zero else Noisy)(unit=float(unit), noise=noise)
     if isinstance(pilot, CountedPilot) and pilot.is_below_unit:
         return Continuous()
     unit = resolution = pilot.unit

@@ -33,6 +33,7 @@ _HALF_HEIGHT_WIDTH = np.sqrt(8 * np.log(2))  # of a normal curve, in deviations
 _ROUNDS, _OUTER_ROUNDS = 12, 4
 _SETTLED = 0.95  # the least factor on the variance, in the last round of a true peak
 _LEAST_PEAK = 0.01  # of the totals: those without a jump at a rate of 4.6
+_LEAST_ROWS = 8  # in a peak; they give its width to within a quarter
 _FAR_DEVIATIONS = 30  # a normal window is still a positive float there
 
 
@@ -154,7 +155,7 @@ def _normal_peak(
         centre += shift * width
         width *= np.sqrt(np.clip(2 * variance, 0.5, 2))
     is_shrinking = rounds == _ROUNDS and 2 * variance < _SETTLED
-    if is_shrinking or window.sum() < _LEAST_PEAK * table.n:
+    if is_shrinking or window.sum() < max(_LEAST_PEAK * table.n, _LEAST_ROWS):
         bulk = np.ptp(table.shortest_interval(BULK_SHARE))
         least_width = max(least_width, CELLS_PER_SIGMA * bulk / CELLS_IN_BULK)
     return float(centre), float(max(width, least_width))

@@ -142,11 +142,22 @@ class BinnedSample:
         """Return the share of the rows in each cell of a periodic array."""
         return np.bincount(self.cells % size, self.weights / self.n, size)
 
-    def empirical_masses(self) -> Array:
-        """Return the paper's sample measure: each total taken for one jump."""
+    def empirical_masses(self, n_jumps: float = 1.0) -> Array:
+        """Return the paper's sample measure: each total taken for one jump, or more."""
         sizes = self.outcomes.cells * self.grid.cell
         jumps = np.abs(sizes) > self.reach_of_noise
-        return project(self.grid.atoms, sizes[jumps], self.weights[jumps] / self.n)
+        masses = n_jumps * self.weights[jumps] / self.n
+        return project(self.grid.atoms, sizes[jumps] / n_jumps, masses)
+
+    @property
+    def _least_jumps(self) -> float:
+        """The jumps that a step needs for the totals' mean and variance, at least 1.
+
+        By the Cauchy-Schwarz inequality, the rate is at least mean**2 / variance.
+        """
+        cells, spans = self.outcomes.cells, self.spans[self.classes]
+        mean = self.weights @ cells / (time := self.weights @ spans)
+        return max(mean**2 * time / (self.weights @ (cells - mean * spans) ** 2), 1.0)
 
     @property
     def reach_of_noise(self) -> float:
@@ -171,7 +182,8 @@ class BinnedSample:
         grid, kind, pilot = self.grid, self.layout.kind, self.layout.pilot
         padding = _PADDING_JUMPS / self.n / len(grid)
         if kind.is_noisy:
-            return self.carried_to_zero(self.empirical_masses()) + padding
+            masses = self.empirical_masses(self._least_jumps if kind.blur else 1.0)
+            return self.carried_to_zero(masses) + padding
         masses, spread = np.zeros(len(grid)), ~grid.exact
         masses[grid.exact] = self.layout.amount_masses
         if spread.any():

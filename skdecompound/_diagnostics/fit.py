@@ -18,7 +18,11 @@ from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Totals
 from skdecompound._diagnostics.counts import doubts_about_counts
 from skdecompound._diagnostics.grid import NEGLIGIBLE, doubts_about_grid
-from skdecompound._diagnostics.zeros import doubts_about_zeros, stale_periods
+from skdecompound._diagnostics.zeros import (
+    ONLY_LARGE_JUMPS,
+    doubts_about_zeros,
+    stale_periods,
+)
 from skdecompound._fitting.estimate import point_of
 from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound.descent import DescentResult
@@ -45,10 +49,12 @@ def doubts_about_fit(
     result: DescentResult,
     k: int | None,
     compare: bool = True,
+    to_zero: bool = False,
 ) -> list[str]:
     """List the causes found; ``k`` is where a final CoF fit cut its series.
 
     Without ``compare``, a misfit is no doubt: this fit is only the start of another.
+    With ``to_zero`` it is a smooth density that runs to zero, and needs no zeros.
     """
     table = totals.table(sample.layout.origin)
     jumps = table.where(np.abs(table.values) > sample.layout.pilot.zero_below)
@@ -63,18 +69,19 @@ def doubts_about_fit(
         return stale
     rate = float(result.masses.sum())
     expected = cache(partial(ExpectedFrequencies.of, sample, point_of(result)))
-    doubts = [
-        *(
-            doubts_about_zeros(sample, table, rate)
-            if sample.known is None
-            else doubts_about_counts(sample, result.masses, expected)
-        ),
+    doubts = []
+    if sample.known is not None:
+        doubts = list(doubts_about_counts(sample, result.masses, expected))
+    elif not to_zero:
+        doubts = doubts_about_zeros(sample, table, rate)
+    doubts += [
         *_series_too_short(max(rate, sample.pilot_rate), k, sample.n),
         *doubts_about_grid(sample, jumps, result, expected),
     ]
-    if doubts or not (compare and result.converged):
-        return doubts
-    return list(_poor_fit(expected())) or list(_zeros_missed(expected()))
+    if not doubts and compare and result.converged:
+        doubts = list(_poor_fit(expected())) or list(_zeros_missed(expected()))
+    is_uncut = to_zero and not sample.layout.min_jump
+    return [ONLY_LARGE_JUMPS] * is_uncut + doubts
 
 
 def _series_too_short(rate: float, k: int | None, n: float) -> Iterator[str]:
@@ -114,7 +121,7 @@ def _zeros_missed(fit: ExpectedFrequencies) -> Iterator[str]:
     Where zeros are few, Kolmogorov's test cannot see even a large ratio.
     """
     sample = fit.sample
-    if sample.layout.kind.is_noisy or sample.known is not None:
+    if sample.layout.kind.is_noisy or sample.known is not None or not sample.n_zeros:
         return
     # Half a row keeps the logarithm finite.
     expected = max(sample.n * float(fit.shares[fit.outcomes.cells == 0].sum()), 0.5)

@@ -31,13 +31,18 @@ _TOO_MANY = (
     "With so many jumps in a step, their sizes can't be told from the totals. Use "
     "shorter periods, and keep empty periods as zeros."
 )
+ONLY_LARGE_JUMPS = (
+    "The totals have no zeros, so the rate of small jumps is unknown, and with it "
+    "rate_ and the law of one jump. The rates of large jumps are known: read "
+    "levy_measure_.rate_beyond(x). With fit_drift=True and fit_sigma=True, small jumps "
+    "count as drift and noise, and rate_ is that of the others. If empty periods were "
+    "dropped, put them back as zeros; if the totals were centred (StandardScaler) or "
+    "cumulated, undo that."
+)
 
 
 def doubts_about_zeros(sample: BinnedSample, table: Table, rate: float) -> list[str]:
     """Give the most specific cause, from the totals' table and the rate per step."""
-    request = sample.layout.request
-    if request.runs_to_zero:  # the rate of the jumps beyond a cut needs no zeros
-        return [] if sample.layout.min_jump else [_no_zeros_message(request)]
     causes = _too_many_jumps(sample, rate)
     if not sample.layout.kind.is_noisy:
         causes = chain(
@@ -104,21 +109,6 @@ def _zeros_moved(sample: BinnedSample, table: Table) -> Iterator[str]:
             "or shifted, their zeros have moved: use StandardScaler(with_mean=False) "
             "or MaxAbsScaler, or an estimator with fit_drift=True."
         )
-
-
-def _no_zeros_message(request: Request) -> str:
-    """Say what a smooth density that runs to zero tells, and what it does not."""
-    flags = (
-        "fit_sigma=True" if request.fit_drift else "fit_drift=True and fit_sigma=True"
-    )
-    return (
-        "The totals have no zeros, so the rate of small jumps is unknown, and with it "
-        "rate_ and the law of one jump. The rates of large jumps are known: read "
-        f"levy_measure_.rate_beyond(x). With {flags}, small jumps count as drift and "
-        "noise, and rate_ is that of the others. If empty periods were dropped, put "
-        "them back as zeros; if the totals were centred (StandardScaler) or cumulated, "
-        "undo that."
-    )
 
 
 def _no_zeros(sample: BinnedSample) -> Iterator[str]:

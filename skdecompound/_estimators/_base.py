@@ -141,7 +141,11 @@ class BaseDecompounder(FittedModel):
             doubts = [
                 *doubts_about_rows(Rows(x, weights, spans), y, totals, sample.layout),
                 *doubts_about_fit(
-                    totals, sample, estimate.result, self._series_length()
+                    totals,
+                    sample,
+                    estimate.result,
+                    self._series_length(),
+                    to_zero=estimate.min_jump is not None,
                 ),
             ]
         draft._needs_exposure = spans is not None

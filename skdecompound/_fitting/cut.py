@@ -56,10 +56,12 @@ def with_cut(sample: BinnedSample, estimate: Estimate) -> Estimate:
     estimate = estimate._replace(min_jump=min_jump)
     if (first := estimate.first_stage) is None:
         return estimate
-    # CoF takes the noise for small jumps, and reports it as sigma too.
-    masses = first.result.masses * is_kept(sample.grid.atoms, estimate)
-    first = first._replace(result=replace(first.result, masses=masses))
-    return estimate._replace(first_stage=first._replace(min_jump=min_jump))
+    # CoF can't tell small jumps from noise, so it reports the final drift and sigma.
+    kept, final = is_kept(sample.grid.atoms, estimate), estimate.result
+    masses = np.where(kept, first.result.masses, final.masses)
+    result = replace(first.result, masses=masses, scalars=final.scalars)
+    first = first._replace(result=result, min_jump=min_jump)
+    return estimate._replace(first_stage=first)
 
 
 def _largest_harmless_cut(sample: BinnedSample, estimate: Estimate) -> float:

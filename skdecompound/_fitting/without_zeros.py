@@ -19,10 +19,11 @@ from skdecompound._binning.counted_pilot import choose_pilot
 from skdecompound._binning.kinds import classify
 from skdecompound._binning.layout import choose_layout
 from skdecompound._binning.origin import candidate_origins
+from skdecompound._binning.repeats import recurring
 from skdecompound._binning.request import EmptyGridError, Request
 from skdecompound._binning.sample import BinnedSample, bin_totals
 from skdecompound._binning.spacing import CELLS_IN_BULK
-from skdecompound._binning.table import Totals
+from skdecompound._binning.table import Table, Totals
 from skdecompound._fitting.centre import centred_sample
 from skdecompound._fitting.criterion import criterion
 from skdecompound._fitting.cut import with_cut
@@ -34,8 +35,6 @@ from skdecompound.descent._minimize import Descent
 
 Fit = tuple[BinnedSample, Estimate]
 
-# With a drift, some row is always at the origin, and at a pole a few more tie with it.
-_CHANCE_ZEROS = 1e-3  # of the rows
 _POLE = 2 / CELLS_IN_BULK  # of the rows in one cell: twice the bulk's mean density
 _HUMP = np.log(2)  # the least height: twice the density of the valleys beside it
 _ROUGH = Descent(tol=1e-5, max_iter=50)  # for fits that only decide the structure
@@ -50,12 +49,12 @@ def fit_totals(
         structure == "auto" and (request.nested or request.support is None)
     )
     may_smooth &= request.is_automatic and totals.counts is None
-    sample = None
-    if may_smooth and _lacks_zeros(totals, request):
-        sample = _sample_to_zero(totals, request)
-    if sample is None or _nesting_resolves_pole(totals, sample):
+    if not (may_smooth and _lacks_zeros(totals, request)):
         sample = centred_sample(totals, request)
         return sample, procedure(sample)
+    sample = _sample_to_zero(totals, request)
+    if _nesting_resolves_pole(totals, sample):
+        sample = centred_sample(totals, request)
     smooth = sample, procedure(sample, structure="smooth")
     if structure == "auto" and request.fit_sigma and _has_hump(*smooth):
         with suppress(EmptyGridError):
@@ -66,20 +65,25 @@ def fit_totals(
 
 def _lacks_zeros(totals: Totals, request: Request) -> bool:
     """Say whether the totals are noisy, or continuous and never at any origin."""
-    origins = [(0.0, 0.0)]
+    origin, noise = 0.0, 0.0
     if request.fit_drift or request.fit_sigma:
-        origins = candidate_origins(totals, request)
-    if any(noise for _, noise in origins):
+        origin, noise = candidate_origins(totals, request)[0]
+    if noise:
         return True
     if not (request.fit_drift or totals.values.all()):
         return False
-    by_chance = max(1, _CHANCE_ZEROS * totals.n) * request.fit_drift
-    for origin, _ in origins:
-        pilot = choose_pilot(totals, request, origin)
-        if pilot.n_zeros > by_chance:
-            return False
+    pilot = choose_pilot(totals, request, origin)
     kind = classify(totals, pilot, 0.0)
-    return kind.has_density and not kind.amounts.n
+    if not request.fit_drift:
+        return kind.has_density and not (pilot.n_zeros or kind.amounts.n)
+    # Some row is always at the proposed drift, and rounded totals tie by chance. A true
+    # origin recurs more often than that; one at zero may be blurred by residues.
+    spans = 1.0 if totals.spans is None else totals.spans
+    per_step = Table.of(totals.values / spans, totals.weights).merged()
+    residues = choose_pilot(totals, request, 0.0).n_zeros
+    residues -= totals.weights[totals.values == 0].sum()
+    repeats = recurring(per_step, kind.resolution, totals.rounding)
+    return not (kind.unit or repeats.n or residues > 0)
 
 
 def _nesting_resolves_pole(totals: Totals, sample: BinnedSample) -> bool:
@@ -124,7 +128,6 @@ def _few_sizes(
         sparse = procedure(sample, structure="sparse")
     else:
         sparse = fit_likelihood(sample, _ROUGH, "sparse")
-        smooth = smooth[0], fit_likelihood(smooth[0], _ROUGH, "smooth")
     # An atom counts for more than one parameter, since its place was chosen too.
     cost = _criterion(totals, (sample, sparse), sample.layout.kind.atom_freedom)
     if cost > _criterion(totals, smooth, 1):

@@ -159,18 +159,22 @@ class ChFLoss(Loss[_ChFState]):
         half = np.outer(cross + (self.weights @ self.to_neighbours**2) * slope, slope)
         return half + half.T
 
-    def _residual_slopes(self, point: Array, directions: Directions) -> Array:
-        """Return dr along each column of a design, (n_directions, size // 2 + 1)."""
+    def _exponent_slopes(self, directions: Directions) -> Array:
+        """Return d psi along each column of a design, (n_directions, size // 2 + 1)."""
         assert directions.design is not None
         masses, scalars = np.split(directions.design, [len(self.grid)])
         on_cells = np.zeros((masses.shape[1], self.size))
         shares = masses.T / self.grid.n_cells
         on_cells[:, self.grid.cells] = shares.repeat(self.grid.n_cells, axis=1)
         slopes = fft.rfft(on_cells) - masses.sum(axis=0)[:, None]
-        if len(scalars):
-            slopes += scalars.T @ self.slopes
-        slopes *= self.state(point).model
+        return slopes + scalars.T @ self.slopes if len(scalars) else slopes
+
+    def _residual_slopes(self, point: Array, directions: Directions) -> Array:
+        """Return dr along the same columns."""
+        assert directions.design is not None
+        slopes = self._exponent_slopes(directions) * self.state(point).model
         if self.cancels:
+            masses = directions.design[: len(self.grid)]
             cancelled = self._cancelling_slope(point) @ masses
             slopes += np.outer(cancelled, self.to_neighbours)
         return slopes
@@ -180,8 +184,17 @@ class ChFLoss(Loss[_ChFState]):
         slopes = self._residual_slopes(point, directions) * np.sqrt(2 * self.weights)
         return slopes.view(float) @ slopes.view(float).T
 
-    def bend(self, point: Array, directions: Directions) -> None:
-        """Return None: the Gauss-Newton matrix serves as the Hessian."""
+    def bend(self, point: Array, directions: Directions) -> Array | None:
+        """Return -2 * Re sum_t w * conj(r) * model * outer(d psi, d psi).
+
+        Where jumps cancel, that is not all of it, and the information must serve.
+        """
+        if self.cancels:
+            return None
+        model, residual, _ = self.state(point)
+        slopes = self._exponent_slopes(directions)
+        weighted = slopes * (self.weights * residual.conj() * model)
+        return -2 * (weighted @ slopes.T).real
 
     def scatter(self, point: Array, directions: Directions) -> Array:
         """Return the covariance over the rows of their parts in the gradient.

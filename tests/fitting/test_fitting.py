@@ -50,7 +50,7 @@ def test_the_penalty_is_the_integral_of_the_squared_derivative(order):
 
 def test_the_splines_hessian_is_exact_at_its_minimum():
     loss, masses = spline_loss(CONTINUOUS, NORMAL)
-    b = smoothness.fit_spline(loss, masses, np.inf).parameters
+    b = smoothness.fit_spline(loss, loss.inner, masses, np.inf).parameters
     steps = 1e-5 * np.eye(len(b))
     slopes = [(loss.gradient(b + h) - loss.gradient(b - h)) / 2e-5 for h in steps]
     hessian = loss.hessian(b, np.arange(len(b)))
@@ -101,7 +101,8 @@ def test_a_tail_that_turns_up_has_no_valley(seed):
 def test_a_spline_that_cannot_win_is_not_tuned():
     def freedom(to_beat):
         loss, masses = spline_loss(CONTINUOUS, EXPONENTIAL)
-        return smoothness.fit_spline(loss, masses, to_beat).degrees_of_freedom
+        fit = smoothness.fit_spline(loss, loss.inner, masses, to_beat)
+        return fit.degrees_of_freedom
 
     assert freedom(np.inf) < 5 < freedom(0.0)
 
