@@ -141,7 +141,13 @@ def _ends(
     reach: float,
 ) -> dict[int, tuple[float, float]]:
     """Return the first and the last multiple, for each sign that has any."""
-    ends = {}
+    ends, signs = {}, seen
+    if kind.is_noisy and request.fit_sigma:
+        # Noise may hide jumps of either sign. But if totals leave their peak on one
+        # side only, a density on the other would cost parameters with nothing to fit.
+        signs = seen[np.abs(seen) > MIN_JUMP_SIGMAS * kind.noise]
+        if not (request.runs_to_zero and len(signs)):
+            signs = np.array([-1, 1])
     for sign in -1, 1:
         sizes = sign * seen / spacing - ON_LATTICE
         first = max(1.0, np.ceil(min_jump / spacing - FLOAT32_ERROR))
@@ -153,7 +159,7 @@ def _ends(
             first = max(first, np.ceil(near - FLOAT32_ERROR))
             # Blocks beyond the totals would stay empty, so only single atoms go on.
             last = min(max(first, last, n_single), np.floor(far + FLOAT32_ERROR))
-        elif not ((kind.is_noisy and request.fit_sigma) or np.any(sign * seen > 0)):
+        elif not np.any(sign * signs > 0):
             continue
         if first <= min(last, reach):
             ends[sign] = first, last

@@ -12,7 +12,7 @@ from scipy import ndimage, signal
 
 from skdecompound._binning.lattice import recording_unit
 from skdecompound._binning.request import Request
-from skdecompound._binning.spacing import BULK_SHARE, CELLS_IN_BULK, CELLS_PER_SIGMA
+from skdecompound._binning.spacing import BULK_SHARE, CELLS_IN_BULK, CELLS_IN_PEAK
 from skdecompound._binning.table import Table, Totals
 from skdecompound._binning.tolerances import FLOAT32_ERROR, FLOAT64_ERROR, LEVEL_ERROR
 
@@ -157,5 +157,5 @@ def _normal_peak(
     is_shrinking = rounds == _ROUNDS and 2 * variance < _SETTLED
     if is_shrinking or window.sum() < max(_LEAST_PEAK * table.n, _LEAST_ROWS):
         bulk = np.ptp(table.shortest_interval(BULK_SHARE))
-        least_width = max(least_width, CELLS_PER_SIGMA * bulk / CELLS_IN_BULK)
+        least_width = max(least_width, CELLS_IN_PEAK * bulk / CELLS_IN_BULK)
     return float(centre), float(max(width, least_width))

@@ -16,6 +16,7 @@ from skdecompound._binning.pilot import PilotEstimate
 from skdecompound._binning.request import Request
 from skdecompound._binning.table import Table
 from skdecompound._binning.tolerances import FLOAT32_ERROR
+from skdecompound._limits import REACH
 from skdecompound._typing import Array
 
 # Lower steps cost too much time, and higher ones leave too few atoms to show a shape.
@@ -26,9 +27,12 @@ _FINE, _FINEST = 512, 2048
 _DEEPEST = 1e-90  # the least spacing over the largest total; its cube is still a float
 _LEAST_IN_SUPPORT = 8  # spacings within a user's support
 CELLS_PER_SIGMA = 4  # a normal curve is then smooth on the cells
-# Without zeros, so many cells span the shortest interval with this share of the totals.
-# Half a cell then moves the rate beyond a large size by a few per cent at most.
-CELLS_IN_BULK, BULK_SHARE = 64, 0.9
+# Without zeros, so many cells span the width of the totals' peak, and the shortest
+# interval with this share of the totals. Rounding a large size to an atom then moves
+# the rate beyond it by a few per cent.
+CELLS_IN_PEAK, CELLS_IN_BULK, BULK_SHARE = 8, 128, 0.9
+# One lattice holds so many such intervals; a total beyond them is nearly one jump.
+_BULKS_IN_REACH = 8
 _NEAR_ENOUGH = 0.05  # in spacings: twenty such misses must add up to change a cell
 
 
@@ -44,7 +48,9 @@ def choose_spacing(
     nests = kind.nests(request)
     if request.runs_to_zero:
         bulk = np.ptp(jumps.shortest_interval(BULK_SHARE)) or np.inf
-        spacing = min(kind.noise / CELLS_PER_SIGMA, bulk / CELLS_IN_BULK)
+        spacing = min(kind.noise / CELLS_IN_PEAK, bulk / CELLS_IN_BULK)
+        if not request.nested and bulk < np.inf:
+            spacing = max(spacing, _BULKS_IN_REACH * bulk / REACH)
     elif kind.is_noisy:
         spacing = kind.noise / 2  # sizes any closer give the same totals
     else:

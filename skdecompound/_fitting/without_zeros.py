@@ -128,6 +128,7 @@ def _few_sizes(
         sparse = procedure(sample, structure="sparse")
     else:
         sparse = fit_likelihood(sample, _ROUGH, "sparse")
+        smooth = smooth[0], fit_likelihood(smooth[0], _ROUGH, "smooth")
     # An atom counts for more than one parameter, since its place was chosen too.
     cost = _criterion(totals, (sample, sparse), sample.layout.kind.atom_freedom)
     if cost > _criterion(totals, smooth, 1):
