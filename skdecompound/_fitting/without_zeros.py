@@ -70,20 +70,16 @@ def _lacks_zeros(totals: Totals, request: Request) -> bool:
         origin, noise = candidate_origins(totals, request)[0]
     if noise:
         return True
-    if not (request.fit_drift or totals.values.all()):
+    if not totals.values.all() or choose_pilot(totals, request, 0.0).n_zeros:
         return False
-    pilot = choose_pilot(totals, request, origin)
-    kind = classify(totals, pilot, 0.0)
+    kind = classify(totals, choose_pilot(totals, request, origin), 0.0)
     if not request.fit_drift:
-        return kind.has_density and not (pilot.n_zeros or kind.amounts.n)
+        return kind.has_density and not kind.amounts.n
     # Some row is always at the proposed drift, and rounded totals tie by chance. A true
-    # origin recurs more often than that; one at zero may be blurred by residues.
+    # origin recurs more often than that.
     spans = 1.0 if totals.spans is None else totals.spans
     per_step = Table.of(totals.values / spans, totals.weights).merged()
-    residues = choose_pilot(totals, request, 0.0).n_zeros
-    residues -= totals.weights[totals.values == 0].sum()
-    repeats = recurring(per_step, kind.resolution, totals.rounding)
-    return not (kind.unit or repeats.n or residues > 0)
+    return not (kind.unit or recurring(per_step, kind.resolution, totals.rounding).n)
 
 
 def _nesting_resolves_pole(totals: Totals, sample: BinnedSample) -> bool:
