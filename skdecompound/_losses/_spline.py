@@ -105,7 +105,8 @@ class SplineLoss(Loss[_SplineState]):
         self.penalty = np.zeros(len(self.floors))
         self.penalty[: basis.n_unpenalised] = _VAGUE_PRECISION / sample.n
         self._half_zero = np.zeros(self.size)  # t at each mass
-        if not (sample.quiet_share or sample.layout.kind.blur) and sample.known is None:
+        has_zeros = sample.quiet_share and not sample.layout.request.runs_to_zero
+        if not has_zeros and sample.known is None:
             self._half_zero[: len(sample.grid)] = sample.spans.min() / 2 / sample.n
         # What a unit of each of the spline's masses takes from each scalar: k.
         self._compensation = np.zeros((len(scalars), len(basis.atoms)))
