@@ -92,17 +92,15 @@ class Chain:
             before = laws[self.steps[step - 1][0] :][:width] * weights[:width]
             for doubling, own in self._by_gap(start, width):
                 backward[:width][own] = self._moved(ahead[own], self.powers[doubling].T)
-                slopes[doubling] += self._by_rate(before[own]).T @ self._by_rate(
-                    ahead[own]
-                )
+                starts, ends = self._by_rate(before[own]), self._by_rate(ahead[own])
+                slopes[doubling] += starts.T @ ends
         # Each power is the square of the one before: apply the chain rule.
         for doubling in reversed(range(1, len(slopes))):
             root = self.powers[doubling - 1].T
             slopes[doubling - 1] += slopes[doubling] @ root + root @ slopes[doubling]
         laws *= 1 / (laws @ self.ones)[:, None]  # both passes hold a leak's path
-        log_likelihood = self.weights[self.owners] @ (
-            np.log(scales, dtype=float) + logs
-        )
+        logs = logs + np.log(scales, dtype=float)
+        log_likelihood = self.weights[self.owners] @ logs
         return Inferred(log_likelihood, laws, ahead, slopes[0] * self.powers[0])
 
     def _forward(self, first: Array) -> tuple[Array, Array]:

@@ -42,9 +42,8 @@ def fitted_transition(log_rates: Array, moves: Array) -> Array:
     by_step = np.zeros((n, len(steps)))
     by_step[places] = moves
     widths = _LIKE_STEPS * np.abs(steps)[:, None] + TINY**0.25
-    by_step = by_step @ _normalised(
-        np.exp(-(((steps - steps[:, None]) / widths) ** 2) / 2)
-    )
+    kernel = np.exp(-(((steps - steps[:, None]) / widths) ** 2) / 2)
+    by_step = by_step @ _normalised(kernel)
     nearby = ndimage.gaussian_filter1d(by_step, _NEARBY, axis=0, mode="constant")
     # A step that is usual elsewhere is thinned as the prior thins it at this node.
     thinning = prior * (1.0 + np.abs(ends - starts)) ** _TAIL_POWER

@@ -150,7 +150,6 @@ def _gamma_base(log_nodes: Array, counts: Array) -> Array:
     shares = counts / counts.sum()
     mean = shares @ np.exp(log_nodes)
     spread = max(np.log(mean) - shares @ log_nodes, _LEAST_SPREAD)
-    masses = gamma_masses(
-        log_nodes, mean, 4 * spread / (1 + np.sqrt(1 + 4 * spread / 3))
-    )
+    variance = 4 * spread / (1 + np.sqrt(1 + 4 * spread / 3))
+    masses = gamma_masses(log_nodes, mean, variance)
     return (1 - _STRAY) * masses + _STRAY / len(masses)

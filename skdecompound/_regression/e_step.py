@@ -20,15 +20,9 @@ from scipy import sparse
 from skdecompound._hidden.entities import LEAST_SHARE
 from skdecompound._hidden.law import HiddenLaw
 from skdecompound._hidden.occasions import Histories, Occasions
-from skdecompound._hidden.windows import (
-    posterior_windows,
-    rate_windows,
-    size_windows,
-)
+from skdecompound._hidden.windows import posterior_windows, rate_windows, size_windows
 from skdecompound._jumps.base import JumpLaw, PseudoRows
-from skdecompound._jumps.row_likelihood import (
-    bounded_exp,
-)
+from skdecompound._jumps.row_likelihood import bounded_exp
 from skdecompound._regression.evidence import Evidence, in_order
 from skdecompound._typing import Array, Mapper
 
@@ -131,10 +125,8 @@ def chunk_statistics(
     log_likelihood, occupancy, states, drawn = 0.0, np.zeros(law.masses.shape), [], []
     later_windows = np.empty_like(windows)
     moves = np.zeros((len(law.log_rates),) * 2)
-    moments, scores = (
-        np.empty((5, n_rows), np.float32),
-        np.zeros((wanted.n_scores, n_rows)),
-    )
+    moments = np.empty((5, n_rows), np.float32)
+    scores = np.zeros((wanted.n_scores, n_rows))
     residuals = np.zeros((2, n_rows * bool(wanted.n_scores)))
     for block, window in evidence.blocks():
         readings, chain = evidence.read(block, window, wanted.n_scores)
@@ -160,9 +152,9 @@ def chunk_statistics(
         laws = laws[readings.places] if wanted.n_scores or wanted.n_draws else laws[:0]
         by_size = laws @ np.ones(laws.shape[2], np.float32)
         for score, slope in zip(scores, readings.at.slopes, strict=True):
-            score[readings.rows] = np.einsum("nwz,nwz->n", laws, slope[readings.kinds])
+            score[readings.rows] = np.einsum("nwz,nwz->n", laws, slope[readings.codes])
         if wanted.n_scores:
-            beyond = readings.at.residuals[:, readings.kinds]
+            beyond = readings.at.residuals[:, readings.codes]
             residuals[:, readings.rows] = np.einsum("nw,inw->in", by_size, beyond)
         if wanted.n_draws:
             w, z = _draws(laws, by_size, readings.rows, wanted.n_draws)

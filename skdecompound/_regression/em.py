@@ -39,6 +39,9 @@ from skdecompound._regression.panel import Panel
 from skdecompound._regression.random_effects import explained_information
 from skdecompound._typing import Array
 
+# A gain in log-likelihood for each non-zero total: at which parts of a model are
+# compared, and at which the laws that stay are final.
+ROUGH, FINE = 1e-3, 1e-4
 _PSEUDO_ROWS, _MOST_DRAWS = 2**16, 8  # a budget of time, and of draws for each row
 _MOST_MOMENTUM = 0.8
 _IDLE_ROUNDS = 2
@@ -54,11 +57,9 @@ class Blocks(NamedTuple):
     hidden: bool
 
 
-BOTH_LAWS, HIDDEN_LAW, NO_LAW = (
-    Blocks(True, True),
-    Blocks(False, True),
-    Blocks(False, False),
-)
+BOTH_LAWS = Blocks(jumps=True, hidden=True)
+HIDDEN_LAW = Blocks(jumps=False, hidden=True)
+NO_LAW = Blocks(jumps=False, hidden=False)
 
 
 class Expectation(NamedTuple):
@@ -80,6 +81,18 @@ class Fit(NamedTuple):
     expected: Expectation
     n_rounds: int
     settled: bool
+
+    def after(self, earlier: "Fit") -> "Fit":
+        """Count in the rounds of a fit that led to this one, and whether it settled."""
+        n_rounds = earlier.n_rounds + self.n_rounds
+        return Fit(
+            self.model, self.expected, n_rounds, earlier.settled and self.settled
+        )
+
+
+def tolerance_for(panel: Panel, gain: float) -> float:
+    """Return the gain of a round that no longer matters; at least half a unit."""
+    return float(gain * (panel.weights @ (panel.totals != 0)) + 0.5)
 
 
 def converge(
@@ -103,26 +116,26 @@ def converge(
         target, is_short = m_step(model, panel, expected, settings, blocks)
         if is_short and not any(blocks):
             return Fit(model._replace(prior=target.prior), expected, n_rounds, True)
-        reached = expected.terms.log_likelihood - target.prior.penalty(
-            model.coefficients
-        )
-        for trial in _trials(
-            model, target, earlier if any(blocks) else None, n_running
-        ):
+        reached = _objective(model._replace(prior=target.prior), expected)
+        for trial in _trials(model, target, earlier, n_running):
             found = expect(trial, panel, settings, blocks, expected.windows)
-            gain = found.terms.log_likelihood - trial.prior.penalty(trial.coefficients)
-            if (gain := gain - reached) > -tolerance:
+            if (gain := _objective(trial, found) - reached) > -tolerance:
                 break
             n_running = 0
         else:  # what is left is the noise of the tables
             return Fit(model, expected, n_rounds, True)
-        model, expected, earlier, n_running = trial, found, target, n_running + 1
+        model, expected, n_running = trial, found, n_running + 1
+        earlier = target if any(blocks) else None  # Newton's steps need no momentum
         n_idle = n_idle + 1 if gain < tolerance else 0
         settings.on_round()
         hope = max(gain, tolerance) * (settings.max_rounds - n_rounds)
         if n_idle == _IDLE_ROUNDS or expected.terms.log_likelihood + hope < goal:
             return Fit(model, expected, n_rounds + 1, True)
     return Fit(model, expected, settings.max_rounds, False)
+
+
+def _objective(model: Model, expected: Expectation) -> float:
+    return expected.terms.log_likelihood - model.prior.penalty(model.coefficients)
 
 
 def _trials(
@@ -163,14 +176,9 @@ def expect(
         learns=blocks.hidden,
     )
     histories = panel.histories(coefficients, hidden.drifts)
-    found = e_step(
-        jumps,
-        hidden,
-        histories,
-        windows,
-        wanted,
-        starmap if any(blocks) else settings.mapper,
-    )
+    # Laws are fitted to a sample, which is too small to be worth sending to workers.
+    mapper = starmap if any(blocks) else settings.mapper
+    found = e_step(jumps, hidden, histories, windows, wanted, mapper)
     own = slice(1 + model.sizes_vary)
     terms = Terms(found.log_likelihood, found.scores, found.curvatures[own, own])
     return Expectation(terms, found.pseudo_rows, found)
@@ -178,9 +186,8 @@ def expect(
 
 def _has_newton(model: Model, settings: Settings) -> bool:
     """Say whether Newton's method has work: free masses take an intercept's."""
-    return model.coefficients.shape[1] > 1 or not _has_free_rates(
-        model.hidden, settings
-    )
+    has_slopes = model.coefficients.shape[1] > 1
+    return has_slopes or not _has_free_rates(model.hidden, settings)
 
 
 def _has_free_rates(hidden: HiddenLaw, settings: Settings) -> bool:

@@ -21,11 +21,7 @@ from skdecompound._hidden.law import HiddenLaw
 from skdecompound._hidden.occasions import Block, Histories, Occasions
 from skdecompound._hidden.windows import Window, blocks_of_like_windows
 from skdecompound._jumps.base import JumpLaw
-from skdecompound._jumps.row_likelihood import (
-    InStates,
-    Reach,
-    bounded_exp,
-)
+from skdecompound._jumps.row_likelihood import InStates, Reach, bounded_exp
 from skdecompound._typing import TINY, Array
 
 _LEAST_LOG_EMISSION = -40.0  # below an occasion's best; times a leak, still a float
@@ -36,7 +32,7 @@ class Readings(NamedTuple):
 
     rows: Array
     places: Array  # of their occasions
-    kinds: Array  # of the shape (n_rows,): positions among the distinct rows
+    codes: Array  # of the shape (n_rows,): positions among the distinct rows
     at: InStates  # of the distinct rows
 
 
@@ -51,12 +47,8 @@ class Evidence:
         occasions: Occasions,
         windows: Array,
     ) -> None:
-        self.law, self.rows, self.occasions, self.windows = (
-            law,
-            rows,
-            occasions,
-            windows,
-        )
+        self.law, self.rows = law, rows
+        self.occasions, self.windows = occasions, windows
         sizes, rates = map(slice, windows[:, 0].min(axis=1), windows[:, 1].max(axis=1))
         reach = Reach(rows.predictors, law.log_rates[rates], law.log_sizes[sizes])
         self.likelihood = jumps.likelihood(rows.totals, rows.counts, reach)
@@ -77,9 +69,8 @@ class Evidence:
         log_sizes, log_rates = law.log_sizes[window[0]], law.log_rates[window[1]]
         is_read = likelihood.is_tabulated[block.rows]
         own, places = block.rows[is_read], block.places[is_read]
-        kinds, first = _alike(
-            rows.totals[own], rows.counts[own], *rows.predictors[:, own]
-        )
+        columns = rows.totals[own], rows.counts[own], *rows.predictors[:, own]
+        codes, first = _alike(*columns)
         at = likelihood.in_states(
             own[first], rows.predictors, log_rates, log_sizes, n_slopes
         )
@@ -95,24 +86,20 @@ class Evidence:
             )
         )
         # A steady entity may have thousands of rows, whose sum needs more digits.
-        membership = sparse.csr_array(
-            (weights[own].astype(np.float32 if law.drifts else float), (places, kinds)),
-            (n_occasions, len(first)),
-        )
+        entries = weights[own].astype(np.float32 if law.drifts else float)
+        shape = n_occasions, len(first)
+        membership = sparse.csr_array((entries, (places, codes)), shape)
         # Occasions with the same rows have the same sum of random tags.
         tags = np.random.default_rng(0).random(len(first))
         patterns, first = _alike(count, mean, membership @ tags)
-        logs = membership[first] @ at.values.reshape(
-            -1, len(log_sizes) * len(log_rates)
-        )
-        poisson = np.outer(count[first], log_rates) - np.outer(
-            mean[first], np.exp(log_rates)
-        )
+        n_states = len(log_sizes) * len(log_rates)
+        logs = membership[first] @ at.values.reshape(-1, n_states)
+        poisson = np.outer(count[first], log_rates)
+        poisson -= np.outer(mean[first], np.exp(log_rates))
         peaks = poisson.max(axis=1)
         poisson = (poisson - peaks[:, None]).clip(-np.finfo(np.float32).max)
-        logs.reshape(len(first), -1, len(log_rates))[:] += poisson.astype(logs.dtype)[
-            :, None
-        ]
+        by_state = logs.reshape(len(first), len(log_sizes), len(log_rates))
+        by_state += poisson.astype(logs.dtype)[:, None]
         logs -= (highest := logs.max(axis=1))[:, None]
         values = np.exp(logs.clip(_LEAST_LOG_EMISSION, out=logs), dtype=np.float32)
 
@@ -121,20 +108,16 @@ class Evidence:
         if law.transition is not None:
             transition = law.transition[window[1], window[1]]
         weights = self.occasions.entity_weights[block.entities]
-        return Readings(own, places, kinds, at), Chain(
-            block, emissions, transition, weights
-        )
+        chain = Chain(block, emissions, transition, weights)
+        return Readings(own, places, codes, at), chain
 
     def moments(self, laws: Array, window: Window) -> Array:
         """Return `Statistics.moments` of each occasion."""
-        rates, growth = np.meshgrid(
-            np.exp(self.law.log_rates[window[1]]), self.growth[window[0]]
-        )
+        rates = np.exp(self.law.log_rates[window[1]])
+        rates, growth = np.meshgrid(rates, self.growth[window[0]])
         log_sizes = self.law.log_sizes[window[0], None] + 0 * rates
-        functions = np.array(
-            [rates, rates**2, log_sizes, growth, rates * growth], np.float32
-        )
-        return functions.reshape(5, -1) @ laws.T
+        functions = [rates, rates**2, log_sizes, growth, rates * growth]
+        return np.array(functions, np.float32).reshape(5, -1) @ laws.T
 
     def on_whole_grid(
         self, values: Array, least: float | Array, window: Window
@@ -144,9 +127,8 @@ class Evidence:
         states = np.arange(masses.size, dtype=np.int32).reshape(masses.shape)[window]
         states = np.broadcast_to(states.ravel(), values.shape)[is_kept]
         ends = np.append(0, np.count_nonzero(is_kept, axis=1).cumsum()).astype(np.int32)
-        return sparse.csr_array(
-            (values[is_kept], states, ends), (len(values), masses.size)
-        )
+        shape = len(values), masses.size
+        return sparse.csr_array((values[is_kept], states, ends), shape)
 
 
 def in_order(states: list[tuple[Array, sparse.csr_array]]) -> sparse.csr_array:

@@ -55,18 +55,16 @@ def fit_jumps(rows: PseudoRows, settings: Settings, exact_sizes: bool) -> JumpFi
     a, b = rows.predictors
     means = np.exp(a.clip(MIN_LOG_MEAN, MAX_LOG_MEAN))
     sizes = rows.totals * np.exp(-b * (rows.totals != 0))
-    return _fitted(
-        _as_totals(sizes, means, rows.weights, rows.counts), settings, exact_sizes
-    )
+    totals = _as_totals(sizes, means, rows.weights, rows.counts)
+    return _fitted(totals, settings, exact_sizes)
 
 
 def fit_as_if_seen(
     sizes: Array, shares: Array, n_jumps: float, settings: Settings, exact_sizes: bool
 ) -> JumpFit:
     """Fit so many quantiles of a law on sorted sizes, each as a row's only jump."""
-    counts = np.diff(
-        np.rint(shares.cumsum() * max(n_jumps, 1) / shares.sum()), prepend=0
-    )
+    below = np.rint(shares.cumsum() * max(n_jumps, 1) / shares.sum())
+    counts = np.diff(below, prepend=0)
     weights = np.append(counts, counts.sum() / _RARELY)
     totals = summarise(np.append(sizes, 0), weights, None, 1.0, exact=False)
     return _fitted(totals, settings, exact_sizes)

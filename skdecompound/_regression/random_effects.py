@@ -56,20 +56,16 @@ def explained_information(
         shape = len(rows), precision.shape[0]
         return sparse.csr_array((np.ones(len(rows)), (rows, codes)), shape)
 
-    joint = sparse.block_diag(
-        [precision for *_, precision in factors]
-    ) + sparse.block_array(
-        [[summed(f, g[0]) @ indicators(*g[1:]) for g in factors] for f in factors]
-    )
+    blocks = [[summed(f, g[0]) @ indicators(*g[1:]) for g in factors] for f in factors]
+    joint = sparse.block_array(blocks) + sparse.block_diag([f[2] for f in factors])
     sums = [
         sparse.vstack([summed(factor, block) for factor in factors]) @ matrix
         for block in range(n_blocks)
     ]
     is_sparse = sparse.issparse(matrix)
     cross: Any = sparse.csc_array(sparse.hstack(sums)) if is_sparse else np.hstack(sums)
-    solve = splu(
-        sparse.csc_array(joint), permc_spec="NATURAL", diag_pivot_thresh=0
-    ).solve
+    # It is positive definite and nearly banded, so it needs no pivots.
+    solve = splu(joint.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0).solve
     width = max(_ENTRIES_AT_ONCE // cross.shape[0], 1)
     pieces = (cross[:, i : i + width] for i in range(0, cross.shape[1], width))
     return np.hstack([cross.T @ solve(p.toarray() if is_sparse else p) for p in pieces])
@@ -77,9 +73,8 @@ def explained_information(
 
 def _precision(log_nodes: Array, masses: Array) -> float:
     of_logs = masses @ (log_nodes - masses @ log_nodes) ** 2
-    return 1 / (
-        min(of_logs, mean_and_dispersion(log_nodes, masses)[1]) + _LEAST_VARIANCE
-    )
+    variance = min(of_logs, mean_and_dispersion(log_nodes, masses)[1])
+    return 1 / (variance + _LEAST_VARIANCE)
 
 
 def _rate_precision(occasions: Occasions, law: HiddenLaw, masses: Array) -> Any:

@@ -13,8 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._hidden.law import mean_and_dispersion
-from skdecompound._regression.em import BOTH_LAWS, Fit, converge, with_entities
+from skdecompound._regression.em import (
+    BOTH_LAWS,
+    FINE,
+    ROUGH,
+    Fit,
+    converge,
+    tolerance_for,
+    with_entities,
+)
 from skdecompound._regression.errors import Errors
 from skdecompound._regression.model import Model, Settings
 from skdecompound._regression.panel import Panel
@@ -22,9 +29,6 @@ from skdecompound._regression.prior import Prior
 from skdecompound._regression.start import Factors, Guess, first_hidden, first_jumps
 
 SAMPLE_ROWS = 30_000  # laws from 100,000 forecast no better, by 1%, on five real panels
-# A gain in log-likelihood for each non-zero total: at which parts are compared, and at
-# which the laws that stay are final.
-_ROUGH, _FINE = 1e-3, 1e-4
 _SIZE_LEVELS = 0.01, 0.001  # of their test; stricter where a lattice is at stake
 _NO_FACTORS = Factors(False, False, False)
 
@@ -45,13 +49,6 @@ class Selected(NamedTuple):
     size_errors: Errors | None
 
 
-def tolerance_for(panel: Panel, is_final: bool) -> float:
-    """Return the gain of a round that no longer matters; at least half a unit."""
-    return float(
-        (_FINE if is_final else _ROUGH) * (panel.weights @ (panel.totals != 0)) + 0.5
-    )
-
-
 def select(
     panel: Panel, guess: Guess, settings: Settings, options: Options
 ) -> Selected:
@@ -61,41 +58,47 @@ def select(
         sample = panel.sample(SAMPLE_ROWS)
         first = _first_model(panel, guess, settings, options, factors)
         fit, _, size_errors = _with_sizes_tested(first, sample, settings, options)
-        for name in "drift", "sizes", "rates":
-            fewer = factors._replace(**{name: False})
-            is_given = name != "drift" and settings.variances[name == "sizes"]
-            if fewer == factors or is_given or (fewer.drift and not fewer.rates):
-                continue
-            # One entity's steady rate is the intercept.
-            if not (fewer.drift or panel.owners[-1] or settings.variances[0]):
-                fewer = _NO_FACTORS
-            price = np.log(sample.weights.sum()) + tolerance_for(sample, False)
-            goal = fit.expected.terms.log_likelihood - price
-            start = _without(fit, panel, guess, settings, fewer)
-            rival = converge(
-                start, sample, settings, BOTH_LAWS, tolerance_for(sample, False), goal
-            )
-            n_rounds = fit.n_rounds + rival.n_rounds
-            if rival.expected.terms.log_likelihood > goal:
-                fit, factors = rival, fewer
-            fit = fit._replace(n_rounds=n_rounds)
-        if any(factors):
-            final = converge(
-                fit.model,
-                sample,
-                settings,
-                BOTH_LAWS,
-                tolerance_for(sample, True),
-                windows=fit.expected.windows,
-            )
-            return Selected(_after(fit.n_rounds, final), sample, size_errors)
+        fit = _without_idle_factors(fit, sample, panel, guess, settings)
+        if fit.model.hidden.is_on:
+            final = _continued(fit, fit.model, sample, settings, FINE)
+            return Selected(final, sample, size_errors)
+        n_rounds = fit.n_rounds
     first = _first_model(panel, guess, settings, options, _NO_FACTORS)
     fit, _, size_errors = _with_sizes_tested(first, panel, settings, options)
-    return Selected(_after(n_rounds, fit), panel, size_errors)
+    return Selected(fit._replace(n_rounds=n_rounds + fit.n_rounds), panel, size_errors)
 
 
-def _after(n_rounds: int, fit: Fit) -> Fit:
-    return fit._replace(n_rounds=n_rounds + fit.n_rounds)
+def _continued(
+    fit: Fit, model: Model, rows: Panel, settings: Settings, gain: float
+) -> Fit:
+    """Go on from a model that has the fit's states, so that its windows serve."""
+    tolerance, windows = tolerance_for(rows, gain), fit.expected.windows
+    later = converge(model, rows, settings, BOTH_LAWS, tolerance, windows=windows)
+    return later._replace(n_rounds=fit.n_rounds + later.n_rounds)
+
+
+def _without_idle_factors(
+    fit: Fit, sample: Panel, panel: Panel, guess: Guess, settings: Settings
+) -> Fit:
+    """Try the fit without each factor in turn, and keep that if it is as good."""
+    tolerance = tolerance_for(sample, ROUGH)
+    price = np.log(sample.weights.sum()) + tolerance
+    for name in "drift", "sizes", "rates":
+        hidden = fit.model.hidden
+        factors = Factors(hidden.has_rates, hidden.has_sizes, hidden.drifts)
+        fewer = factors._replace(**{name: False})
+        is_given = name != "drift" and settings.variances[name == "sizes"]
+        if fewer == factors or is_given or (fewer.drift and not fewer.rates):
+            continue
+        # One entity's steady rate is the intercept.
+        if not (fewer.drift or panel.owners[-1] or settings.variances[0]):
+            fewer = _NO_FACTORS
+        goal = fit.expected.terms.log_likelihood - price
+        start = _without(fit, panel, guess, settings, fewer)
+        rival = converge(start, sample, settings, BOTH_LAWS, tolerance, goal)
+        winner = rival if rival.expected.terms.log_likelihood > goal else fit
+        fit = winner._replace(n_rounds=fit.n_rounds + rival.n_rounds)
+    return fit
 
 
 def _possible_factors(panel: Panel, settings: Settings, options: Options) -> Factors:
@@ -129,7 +132,7 @@ def _first_model(
 def _with_sizes_tested(
     first: Model, rows: Panel, settings: Settings, options: Options
 ) -> Selected:
-    fit = converge(first, rows, settings, BOTH_LAWS, tolerance_for(rows, False))
+    fit = converge(first, rows, settings, BOTH_LAWS, tolerance_for(rows, ROUGH))
     model = fit.model
     if not model.has_size_effects or settings.ridges[1] is not None:
         return Selected(fit, rows, None)
@@ -138,15 +141,7 @@ def _with_sizes_tested(
     if errors.size_effects_p_value() < _SIZE_LEVELS[options.is_discrete]:
         return Selected(fit, rows, None)
     model = model._replace(coefficients=model.coefficients[:1])
-    without = converge(
-        model,
-        rows,
-        settings,
-        BOTH_LAWS,
-        tolerance_for(rows, False),
-        windows=fit.expected.windows,
-    )
-    return Selected(_after(fit.n_rounds, without), rows, errors)
+    return Selected(_continued(fit, model, rows, settings, ROUGH), rows, errors)
 
 
 def _without(
@@ -155,14 +150,10 @@ def _without(
     """Start again from even masses. A factor that goes leaves its mean behind."""
     (coefficients, prior, jumps, old), statistics = fit.model, fit.expected.statistics
     assert statistics is not None
-    shares, coefficients = (
-        statistics.occupancy / statistics.occupancy.sum(),
-        coefficients.copy(),
-    )
+    shares = statistics.occupancy / statistics.occupancy.sum()
+    coefficients = coefficients.copy()
     if not factors.rates:
-        coefficients[0, 0] += np.log(
-            mean_and_dispersion(old.log_rates, shares.sum(axis=0))[0]
-        )
+        coefficients[0, 0] += np.log(shares.sum(axis=0) @ np.exp(old.log_rates))
     if not factors.sizes:
         jumps = jumps.shifted(shares.sum(axis=1) @ old.log_sizes)
     hidden = first_hidden(panel, guess, factors, settings.variances)

@@ -92,10 +92,8 @@ class Guess(NamedTuple):
         is_busy = ~seen.has_zero & (seen.n >= _SURELY_BUSY)
         means = np.maximum(means, np.exp(busy.clip(max=MAX_LOG_MEAN)) * is_busy)
         rates = means / np.exp(sums(rows.predictors[0]) / n_rows)
-        counted, spans = (
-            sums(np.nan_to_num(rows.counts)),
-            sums(panel.exposures * is_known),
-        )
+        counted = sums(np.nan_to_num(rows.counts))
+        spans = sums(panel.exposures * is_known)
         rates = np.where(counted > 0, counted / spans.clip(TINY), rates)
 
         counts = jumps_given_any(rates[groups] * panel.exposures)
@@ -110,9 +108,8 @@ class Guess(NamedTuple):
         location = float(np.median(own[seen.n > 0]))
         # One more jump of the usual size keeps a single total from setting an entity's.
         own = location + (own - location) * seen.n / (seen.n + 1)
-        low, high = Table.of(logs - own[owners], weights).quantile(
-            np.array([0.25, 0.75])
-        )
+        residuals = Table.of(logs - own[owners], weights)
+        low, high = residuals.quantile(np.array([0.25, 0.75]))
 
         log_counts = np.full(len(shown), -np.inf)
         smallest = np.minimum(own, location)[owners]
@@ -126,9 +123,8 @@ class Guess(NamedTuple):
     @property
     def has_few_units(self) -> bool:
         """Say whether the jumps are a few units, for a quarter of the entities."""
-        return bool(
-            np.exp(np.quantile(self.log_jumps, 0.25)) <= _FEW_UNITS * self.lattice
-        )
+        quartile = np.exp(np.quantile(self.log_jumps, 0.25))
+        return bool(quartile <= _FEW_UNITS * self.lattice)
 
     @property
     def unit(self) -> float:
@@ -159,9 +155,8 @@ def first_jumps(panel: Panel, guess: Guess, is_rounded: bool) -> JumpLaw:
         return RoundedJumps(law, edges - shift, shares(edges), nil_ratio)
     ends = block_ends(np.exp(high - low))
     masses = shares(low + np.log(np.append(1, ends + 0.5)))
-    jumps = ScaledJumps(
-        law_on_blocks(like, np.exp(low), ends, masses), guess.unit, nil_ratio
-    )
+    law = law_on_blocks(like, np.exp(low), ends, masses)
+    jumps = ScaledJumps(law, guess.unit, nil_ratio)
     return jumps.blurred_for(count_to_resolve(panel, guess))
 
 
@@ -171,9 +166,8 @@ def count_to_resolve(panel: Panel, guess: Guess) -> float:
     groups = (panel.owners * panel.repeats)[shown]
     sums = np.bincount(groups, panel.weights[shown] * guess.log_counts[shown])
     # One row of one jump is added, so that a single large total is not the busiest.
-    return float(
-        np.exp(np.max(sums / (np.bincount(groups, panel.weights[shown]) + 1))).clip(1)
-    )
+    n_rows = np.bincount(groups, panel.weights[shown]) + 1
+    return float(np.exp(np.max(sums / n_rows)).clip(1))
 
 
 def _nil_ratio(panel: Panel) -> float:
@@ -196,9 +190,8 @@ def first_hidden(
         log_rates = _rate_nodes(panel, guess, factors.drift, variances[0])
     if factors.sizes:
         ends = np.array([guess.log_jumps.min(), guess.log_jumps.max()]) - guess.location
-        ends = _with_gamma(
-            ends + np.array([-1, 1]) * _SIZE_MARGIN, variances[1], _TAILS[1]
-        )
+        ends += -_SIZE_MARGIN, _SIZE_MARGIN
+        ends = _with_gamma(ends, variances[1], _TAILS[1])
         # A finer Z makes up for the error of a coarse W, unless counts hold Z fast.
         step = _SIZE_STEP / (1 if factors.rates and np.isnan(panel.counts).all() else 2)
         first, last = np.rint(ends.clip(-_LOG_RANGE, _LOG_RANGE) / step)
@@ -230,9 +223,8 @@ def _rate_nodes(panel: Panel, guess: Guess, drifts: bool, given: float | None) -
         each = np.exp(guess.log_counts) / (means + min(count, 1))
         following = np.where(np.diff(owners, append=-1), np.inf, np.roll(each, -1))
         rates = np.minimum(each, following)
-    ends = np.log(
-        [_LEAST_COUNT / max(np.median(totals), 1), _HEADROOM * max(rates.max(), 2)]
-    )
+    least = _LEAST_COUNT / max(np.median(totals), 1)
+    ends = np.log([least, _HEADROOM * max(rates.max(), 2)])
     low, high = _with_gamma(ends, given, _TAILS[0])
     high = min(high, MAX_LOG_MEAN - np.log(np.median(means)))
     return rate_nodes(low, high, count, np.sqrt(given or np.inf) / _NODES_PER_DEVIATION)
@@ -242,7 +234,6 @@ def _with_gamma(ends: Array, variance: float | None, tail: float) -> Array:
     """Widen a range of log factors upwards, to hold a gamma law if one is given."""
     if not variance:
         return ends
-    low, high = np.log(
-        np.add(gamma_range(np.ones(1), np.array([1 / variance]), tail), TINY)
-    )
+    bounds = gamma_range(np.ones(1), np.array([1 / variance]), tail)
+    low, high = np.log(np.add(bounds, TINY))
     return np.array([min(ends[0], max(low[0], 2 * ends[0])), max(ends[1], high[0])])
