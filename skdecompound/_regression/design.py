@@ -17,7 +17,7 @@ _ROWS_AT_ONCE = 2**13  # pieces of a product that stay in the cache
 _CONSTANT = 1e-10  # a relative deviation that is only rounding error
 _ROUNDING = 1e-6  # of a variance, relative
 _SPARSE_COST = 30  # of a sparse product's term, over a dense one's
-_USUAL_DISTANCE = 6.0  # standard deviations, which no normal sample passes
+_NORMAL_KURTOSIS = 3.0
 
 
 class Design:
@@ -36,8 +36,8 @@ class Design:
     terms, units : ndarray of shape (width - 1,)
         The term that the column is in, and the coefficient that is an effect of one.
         An indicator's unit is its step, so a rare level is shrunk the most. A number's
-        is its deviation, or a sixth of its farthest value's distance if that is more,
-        so a few far rows cannot buy a wild effect cheaply.
+        is its deviation, times the root of its kurtosis over a normal law's if that is
+        more. So a few far rows cannot buy a wild effect cheaply.
     wide : ndarray
         The matrix's columns for the levels of the widest category, if it is sparse.
     """
@@ -76,10 +76,11 @@ class Design:
         self.terms = np.cumsum(~(goes_on | self._is_further_level())) - 1
         n_columns = np.bincount(self.terms)[self.terms]
         self.is_level = self.is_indicator & (n_columns > 1)
+        kurtoses = (self.shares @ (self.matrix**2) ** 2)[1:]
         self.units = np.select(
             [self.is_bend, self.is_indicator],
             [self.scales, self.scales / (self.highs - self.lows)],
-            np.minimum(1, _USUAL_DISTANCE / self.distances),
+            np.sqrt(np.minimum(1, _NORMAL_KURTOSIS / kurtoses)),
         )
         n_levels = n_columns * (self.is_level & (self._shifts == 0))
         is_wide = (
