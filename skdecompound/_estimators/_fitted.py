@@ -191,3 +191,8 @@ class FittedModel(DensityMixin, JumpModel):
                 "sample_weight; for a single row of totals, use X.ravel()."
             )
         return table[:, 0]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.one_d_array = True
+        return tags

@@ -60,6 +60,9 @@ def doubts_about_order(
     # Entities' rows often stand together, and whole units keep a trace of their sizes.
     if has_sizes and panel.periods is None and not pattern.startswith(RATE):
         return
+    if panel.periods is not None and panel.owners[-1]:
+        n_rows = len(order) / len(np.unique(panel.periods))
+        pattern += f" (a period has about {n_rows:.0f} rows)"
     opening = (
         f"The rows are not alike, even given their features: in their order, {pattern}."
     )
