@@ -1,6 +1,6 @@
 """How one fit of the likelihood is preferred to another.
 
-Structures, spline shapes and edges are all chosen by the least
+Structures, spline families and edges are all chosen by the least
 
     criterion = -2 * log-likelihood + 5 * degrees of freedom.
 

@@ -1,6 +1,6 @@
-"""Fit a smooth Levy density under any loss, choosing its shape and edges.
+"""Fit a smooth Levy density under any loss, choosing its family and edges.
 
-1. Fit a spline of each candidate shape (`spline_basis`) on all possible sizes, each
+1. Fit a spline of each candidate family (`spline_basis`) on all possible sizes, each
    with its own penalty (`smoothness`). Stop after the first if it shows a cap.
 2. If the best of them shows a cap or an abrupt end, fit again on a domain cut there
    (`edges`). An end that was searched for costs one degree of freedom.
@@ -28,8 +28,8 @@ from skdecompound._fitting.estimate import Estimate, on_whole_grid
 from skdecompound._fitting.smoothness import SplineFit, fit_spline
 from skdecompound._fitting.spline_basis import (
     EXPONENTIAL,
-    Shape,
-    candidate_shapes,
+    Family,
+    candidate_families,
     holds_spline,
     spline_basis,
 )
@@ -43,11 +43,11 @@ _VALLEY = np.log(2)  # the least depth: to half the density of the peaks beside 
 
 
 class _Candidate(NamedTuple):
-    """A spline of one shape, fitted on the domain ``ranges`` (2, m)."""
+    """A spline of one family, fitted on the domain ``ranges`` (2, m)."""
 
     spline: SplineFit
     ranges: Array
-    shape: Shape
+    family: Family
     degrees_of_freedom: float
 
     def criterion(self) -> float:
@@ -77,7 +77,7 @@ def fit_smooth(
     loss, parameters = best.spline.loss, best.spline.parameters
     # Nearly normal totals fix the mean without a tilt, and could not tell it from the
     # other terms.
-    if not best.shape.has_tilt and not likelihood.sample.has_high_counts:
+    if not best.family.has_tilt and not likelihood.sample.has_high_counts:
         loss, parameters = loss.with_tilt(parameters)
     # Steepest descent is a method for measures, so a spline is always left to Newton.
     result = replace(descent, solver="newton")(loss, parameters, loss.floors)
@@ -118,28 +118,30 @@ def _best_candidate(
     if not len(heaps):
         heaps = np.unique(nearest(grid.atoms, sample.layout.kind.amounts.values))
 
-    def fit(ranges: Array, shape: Shape, start: Array, n_edges: int = 0) -> _Candidate:
+    def fit(
+        ranges: Array, family: Family, start: Array, n_edges: int = 0
+    ) -> _Candidate:
         nonlocal to_beat
-        basis = spline_basis(sample, ranges, heaps, start[: len(grid)], shape)
+        basis = spline_basis(sample, ranges, heaps, start[: len(grid)], family)
         spline = fit_spline(SplineLoss(inner, basis), likelihood, start, to_beat)
-        fitted = _Candidate(spline, ranges, shape, spline.degrees_of_freedom + n_edges)
+        fitted = _Candidate(spline, ranges, family, spline.degrees_of_freedom + n_edges)
         to_beat = min(to_beat, fitted.criterion())
         return fitted
 
     uncut = possible_ranges(sample)
-    shapes = candidate_shapes(sample, uncut)
-    # The last shape suits the most laws, so it gives the others their start.
-    last = fit(uncut, shapes[-1], start)
+    families = candidate_families(sample, uncut)
+    # The last family suits the most laws, so it gives the others their start.
+    last = fit(uncut, families[-1], start)
     fits = [last]
-    # The other shapes would be slow to fit across a cap, and lose to those cut there.
+    # The other families would be slow to fit across a cap, and lose to those cut there.
     if _cut_at_cap(likelihood, last) is None:
-        fits = [*(fit(uncut, shape, last.point()) for shape in shapes[:-1]), last]
+        fits = [*(fit(uncut, family, last.point()) for family in families[:-1]), last]
     best = min(fits, key=_Candidate.criterion)
 
     fits = [best]
     if (capped := _cut_at_cap(likelihood, best)) is not None:
-        fits += [fit(capped, shape, best.point()) for shape in shapes]
-    elif EXPONENTIAL in shapes:
+        fits += [fit(capped, family, best.point()) for family in families]
+    elif EXPONENTIAL in families:
         ended = cut_at_abrupt_ends(grid.atoms, uncut, best.spline_masses())
         if ended is not None and holds_spline(ended):
             fits.append(fit(ended, EXPONENTIAL, best.point(), n_edges=1))

@@ -8,7 +8,7 @@ Polynomials in u of degree below d have no roughness, so the axis u and the orde
 decide which law a heavy penalty leads to:
 
 =============  =========================  =  ====================
-shape          u(x)                       d  leaves unpenalised
+family         u(x)                       d  leaves unpenalised
 =============  =========================  =  ====================
 EXPONENTIAL    x                          2  exponential
 NORMAL         x                          3  normal
@@ -43,7 +43,7 @@ _WIDEST_LINEAR = 60
 _SMALL_SHARE = 0.1  # the quantile of the sizes that stands for the small ones
 
 
-class Shape(NamedTuple):
+class Family(NamedTuple):
     """A row of the table above.
 
     The axis turns from linear to logarithmic at ``bend`` typical sizes. With a bend of
@@ -60,11 +60,11 @@ class Shape(NamedTuple):
         return self.is_tempered or self.bend == np.inf
 
 
-EXPONENTIAL = Shape(np.inf, 2)
-NORMAL = Shape(np.inf, 3)
-LOGARITHMIC = Shape(0.0, 3)
-THROUGH_ZERO = Shape(1.0, 3)
-TEMPERED = Shape(0.0, 2, is_tempered=True)
+EXPONENTIAL = Family(np.inf, 2)
+NORMAL = Family(np.inf, 3)
+LOGARITHMIC = Family(0.0, 3)
+THROUGH_ZERO = Family(1.0, 3)
+TEMPERED = Family(0.0, 2, is_tempered=True)
 
 
 def holds_spline(ranges: Array) -> bool:
@@ -72,20 +72,20 @@ def holds_spline(ranges: Array) -> bool:
     return int(np.count_nonzero(ranges[1] > ranges[0])) > _DEGREE
 
 
-def candidate_shapes(sample: BinnedSample, ranges: Array) -> list[Shape]:
-    """List the shapes worth fitting, the simplest first."""
-    pilot, shapes = sample.layout.pilot, [LOGARITHMIC]
+def candidate_families(sample: BinnedSample, ranges: Array) -> list[Family]:
+    """List the families worth fitting, the simplest first."""
+    pilot, families = sample.layout.pilot, [LOGARITHMIC]
     if ranges.min() < 0 < ranges.max():
         # Noise hides the sizes near zero, to which a logarithmic axis gives most room.
-        shapes = [THROUGH_ZERO] + shapes * (not sample.layout.kind.is_noisy)
+        families = [THROUGH_ZERO] + families * (not sample.layout.kind.is_noisy)
     small, largest = pilot.sizes.quantile(_SMALL_SHARE), pilot.sizes.values[-1]
     if max(largest / pilot.typical_size, pilot.typical_size / small) < _WIDEST_LINEAR:
-        shapes = [EXPONENTIAL, NORMAL, *shapes]
-    return shapes + [TEMPERED] * sample.layout.request.runs_to_zero
+        families = [EXPONENTIAL, NORMAL, *families]
+    return families + [TEMPERED] * sample.layout.request.runs_to_zero
 
 
 def spline_basis(
-    sample: BinnedSample, ranges: Array, heaps: Array, masses: Array, shape: Shape
+    sample: BinnedSample, ranges: Array, heaps: Array, masses: Array, family: Family
 ) -> SplineBasis:
     """Build the basis on the domain ``ranges`` (2, m).
 
@@ -96,22 +96,22 @@ def spline_basis(
     typical = sample.layout.pilot.typical_size
     masses = masses * ~np.isin(np.arange(len(masses)), heaps)
     pieces = [np.flatnonzero(widths > 0)]
-    if not shape.bend:
+    if not family.bend:
         sides = [np.flatnonzero((widths > 0) & (sign * sizes > 0)) for sign in (-1, 1)]
         # A side with too few atoms for a spline gets free masses.
         short = [side for side in sides if len(side) <= _DEGREE]
         heaps = np.unique(np.concatenate([heaps, *short]))
         pieces = [side for side in sides if len(side) > _DEGREE] or pieces
     axis = sizes
-    if shape.bend < np.inf:
-        axis = np.arcsinh(sizes / (shape.bend * typical or sample.grid.cell))
-    if shape.is_tempered:
+    if family.bend < np.inf:
+        axis = np.arcsinh(sizes / (family.bend * typical or sample.grid.cell))
+    if family.is_tempered:
         axis = np.sign(sizes) * np.log(np.abs(sizes) / typical)
-    designs, n_free = [], shape.order + shape.is_tempered
+    designs, n_free = [], family.order + family.is_tempered
     for piece in pieces:
         u = (axis[piece] - axis[piece[0]]) / np.ptp(axis[piece])
-        design = spline_design(u, _knots(u, masses[piece]), shape.order)
-        if shape.is_tempered:
+        design = spline_design(u, _knots(u, masses[piece]), family.order)
+        if family.is_tempered:
             tilt = sizes[piece] / np.abs(sizes[piece]).max()
             design = np.column_stack([tilt, design])
         designs.append(design)
