@@ -63,7 +63,8 @@ def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
     n_entities = len(entities["labels"])
     if fields:
         last = fields["last"].reshape(-1, fields["population"].size)
-        states = EntityStates(**fields | {"last": sparse.csr_array(last)})
+        fields = fields | {"last": sparse.csr_array(last)}
+        states = EntityStates(**fields, sums_by_chain=fields["transition"] is not None)
     elif state["dispersion_"]:
         states = _from_gamma_laws(
             np.append(entities.get("means", []), 1.0),

@@ -51,6 +51,8 @@ class EntityStates:
     path : dict of ndarrays of shape (n_occasions,), or None without drift
         ``entities`` and ``periods``, sorted; the posterior ``means`` of Z, weighted by
         the mean jump, and its ``dispersions``.
+    sums_by_chain : bool
+        Whether release 0.3.0 stored these; see `NewRows.mean_rates`.
     """
 
     rates: Array
@@ -59,6 +61,7 @@ class EntityStates:
     last: sparse.csr_array
     transition: Array | None = None
     path: dict[str, Array] | None = None
+    sums_by_chain: bool = False
 
     def as_fields(self) -> dict[str, Any]:
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -58,8 +58,6 @@ class Nodes:
         for length, law in averages.laws.items():
             own = rows.n_periods == length
             rates[own] = first.shares[first.groups[own], 0] @ law
-        # The chain alone leads neither through periods whose totals were seen, nor from
-        # the population's law back to itself.
         corrections = rows.mean_rates().sum(axis=1) / (rates @ averages.nodes)
         counts = rows.counts * corrections.round(_DIGITS)
         self.counts = _count_nodes(counts, averages.nodes, rates, negligible)
@@ -70,7 +68,7 @@ class Nodes:
         evenly = np.linspace(used[0], used[-1], int(np.ptp(used) / _SIZE_STEP) + 2)
         self.log_sizes = used if len(used) <= len(evenly) else evenly
         self.factors, self._averages = factors * rows.units, averages
-        self._rows = rows._replace(states=states, counts=counts, log_sizes=inner)
+        self._rows = rows._replace(states=states, log_sizes=inner)
 
     def shares(self) -> Iterator[tuple[Array, Array, Array]]:
         """Yield some rows, each one's group of like rows, and the groups' shares.
@@ -104,16 +102,17 @@ class Nodes:
         rows, rates = self._rows, self._averages.nodes
         first = rows.states.at(rows.entities[chosen], rows.periods[chosen])
         found = np.empty((len(chosen), len(first.log_sizes), len(self.counts)))
+        all_counts = rows.counts[chosen, None] * rows.take(chosen).corrections()
         for length in np.unique(rows.n_periods[chosen]):
             own, law = rows.n_periods[chosen] == length, self._averages.laws[length]
-            counts, shares = rows.counts[chosen[own]], first.shares[first.groups[own]]
+            counts, shares = all_counts[own], first.shares[first.groups[own]]
             if np.ptp(counts):
-                values = np.outer(counts, rates)[:, None]
-                found[own] = shared_between(
-                    self.counts, values, np.tensordot(shares, law, 1)
-                )
+                if not np.ptp(counts, axis=1).any():
+                    counts = counts[:, :1]
+                values, shares = counts[..., None] * rates, np.tensordot(shares, law, 1)
+                found[own] = shared_between(self.counts, values, shares)
             else:  # one matrix then serves them all
-                matrix = shared_between(self.counts, counts[:1, None] * rates, law)
+                matrix = shared_between(self.counts, counts[:1, :1] * rates, law)
                 found[own] = np.tensordot(shares, matrix, 1)
         values = rows.log_sizes[chosen, None] + first.log_sizes
         matrices = sharing(self.log_sizes, values.ravel()).reshape(*values.shape, -1)

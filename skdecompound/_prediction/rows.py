@@ -13,11 +13,10 @@ import numpy as np
 from skdecompound._hidden.entities import EntityStates
 from skdecompound._jumps.base import JumpLaw
 from skdecompound._limits import MAX_JUMPS
-from skdecompound._typing import Array
+from skdecompound._typing import TINY, Array
 
-_ROWS_AT_ONCE = (
-    2**14
-)  # so that the laws at a piece's nodes are a small part of its work
+# So many that the laws at a piece's nodes are a small part of its work.
+_ROWS_AT_ONCE = 2**14
 
 
 class NewRows(NamedTuple):
@@ -62,16 +61,43 @@ class NewRows(NamedTuple):
 
     def mean_rates(self) -> Array:
         """Return E[Z; W = w] for each node w, of the shape (n_rows, n_sizes)."""
-        lengths = (
-            self.n_periods if self.states.drifts else np.ones(len(self.counts), int)
-        )
-        found = np.zeros((len(lengths), len(self.states.log_sizes)))
+        states = self.states
+        lengths = self.n_periods if states.drifts else np.ones(len(self.counts), int)
+        found = np.zeros((len(lengths), len(states.log_sizes)))
         for step in range(lengths.max(initial=0)):
             own = lengths > step
-            found[own] += self.states.mean_rates(
+            found[own] += states.mean_rates(
                 self.entities[own], self.periods[own] + step
             )
-        return found / lengths[:, None]
+        found /= lengths[:, None]
+        if states.sums_by_chain:  # models of release 0.3.0 keep the answers they gave
+            split = self._by_chain()
+            return split * (found.sum(axis=1) / split.sum(axis=1))[:, None]
+        return found
+
+    def _by_chain(self) -> Array:
+        """Return the same, as the chain alone gives it from each row's first period."""
+        states, sums = self.states, [self.states.rates]
+        for _ in range(self.n_periods.max(initial=1) - 1):
+            sums.append(states.rates + states.transition @ sums[-1])
+        first = states.at(self.entities, self.periods)
+        means = np.array(sums)[self.n_periods - 1] / self.n_periods[:, None]
+        return np.einsum("nwz,nz->nw", first.shares[first.groups], means)
+
+    def corrections(self) -> Array:
+        """Return the factors that make the chain's means right: (n_rows, n_sizes).
+
+        The chain alone leads neither through periods whose totals were seen, nor from
+        the population's law back to itself.
+        """
+        factors = np.ones((len(self.counts), len(self.states.log_sizes)))
+        if self.states.drifts:
+            is_off = self.entities < 0
+            lasts = self.states.spans(self.entities[~is_off])[1]
+            is_off[~is_off] = self.periods[~is_off] < lasts
+            for own, rows in self.pieces(np.flatnonzero(is_off & (self.n_periods > 1))):
+                factors[own] = (rows.mean_rates() + TINY) / (rows._by_chain() + TINY)
+        return factors
 
     def means(self) -> tuple[Array, Array]:
         """Return each row's expected number of jumps, and its expected total."""

@@ -15,6 +15,14 @@ from skdecompound import CoFEstimator, LevyMeasure
 
 STORED = Path(__file__).parents[1] / "stored"
 
+# Release 0.2.0's gamma laws of the hidden rates are laid on nodes when it is loaded.
+TOLERANCES = {
+    ("0.2.0", "regressor", "scores"): 1e-3,
+    ("0.2.0", "regressor", "book"): 1e-3,
+    # One median lies between two tabulated totals, and release 0.3.0 gave either.
+    ("0.3.0", "counts", "quantiles"): 0.015,
+}
+
 
 def files(suffix):
     paths = sorted(STORED.glob(f"*/*.{suffix}"))
@@ -29,9 +37,8 @@ def test_models(path):
     model = pickle.loads(path.read_bytes())
     actual = answers(model, path.stem == "exposure")
     for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
-        np.testing.assert_allclose(
-            actual[name], expected, rtol=1e-6, atol=1e-12, err_msg=name
-        )
+        rtol = TOLERANCES.get((path.parent.name, path.stem, name), 1e-6)
+        np.testing.assert_allclose(actual[name], expected, rtol, 1e-12, err_msg=name)
     assert clone(model).get_params() == model.get_params()
 
 

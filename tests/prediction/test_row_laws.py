@@ -51,4 +51,6 @@ def test_quantiles_of_counts(dispersion):
     means = model.predict(X[:400], SPANS / 10)
     law = stats.nbinom(2, 2 / (2 + means)) if dispersion else stats.poisson(means)
     found = model.predict_quantile(X[:400], 0.95, SPANS / 10)
-    assert np.all((law.ppf(0.948) <= found) & (found <= law.ppf(0.952)))
+    slack = 0.01 * (dispersion > 0)  # a gamma law is laid on nodes
+    assert np.all(found >= (1 - slack) * law.ppf(0.948))
+    assert np.all(found <= (1 + slack) * law.ppf(0.952))

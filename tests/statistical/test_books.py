@@ -1,6 +1,6 @@
 """The law of a book's total, against closed forms and literal simulations."""
 
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 import pytest
@@ -117,35 +117,45 @@ def test_a_book_without_hidden_factors_adds_up_its_rows():
     assert_follows(law, years)
 
 
+def mixed_poisson(mean, x):
+    """Return the law of a count whose mean is multiplied by the model's hidden rate."""
+    fields = counting()._state_fields
+    return (
+        stats.poisson.pmf(x[:, None], mean * fields["rates"]) @ fields["population"][0]
+    )
+
+
 def test_rows_of_one_entity_share_its_rate():
-    rows, x = np.zeros((10, 3)), np.arange(60)
+    rows, x = np.zeros((10, 3)), np.arange(400)
     mean = counting().predict(rows).sum()
-    for shape, entity in (2, ["a"] * 10), (20, None):
+    for n_entities, entity in (1, ["a"] * 10), (10, None):
         law = counting().total_distribution(rows, entity=entity)
-        exact = stats.nbinom(shape, shape / (shape + mean))
-        np.testing.assert_allclose(law.cdf(x), exact.cdf(x), atol=1e-9)
-        assert law.stats("mvsk") == pytest.approx(exact.stats("mvsk"))
+        exact = reduce(np.convolve, [mixed_poisson(mean / n_entities, x)] * n_entities)
+        np.testing.assert_allclose(law.cdf(x), exact[:400].cumsum(), atol=1e-4)
+        # The nodes of the hidden rate stand for a gamma law.
+        gamma = stats.nbinom(2 * n_entities, 2 / (2 + mean / n_entities))
+        np.testing.assert_allclose(law.cdf(x), gamma.cdf(x), atol=2e-3)
+        assert law.stats("mv") == pytest.approx(gamma.stats("mv"), rel=0.01)
 
 
-@pytest.mark.parametrize(("n_entities", "tolerance"), [(4, 1e-9), (300, 1e-4)])
-def test_unequal_gamma_entities_multiply_their_transforms(n_entities, tolerance):
+@pytest.mark.parametrize("n_entities", [4, 300])
+def test_unequal_entities_multiply_their_transforms(n_entities):
     rows, x = np.zeros((n_entities, 3)), np.arange(1000)
     spans = np.geomspace(0.01, 5, n_entities)
     exact = np.ones(1)
     for mean in counting().predict(rows, spans):
-        exact = np.convolve(exact, stats.nbinom(2, 2 / (2 + mean)).pmf(x))[: len(x)]
+        exact = np.convolve(exact, mixed_poisson(mean, x))[: len(x)]
     law = counting().total_distribution(rows, spans)
-    np.testing.assert_allclose(law.cdf(x), exact.cumsum(), atol=tolerance)
+    np.testing.assert_allclose(law.cdf(x), exact.cumsum(), atol=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["sizes", "whole sizes drift"])
 def test_the_chance_of_no_jump_is_the_entities_product(kind):
     model, spans, entity = panel(kind), [0.1, 2, 0.5], [0, 1, -1]
-    counts, laws = model._rows(
-        model._read_inputs(None, spans, entity, None)
-    ).state_laws()
+    rows = model._rows(model._read_inputs(None, spans, entity, None))
+    laws = rows.states.at(rows.entities, rows.periods)
     shares = laws.shares[laws.groups].sum(axis=1)
-    each = np.sum(shares * np.exp(-np.outer(counts, laws.rates)), axis=1)
+    each = np.sum(shares * np.exp(-np.outer(rows.counts, laws.rates)), axis=1)
     law = model.total_distribution(None, spans, entity)
     assert law.pmf(0) == pytest.approx(each.prod(), rel=0.001)
 
