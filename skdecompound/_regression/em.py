@@ -6,7 +6,7 @@ states (`e_step`), the objective is
     F = l(coefficients, jump law, hidden law) - penalty(coefficients).
 
 A round runs the E-step once. From its statistics the M-step then moves each block that
-is being fitted, all from the same point:
+is being fitted:
 
     block           step
     coefficients    one of Newton's, after the penalty is learned anew (`prior`)
@@ -115,6 +115,8 @@ def converge(
     for n_rounds in range(settings.max_rounds):
         target, is_short = m_step(model, panel, expected, settings, blocks)
         if is_short and not any(blocks):
+            if not model.hidden.is_on:  # an E-step is then cheap
+                model, expected = target, expect(target, panel, settings, blocks)
             return Fit(model._replace(prior=target.prior), expected, n_rounds, True)
         reached = _objective(model._replace(prior=target.prior), expected)
         for trial in _trials(model, target, earlier, n_running):
@@ -216,6 +218,8 @@ def m_step(
     blocks: Blocks,
 ) -> tuple[Model, bool]:
     """Return the next model, and whether its coefficients are nearly the same."""
+    if blocks.jumps and not model.hidden.is_on:
+        return _in_turn(model, panel, expected), False
     coefficients, prior, jumps, hidden = model
     is_short = True
     if _has_newton(model, settings):
@@ -223,9 +227,7 @@ def m_step(
         terms = with_entities(panel, replace(hidden, transition=None), expected)
         step, prior, quadratic = newton_step(panel, coefficients, terms, prior)
         # A law that is fitted to these rows, or to a sample, has their level already.
-        holds_rate = (
-            _has_free_rates(hidden, settings) if hidden.is_on else not blocks.jumps
-        )
+        holds_rate = _has_free_rates(hidden, settings) or not hidden.is_on
         coefficients = _levelled(panel, coefficients, step, holds_rate)
         step = coefficients - model.coefficients
         is_short = quadratic.length(step) < _SHORT_STEPS[hidden.is_on]
@@ -234,6 +236,29 @@ def m_step(
     if blocks.hidden and expected.statistics:
         hidden = _refitted(hidden, expected.statistics, panel, settings.variances)
     return Model(coefficients, prior, jumps, hidden), is_short
+
+
+def _in_turn(model: Model, panel: Panel, expected: Expectation) -> Model:
+    """Move the coefficients, and then the jump law: no hidden state needs an E-step.
+
+    Busy rows fix the rate times the mean jump, but the law's step does not see them.
+    So the rate makes up for a change of that mean, by their share of the jumps.
+    """
+    step, prior, _ = newton_step(panel, model.coefficients, expected.terms, model.prior)
+    coefficients = model.coefficients + step
+    rows = expected.pseudo_rows._replace(predictors=panel.predictors(coefficients))
+    jumps = model.jumps.refitted(rows)
+    if (
+        jumps.law.sign_of_totals
+        and (is_busy := rows.is_busy & np.isnan(rows.counts)).any()
+    ):
+        counts, log_sizes = (
+            rows.weights * bounded_exp(rows.predictors[0]),
+            rows.predictors[1],
+        )
+        growth = np.log(jumps.mean(log_sizes) / model.jumps.mean(log_sizes))
+        coefficients[0, 0] -= np.average(growth * is_busy, weights=counts)
+    return Model(coefficients, prior, jumps, model.hidden)
 
 
 def _levelled(panel: Panel, start: Array, step: Array, holds_rate: bool) -> Array:

@@ -13,6 +13,7 @@ from skdecompound._typing import TINY, Array
 _DEVIATIONS = 6.0  # which chance gives to one normal entity in a billion
 _MATERIAL = 1.5  # as a factor of an entity's mean
 _FAR_OFF = 2.0  # as a factor of every new entity's mean
+_FAR_APART = 0.25  # as a share of the entities, beyond chance
 
 
 def doubts_about_entities(
@@ -70,9 +71,13 @@ def doubts_about_hidden_factors(
     growth = np.abs(fit.model.jumps.mean(np.append(0, hidden.log_sizes))) + TINY
     average = growth[1:] / growth[0] @ hidden.masses @ np.exp(hidden.log_rates)
     ratio = average / np.average(statistics.moments[4], weights=panel.weights)
-    if not 1 / _FAR_OFF < ratio < _FAR_OFF:
+    # Kolmogorov's distance, between the law of the rates and that of the entities seen.
+    seen = statistics.occupancy / statistics.occupancy.sum()
+    gap = np.abs((seen - hidden.masses).sum(axis=0).cumsum()).max()
+    is_unlike = gap > _FAR_APART + 2 / np.sqrt(panel.owners[-1] + 1)
+    if is_unlike or not 1 / _FAR_OFF < ratio < _FAR_OFF:
         yield (
-            "The dispersion or size_dispersion given does not suit the data: a new "
-            f"entity is expected to have {ratio:.2g} times the totals of those seen. "
-            "Lower it, or use 'auto'."
+            "The dispersion or size_dispersion given does not suit the data: new "
+            "entities are expected to be spread otherwise than those seen, with "
+            f"{ratio:.2g} times their totals. Lower it, or use 'auto'."
         )

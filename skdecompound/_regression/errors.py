@@ -76,9 +76,20 @@ class Errors(NamedTuple):
         shares = _unseen_shares(panel, terms, convex[:n_blocks, :n_blocks])
         roots, written = np.sqrt(shares)[:, None], covariance.written_out()
         middle = _score_variance(panel, terms, n_blocks) @ written
-        middle += precisions.reshape(-1, 1) * written
+        middle += (precisions.ravel() + quadratic.floors)[:, None] * written
         middle += roots * (quadratic.information @ (roots * written))
         return cls(quadratic, precisions, point, written, covariance.times(middle))
+
+    def with_sizes_times(self, factor: float) -> "Errors":
+        """Return the errors of this multiple of the size coefficients."""
+        factors = np.array([[1.0], [factor]])
+        each = factors.repeat(self.point.shape[1])
+        return self._replace(
+            precisions=self.precisions / factors**2,
+            point=self.point * factors,
+            covariance=self.covariance * each * each[:, None],
+            sandwich=self.sandwich * each * each[:, None],
+        )
 
     def of_block(self, matrix: Array, block: int) -> Array:
         n_blocks, width = self.point.shape

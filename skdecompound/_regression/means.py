@@ -26,7 +26,8 @@ from skdecompound._regression.panel import Panel
 from skdecompound._regression.tweedie import BetterMeans, Tweedie, better_means
 from skdecompound._typing import TINY, Array
 
-_MOST_EXCESS = 1.5  # of the means' sum over the totals', before the GLM is taken anyway
+# The GLM is taken anyway if so few rows are overcharged by so much of all totals.
+_FEW_ROWS, _MOST_EXCESS = 0.01, 0.5
 RATE, SIZE = 0, 1  # the blocks of coefficients
 
 
@@ -59,6 +60,13 @@ class FittedMeans(NamedTuple):
         expected = special.logsumexp(self.log_totals, b=panel.weights)
         return float(np.log(panel.weights @ np.abs(panel.totals)) - expected)
 
+    def are_wild(self, panel: Panel) -> bool:
+        """Say whether the few highest means are far above their totals."""
+        top = self.log_totals >= np.quantile(self.log_totals, 1 - _FEW_ROWS)
+        totals = panel.weights * np.abs(panel.totals)
+        highest = panel.weights[top] @ bounded_exp(self.log_totals[top])
+        return bool(highest - totals[top].sum() > _MOST_EXCESS * totals.sum())
+
 
 class Correction(NamedTuple):
     """A GLM whose means are taken, the block that takes them, and its change."""
@@ -84,8 +92,7 @@ def correction_by(
     # The GLM is held to the strictest penalty that the user set.
     strictest = max((own for own in ridges if own and own < np.inf), default=None)
     # A few wild means may be no significant part of a deviance, yet most of the sum.
-    is_too_high = means.log_balance(panel) < -np.log(_MOST_EXCESS)
-    if (glm := better_means(tweedie, strictest, is_too_high)) is None:
+    if (glm := better_means(tweedie, strictest, means.are_wild(panel))) is None:
         return None
     change = glm.coefficients[0] - tweedie.own[0]
     change[0] -= panel.design.shares @ (panel.design.matrix @ change)

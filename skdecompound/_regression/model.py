@@ -6,6 +6,7 @@ from typing import NamedTuple
 from skdecompound._binning.request import Request
 from skdecompound._hidden.law import HiddenLaw, Variances
 from skdecompound._jumps.base import JumpLaw
+from skdecompound._regression.design import Design
 from skdecompound._regression.prior import Prior
 from skdecompound._typing import Array, Mapper
 from skdecompound.descent._minimize import Descent
@@ -30,7 +31,7 @@ class Model(NamedTuple):
     Attributes
     ----------
     coefficients : ndarray of shape (2, width), or (1, width) without size effects
-        Column 0 is the intercept. The rows' mean log size factor is zero.
+        Column 0 is the intercept. Once `centred`, the mean log size factor is zero.
     """
 
     coefficients: Array
@@ -45,6 +46,15 @@ class Model(NamedTuple):
     @property
     def sizes_vary(self) -> bool:
         return self.has_size_effects or self.hidden.has_sizes
+
+    def centred(self, design: Design) -> "Model":
+        """Move the rows' mean log size factor into the jump law."""
+        if not self.has_size_effects:
+            return self
+        coefficients = self.coefficients.copy()
+        mean = design.shares @ (design.matrix @ coefficients[1])
+        coefficients[1, 0] -= mean
+        return self._replace(coefficients=coefficients, jumps=self.jumps.shifted(mean))
 
     def towards(self, other: "Model", fraction: float) -> "Model":
         """Go this fraction of the way to a later step, or past it.

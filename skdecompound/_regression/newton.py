@@ -69,24 +69,30 @@ def convex_curvatures(curvatures: Array, weights: Array) -> Array:
     """Return a positive semi-definite stand-in for each row's curvature.
 
     Negative eigenvalues are put to zero. That overstates the curvature, so one linear
-    map then brings the sum over all rows back to the true sum.
+    map then brings the sum over the rows back to the true sum. Rows that tell nothing
+    of the last predictor, as zeros do of the sizes, are left out of that map.
     """
-    convex = curvatures.clip(0)
-    if len(curvatures) == 2:
-        rows = np.flatnonzero(curvatures[0, 1])  # the others are diagonal
-        (first, cross), (_, second) = own = curvatures[..., rows]
-        middle, radius = (first + second) / 2, np.hypot((first - second) / 2, cross)
-        low, high, identity = middle - radius, middle + radius, np.eye(2)[..., None]
-        # Less its lower eigenvalue, a 2 x 2 matrix is a multiple of a projection.
-        share = (high.clip(0) - low.clip(0)) / (2 * radius)
-        convex[..., rows] = (own - low * identity) * share + low.clip(0) * identity
-    true, overstated = curvatures @ weights, convex @ weights
-    if np.linalg.eigvalsh(true)[0] <= 0:
-        return convex
-    mapping = _power(true, 0.5) @ _power(overstated, -0.5)
-    return (np.kron(mapping, mapping) @ convex.reshape(true.size, -1)).reshape(
-        convex.shape
-    )
+    found, rows = curvatures.clip(0), np.flatnonzero(curvatures[-1].any(axis=0))
+    own = curvatures[..., rows]
+    convex = _without_negative_eigenvalues(own)
+    true, overstated = own @ weights[rows], convex @ weights[rows]
+    if np.linalg.eigvalsh(true)[0] > 0:
+        mapping = _power(true, 0.5) @ _power(overstated, -0.5)
+        convex = np.einsum("ij,jkn,lk->iln", mapping, convex, mapping, optimize=True)
+    found[..., rows] = convex
+    return found
+
+
+def _without_negative_eigenvalues(matrices: Array) -> Array:
+    """Put them to zero, in symmetric matrices of the shape (1, 1, n) or (2, 2, n)."""
+    if len(matrices) == 1:
+        return matrices.clip(0)
+    (first, cross), (_, second) = matrices
+    middle, radius = (first + second) / 2, np.hypot((first - second) / 2, cross)
+    low, high, identity = middle - radius, middle + radius, np.eye(2)[..., None]
+    # Less its lower eigenvalue, a 2 x 2 matrix is a multiple of a projection.
+    projection = (matrices - low * identity) / np.maximum(2 * radius, TINY)
+    return high.clip(0) * projection + low.clip(0) * (identity - projection)
 
 
 def _power(matrix: Array, exponent: float) -> Array:

@@ -79,11 +79,11 @@ class Quadratic:
         columns = information[:, self._others]
         columns = columns.toarray() if sparse.issparse(columns) else columns
         self._border, self._corner = columns[self._levels], columns[self._others]
-        self._floors = _JITTER * np.abs(information.diagonal()) + _LEAST_INFORMATION
+        self.floors = _JITTER * np.abs(information.diagonal()) + _LEAST_INFORMATION
 
     def covariance(self, precisions: Array) -> Covariance:
         """Return V, or raise a LinAlgError if the sum is not positive definite."""
-        added, k = precisions.ravel() + self._floors, len(self._others)
+        added, k = precisions.ravel() + self.floors, len(self._others)
         blocks = self._blocks + added[self._levels, None] * np.eye(len(self.point))
         roots = np.linalg.inv(np.linalg.cholesky(blocks))
         inverses = roots.swapaxes(1, 2) @ roots

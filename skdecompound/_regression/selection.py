@@ -30,6 +30,7 @@ from skdecompound._regression.start import Factors, Guess, first_hidden, first_j
 
 SAMPLE_ROWS = 30_000  # laws from 100,000 forecast no better, by 1%, on five real panels
 _SIZE_LEVELS = 0.01, 0.001  # of their test; stricter where a lattice is at stake
+_NEARBY, _LEAST_GROWTH = 0.1, 1e-6  # a step of the log size factor, and its effect
 _NO_FACTORS = Factors(False, False, False)
 
 
@@ -133,15 +134,23 @@ def _with_sizes_tested(
     first: Model, rows: Panel, settings: Settings, options: Options
 ) -> Selected:
     fit = converge(first, rows, settings, BOTH_LAWS, tolerance_for(rows, ROUGH))
-    model = fit.model
+    fit = fit._replace(model=(model := fit.model.centred(rows.design)))
     if not model.has_size_effects or settings.ridges[1] is not None:
         return Selected(fit, rows, None)
     terms = with_entities(rows, model.hidden, fit.expected)
     errors = Errors.at(rows, model.coefficients, terms, model.prior)
     if errors.size_effects_p_value() < _SIZE_LEVELS[options.is_discrete]:
         return Selected(fit, rows, None)
+    errors = errors.with_sizes_times(_growth(model))
     model = model._replace(coefficients=model.coefficients[:1])
     return Selected(_continued(fit, model, rows, settings, ROUGH), rows, errors)
+
+
+def _growth(model: Model) -> float:
+    """Return how a jump's log root mean square follows b: less, if it is rounded."""
+    nearby = np.add.outer([-_NEARBY, _NEARBY], model.hidden.log_sizes)
+    low, high = np.log(model.jumps.mean(nearby, 2) @ model.hidden.masses.sum(axis=1))
+    return float(max((high - low) / (4 * _NEARBY), _LEAST_GROWTH))
 
 
 def _without(

@@ -112,9 +112,8 @@ def test_credibility_on_counts_is_the_gamma_posterior():
         model.predict(None, entity=np.arange(500)), expected, rtol=0.015
     )
     law = stats.nbinom(2, 2 / (2 + model.rate_))
-    np.testing.assert_allclose(
-        model.score_samples(None, range(6)), law.logpmf(range(6)), atol=0.01
-    )
+    scores = model.score_samples(None, range(6), entity=[-1] * 6)  # a new entity
+    np.testing.assert_allclose(scores, law.logpmf(range(6)), atol=0.01)
 
 
 def test_one_row_for_each_entity_tells_no_dispersion():
@@ -173,6 +172,7 @@ def test_awkward_columns_give_finite_answers(alpha):
     first, second = (str(warning.message) for warning in caught)
     assert "x5 has no jump" in first and "x6 has no zero" in second
     assert np.isfinite(model.summary()).all(axis=None)
+    assert model.summary()["size_std_error"].iloc[5] > 1  # of the level without a jump
     assert model.coef_[3] == 0 and model.coef_[0] == pytest.approx(model.coef_[4])
 
 

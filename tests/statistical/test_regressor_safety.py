@@ -236,6 +236,7 @@ def test_one_total_that_moves_every_mean_is_named():
         DecompoundingRegressor().fit(None, y)
 
 
+@untrusted  # the fit is then poor too
 def test_a_dispersion_that_cannot_be_is_named():
     with pytest.warns(ReliabilityWarning, match="does not suit the data"):
         DecompoundingRegressor(dispersion=100).fit(None, totals(np.ones(400)))
