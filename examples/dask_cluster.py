@@ -24,7 +24,8 @@ STEP, PARTITIONS = 0.05, range(8)
 
 
 def read_partition(number):
-    return pd.Series(make_compound_poisson(50_000, stats.gamma(2), random_state=number))
+    totals = make_compound_poisson(50_000, stats.gamma(2), random_state=number)
+    return pd.Series(totals, name="total")
 
 
 def summarise(totals):

@@ -1,6 +1,7 @@
 """Samples and slow references that several test files use."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -111,3 +112,18 @@ def book(jumps, spans=None, size_coef=SIZE_COEF):
     means = 0.5 * spans * np.exp(X @ RATE_COEF)
     totals = make_compound_poisson(len(X), jumps, exposure=means, random_state=0)
     return X, totals * np.exp(X @ size_coef)
+
+
+def sales(n_items, n_weeks, drifts=True, whole=True, size_effect=0.0):
+    """Return a long table of items with their own rates and sizes, and promotions."""
+    rng, shape = np.random.default_rng(0), (n_items, n_weeks)
+    item, week = np.indices(shape).reshape(2, -1)
+    logs = rng.normal(0, 1, (n_items, 1)) + drifts * rng.normal(0, 0.2, shape).cumsum(1)
+    days, promo = rng.uniform(0.5, 1.5, item.size), 1.0 * (rng.random(item.size) < 0.2)
+    orders = rng.poisson(days * np.exp(logs.ravel() + 0.7 * promo - 0.5))
+    rows = np.arange(item.size).repeat(orders)
+    sizes = rng.lognormal(0, 0.6, n_items)[item] * np.exp(size_effect * promo)
+    jumps = sizes[rows] * rng.gamma(3, 0.5, len(rows))
+    units = np.bincount(rows, np.ceil(jumps) if whole else jumps, item.size)
+    columns = {"item": item, "week": week, "days": days, "promo": promo}
+    return pd.DataFrame(columns | {"orders": orders, "units": units})

@@ -1,43 +1,45 @@
-"""Keep a fitted regressor in service: take in new rows, and plan ahead."""
+"""Keep a fitted regressor in service: take in new rows, and say when to refit."""
 
 import copy
+from collections.abc import Iterator
+from itertools import starmap
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import sparse, special, stats
 from sklearn.utils.validation import check_is_fitted
 
 from skdecompound._binning.lattice import off_lattice
 from skdecompound._estimators._regression_inputs import Inputs, observed_rows
-from skdecompound._estimators._regression_model import RegressionModel, checked_levels
+from skdecompound._estimators._regression_plan import RegressionPlan, named
+from skdecompound._hidden.entities import LEAST_SHARE, EntityStates
 from skdecompound._hidden.occasions import Histories
 from skdecompound._inputs import parameters
-from skdecompound._inputs.labels import factorize, look_up
-from skdecompound._inputs.times import Calendar
+from skdecompound._inputs.labels import factorize
 from skdecompound._limits import MAX_PERIODS
-from skdecompound._prediction.lead_times import running_sums
 from skdecompound._prediction.quantiles import row_quantiles
 from skdecompound._prediction.rows import NewRows
 from skdecompound._progress import ticks
+from skdecompound._regression.entity_doubts import doubts_about_entities
+from skdecompound._regression.means import FittedMeans
 from skdecompound._regression.panel import entity_units
-from skdecompound._regression.update import updated
+from skdecompound._regression.update import Updated, updated
 from skdecompound._threads import single_threaded_blas
-from skdecompound._typing import Array
+from skdecompound._typing import TINY, Array
 from skdecompound._warnings import warn
 from skdecompound._workers import workers
 
 Self = TypeVar("Self", bound="RegressionService")
 
-_CHECKED_ROWS = 1000  # a budget of time, for the check of the shared laws
-# New totals may pass a quantile three times as often as they should, as real panels do
-# at times, before a test at 0.1% says that a refit is due.
-_TAIL, _TOLERATED, _LEVEL = 0.05, 3.0, 0.001
+_CHECKED_ROWS = 1000  # a budget of time, for each check of the shared laws
+# A refit is due if a test at 0.1% shows that new totals pass these quantiles more often
+# than normal errors half again as wide as predicted would. Seasons alone do less.
+_TAILS, _TOLERATED_WIDTH, _LEVEL = np.array([0.05, 0.005]), 1.5, 0.001
 
 
-class RegressionService(RegressionModel):
-    """Adds `update` and `predict_ahead`.
+class RegressionService(RegressionPlan):
+    """Adds `update`.
 
     Attributes
     ----------
@@ -80,7 +82,8 @@ class RegressionService(RegressionModel):
         Warns
         -----
         ReliabilityWarning
-            If the new totals suit the shared laws so badly that a refit is due.
+            If the new totals suit the shared laws so badly that a refit is due, or if
+            the model cannot follow some entity.
 
         Examples
         --------
@@ -105,35 +108,28 @@ class RegressionService(RegressionModel):
         kept, weights, counts = observed_rows(
             totals, sample_weight, self._spans(inputs), n_jumps
         )
-        inputs, totals = inputs.take(kept), totals[kept]
-        before, draft = self._rows(inputs), copy.copy(self)
+        shows_progress = parameters.flag("progress", self.progress)
+        inputs, draft = inputs.take(kept), copy.copy(self)
+        before = self._rows(inputs)
         before.check_counts()
         positions = draft._admit(inputs, before.entities)
         order = np.lexsort((inputs.periods, positions))
-        positions, periods = positions[order], inputs.periods[order]
-        entities, codes = np.unique(positions, return_inverse=True)
-        units = draft._count_in_units(totals[order], entities, codes)
+        before, own = before.at(order), np.flatnonzero(kept)[order]
+        entities, codes = np.unique(positions[order], return_inverse=True)
         rows = Histories(
-            totals[order] / units,
-            counts[kept][order],
-            weights[kept][order],
+            totals[own] / draft._count_in_units(totals[own], entities, codes),
+            counts[own],
+            weights[own],
             codes,
-            periods * before.states.drifts,
-            np.array([np.log(before.counts[order]), before.log_sizes[order]]),
+            before.periods * before.states.drifts,
+            np.array([np.log(before.counts + TINY), before.log_sizes]),
         )
-        shows_progress = parameters.flag("progress", self.progress)
         with single_threaded_blas(), ticks(shows_progress, " chunks filtered") as tick:
-            lasts = order[np.diff(codes, append=-1) != 0]
-            self._check_shared_laws(before, totals, lasts)
-            states, draft._first_state = updated(
-                before.states,
-                self._first_state,
-                before.jumps,
-                rows,
-                entities,
-                workers(self.n_jobs, tick),
-            )
-        draft._state_fields = states.as_fields()
+            mapper, first = workers(self.n_jobs, tick), self._first_state
+            found = updated(before.states, first, before.jumps, rows, entities, mapper)
+            for doubt in draft._doubts(before, rows, entities, found):
+                warn(doubt)
+        draft._state_fields, draft._first_state = found.states.as_fields(), found.first
         self.__dict__.update(vars(draft))
         return self
 
@@ -175,7 +171,7 @@ class RegressionService(RegressionModel):
                 given, last = self._times([inputs.periods[row], lasts[positions[row]]])
                 raise ValueError(
                     f"{len(stale)} row(s) are not after their entity's last period, "
-                    f"such as that of {_named(inputs.labels, row)} at {given}; the "
+                    f"such as that of {named(inputs.labels, row)} at {given}; the "
                     f"model has it up to {last}. Pass each period once. To correct the "
                     "past, refit."
                 )
@@ -193,159 +189,76 @@ class RegressionService(RegressionModel):
         units = np.append(units, found[entities >= len(units)])
         self._entities = self._entities | {"units": units}
         own = units[entities][codes]
-        if lattice and len(
-            odd := np.flatnonzero((own > 1) & off_lattice(totals / own / lattice))
-        ):
+        odd = np.flatnonzero((own > 1) & off_lattice(totals / own / (lattice or 1)))
+        if len(odd):
             row, labels = odd[0], self._entities["labels"]
-            name = _named(labels if len(labels) else None, entities[codes[row]])
+            name = named(labels if len(labels) else None, entities[codes[row]])
             warn(
-                f"The totals of {name} "
-                f"were all multiples of {own[row] * lattice:.6g}, but a new one is "
-                f"{totals[row]:.6g}. It is still counted in that unit, as are any "
-                "others like it, so a refit is due."
+                f"The totals of {name} were all multiples of {own[row] * lattice:.6g}, "
+                f"but a new one is {totals[row]:.6g}. It is still counted in that "
+                "unit, as are any others like it, so a refit is due."
             )
         return own
 
-    def _check_shared_laws(self, before: NewRows, totals: Array, rows: Array) -> None:
-        """Compare one new total of each entity with its predicted quantiles."""
-        rows = rows[:: -(-len(rows) // _CHECKED_ROWS)]
-        low, high = row_quantiles(
-            before.take(rows), np.array([_TAIL, 1 - _TAIL]), workers(1)
-        ).T
-        for side, n_beyond in (
-            ("below", np.sum(totals[rows] < low)),
-            ("above", np.sum(totals[rows] > high)),
-        ):
-            if stats.binom.sf(n_beyond - 1, len(rows), _TOLERATED * _TAIL) < _LEVEL:
-                warn(
-                    f"A refit is due: {n_beyond / len(rows):.0%} of the entities' "
-                    f"newest totals lie {side} the bound that the model expected "
-                    f"{_TAIL:.0%} to pass. Check the new rows' units and exposure; if "
-                    "they are right, the shared laws no longer hold."
-                )
+    def _doubts(
+        self, before: NewRows, rows: Histories, entities: Array, found: Updated
+    ) -> Iterator[str]:
+        """Check the shared laws, and that each entity was followed.
 
-    def predict_ahead(
-        self,
-        n_periods: int,
-        X: Any = None,
-        *,
-        entity: Any = None,
-        quantiles: ArrayLike = (),
-        cumulative: bool = False,
-    ) -> pd.DataFrame:
-        """Return a table of each entity's coming periods.
-
-        Parameters
-        ----------
-        n_periods : int
-            How many, from the one after the last that the model has seen.
-        X : DataFrame or array-like, default=None
-            The plan: a row for each entity and period, with the columns of `fit`, of
-            which ``entity_column`` and ``time_column`` say whose it is and when.
-            Features and exposure may differ by period. Later periods are ignored.
-        entity : array-like, default=None
-            The labels to cover; by default those of the plan, or else all known ones.
-        quantiles : array-like, default=()
-            Levels strictly between 0 and 1.
-        cumulative : bool, default=False
-            Whether a row is the sum from the first period to its own, as over a lead
-            time, and not its own period's total.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by entity and time, with the column ``mean`` and one named by each
-            level. Without ``time`` in `fit`, the periods are numbered from 1.
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> from skdecompound import DecompoundingRegressor
-        >>> item, week = np.indices((50, 20)).reshape(2, -1)
-        >>> sold = np.random.default_rng(0).poisson(0.5 + item / 10)
-        >>> model = DecompoundingRegressor().fit(None, sold, entity=item, time=week)
-        >>> plan = model.predict_ahead(3, quantiles=[0.95], cumulative=True)
-        >>> plan.shape, plan.loc[7].index.tolist()
-        ((150, 2), [20, 21, 22])
+        ``before`` has the sorted rows, as the model predicted them before the update.
         """
-        check_is_fitted(self)
-        n_periods, levels = self._checked_periods(n_periods), np.ravel(quantiles)
-        levels = checked_levels("quantiles", levels) if len(levels) else levels
-        cumulative = parameters.flag("cumulative", cumulative)
-        inputs, labels = self._read_plan(X, entity, n_periods)
-        self._warn_if_no_exposure(inputs)
-        rows = self._rows(inputs)
-        means = rows.means()[1].reshape(-1, n_periods)
-        table = {"mean": (means.cumsum(axis=1) if cumulative else means).ravel()}
-        if len(levels):
-            rows = running_sums(rows, means) if cumulative else rows
-            table |= dict(
-                zip(levels.tolist(), self._quantiles(rows, levels).T, strict=True)
+        units, labels = self._entities["units"][entities], self._entities["labels"]
+        totals = rows.totals * units[rows.entities]
+        is_first = np.diff(rows.entities, prepend=-1) > 0
+        own = _evenly(np.flatnonzero(is_first))
+        doubts = [*_doubts_about_shared_laws(before.take(own), totals[own])]
+        if not (doubts or is_first.all()):
+            own = _evenly(np.flatnonzero(~is_first))
+            after = before._replace(
+                states=found.states,
+                entities=entities[rows.entities],
+                units=units[rows.entities],
             )
-        names = [
-            own if isinstance(own := self._roles.get(role), str) else role
-            for role in ("entity", "time")
-        ]
-        times = self._times(self._next_period + np.arange(n_periods))
-        index = pd.MultiIndex.from_product(
-            [pd.Index(labels, tupleize_cols=False), times], names=names
+            after = _given_earlier_rows(after.take(own))
+            doubts += _doubts_about_shared_laws(after, totals[own])
+        yield from doubts
+        means = FittedMeans.given(before.jumps, rows.predictors, found.moments)
+        labels = labels[entities] if len(labels) else labels
+        yield from doubts_about_entities(
+            before.jumps, rows.entities, rows.totals, means, units, labels
         )
-        return pd.DataFrame(table, index)
-
-    def _read_plan(self, X: Any, entity: Any, n_periods: int) -> tuple[Inputs, Array]:
-        """Return the rows by entity and then by period, and the entities' labels."""
-        known, wanted = self._entities["labels"], self._read_labels(entity)
-        if X is None:
-            labels = known if wanted is None else wanted
-            inputs = self._read_inputs(
-                None, None, labels if len(labels) else None, None
-            )
-            n_entities = len(inputs.periods)
-            periods = np.tile(self._next_period + np.arange(n_periods), n_entities)
-            inputs = inputs.take(np.arange(n_entities).repeat(n_periods))
-            return inputs._replace(periods=periods), labels if len(
-                labels
-            ) else np.zeros(1, int)
-
-        plan = self._read_inputs(X, None, None, None)
-        if not plan.has_times or (plan.labels is None and len(known)):
-            raise ValueError(
-                "A plan must say whose each row is, and when. Fit with entity_column "
-                "and time_column, and give X those columns."
-            )
-        codes, labels = np.zeros(len(plan.periods), int), np.zeros(1, int)
-        if plan.labels is not None:
-            labels = factorize(plan.labels)[1] if wanted is None else wanted
-            codes = look_up(labels, plan.labels)
-        steps = plan.periods - self._next_period
-        used = np.flatnonzero((codes >= 0) & (steps < n_periods))
-        if (steps[used] < 0).any():
-            row = used[steps[used].argmin()]
-            given, first = self._times([plan.periods[row], self._next_period])
-            raise ValueError(
-                f"The plan has a row for {_named(plan.labels, row)} at {given}, but "
-                f"the first period to come is {first}. Drop the past, or use predict "
-                "for it."
-            )
-        cells = codes[used] * n_periods + steps[used]
-        n_rows = np.bincount(cells, minlength=len(labels) * n_periods)
-        if len(wrong := np.flatnonzero(n_rows != 1)):
-            code, step = divmod(wrong[0], n_periods)
-            raise ValueError(
-                f"The plan has {n_rows[wrong[0]] or 'no'} rows for "
-                f"{_named(None if plan.labels is None else labels, code)} at "
-                f"{self._times([self._next_period + step])[0]}. Give each entity "
-                f"exactly one row for each of the {n_periods} period(s)."
-            )
-        return plan.take(used[np.argsort(cells)]), labels
-
-    def _times(self, periods: ArrayLike) -> pd.Index:
-        if not self._calendar_fields:
-            return pd.Index(np.add(periods, 1))
-        return Calendar(**self._calendar_fields).as_given(periods)
 
 
-def _named(labels: Array | None, position: int) -> str:
-    return (
-        "the series" if labels is None else f"entity {labels[[position]].tolist()[0]!r}"
-    )
+def _given_earlier_rows(rows: NewRows) -> NewRows:
+    """Give each row the state that the updated model had a period earlier, moved on."""
+    states = rows.states
+    if states.transition is None:
+        return rows
+    laws = states.at(rows.entities, rows.periods - 1)
+    shares = (laws.shares @ states.transition).reshape(len(laws.shares), -1)
+    last = sparse.csr_array(shares * (shares > LEAST_SHARE))
+    states = EntityStates(states.rates, states.log_sizes, states.population, last)
+    return rows._replace(states=states, entities=laws.groups)
+
+
+def _doubts_about_shared_laws(rows: NewRows, totals: Array) -> Iterator[str]:
+    """Count the totals beyond their predicted quantiles, and test each count."""
+    tolerated = special.ndtr(special.ndtri(_TAILS) / _TOLERATED_WIDTH)
+    if tolerated.min() ** len(totals) > _LEVEL:  # too few for any count to tell
+        return
+    bounds = row_quantiles(rows, np.append(_TAILS, 1 - _TAILS), starmap)
+    lows, highs = np.split(bounds.T, 2)
+    n_beyond = np.count_nonzero([totals < lows, totals > highs], axis=2)
+    chances = stats.binom.sf(n_beyond - 1, len(totals), tolerated)
+    if chances.min() < _LEVEL:
+        side, tail = np.unravel_index(chances.argmin(), chances.shape)
+        yield (
+            f"A refit is due: {n_beyond[side, tail] / len(totals):.0%} of the new "
+            f"totals lie {('below', 'above')[side]} the bound that the model expected "
+            f"{_TAILS[tail]:.1%} to pass. Check the new rows' units and exposure; if "
+            "they are right, the shared laws no longer hold."
+        )
+
+
+def _evenly(rows: Array) -> Array:
+    return rows[:: -(-len(rows) // _CHECKED_ROWS)]

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import re
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,9 @@ def as_labels(entity: Any, n_rows: int) -> Array | None:
     labels = as_series(entity, "entity", "label", n_rows).to_numpy()
     is_missing = pd.isna(labels)
     if len(labels) and isinstance(labels[0], tuple):
-        is_missing |= pd.isna(pd.DataFrame(map(_parts, labels))).to_numpy().any(axis=1)
+        parts = list(map(_parts, labels))
+        owners = np.arange(len(parts)).repeat(list(map(len, parts)))
+        is_missing[owners[pd.isna(np.fromiter(chain(*parts), object))]] = True
     if missing := np.count_nonzero(is_missing):
         raise ValueError(
             f"entity has {missing} missing label(s). Give each such row a label of its "

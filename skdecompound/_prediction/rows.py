@@ -40,9 +40,12 @@ class NewRows(NamedTuple):
     periods: Array
     n_periods: Array
 
+    def at(self, rows: Array | slice) -> "NewRows":
+        return NewRows(self.jumps, self.states, *(values[rows] for values in self[2:]))
+
     def take(self, rows: Array | slice) -> "NewRows":
         """Return some rows, with the states of their own entities only."""
-        own = NewRows(self.jumps, self.states, *(values[rows] for values in self[2:]))
+        own = self.at(rows)
         known = np.unique(own.entities[own.entities >= 0])
         entities = np.where(own.entities < 0, -1, known.searchsorted(own.entities))
         return own._replace(states=self.states.of(known), entities=entities)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from skdecompound._jumps.base import JumpLaw
 from skdecompound._regression.em import Fit
 from skdecompound._regression.means import FittedMeans
 from skdecompound._regression.model import Settings
@@ -17,7 +18,12 @@ _FAR_APART = 0.25  # as a share of the entities, beyond chance
 
 
 def doubts_about_entities(
-    fit: Fit, panel: Panel, means: FittedMeans, units: Array, labels: Array
+    jumps: JumpLaw,
+    owners: Array,
+    totals: Array,
+    means: FittedMeans,
+    units: Array,
+    labels: Array,
 ) -> Iterator[str]:
     """Compare the sum of each entity's fitted means, M, with that of its totals, Y.
 
@@ -26,10 +32,9 @@ def doubts_about_entities(
     may be one large jump, so the largest is left out of that comparison. Totals of both
     signs are not compared.
     """
-    jumps, owners = fit.model.jumps, panel.owners
-    if not (panel.repeats and jumps.law.sign_of_totals):
+    if not (owners[-1] + 1 < len(owners) and jumps.law.sign_of_totals):
         return
-    firsts, sizes = np.flatnonzero(np.diff(owners, prepend=-1)), np.abs(panel.totals)
+    firsts, sizes = np.flatnonzero(np.diff(owners, prepend=-1)), np.abs(totals)
     n_rows = np.bincount(owners)
     seen, fitted, log_sizes = (
         np.bincount(owners, values)

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from skdecompound._jumps.base import JumpLaw
 from skdecompound._jumps.row_likelihood import bounded_exp
 from skdecompound._regression.em import Fit
 from skdecompound._regression.model import Model, Settings
@@ -47,12 +48,21 @@ class FittedMeans(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, panel: Panel) -> "FittedMeans":
-        (a, b), jumps = panel.predictors(fit.model.coefficients), fit.model.jumps
+        predictors = panel.predictors(fit.model.coefficients)
+        statistics = fit.expected.statistics
+        moments = None if statistics is None else statistics.moments
+        return cls.given(fit.model.jumps, predictors, moments)
+
+    @classmethod
+    def given(
+        cls, jumps: JumpLaw, predictors: Array, moments: Array | None
+    ) -> "FittedMeans":
+        a, b = predictors
         inner = jumps.split(b)[0]
         log_totals = a + b - inner + np.log(np.abs(jumps.mean(inner)).clip(TINY))
-        if fit.expected.statistics is None:
+        if moments is None:
             return cls(bounded_exp(a), b, log_totals)
-        rates, _, log_sizes, _, amounts = fit.expected.statistics.moments
+        rates, _, log_sizes, _, amounts = moments
         return cls(bounded_exp(a) * rates, b + log_sizes, log_totals + np.log(amounts))
 
     def log_balance(self, panel: Panel) -> float:

@@ -182,7 +182,12 @@ def _doubts(
     fit, jump_fit = final.fit, final.jump_fit
     of_entities = list(
         entity_doubts.doubts_about_entities(
-            fit, panel, means, units.multiples, names.labels
+            fit.model.jumps,
+            panel.owners,
+            panel.totals,
+            means,
+            units.multiples,
+            names.labels,
         )
     )
     yield from doubts.doubts_about_levels(panel, names.encoding.names)

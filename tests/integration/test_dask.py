@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import dask.dataframe as dd
 import joblib
 import numpy as np
@@ -70,3 +73,28 @@ def test_search_and_bootstrap_on_the_cluster(client):
         lambda dask_scheduler: list(dask_scheduler.task_prefixes)
     )
     assert any("run_one" in name for name in events)
+
+
+@pytest.fixture(scope="module")
+def example():
+    return runpy.run_path(str(Path(__file__).parents[2] / "examples/dask_demand.py"))
+
+
+def test_partitions_plan_as_one_process_does(client, example):
+    sales = pd.concat(map(example["read_week"], range(example["WEEKS"])))
+    model = example["fit_sample"](sales[example["is_sampled"](sales)])
+    local = example["plan_partition"](sales, model).set_index(["item", "week"])
+    remote = example["plan_on_cluster"](
+        dd.from_pandas(sales, npartitions=3, sort=False)
+    )
+    remote = remote.set_index(["item", "week"]).sort_index()
+    pd.testing.assert_index_equal(remote.index, local.index)
+    np.testing.assert_allclose(remote["mean"], local["mean"], rtol=1e-3)
+    # A quantile is read from laws at nodes that depend on the rows asked with it.
+    np.testing.assert_allclose(remote["reorder_point"], local["reorder_point"], 0.01, 1)
+    assert len(model._entities["labels"]) == example["SAMPLE"]
+
+    with joblib.parallel_config(backend="dask"):
+        shared = model.set_params(n_jobs=-1).predict_ahead(2, quantiles=[0.9])
+    alone = model.set_params(n_jobs=None).predict_ahead(2, quantiles=[0.9])
+    pd.testing.assert_frame_equal(shared, alone, check_exact=True)
