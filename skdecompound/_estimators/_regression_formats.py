@@ -79,6 +79,7 @@ def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
         },
         "_state_fields": states.as_fields(),
         "_first_state": None,
+        "_unit_effects": None,
         "_curve_covariances": {},
     }
 

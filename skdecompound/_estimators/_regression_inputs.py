@@ -110,14 +110,9 @@ class RegressionInputs(JumpModel):
             )
         positions = np.arange(kept.sum())
         if entities is not None:
-            keys = (
-                entities if periods is None else entities * self._next_period + periods
-            )
-            order = np.argsort(keys, kind="stable")
-            entities, periods = (
-                entities[order],
-                None if periods is None else periods[order],
-            )
+            order = in_order_of_time(entities, periods)
+            entities = entities[order]
+            periods = None if periods is None else periods[order]
             own, positions = np.flatnonzero(kept)[order], order
         features = encoding.transform(X, n_rows)[own]
         design = Design(features, weights[own], list(encoding.bends.values()))
@@ -187,6 +182,19 @@ def observed_rows(
             "time span."
         )
     return kept, weights, counts
+
+
+def in_order_of_time(entities: Array, periods: Array | None) -> Array:
+    """Return the order of the rows by entity and period.
+
+    A fit reads the scatter of an entity's totals from neighbouring rows. So rows that
+    time does not order are shuffled, in case they came sorted by their totals.
+    """
+    keys = entities if periods is None else entities * (np.ptp(periods) + 1) + periods
+    order = np.argsort(keys, kind="stable")
+    if not np.diff(keys[order]).all():
+        order = np.random.default_rng(0).permutation(order)
+    return order[np.argsort(keys[order], kind="stable")]
 
 
 def _in_order(codes: Array, labels: Array) -> tuple[Array, Array]:

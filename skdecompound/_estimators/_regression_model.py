@@ -49,6 +49,7 @@ class RegressionModel(RegressorMixin, RegressionEffects):
     intercept_: float
     n_jobs: int | None
     _size_intercept: float
+    _unit_effects: Array | None
     _covariance: Array
     _jump_fields: dict[str, Any]
     _state_fields: dict[str, Any]
@@ -273,11 +274,19 @@ class RegressionModel(RegressorMixin, RegressionEffects):
             EntityStates.from_fields(self._state_fields),
             np.exp(log_rates) * n_periods * self._spans(inputs),
             log_sizes,
-            np.append(self._entities["units"], 1.0)[entities],
+            self._units(features, entities),
             entities,
             inputs.periods,
             np.full(len(entities), n_periods),
         )
+
+    def _units(self, features: Any, entities: Array) -> Array:
+        """Return each known entity's own unit, and what features say of a new one's."""
+        units = np.append(self._entities["units"], 1.0)
+        if (effects := self._unit_effects) is None:
+            return units[entities]
+        logs = np.clip(features @ effects[1:] + effects[0], 0, np.log(units.max()))
+        return np.where(entities < 0, np.rint(np.exp(logs)), units[entities])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(in_present_format(state))

@@ -82,8 +82,9 @@ class DecompoundingRegressor(RegressionService):
     ----------
     coef_, size_coef_ : ndarray of shape (n_coefficients,)
         Effects on the log rate and the log size, in the order of `summary`. Their sum
-        is that on the log mean. A category's levels are measured from their average.
-        The bends of any curves come last; `curve` reads them.
+        is that on the log mean, counted in boxes for an item that sells by the box.
+        A category's levels are measured from their average. The bends of any curves
+        come last; `curve` reads them.
     intercept_ : float
         The log rate, per unit of time, where all numbers are zero.
     dispersion_, size_dispersion_ : float
@@ -305,10 +306,9 @@ class DecompoundingRegressor(RegressionService):
             "units": summary.units.multiples[: summary.states.last.shape[0]],
         }
         self._unit_lattice = summary.units.lattice
+        self._unit_effects = summary.unit_effects
         if panel.periods is not None:
-            self._entities["last_periods"] = panel.periods[
-                np.diff(panel.owners, append=-1) != 0
-            ]
+            self._entities["last_periods"] = panel.periods[panel.lasts]
 
 
 def _penalty(name: str, value: Any) -> float | None:

@@ -35,7 +35,7 @@ def first_transition(log_rates: Array) -> Array:
 
 
 def fitted_transition(log_rates: Array, moves: Array) -> Array:
-    """Return EM's update, from the expected numbers of moves."""
+    """Return the pooled moves as shares; without pooling, that is EM's update."""
     n, prior = len(log_rates), first_transition(log_rates)
     starts, ends = np.indices((n, n))
     places, steps = (starts, ends - starts + n - 1), np.arange(1 - n, n)

@@ -1,13 +1,15 @@
 """The states that each entity's own totals leave possible, and blocks of like entities.
 
 The grid of states covers every entity, and one entity needs a small part of it: its
-*window*. A window only saves time, so its bounds are crude and wide.
+*window*. A window is there to save time, and a state outside it gets no probability. So
+its bounds are crude and wide.
 
 - A jump is no larger than a usual total. With many jumps to a row, a log total has a
   variance of at least one over their number, so a jump is about the usual total times
   that variance. Successive differences measure it, whatever the rate does slowly.
 - A count is about its total over the jump, with a Poisson error. Where the rate drifts,
-  two occasions running must show it, since one alone may be a large jump.
+  two occasions running must show it, since one alone may be a large jump. A known count
+  needs no second one.
 
 Totals of both signs, and known counts, set no bounds on the size factor. Later rounds
 of a fit need no such bounds: they take their windows from the last round's posterior.
@@ -95,6 +97,8 @@ def size_windows(rows: Histories, jumps: JumpLaw, law: HiddenLaw) -> Array:
     medians, means = np.log(jumps.median(ladder)), np.log(np.abs(jumps.mean(ladder)))
     spread = max(np.sqrt(2 * (means - medians).clip(0).max()), _LEAST_SPREAD)
     margin, pairs = _DEVIATIONS * spread / np.sqrt(seen.n.clip(1)), (seen.n - 1).clip(1)
+    # The logs of the largest and the least jump, over the usual total. The variance
+    # lowers the first from zero only if every row has jumps, whose number is free.
     most = np.log(seen.variance * pairs / special.chdtri(pairs, 1 - _LEVEL) + TINY)
     most *= ~seen.has_zero & (seen.n > 1) & law.has_rates
     least = seen.usual_log_variance - _DEVIATIONS * _ERROR_OF_LOG_CHI2 / np.sqrt(pairs)
@@ -116,12 +120,16 @@ def rate_windows(
     """Do the same for Z, given the windows of W."""
     (a, b), ladder = rows.predictors, _ladder(rows, law)
     smallest, largest = law.log_sizes[sizes - [[0], [1]]][:, rows.entities] + b
-    medians = np.log(jumps.median(ladder))
-    most = np.abs(rows.totals) / np.exp(np.interp(smallest, ladder, medians))
-    fewest = np.zeros(len(most))
+
+    def count_of(sizes: Array, log_sizes: Array) -> Array:
+        return np.abs(rows.totals) / np.exp(np.interp(log_sizes, ladder, np.log(sizes)))
+
+    most, fewest = count_of(jumps.median(ladder), smallest), np.zeros(len(a))
     if jumps.law.sign_of_totals:
-        means = np.log(np.abs(jumps.mean(ladder)))
-        fewest = np.abs(rows.totals) / np.exp(np.interp(largest, ladder, means)) / 2
+        # A few jumps are each about the median, and many are the mean on average.
+        means = np.abs(jumps.mean(ladder))
+        most = np.maximum(most, count_of(means, smallest))
+        fewest = count_of(means, largest) / 2
     else:  # jumps may cancel
         most = most + most**2
     most, fewest = np.where(np.isnan(rows.counts), [most, fewest], rows.counts)
@@ -133,6 +141,7 @@ def rate_windows(
     highs = (np.sqrt(most) + _ROOT_MARGIN) ** 2 / (means + TINY**0.5)
     owners = rows.entities[firsts]
     has_next = (np.diff(owners, append=-1) == 0) & in_pairs
+    has_next &= np.isnan(np.add.reduceat(rows.counts, firsts))
     highs = np.where(has_next, np.minimum(highs, np.roll(highs, -1)), highs)
     lows = np.log((np.sqrt(fewest) - _ROOT_MARGIN).clip(0) ** 2 + TINY) - a
     ends = [

@@ -3,7 +3,10 @@
 `Evidence` gives each occasion's likelihood in each state, and `Chain` sums over the
 sequences of states. By Fisher's identity, a row's score is the posterior mean of its
 score given the state. Its curvature is taken at the posterior mean, as in Laplace's
-method.
+method. The table is read at its nearest nodes, which lie r = (r_a, r_b) short of a
+row's predictors. With H the table's curvature, and k and c as in `row_likelihood`,
+
+    score = E[slope at the nodes] - H @ E[r] + (k - c * exp(a) * E[Z], 0).
 
 Entities are independent. So the step is a pure function of a model and some whole
 entities, and its `Statistics` add up. The rows are cut into *chunks*, which may go to

@@ -5,18 +5,19 @@ states (`e_step`), the objective is
 
     F = l(coefficients, jump law, hidden law) - penalty(coefficients).
 
-A round runs the E-step once. From its statistics the M-step then moves each block that
+A round runs the E-step once. From its statistics the M-step then moves each part that
 is being fitted:
 
-    block           step
+    part            step
     coefficients    one of Newton's, after the penalty is learned anew (`prior`)
     jump law        one of EM, on rows drawn from the posterior that are not busy
     hidden law      several of EM for the masses (`law`), one for the drift (`drift`)
 
 EM creeps, so a round first tries to go on in the direction of the last two steps, as
 Nesterov's method does. If F falls, it takes the plain step, and then ever shorter ones.
-So F never falls by more than the tolerance. The steps themselves are approximate: the
-laws have priors and are smoothed, and the jump law's step reads no table.
+So within a round F never falls by more than the tolerance; between rounds the penalty
+changes. The steps are approximate: the laws have priors and are smoothed, which F does
+not show, and the jump law's step reads no table.
 """
 
 from collections.abc import Iterator
@@ -50,16 +51,16 @@ _MOST_HALVINGS = 6
 _SHORT_STEPS = 0.05, 0.5
 
 
-class Blocks(NamedTuple):
+class Laws(NamedTuple):
     """Which laws are fitted besides the coefficients."""
 
     jumps: bool
     hidden: bool
 
 
-BOTH_LAWS = Blocks(jumps=True, hidden=True)
-HIDDEN_LAW = Blocks(jumps=False, hidden=True)
-NO_LAW = Blocks(jumps=False, hidden=False)
+BOTH_LAWS = Laws(jumps=True, hidden=True)
+HIDDEN_LAW = Laws(jumps=False, hidden=True)
+NO_LAW = Laws(jumps=False, hidden=False)
 
 
 class Expectation(NamedTuple):
@@ -99,7 +100,7 @@ def converge(
     model: Model,
     panel: Panel,
     settings: Settings,
-    blocks: Blocks,
+    laws: Laws,
     tolerance: float,
     goal: float = -np.inf,
     windows: Array | None = None,
@@ -109,25 +110,25 @@ def converge(
     The loop also ends once the log-likelihood has no hope of reaching ``goal``. If no
     law is fitted, it ends when Newton's step is short.
     """
-    blocks = blocks._replace(hidden=blocks.hidden and model.hidden.is_on)
-    expected, earlier = expect(model, panel, settings, blocks, windows), None
+    laws = laws._replace(hidden=laws.hidden and model.hidden.is_on)
+    expected, earlier = expect(model, panel, settings, laws, windows), None
     n_idle = n_running = 0
     for n_rounds in range(settings.max_rounds):
-        target, is_short = m_step(model, panel, expected, settings, blocks)
-        if is_short and not any(blocks):
+        target, is_short = m_step(model, panel, expected, settings, laws)
+        if is_short and not any(laws):
             if not model.hidden.is_on:  # an E-step is then cheap
-                model, expected = target, expect(target, panel, settings, blocks)
+                model, expected = target, expect(target, panel, settings, laws)
             return Fit(model._replace(prior=target.prior), expected, n_rounds, True)
         reached = _objective(model._replace(prior=target.prior), expected)
         for trial in _trials(model, target, earlier, n_running):
-            found = expect(trial, panel, settings, blocks, expected.windows)
+            found = expect(trial, panel, settings, laws, expected.windows)
             if (gain := _objective(trial, found) - reached) > -tolerance:
                 break
             n_running = 0
         else:  # what is left is the noise of the tables
-            return Fit(model, expected, n_rounds, True)
+            return Fit(model, expected, n_rounds, bool(np.isfinite(gain)))
         model, expected, n_running = trial, found, n_running + 1
-        earlier = target if any(blocks) else None  # Newton's steps need no momentum
+        earlier = target if any(laws) else None  # Newton's steps need no momentum
         n_idle = n_idle + 1 if gain < tolerance else 0
         settings.on_round()
         hope = max(gain, tolerance) * (settings.max_rounds - n_rounds)
@@ -155,10 +156,10 @@ def expect(
     model: Model,
     panel: Panel,
     settings: Settings,
-    blocks: Blocks,
+    laws: Laws,
     windows: Array | None = None,
 ) -> Expectation:
-    """Run the E-step, for what these blocks need."""
+    """Run the E-step, for what these laws need."""
     coefficients, _, jumps, hidden = model
     if not hidden.is_on:
         predictors = panel.predictors(coefficients)
@@ -174,12 +175,12 @@ def expect(
     n_draws = np.clip(_PSEUDO_ROWS / np.count_nonzero(panel.totals), 1, _MOST_DRAWS)
     wanted = Wanted(
         n_scores=len(coefficients) * _has_newton(model, settings),
-        n_draws=blocks.jumps * 2 ** int(np.log2(n_draws)),
-        learns=blocks.hidden,
+        n_draws=laws.jumps * 2 ** int(np.log2(n_draws)),
+        learns=laws.hidden,
     )
     histories = panel.histories(coefficients, hidden.drifts)
     # Laws are fitted to a sample, which is too small to be worth sending to workers.
-    mapper = starmap if any(blocks) else settings.mapper
+    mapper = starmap if any(laws) else settings.mapper
     found = e_step(jumps, hidden, histories, windows, wanted, mapper)
     own = slice(1 + model.sizes_vary)
     terms = Terms(found.log_likelihood, found.scores, found.curvatures[own, own])
@@ -215,10 +216,10 @@ def m_step(
     panel: Panel,
     expected: Expectation,
     settings: Settings,
-    blocks: Blocks,
+    laws: Laws,
 ) -> tuple[Model, bool]:
     """Return the next model, and whether its coefficients are nearly the same."""
-    if blocks.jumps and not model.hidden.is_on:
+    if laws.jumps and not model.hidden.is_on:
         return _in_turn(model, panel, expected), False
     coefficients, prior, jumps, hidden = model
     is_short = True
@@ -231,9 +232,9 @@ def m_step(
         coefficients = _levelled(panel, coefficients, step, holds_rate)
         step = coefficients - model.coefficients
         is_short = quadratic.length(step) < _SHORT_STEPS[hidden.is_on]
-    if blocks.jumps:
+    if laws.jumps:
         jumps = jumps.refitted(expected.pseudo_rows)
-    if blocks.hidden and expected.statistics:
+    if laws.hidden and expected.statistics:
         hidden = _refitted(hidden, expected.statistics, panel, settings.variances)
     return Model(coefficients, prior, jumps, hidden), is_short
 
@@ -277,8 +278,7 @@ def _levelled(panel: Panel, start: Array, step: Array, holds_rate: bool) -> Arra
 def _refitted(
     hidden: HiddenLaw, statistics: Statistics, panel: Panel, variances: Variances
 ) -> HiddenLaw:
-    firsts = np.flatnonzero(np.diff(panel.owners, prepend=-1))
-    weights = np.maximum.reduceat(panel.weights, firsts)
+    weights = np.maximum.reduceat(panel.weights, np.append(0, panel.lasts[:-1] + 1))
     masses = fitted_masses(hidden, statistics.states, weights, variances)
     if not hidden.drifts:
         return replace(hidden, masses=masses)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import stats
 
 from skdecompound._jumps.base import JumpLaw
 from skdecompound._regression.em import Fit
@@ -85,4 +86,24 @@ def doubts_about_hidden_factors(
             "The dispersion or size_dispersion given does not suit the data: new "
             "entities are expected to be spread otherwise than those seen, with "
             f"{ratio:.2g} times their totals. Lower it, or use 'auto'."
+        )
+
+
+def doubts_about_weights(panel: Panel) -> Iterator[str]:
+    """Speak up if an entity's zeros and its other totals have unlike weights."""
+    owners, groups = panel.owners, (panel.totals == 0, panel.totals != 0)
+    if not (panel.repeats and np.ptp(panel.weights)):
+        return
+    n_rows = np.array([np.bincount(owners, own) for own in groups])
+    sums = np.array(
+        [np.bincount(owners, own * np.log(panel.weights)) for own in groups]
+    )
+    has_both = n_rows.all(axis=0)
+    gaps = np.subtract(*sums[:, has_both] / n_rows[:, has_both])
+    if len(gaps) > 1 and gaps.mean() > np.log(_MATERIAL) + 3 * stats.sem(gaps):
+        yield (
+            "Within an entity, zeros have more weight than other totals, as if rows "
+            "had been merged or left out. A weight is no further look at an entity, so "
+            "entities seem more alike than they are. Pass every row, or merge an "
+            "entity's zeros by adding up their exposure."
         )

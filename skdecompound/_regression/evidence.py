@@ -91,14 +91,14 @@ class Evidence:
         membership = sparse.csr_array((entries, (places, codes)), shape)
         # Occasions with the same rows have the same sum of random tags.
         tags = np.random.default_rng(0).random(len(first))
-        patterns, first = _alike(count, mean, membership @ tags)
+        patterns, distinct = _alike(count, mean, membership @ tags)
         n_states = len(log_sizes) * len(log_rates)
-        logs = membership[first] @ at.values.reshape(-1, n_states)
-        poisson = np.outer(count[first], log_rates)
-        poisson -= np.outer(mean[first], np.exp(log_rates))
+        logs = membership[distinct] @ at.values.reshape(-1, n_states)
+        poisson = np.outer(count[distinct], log_rates)
+        poisson -= np.outer(mean[distinct], np.exp(log_rates))
         peaks = poisson.max(axis=1)
         poisson = (poisson - peaks[:, None]).clip(-np.finfo(np.float32).max)
-        by_state = logs.reshape(len(first), len(log_sizes), len(log_rates))
+        by_state = logs.reshape(len(distinct), len(log_sizes), len(log_rates))
         by_state += poisson.astype(logs.dtype)[:, None]
         logs -= (highest := logs.max(axis=1))[:, None]
         values = np.exp(logs.clip(_LEAST_LOG_EMISSION, out=logs), dtype=np.float32)

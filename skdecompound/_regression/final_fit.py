@@ -137,9 +137,7 @@ def _on_all_rows(
     """Let the hidden law follow a new jump law on a sample; then fit the slopes."""
     if not model.hidden.is_on:  # a round is cheap, so run until Newton's step is short
         return converge(model, panel, settings, NO_LAW, tolerance=0.0)
-    n_rounds = 0
-    if sample is not None:
-        tolerance = tolerance_for(sample, ROUGH)
-        model, _, n_rounds, _ = converge(model, sample, settings, HIDDEN_LAW, tolerance)
-    fit = converge(model, panel, settings, NO_LAW, tolerance_for(panel, FINE))
-    return fit._replace(n_rounds=n_rounds + fit.n_rounds)
+    if sample is None:
+        return converge(model, panel, settings, NO_LAW, tolerance_for(panel, FINE))
+    fit = converge(model, sample, settings, HIDDEN_LAW, tolerance_for(sample, ROUGH))
+    return _on_all_rows(fit.model, panel, settings, None).after(fit)

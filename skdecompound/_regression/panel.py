@@ -10,7 +10,9 @@ from skdecompound._regression.design import Design
 from skdecompound._typing import Array
 
 _UNIT_LEVEL = 1e-3  # how often totals may share a divisor by chance
-_EXTREMES = 5  # the busiest entities, which are in every sample
+_EXTREMES = 5  # the entities with the highest totals, which are in every sample
+# With a smaller share of non-zero totals a sample grows, by at most this factor.
+_USUAL_SHOWN, _MOST_GROWTH = 0.1, 10
 
 
 class Panel(NamedTuple):
@@ -38,6 +40,11 @@ class Panel(NamedTuple):
         return np.arange(len(self.totals)) if self.entities is None else self.entities
 
     @property
+    def lasts(self) -> Array:
+        """Each entity's last row."""
+        return np.flatnonzero(np.diff(self.owners, append=-1))
+
+    @property
     def repeats(self) -> bool:
         """Whether some entity has several rows."""
         return bool(self.owners[-1] + 1 < len(self.totals))
@@ -62,23 +69,32 @@ class Panel(NamedTuple):
     def sample(self, n_rows: int) -> "Panel":
         """Return whole entities with about so many rows, or all if there are no more.
 
-        They are spread evenly over the entities' levels. The busiest are added, as the
-        laws must reach them; a level is a mean log, so that no single total picks one.
+        Zeros tell little, so a panel with few other totals gives more rows. The
+        entities are spread evenly over their mean log totals. The highest are always
+        in, as the laws must reach them, and so they get less weight.
         """
-        if len(self.totals) <= n_rows:
+        shown = np.count_nonzero(self.totals) / len(self.totals)
+        growth = np.clip(_USUAL_SHOWN / shown, 1, _MOST_GROWTH)
+        if (share := growth * n_rows / len(self.totals)) >= 1:
             return self
         owners, lengths = self.owners, np.bincount(self.owners)
         scale = np.abs(self.totals[self.totals != 0]).min()
-        levels = np.bincount(owners, np.log1p(np.abs(self.totals) / scale)) / lengths
-        order, share = np.argsort(-levels, kind="stable"), n_rows / len(owners)
-        marks = np.floor(share * np.arange(len(order) + 1) + 0.5)
-        is_kept = np.zeros(len(order), dtype=bool)
-        is_kept[order[np.diff(marks) > 0]] = is_kept[order[:_EXTREMES]] = True
-        rows = np.flatnonzero(is_kept[owners])
-        own = [None if values is None else values[rows] for values in self[1:]]
-        if self.entities is not None:
-            own[-2] = is_kept.cumsum()[owners[rows]] - 1
-        return Panel(self.design.take(rows), *own)  # type: ignore[arg-type]
+        logs = np.bincount(owners, np.log1p(np.abs(self.totals) / scale)) / lengths
+        highest, others = np.split(np.argsort(-logs, kind="stable"), [_EXTREMES])
+        marks = np.floor(share * np.arange(len(others) + 1) + 0.5)
+        factors = np.zeros(len(lengths))
+        factors[others] = np.diff(marks)
+        factors[highest] = share if factors.any() else 1.0
+        rows = np.flatnonzero(factors[owners])
+        return Panel(
+            self.design.take(rows),
+            self.totals[rows],
+            self.weights[rows] * factors[owners[rows]],
+            self.exposures[rows],
+            self.counts[rows],
+            None if self.entities is None else np.cumsum(factors > 0)[owners[rows]] - 1,
+            None if self.periods is None else self.periods[rows],
+        )
 
 
 class Units(NamedTuple):

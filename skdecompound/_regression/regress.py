@@ -6,9 +6,10 @@
 3. The final jump law is fitted, every entity is filtered, and the coefficients are
    fitted to all the rows (`final_fit`).
 4. The means are checked against a GLM, and balanced (`means`).
-5. The doubts are listed (`doubts`), and the fit is restated for the user (`summary`).
+5. The doubts are listed (`doubts`, `entity_doubts`).
+6. The fit is restated for the user (`effects`, `summary`).
 
-Steps 2 and 3 raise the one objective of `em`. Step 4 only adjusts.
+Steps 2 and 3 optimise, by the loop of `em`. Step 4 only adjusts.
 """
 
 from collections.abc import Iterator
@@ -202,6 +203,7 @@ def _doubts(
         fit.model.hidden.has_sizes,
     )
     yield from entity_doubts.doubts_about_hidden_factors(fit, panel, settings)
+    yield from entity_doubts.doubts_about_weights(panel)
     if final.is_rounded:
         yield from doubts.doubts_about_quiet_rows(panel, means)
     else:

@@ -5,8 +5,8 @@ would explain away the very entities that show it. Then each part is tested:
 
 - Size effects by Wald's test (`errors`). Without them, exact amounts stay exact.
 - Drift, hidden sizes and hidden rates, in this order, by a fit without that factor. The
-  factor stays if it is worth the BIC's price for two parameters, log(n) in
-  log-likelihood, beyond what the loop may have left undone.
+  factor stays if it raises the log-likelihood by log(n), as the BIC asks of two
+  parameters, and by the loop's tolerance besides.
 """
 
 from typing import NamedTuple
@@ -93,7 +93,7 @@ def _without_idle_factors(
             continue
         # One entity's steady rate is the intercept.
         if not (fewer.drift or panel.owners[-1] or settings.variances[0]):
-            fewer = _NO_FACTORS
+            fewer = _NO_FACTORS._replace(sizes=bool(settings.variances[1]))
         goal = fit.expected.terms.log_likelihood - price
         start = _without(fit, panel, guess, settings, fewer)
         rival = converge(start, sample, settings, BOTH_LAWS, tolerance, goal)

@@ -219,10 +219,10 @@ def _rate_nodes(panel: Panel, guess: Guess, drifts: bool, given: float | None) -
     # the mean of logs does so for one huge total.
     logs = np.bincount(owners, np.logaddexp(0, guess.log_counts)) / lengths
     rates = lengths * np.expm1(logs) / (totals + min(np.median(totals), 1))
-    if drifts:  # two rows running must show a rate, or the last one
+    if drifts:  # two rows running must show a rate, or the last one, or a known count
         each = np.exp(guess.log_counts) / (means + min(count, 1))
         following = np.where(np.diff(owners, append=-1), np.inf, np.roll(each, -1))
-        rates = np.minimum(each, following)
+        rates = np.where(np.isnan(panel.counts), np.minimum(each, following), each)
     least = _LEAST_COUNT / max(np.median(totals), 1)
     ends = np.log([least, _HEADROOM * max(rates.max(), 2)])
     low, high = _with_gamma(ends, given, _TAILS[0])

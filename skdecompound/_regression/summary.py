@@ -1,13 +1,12 @@
 """Turn a settled regression into what an estimator keeps, in the user's units."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from skdecompound._hidden.entities import EntityStates, path_of
 from skdecompound._hidden.law import (
-    HiddenLaw,
     Variances,
     masses_from_counts,
     mean_and_dispersion,
@@ -21,14 +20,13 @@ from skdecompound._regression.em import Fit
 from skdecompound._regression.jump_fit import JumpFit
 from skdecompound._regression.means import RATE
 from skdecompound._regression.model import Settings
+from skdecompound._regression.new_units import fitted_units, over_units
 from skdecompound._regression.panel import Panel, Units
-from skdecompound._shares import sharing
 from skdecompound._tails.fit import measure_posterior
 from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._typing import TINY, Array
 
 _NO_RATE = -700.0  # a log rate whose exponential is still a float
-_UNIT_STEP = 1 / 4  # between the log size factors that stand for larger units
 
 
 class Summary(NamedTuple):
@@ -42,6 +40,8 @@ class Summary(NamedTuple):
         For one expected jump, of about the usual size.
     first : ndarray of shape (n_sizes, n_rates)
         The law of an entity's first state, on the leading nodes of ``states``.
+    unit_effects : ndarray of shape (1 + n_features,), or None
+        On the log of a new entity's unit; see `new_units`.
     """
 
     effects: Effects
@@ -51,6 +51,7 @@ class Summary(NamedTuple):
     states: EntityStates
     first: Array
     units: Units
+    unit_effects: Array | None
     dispersions: tuple[float, float]
 
 
@@ -64,15 +65,14 @@ def summarise_regression(
 ) -> Summary:
     """Give the hidden factors a mean of one, which moves the intercepts."""
     (coefficients, _, jumps, hidden), statistics = fit.model, fit.expected.statistics
-    population, n_entities = (
+    masses, n_entities = (
         hidden.masses,
-        0 if panel.entities is None else len(units.multiples),
+        len(units.multiples) * (panel.entities is not None),
     )
     if statistics is not None:
-        population = masses_from_counts(
-            hidden, statistics.occupancy, settings.variances
-        )
-    log_sizes, population = _over_units(jumps, hidden, population, units.multiples)
+        masses = masses_from_counts(hidden, statistics.occupancy, settings.variances)
+    unit_effects, unexplained = fitted_units(panel, units.multiples)
+    log_sizes, population = over_units(jumps, hidden.log_sizes, masses, unexplained)
     rate, dispersion = mean_and_dispersion(hidden.log_rates, population.sum(axis=0))
     size = mean_and_dispersion(log_sizes, population.sum(axis=1))[0]
     mean_jumps = np.log(np.abs(jumps.mean(log_sizes)).clip(TINY))
@@ -93,10 +93,10 @@ def summarise_regression(
     states = states.on_nodes(rates, log_sizes - np.log(size), population)
 
     a, b = panel.predictors(coefficients)
-    shares, count = population @ rates, rate * panel.weights @ bounded_exp(a)
-    law = jumps.mixed(
-        log_sizes + (panel.design.shares @ b).round(12), shares / shares.sum()
-    )
+    log_sizes, pooled = over_units(jumps, hidden.log_sizes, masses, units.multiples)
+    shares, count = pooled @ rates, rate * panel.weights @ bounded_exp(a)
+    usual = (panel.design.shares @ b).round(12)
+    law = jumps.mixed(log_sizes + usual, shares / shares.sum())
     raw = effects.coefficients.copy()
     raw[:, 0] += np.log([rate, size])
     return Summary(
@@ -107,40 +107,13 @@ def summarise_regression(
         states,
         hidden.masses,
         units,
+        unit_effects,
         _given_or(settings.variances, (dispersion, size_dispersion)),
     )
 
 
 def _given_or(given: Variances, found: tuple[float, float]) -> tuple[float, float]:
     return given[0] or found[0], given[1] or found[1]
-
-
-def _over_units(
-    jumps: JumpLaw, hidden: HiddenLaw, population: Array, units: Array
-) -> tuple[Array, Array]:
-    """Return log sizes and a population for a new entity, whose unit is unknown.
-
-    Larger units become larger size factors of the same mean jump, on further nodes.
-    """
-    nodes, (distinct, n_entities) = (
-        hidden.log_sizes,
-        np.unique(units, return_counts=True),
-    )
-    if distinct[-1] == 1:
-        return nodes, population
-    wanted = np.abs(jumps.mean(nodes))
-    further = nodes[-1] + _UNIT_STEP * np.arange(
-        1, 2 * np.log(distinct[-1] + 1) / _UNIT_STEP + 8
-    )
-    further = further[
-        : np.abs(jumps.mean(further)).searchsorted(distinct[-1] * wanted[-1]) + 1
-    ]
-    means = np.abs(jumps.mean(nodes := np.append(nodes, further)))
-    moves: Any = sum(
-        n * sharing(means, unit * wanted)
-        for unit, n in zip(distinct, n_entities, strict=True)
-    )
-    return nodes, moves.T @ population / len(units)
 
 
 def _posterior(jump_fit: JumpFit) -> MeasurePosterior:
@@ -161,6 +134,7 @@ def summary_without_jumps(panel: Panel, jump_fit: JumpFit) -> Summary:
         EntityStates.alike(n_entities),
         np.ones((1, 1)),
         Units(np.ones(n_entities), 0.0),
+        None,
         (0.0, 0.0),
     )
 

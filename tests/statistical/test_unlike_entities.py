@@ -129,3 +129,63 @@ def test_an_explicit_exposure_of_one_is_quiet():
     )
     year, quarter = (model.predict(None, exposure=e, entity=LABELS) for e in (1, 0.25))
     assert_allclose(year, 4 * quarter)
+
+
+def test_features_tell_the_unit_of_a_new_entity():
+    is_boxed = LABELS % 2
+    units = sold(np.ones(60)) * np.where(is_boxed, 12, 1)[ITEMS]
+    model, new = fitted(units, is_boxed[ITEMS, None]), {"entity": [-1, -2]}
+    assert_allclose(model.predict([[0], [1]], **new), [1.6, 19.2], rtol=0.12)
+    assert model.predict_quantile([[0], [1]], 0.9, **new)[1] % 12 == 0
+
+
+def test_idle_features_leave_a_new_entity_the_mean_of_all():
+    units = sold(np.ones(60)) * np.where(LABELS % 2, 12, 1)[ITEMS]
+    X = np.random.default_rng(0).normal(size=(60, 5))
+    means = fitted(units, X[ITEMS]).predict(X, entity=-1 - LABELS)
+    assert_allclose(means, units.mean(), rtol=0.15)
+
+
+def test_fast_movers_are_reached_if_the_median_jump_is_above_the_mean():
+    rng = np.random.default_rng(4)
+    extra = rng.uniform(0, 2)
+    rates = np.where(LABELS < 3, 3000, rng.lognormal(-0.5, 0.8, 60))
+    orders = rng.poisson(rates, (24, 60))
+    units = (orders + rng.poisson(extra * orders)).T.ravel()
+    means = fitted(units).predict(None, entity=LABELS[:3])
+    assert_allclose(means, own_means(units)[:3], rtol=0.015)
+
+
+@untrusted
+def test_rows_sorted_by_their_totals_fit_as_any_others():
+    rng = np.random.default_rng(0)
+    rates, sizes = 10 * rng.gamma(4, 0.25, 60), rng.gamma(2, 0.5, 60)
+    paid = rng.gamma(2 * rng.poisson(rates[ITEMS])) * sizes[ITEMS]
+    paid = paid[np.lexsort((paid, ITEMS))]
+    model = DecompoundingRegressor().fit(None, paid, entity=ITEMS)
+    covered = paid <= model.predict_quantile(None, 0.95, entity=ITEMS)
+    assert covered.mean() == pytest.approx(0.95, abs=0.02)
+
+
+def test_a_known_count_shows_a_rate_in_one_period():
+    rng = np.random.default_rng(0)
+    spikes = (rng.random(len(ITEMS)) < 0.04) & (MONTHS % 2 == 0)
+    counts = rng.poisson(np.where(spikes, 100, 2))
+    paid, rows = rng.gamma(2 * counts), {"entity": ITEMS, "time": MONTHS}
+    model = DecompoundingRegressor().fit(None, paid, n_jumps=counts, **rows)
+    assert model.predict(None, **rows).sum() == pytest.approx(paid.sum(), rel=0.05)
+
+
+def test_merged_rows_of_an_entity_get_a_warning():
+    rows = np.column_stack([ITEMS, sold(RATES / 2)])
+    merged, weights = np.unique(rows, axis=0, return_counts=True)
+    with pytest.warns(ReliabilityWarning) as caught:
+        DecompoundingRegressor().fit(None, merged[:, 1], weights, entity=merged[:, 0])
+    assert any("zeros have more weight" in str(w.message) for w in caught)
+
+
+def test_a_given_size_dispersion_stays_for_one_series():
+    paid = np.random.default_rng(0).gamma(2 * sold(np.ones(60))[:300])
+    model = DecompoundingRegressor(size_dispersion=0.5)
+    model.fit(None, paid, time=np.arange(300))
+    assert len(model._state_fields["log_sizes"]) > 1
