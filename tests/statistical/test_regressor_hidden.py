@@ -179,19 +179,23 @@ def test_quantiles_over_a_lead_time_match_a_simulation_of_the_fitted_chain():
 
 def test_items_sold_in_packs_keep_whole_units():
     rng = np.random.default_rng(0)
-    rows = np.arange(len(ITEMS)).repeat(rng.poisson(0.4, len(ITEMS)))
-    sizes = rng.lognormal(0.5, 1, 150)
-    y = np.bincount(
-        rows, np.ceil(sizes[ITEMS[rows]] * rng.gamma(4, 0.25, len(rows))), len(ITEMS)
-    )
-    model = DecompoundingRegressor().fit(None, y, entity=ITEMS, time=MONTHS)
+    counts, sizes = rng.poisson(0.4, len(ITEMS)), rng.lognormal(0.5, 1, 150)
+
+    def sold(counts):
+        rows = np.arange(len(ITEMS)).repeat(counts)
+        units = np.ceil(sizes[ITEMS[rows]] * rng.gamma(4, 0.25, len(rows)))
+        return np.bincount(rows, units, len(ITEMS))
+
+    model = DecompoundingRegressor().fit(None, sold(counts), entity=ITEMS, time=MONTHS)
     assert model.rate_ == pytest.approx(0.4, rel=0.06) and np.all(model.grid_ % 1 == 0)
     quantiles = pickle.loads(pickle.dumps(model)).predict_quantile(
         None, 0.95, entity=ITEMS
     )
     assert np.all(quantiles % 1 == 0)
+    futures = np.array([sold(rng.poisson(0.4, len(ITEMS))) for _ in range(50)])
     for own in sizes[ITEMS] < 2, sizes[ITEMS] > 6:
-        assert np.mean((y > quantiles)[own]) < 0.06 < np.mean((y >= quantiles - 1)[own])
+        assert np.mean((futures > quantiles)[:, own]) < 0.06
+        assert np.mean((futures >= quantiles)[:, own]) > 0.05
 
 
 @pytest.mark.parametrize("n_periods", [0, 1.5, 10**6])
