@@ -73,8 +73,8 @@ class Chain:
         """Return each state's law given the rows so far."""
         return self._forward(first)[0]
 
-    def smoothed(self, first: Array) -> Inferred:
-        """Return what follows from all the rows."""
+    def smoothed(self, first: Array, counts_moves: bool = True) -> Inferred:
+        """Return what follows from all the rows; moves not counted are zero."""
         (laws, scales), (values, patterns, logs) = self._forward(first), self.emissions
         backward = np.ones((self.steps[0][1], len(self.ones)), np.float32)
         weights = self.weights.astype(np.float32)[:, None]
@@ -89,11 +89,12 @@ class Chain:
             if not step:
                 break
             ahead += LEAK * (ahead @ self.ones)[:, None]
-            before = laws[self.steps[step - 1][0] :][:width] * weights[:width]
             for doubling, own in self._by_gap(start, width):
                 backward[:width][own] = self._moved(ahead[own], self.powers[doubling].T)
-                starts, ends = self._by_rate(before[own]), self._by_rate(ahead[own])
-                slopes[doubling] += starts.T @ ends
+                if counts_moves:
+                    before = laws[self.steps[step - 1][0] :][:width][own]
+                    before = self._by_rate(before * weights[:width][own])
+                    slopes[doubling] += before.T @ self._by_rate(ahead[own])
         # Each power is the square of the one before: apply the chain rule.
         for doubling in reversed(range(1, len(slopes))):
             root = self.powers[doubling - 1].T

@@ -24,16 +24,10 @@ _STRIDE = 4 * MAX_PERIODS  # between the keys of two entities' periods
 
 
 class StateLaws(NamedTuple):
-    """The laws of some rows' hidden factors.
-
-    Row i has ``log_sizes[w]`` and ``rates[z]`` with the probability ``shares[groups[i],
-    w, z]``.
-    """
+    """Row i has the nodes w and z with the probability ``shares[groups[i], w, z]``."""
 
     groups: Array
     shares: Array
-    log_sizes: Array
-    rates: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,14 +104,12 @@ class EntityStates:
 
     def without_sizes(self) -> "EntityStates":
         """Return the laws of Z alone."""
-        n_sizes, n_rates = self.population.shape
-        summing = sparse.vstack(
-            [sparse.eye_array(n_rates, dtype=np.float32)] * n_sizes, "csr"
-        )
-        population = self.population.sum(axis=0, keepdims=True)
-        return replace(
-            self, log_sizes=np.zeros(1), population=population, last=self.last @ summing
-        )
+        last, population = self.last, self.population.sum(axis=0, keepdims=True)
+        shape = last.shape[0], len(self.rates)
+        # A dense array adds up the entries that share a place.
+        entries = last.data.astype(float), last.indices % shape[1], last.indptr
+        last = sparse.csr_array(sparse.csr_array(entries, shape).toarray())
+        return replace(self, log_sizes=np.zeros(1), population=population, last=last)
 
     def on_likely_sizes(self, entities: Array, negligible: float) -> "EntityStates":
         """Drop the nodes of W at either end that none of these entities needs."""
@@ -135,9 +127,12 @@ class EntityStates:
 
     @cached_property
     def _by_entity_and_size(self) -> sparse.coo_array:
-        return self.last.reshape(
-            self.last.shape[0] * len(self.log_sizes), len(self.rates)
-        )
+        last, (n_sizes, n_rates) = self.last, self.population.shape
+        sizes, rates = np.divmod(last.indices, n_rates)
+        firsts = np.arange(0, last.shape[0] * n_sizes, n_sizes, dtype=sizes.dtype)
+        sizes += firsts.repeat(np.diff(last.indptr))
+        shape = last.shape[0] * n_sizes, n_rates
+        return sparse.coo_array((last.data.astype(float), (sizes, rates)), shape)
 
     def _by_size(self, values: Array) -> Array:
         """Return E[values(Z); W = w] under the last laws: (n_entities, n_sizes)."""
@@ -167,14 +162,17 @@ class EntityStates:
         keys = np.where(known, _key(entities, periods * (self.path is not None)), -1)
         _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
         entities, periods, known = entities[first], periods[first], known[first]
-        shares = np.empty((len(first), *self.population.shape))
-        shares[~known] = self.population
-        shares[known] = self._of_known(entities[known], periods[known])
+        if known.all():
+            shares = self._of_known(entities, periods)
+        else:
+            shares = np.tile(self.population, (len(first), 1, 1))
+            shares[known] = self._of_known(entities[known], periods[known])
         shares /= shares.sum(axis=(1, 2), keepdims=True)
-        return StateLaws(groups, shares, self.log_sizes, self.rates)
+        return StateLaws(groups, shares)
 
     def _of_known(self, entities: Array, periods: Array) -> Array:
-        shares = self.last[entities].toarray().reshape(-1, *self.population.shape)
+        shares = self.last[entities].toarray().astype(float)
+        shares = shares.reshape(-1, *self.population.shape)
         if self.transition is None:
             return shares
         ahead = periods - self.spans(entities)[1]
@@ -182,7 +180,7 @@ class EntityStates:
             means, dispersions = self._past(entities[past], periods[past])
             rates = node_shares(self.rates, means, 1 / dispersions)
             shares[past] = shares[past].sum(axis=2, keepdims=True) * rates[:, None]
-        return moved_on(shares.astype(float), self.transition, ahead)
+        return _moved_on(shares, self.transition, ahead)
 
     def _past(self, entities: Array, periods: Array) -> tuple[Array, Array]:
         """Return the means and dispersions of Z, along lines between occasions."""
@@ -193,22 +191,38 @@ class EntityStates:
         means, dispersions = (np.interp(keys, known, path[m]) for m in _MOMENTS)
         return means, dispersions
 
-    def mean_rates(self, entities: Array, periods: Array) -> Array:
-        """Return E[Z; W = w] for each row and node w: (n_rows, n_sizes)."""
+    def mean_rates(self, entities: Array, periods: Array, lengths: Array) -> Array:
+        """Return E[Z; W = w], averaged over so many periods: (n_rows, n_sizes)."""
         found = np.tile(self.population @ self.rates, (len(entities), 1))
-        rows = np.flatnonzero(entities >= 0)
-        ahead = np.zeros(len(rows), dtype=int)
-        if self.transition is not None:
-            ahead = (periods[rows] - self.spans(entities[rows])[1]).clip(-1)
-        for step in np.unique(ahead):
-            own, later = rows[ahead == step], self.rates if step >= 0 else self.rates**0
-            if step > 0 and self.transition is not None:
-                later = moved_on(later[None], self.transition.T, step[None])[0]
-            sums = self._size_shares[entities[own]].sum(axis=1, keepdims=True)
-            found[own] = self._by_size(later)[entities[own]] / sums
-            if step < 0:
-                found[own] *= self._past(entities[own], periods[own])[0][:, None]
+        known = entities >= 0
+        entities, periods, lengths = entities[known], periods[known], lengths[known]
+        sizes = self._size_shares[entities]
+        if self.transition is None:
+            means = self._by_size(self.rates)[entities]
+        else:
+            ahead = periods - self.spans(entities)[1]
+            n_past, past = np.clip(-ahead, 0, lengths), np.zeros(len(entities))
+            for step in range(n_past.max(initial=0)):
+                own = n_past > step
+                past[own] += self._past(entities[own], periods[own] + step)[0]
+            # The periods from the last one seen on: how far ahead, and how many.
+            runs = ahead.clip(0) + 1j * (lengths - n_past)
+            runs, places = np.unique(runs, return_inverse=True)
+            sums = self.expected_sums(runs.imag.astype(int))
+            sums = _moved_on(sums, self.transition.T, runs.real.astype(int))
+            means = sizes * past[:, None]
+            for run, values in enumerate(sums):
+                means[places == run] += self._by_size(values)[entities[places == run]]
+            means /= lengths[:, None]
+        found[known] = means / sizes.sum(axis=1, keepdims=True)
         return found
+
+    def expected_sums(self, lengths: Array) -> Array:
+        """Return the mean sum of Z over so many periods, given its first value."""
+        sums = [0 * self.rates]
+        for _ in range(lengths.max(initial=0)):
+            sums.append(self.rates + self.transition @ sums[-1])
+        return np.array(sums)[lengths]
 
 
 def path_of(
@@ -216,22 +230,24 @@ def path_of(
 ) -> dict[str, Array]:
     """Return the path, from sorted rows' posterior moments of a Z of this mean."""
     firsts = np.flatnonzero(np.diff(_key(entities, periods), prepend=-1))
-    first, second, _, jumps, amounts = moments[:, firsts]
+    first, second, _, jumps, totals = moments[:, firsts]
     return {
         "entities": entities[firsts].astype(np.int32),
         "periods": periods[firsts].astype(np.int32),
-        "means": (amounts / jumps / mean).astype(np.float32),
+        "means": (totals / jumps / mean).astype(np.float32),
         "dispersions": np.float32(second / first**2 - 1).clip(LEAST_DISPERSION),
     }
 
 
-def moved_on(shares: Array, transition: Array, steps: Array) -> Array:
-    """Multiply each ``shares[i]`` by the matrix ``steps[i]`` times, if above 0."""
-    shares, power = shares.copy(), transition
+def _moved_on(shares: Array, transition: Array, steps: Array) -> Array:
+    """Multiply each ``shares[i]`` by the matrix ``steps[i]`` times, in place."""
+    power = transition
     for bit in range(int(steps.max(initial=0)).bit_length()):
         power = power @ power if bit else power
-        own = (steps > 0) & (steps >> bit & 1 == 1)
-        shares[own] = np.tensordot(shares[own], power, 1)
+        if (own := (steps > 0) & (steps >> bit & 1 == 1)).all():
+            shares = np.tensordot(shares, power, 1)
+        else:
+            shares[own] = np.tensordot(shares[own], power, 1)
     return shares
 
 

@@ -202,7 +202,8 @@ class RoundedJumps(JumpLaw):
         for own, engine, point in zip(below, found, points, strict=True):
             masses = engine.evaluate(point).values.clip(0).reshape(len(means), -1)
             masses /= masses.sum(axis=1, keepdims=True)
-            own[:] = masses.cumsum(axis=1)[:, inside] - masses[:, inside] * missing
+            masses.cumsum(axis=1).take(inside, axis=1, out=own, mode="clip")
+            own -= masses.take(inside, axis=1) * missing
         return totals * self.lattice, below
 
 

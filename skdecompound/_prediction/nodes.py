@@ -19,7 +19,6 @@ from skdecompound._typing import TINY, Array
 _SIZE_STEP = 1 / 16  # between nodes of the log size factor
 _MOST_COUNTS, _MOST_RUNGS = 128, 2048  # budgets of time: nodes, and candidates for them
 _RUNGS_PER_ROOT, _RUNGS_PER_LOG, _RUNG_SEARCH = 8, 16, 512
-_DIGITS = 4  # of a correction to a count; rows that need none then stay alike
 
 
 class Averages(NamedTuple):
@@ -53,14 +52,17 @@ class Nodes:
     """
 
     def __init__(self, rows: NewRows, averages: Averages, negligible: float) -> None:
-        first = rows.states.without_sizes().at(rows.entities, rows.periods)
-        rates = np.empty((len(rows.counts), len(averages.nodes)))
+        overall = rows._replace(states=rows.states.without_sizes())
+        first = overall.states.at(rows.entities, rows.periods)
+        # Rows of one count and length need no more than their largest shares do.
+        keys = rows.counts * overall.corrections()[:, 0] + 1j * rows.n_periods
+        keys, groups = np.unique(keys, return_inverse=True)
+        most = np.zeros((len(keys), len(rows.states.rates)))
+        np.maximum.at(most, groups, first.shares[first.groups, 0])
+        shares = np.empty((len(keys), len(averages.nodes)))
         for length, law in averages.laws.items():
-            own = rows.n_periods == length
-            rates[own] = first.shares[first.groups[own], 0] @ law
-        corrections = rows.mean_rates().sum(axis=1) / (rates @ averages.nodes)
-        counts = rows.counts * corrections.round(_DIGITS)
-        self.counts = _count_nodes(counts, averages.nodes, rates, negligible)
+            shares[keys.imag == length] = most[keys.imag == length] @ law
+        self.counts = _count_nodes(keys.real, averages.nodes, shares, negligible)
 
         inner, factors = rows.jumps.split(rows.log_sizes)
         states = rows.states.on_likely_sizes(rows.entities, negligible)
@@ -76,47 +78,41 @@ class Nodes:
         The last have the shape (n_groups, n_sizes, n_counts).
         """
         rows = self._rows
-        known = rows.entities >= 0
-        keys = np.column_stack(
-            [
-                rows.n_periods,
-                rows.counts,
-                rows.log_sizes,
-                rows.entities,
-                rows.periods * known * rows.states.drifts,
-            ]
-        )
+        periods = rows.periods * (rows.entities >= 0) * rows.states.drifts
+        keys = rows.n_periods, rows.counts, rows.log_sizes, periods, rows.entities
         _, first, groups = np.unique(
-            keys, axis=0, return_index=True, return_inverse=True
+            np.column_stack(keys), axis=0, return_index=True, return_inverse=True
         )
-        groups, widest = (
-            groups.ravel(),
-            max(len(self.log_sizes), len(rows.states.log_sizes)),
-        )
-        step = max(ENTRIES_AT_ONCE // (widest * _MOST_COUNTS), 1)
+        groups, n_sizes = groups.ravel(), len(rows.states.log_sizes)
+        step = ENTRIES_AT_ONCE // (max(len(self.log_sizes), n_sizes) * _MOST_COUNTS) + 1
         for start in range(0, len(first), step):
             own = np.flatnonzero((groups >= start) & (groups < start + step))
-            yield own, groups[own] - start, self._shares(first[start : start + step])
+            shares = self._on_nodes(rows.at(first[start : start + step]))
+            yield own, groups[own] - start, shares
 
-    def _shares(self, chosen: Array) -> Array:
-        rows, rates = self._rows, self._averages.nodes
-        first = rows.states.at(rows.entities[chosen], rows.periods[chosen])
-        found = np.empty((len(chosen), len(first.log_sizes), len(self.counts)))
-        all_counts = rows.counts[chosen, None] * rows.take(chosen).corrections()
-        for length in np.unique(rows.n_periods[chosen]):
-            own, law = rows.n_periods[chosen] == length, self._averages.laws[length]
-            counts, shares = all_counts[own], first.shares[first.groups[own]]
-            if np.ptp(counts):
-                if not np.ptp(counts, axis=1).any():
-                    counts = counts[:, :1]
-                values, shares = counts[..., None] * rates, np.tensordot(shares, law, 1)
-                found[own] = shared_between(self.counts, values, shares)
-            else:  # one matrix then serves them all
-                matrix = shared_between(self.counts, counts[:1, :1] * rates, law)
-                found[own] = np.tensordot(shares, matrix, 1)
-        values = rows.log_sizes[chosen, None] + first.log_sizes
+    def _on_nodes(self, rows: NewRows) -> Array:
+        """Return the shares of some rows that are sorted by their lengths."""
+        parts = np.split(
+            np.arange(len(rows.counts)), np.unique(rows.n_periods, True)[1]
+        )
+        found = np.vstack([self._on_counts(rows.at(own)) for own in parts[1:]])
+        values = rows.log_sizes[:, None] + rows.states.log_sizes
+        if values.shape[1] == len(self.log_sizes) and np.all(values == self.log_sizes):
+            return found
         matrices = sharing(self.log_sizes, values.ravel()).reshape(*values.shape, -1)
         return matrices.swapaxes(1, 2) @ found
+
+    def _on_counts(self, rows: NewRows) -> Array:
+        """Share the mean counts of rows of one length, at each node of W."""
+        rates, law = self._averages.nodes, self._averages.laws[rows.n_periods[0]]
+        first = rows.states.at(rows.entities, rows.periods)
+        counts = rows.counts[:, None] * rows.corrections()
+        if not np.ptp(counts):  # one matrix then serves all the rows
+            matrix = shared_between(self.counts, counts[:1, :1] * rates, law)
+            return np.tensordot(first.shares, matrix, 1)[first.groups]
+        counts = counts if np.ptp(counts, axis=1).any() else counts[:, :1]
+        shares = np.tensordot(first.shares, law, 1)[first.groups]
+        return shared_between(self.counts, counts[..., None] * rates, shares)
 
 
 def _count_nodes(

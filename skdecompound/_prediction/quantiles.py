@@ -44,24 +44,28 @@ def row_quantiles(rows: NewRows, levels: Array, mapper: Mapper) -> Array:
 def _quantiles(rows: NewRows, averages: Averages, levels: Array) -> Array:
     nodes = Nodes(rows, averages, _TAIL_SHARE * np.minimum(levels, 1 - levels).min())
     totals, below = rows.jumps.cdfs(nodes.counts, nodes.log_sizes)
+    table = _Table(below.reshape(-1, len(totals)))
     found = np.empty((len(rows.counts), len(levels)))
     for own, groups, shares in nodes.shares():
-        found[own] = _inverted(totals, below, shares.reshape(len(shares), -1), levels)[
-            groups
-        ]
+        places = table.inverted(shares.reshape(len(shares), -1), levels)
+        found[own] = totals.take(places, mode="clip")[groups]
     return found * nodes.factors[:, None]
 
 
-def _inverted(totals: Array, below: Array, shares: Array, levels: Array) -> Array:
-    """Return the least totals at which ``shares @ below`` reaches each level."""
-    below, found = below.reshape(-1, len(totals)), np.empty((len(shares), len(levels)))
-    shares = shares / shares.sum(axis=1, keepdims=True)
-    width = int(np.sqrt(len(totals))) + 1
-    at_ends = shares @ np.ascontiguousarray(below[:, width - 1 : -1 : width])
-    for column, level in enumerate(levels - _ROUNDING):
-        stretches = (at_ends < level).sum(axis=1)
-        for stretch in np.unique(stretches):
-            own, start = stretches == stretch, stretch * width
-            short = shares[own] @ below[:, start : start + width] < level
-            found[own, column] = totals.take(start + short.sum(axis=1), mode="clip")
-    return found
+class _Table:
+    """The nodes' distribution functions, (n_nodes, n_totals), cut into stretches."""
+
+    def __init__(self, below: Array) -> None:
+        self.below, self.width = below, int(np.sqrt(below.shape[1])) + 1
+        self.at_ends = below[:, self.width - 1 : -1 : self.width].copy()
+
+    def inverted(self, shares: Array, levels: Array) -> Array:
+        """Return the first places at which each mixture reaches each level."""
+        wanted = np.outer(shares.sum(axis=1), levels - _ROUNDING)[..., None]
+        starts = self.width * np.sum((shares @ self.at_ends)[:, None] < wanted, axis=2)
+        places = starts.copy()
+        for start in np.unique(starts):
+            own = (is_inside := starts == start).any(axis=1)
+            below = shares[own] @ self.below[:, start : start + self.width]
+            places[own] += is_inside[own] * np.sum(below[:, None] < wanted[own], axis=2)
+        return places

@@ -64,28 +64,18 @@ class NewRows(NamedTuple):
 
     def mean_rates(self) -> Array:
         """Return E[Z; W = w] for each node w, of the shape (n_rows, n_sizes)."""
-        states = self.states
-        lengths = self.n_periods if states.drifts else np.ones(len(self.counts), int)
-        found = np.zeros((len(lengths), len(states.log_sizes)))
-        for step in range(lengths.max(initial=0)):
-            own = lengths > step
-            found[own] += states.mean_rates(
-                self.entities[own], self.periods[own] + step
-            )
-        found /= lengths[:, None]
-        if states.sums_by_chain:  # models of release 0.3.0 keep the answers they gave
+        found = self.states.mean_rates(self.entities, self.periods, self.n_periods)
+        if self.states.sums_by_chain:  # models of release 0.3.0 keep their answers
             split = self._by_chain()
             return split * (found.sum(axis=1) / split.sum(axis=1))[:, None]
         return found
 
     def _by_chain(self) -> Array:
         """Return the same, as the chain alone gives it from each row's first period."""
-        states, sums = self.states, [self.states.rates]
-        for _ in range(self.n_periods.max(initial=1) - 1):
-            sums.append(states.rates + states.transition @ sums[-1])
-        first = states.at(self.entities, self.periods)
-        means = np.array(sums)[self.n_periods - 1] / self.n_periods[:, None]
-        return np.einsum("nwz,nz->nw", first.shares[first.groups], means)
+        lengths, places = np.unique(self.n_periods, return_inverse=True)
+        first = self.states.at(self.entities, self.periods)
+        means = first.shares @ (self.states.expected_sums(lengths).T / lengths)
+        return means[first.groups, :, places]
 
     def corrections(self) -> Array:
         """Return the factors that make the chain's means right: (n_rows, n_sizes).
@@ -98,8 +88,9 @@ class NewRows(NamedTuple):
             is_off = self.entities < 0
             lasts = self.states.spans(self.entities[~is_off])[1]
             is_off[~is_off] = self.periods[~is_off] < lasts
-            for own, rows in self.pieces(np.flatnonzero(is_off & (self.n_periods > 1))):
-                factors[own] = (rows.mean_rates() + TINY) / (rows._by_chain() + TINY)
+            if (is_off := is_off & (self.n_periods > 1)).any():
+                rows = self.take(is_off)
+                factors[is_off] = (rows.mean_rates() + TINY) / (rows._by_chain() + TINY)
         return factors
 
     def means(self) -> tuple[Array, Array]:

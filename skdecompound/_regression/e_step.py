@@ -74,9 +74,9 @@ class Statistics(NamedTuple):
     pseudo_rows: PseudoRows
 
 
-def chunks(rows: Histories) -> Iterator[tuple[slice, Histories]]:
+def chunks(rows: Histories, at_least: int = 1) -> Iterator[tuple[slice, Histories]]:
     """Yield a range of entities, and their rows. The cuts depend on the rows alone."""
-    n_chunks = -(-len(rows.totals) // _CHUNK_ROWS)
+    n_chunks = max(-(-len(rows.totals) // _CHUNK_ROWS), at_least)
     marks = rows.entities[np.arange(n_chunks) * len(rows.totals) // n_chunks]
     for first, end in pairwise([*np.unique(marks), rows.entities[-1] + 1]):
         own = slice(*rows.entities.searchsorted([first, end]))
@@ -133,7 +133,7 @@ def chunk_statistics(
     residuals = np.zeros((2, n_rows * bool(wanted.n_scores)))
     for block, window in evidence.blocks():
         readings, chain = evidence.read(block, window, wanted.n_scores)
-        found = chain.smoothed(law.masses[window].ravel())
+        found = chain.smoothed(law.masses[window].ravel(), wanted.learns)
         laws = found.laws.reshape(-1, *law.masses[window].shape)
 
         log_likelihood += found.log_likelihood

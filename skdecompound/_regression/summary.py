@@ -79,11 +79,9 @@ def summarise_regression(
     size_dispersion = mean_and_dispersion(mean_jumps, population.sum(axis=1))[1]
 
     rates, path = np.exp(hidden.log_rates) / rate, None
-    last = (
-        statistics.states[:n_entities]
-        if statistics
-        else EntityStates.alike(n_entities).last
-    )
+    last = EntityStates.alike(n_entities).last
+    if statistics:
+        last = statistics.states if n_entities else statistics.states[:0]
     if statistics and hidden.drifts:
         assert panel.entities is not None and panel.periods is not None
         path = path_of(panel.entities, panel.periods, statistics.moments, rate)

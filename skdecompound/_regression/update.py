@@ -27,6 +27,7 @@ from skdecompound._typing import TINY, Array, Mapper
 
 _HEADROOM = 2.0  # of the highest node over the highest factor that the rows suggest
 _UNSEEN = 1e-4  # thins the moves to new nodes: no forecast then changes by that much
+_CHUNK_ENTITIES = 2**14  # a budget of memory, as each brings its last law
 _WIDEST_LOG_SIZE = 20.0  # no new node of W lies beyond
 
 
@@ -58,13 +59,14 @@ def updated(
     n_known = states.last.shape[0]
     given = (
         (jumps, law, chunk, *_left_at(states, entities[own][entities[own] < n_known]))
-        for own, chunk in chunks(rows)
+        for own, chunk in chunks(rows, -(-len(entities) // _CHUNK_ENTITIES))
     )
     laws, by_chunk = zip(*mapper(_filtered, given), strict=True)
     for own in laws:
         own.resize(own.shape[0], states.population.size)
     others = np.setdiff1d(np.arange(n_known), entities)
     last = sparse.vstack([states.last[others], *laws], "csr")
+    del laws  # as large as the model, and the next line may copy that once more
     if len(others) and others[-1] > entities[0]:
         last = last[np.argsort(np.append(others, entities))]
 

@@ -267,7 +267,7 @@ def _standing_for(periods: Array, seen: Array, exposures: Array | None) -> Array
 def _relative_band(rows: NewRows, levels: Array) -> Array:
     """Return quantiles of each row's hidden rate over its mean, (n_rows, n_levels)."""
     laws = rows.states.at(rows.entities, rows.periods)
-    rates, shares = laws.rates, laws.shares.sum(axis=1)
+    rates, shares = rows.states.rates, laws.shares.sum(axis=1)
     # A node stands for the rates nearest to it, so that the band moves smoothly.
     edges = np.concatenate([rates[:1], np.sqrt(rates[1:] * rates[:-1]), rates[-1:]])
     below = np.pad(shares.cumsum(axis=1), ((0, 0), (1, 0)))

@@ -51,14 +51,16 @@ def test_later_states_follow_by_powers_of_the_transition(states):
 def test_earlier_states_have_the_moments_of_the_path(states):
     laws = states.at(np.array([0, 0, 0, 1, 1]), np.array([-5, 3, 6, -1, 2]))
     shares = laws.shares[laws.groups]
-    means, squares = (shares.sum(axis=1) @ laws.rates**k for k in (1, 2))
+    means, squares = (shares.sum(axis=1) @ states.rates**k for k in (1, 2))
     assert_allclose(means, [1, 1.25, 2, 0.5, 0.7], rtol=1e-4)
     assert_allclose(squares / means**2 - 1, [0.2, 0.25, 0.4, 0.5, 0.3], atol=0.01)
     assert_allclose(shares.sum(axis=2), last_laws(states)[[0, 0, 0, 1, 1]].sum(axis=2))
 
 
-def test_mean_rates_are_those_of_the_laws(states):
+@pytest.mark.parametrize("length", [1, 4])
+def test_mean_rates_are_those_of_the_laws(states, length):
     entities, periods = np.array([0, 0, 0, 1, -1]), np.array([3, 7, 12, 3, 5])
-    laws = states.at(entities, periods)
-    expected = laws.shares[laws.groups] @ laws.rates
-    assert_allclose(states.mean_rates(entities, periods), expected, rtol=1e-4)
+    each = (states.at(entities, periods + step) for step in range(length))
+    expected = np.mean([own.shares[own.groups] @ states.rates for own in each], axis=0)
+    found = states.mean_rates(entities, periods, np.full(5, length))
+    assert_allclose(found, expected, rtol=1e-4)

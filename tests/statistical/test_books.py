@@ -155,7 +155,7 @@ def test_the_chance_of_no_jump_is_the_entities_product(kind):
     rows = model._rows(model._read_inputs(None, spans, entity, None))
     laws = rows.states.at(rows.entities, rows.periods)
     shares = laws.shares[laws.groups].sum(axis=1)
-    each = np.sum(shares * np.exp(-np.outer(rows.counts, laws.rates)), axis=1)
+    each = np.sum(shares * np.exp(-np.outer(rows.counts, rows.states.rates)), axis=1)
     law = model.total_distribution(None, spans, entity)
     assert law.pmf(0) == pytest.approx(each.prod(), rel=0.001)
 
