@@ -54,6 +54,9 @@ def fit_chf(
     loss = ChFLoss(sample, frequency_range, weight)
     if ranges is not None and holds_spline(ranges) and sample.outcomes.cells.any():
         check_atoms(len(sample.grid), MAX_DENSE_ATOMS)
+        if sample.layout.request.runs_to_zero:
+            pilot = np.append(sample.pilot_masses, first_scalars(sample.layout))
+            start = min(start, pilot, key=loss.value)
         smooth = fit_smooth(loss, LikelihoodLoss(sample), start, descent)
         return smooth._replace(loss_scale=smooth.loss_scale * loss.scale)
     # On very few atoms, a spline could take any values.

@@ -138,8 +138,7 @@ def _first_coefficients(loss: SplineLoss, masses: Array) -> tuple[Array, float]:
 def _diagonal_form(loss: SplineLoss, parameters: Array) -> tuple[Array, Array]:
     """Return the curvatures c and the scores z at b = 0, where c is not zero."""
     information, penalised = loss.information(parameters), loss.penalised
-    slope = loss.gradient(parameters) - loss.penalty * parameters
-    scores = information @ parameters - slope
+    scores = information @ parameters - loss.data_gradient(parameters)
     others = parameters > loss.floors
     others[penalised] = False
     block, cross = information[others][:, others], information[others][:, penalised]

@@ -160,6 +160,11 @@ class SplineLoss(Loss[_SplineState]):
         g, direct = self._slopes(parameters)
         return np.append(g @ self.basis.design, direct) + self.penalty * parameters
 
+    def data_gradient(self, parameters: Array) -> Array:
+        """Return the gradient of a * L alone: the other terms are priors."""
+        slopes = self.inner.gradient(self.expand(parameters))
+        return self.factor * slopes @ self._jacobian(parameters).design
+
     def _jacobian(self, parameters: Array) -> Directions:
         """Return the derivatives of the inner loss's point by the parameters.
 
