@@ -19,8 +19,8 @@ from skdecompound._binning.table import Totals
 from skdecompound._diagnostics.counts import doubts_about_counts
 from skdecompound._diagnostics.grid import NEGLIGIBLE, doubts_about_grid
 from skdecompound._diagnostics.zeros import (
-    ONLY_LARGE_JUMPS,
     doubts_about_zeros,
+    only_large_jumps,
     stale_periods,
 )
 from skdecompound._fitting.estimate import point_of
@@ -80,8 +80,9 @@ def doubts_about_fit(
     ]
     if not doubts and compare and result.converged:
         doubts = list(_poor_fit(expected())) or list(_zeros_missed(expected()))
-    is_uncut = to_zero and not sample.layout.min_jump
-    return [ONLY_LARGE_JUMPS] * is_uncut + doubts
+    if to_zero and not sample.layout.min_jump:
+        return [only_large_jumps(table), *doubts]
+    return doubts
 
 
 def _series_too_short(rate: float, k: int | None, n: float) -> Iterator[str]:

@@ -31,14 +31,6 @@ _TOO_MANY = (
     "With so many jumps in a step, their sizes can't be told from the totals. Use "
     "shorter periods, and keep empty periods as zeros."
 )
-ONLY_LARGE_JUMPS = (
-    "The totals have no zeros, so the rate of small jumps is unknown, and with it "
-    "rate_ and the law of one jump. The rates of large jumps are known: read "
-    "levy_measure_.rate_beyond(x). With fit_drift=True and fit_sigma=True, small jumps "
-    "count as drift and noise, and rate_ is that of the others. If empty periods were "
-    "dropped, put them back as zeros; if the totals were centred (StandardScaler) or "
-    "cumulated, undo that."
-)
 
 
 def doubts_about_zeros(sample: BinnedSample, table: Table, rate: float) -> list[str]:
@@ -52,6 +44,19 @@ def doubts_about_zeros(sample: BinnedSample, table: Table, rate: float) -> list[
             causes,
         )
     return list(islice(causes, 1))
+
+
+def only_large_jumps(table: Table) -> str:
+    """Say what totals without zeros tell: jumps that stand out of their spread."""
+    spread = np.ptp(table.quantile(np.array([1 / 4, 3 / 4])))
+    return (
+        "The totals have no zeros, so the rate of small jumps is unknown, and with it "
+        "rate_ and the law of one jump. The rates of large jumps are known: read "
+        f"levy_measure_.rate_beyond(x), for sizes beyond about {spread:.2g}. With "
+        "fit_drift=True and fit_sigma=True, small jumps count as drift and noise, and "
+        "rate_ is that of the others. If empty periods were dropped, put them back as "
+        "zeros; if the totals were centred (StandardScaler) or cumulated, undo that."
+    )
 
 
 def stale_periods(totals: Totals, request: Request) -> list[str]:

@@ -37,6 +37,7 @@ Fit = tuple[BinnedSample, Estimate]
 
 _POLE = 2 / CELLS_IN_BULK  # of the rows in one cell: twice the bulk's mean density
 _HUMP = np.log(2)  # the least height: twice the density of the valleys beside it
+_ACROSS_ZERO = 0.025  # of the rows: half of those without a jump at a rate of 3
 _ROUGH = Descent(tol=1e-5, max_iter=50)  # for fits that only decide the structure
 
 
@@ -96,7 +97,12 @@ def _nesting_resolves_pole(totals: Totals, sample: BinnedSample) -> bool:
 
 def _sample_to_zero(totals: Totals, request: Request) -> BinnedSample:
     """Bin the totals around their peak, on a grid that runs to zero."""
-    to_zero = replace(request, runs_to_zero=True)
+    # Noise around zero has both signs. Else the peak is where small jumps carried it,
+    # and the cut would count them as a drift anyway.
+    ends = totals.table().quantile(np.array([_ACROSS_ZERO, 1 - _ACROSS_ZERO]))
+    has_one_sign = bool(ends[0] > 0 or ends[1] < 0)
+    fit_drift = request.fit_drift or (request.fit_sigma and has_one_sign)
+    to_zero = replace(request, runs_to_zero=True, fit_drift=fit_drift)
     peaks = candidate_origins(totals, to_zero)
     origin, noise = peaks[0]
     if len(peaks) > 1:

@@ -7,8 +7,8 @@ loss of the masses, such as the mean negative log-likelihood, the loss is
     a * L(masses) + t * sum(masses) + sum_k penalty_k * b_k**2 / 2.
 
 The factor a makes L vary as a log-likelihood does; below, it is part of L.
-The term in t counts half a row of total zero if the sample has neither zeros nor known
-counts, and is absent otherwise. Without it the rate could grow without bound.
+The term in t is an exponential prior on the rate, which could grow without bound if the
+sample has neither zeros nor known counts. Otherwise t is zero.
 
 With g = nu * (dL/dnu + t) and J = diag(nu) @ X, the derivatives by b are
 
@@ -34,6 +34,9 @@ _LARGEST_LOG_MASS = 30.0  # keeps a trial step from overflowing
 # The precision of a vague normal prior on the unpenalised coefficients. It keeps them
 # finite when all jumps have one size.
 _VAGUE_PRECISION = 1e-6
+# The prior mean of the jumps in the shortest row. The first counts as half a row of
+# zero. A density that runs to zero has tens of jumps, most of them in its finest cells.
+_PRIOR_JUMPS, _PRIOR_JUMPS_TO_ZERO = 2, 20
 _SMALL_JUMP = 3.0  # in widths of the totals' peak: a larger jump leaves the peak
 
 
@@ -104,13 +107,14 @@ class SplineLoss(Loss[_SplineState]):
         self.penalised = slice(basis.n_unpenalised, self.n_coefficients)
         self.penalty = np.zeros(len(self.floors))
         self.penalty[: basis.n_unpenalised] = _VAGUE_PRECISION / sample.n
-        self._half_zero = np.zeros(self.size)  # t at each mass
-        has_zeros = sample.quiet_share and not sample.layout.request.runs_to_zero
-        if not has_zeros and sample.known is None:
-            self._half_zero[: len(sample.grid)] = sample.spans.min() / 2 / sample.n
+        self._rate_prior = np.zeros(self.size)  # t at each mass
+        to_zero = sample.layout.request.runs_to_zero
+        if (to_zero or not sample.quiet_share) and sample.known is None:
+            jumps = _PRIOR_JUMPS_TO_ZERO if to_zero else _PRIOR_JUMPS
+            self._rate_prior[: len(sample.grid)] = sample.spans.min() / jumps / sample.n
         # What a unit of each of the spline's masses takes from each scalar: k.
         self._compensation = np.zeros((len(scalars), len(basis.atoms)))
-        if sample.layout.request.runs_to_zero and sample.layout.request.fit_drift:
+        if to_zero and sample.layout.request.fit_drift:
             sizes = sample.grid.centres[basis.atoms] / sample.layout.kind.noise
             self._compensation[0] = sizes * np.exp(-((sizes / _SMALL_JUMP) ** 2))
         self._scalars = scalars
@@ -146,13 +150,13 @@ class SplineLoss(Loss[_SplineState]):
 
     def value(self, parameters: Array) -> float:
         point = self.expand(parameters)
-        penalty = self._half_zero @ point + self.penalty @ parameters**2 / 2
+        penalty = self._rate_prior @ point + self.penalty @ parameters**2 / 2
         return self.factor * self.inner.value(point) + penalty
 
     def _slopes(self, parameters: Array) -> tuple[Array, Array]:
         """Return g, and the derivatives by the parameters after b."""
         state = self.state(parameters)
-        slopes = self.factor * self.inner.gradient(state.point) + self._half_zero
+        slopes = self.factor * self.inner.gradient(state.point) + self._rate_prior
         by_mass = slopes[self.basis.atoms] - slopes[self._scalars] @ self._compensation
         return state.masses * by_mass, slopes[self.direct]
 
