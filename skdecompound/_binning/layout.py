@@ -2,7 +2,8 @@
 
 A total beyond the ``ceiling`` is not convolved with the others. It is set aside as one
 jump, which gets an atom of its own. The ceiling is the pilot's threshold for outliers,
-or the end of the lattice if the loss reads only one.
+or the end of the lattice if the loss reads only one. A density that runs to zero also
+leaves out a few totals that lie far beyond all others.
 """
 
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ from skdecompound._limits import REACH
 from skdecompound._typing import Array
 
 _MAX_EXACT_FAR = 32  # more are pooled, so that a fitted law does not grow with the rows
+# Under a tail as heavy as Cauchy's, one sample in four has such a gap by chance.
+_MAX_ISOLATED, _ISOLATING_GAP = 3, 5
 _MOST_EQUIVALENT = 3e5  # jumps; a budget of memory, for levels of 2**14 cells
 _FIXED_GRID_REACH = 4  # the lattice under a user's grid holds so many largest jumps
 
@@ -107,12 +110,14 @@ def choose_layout(
     if request.exact_sizes:
         kind = classify(totals, pilot, noise, request.runs_to_zero)
     jumps = pilot.largest_jumps(totals, origin)
-    seen = jumps[(np.abs(jumps) > pilot.zero_below) & (np.abs(jumps) <= pilot.ceiling)]
+    ceiling = pilot.ceiling
+    if request.runs_to_zero:
+        ceiling = min(ceiling, _below_isolated(pilot.sizes.values))
+    seen = jumps[(np.abs(jumps) > pilot.zero_below) & (np.abs(jumps) <= ceiling)]
     seen = seen if len(seen) else pilot.totals.values
     shortest_span = 1.0 if totals.spans is None else float(totals.spans.min())
     grid, level_cells = choose_grid(request, kind, pilot, seen, shortest_span)
 
-    ceiling = pilot.ceiling
     if request.is_fixed or not request.nested:
         widest = max(-grid.extent[0], grid.extent[1])
         level_cells = max(
@@ -135,6 +140,16 @@ def choose_layout(
         step=totals.step,
         origin=origin,
     )
+
+
+def _below_isolated(sizes: Array) -> float:
+    """Return a size in the gap below the last few of these rising ones, if it is wide.
+
+    To reach them, a spline would give up its smoothness on all the other sizes.
+    """
+    last = sizes[-_MAX_ISOLATED - 1 :]
+    gaps = np.flatnonzero(last[1:] / _ISOLATING_GAP > last[:-1])
+    return float(last[gaps[0] + 1] / 2) if len(gaps) else np.inf
 
 
 def _far_atoms(far: Table, request: Request, grid: Grid) -> Table:
