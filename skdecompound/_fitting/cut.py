@@ -6,18 +6,17 @@ the size e keeps the mean and the variance of the totals:
     drift    += sum over |x| < e of nu(x) * x,
     sigma**2 += sum over |x| < e of nu(x) * x**2.
 
-It changes the probability of outcome i from p_i to q_i. With c_i rows there, the totals
-could tell the two laws apart by the deviance
+It changes the probability of outcome i from p_i to q_i. With c_i rows there, it costs
+the deviance
 
-    D(e) = sum_i c_i * log(q_i / p_i)**2.
+    D(e) = 2 * sum_i c_i * log(p_i / q_i).
 
-The automatic cut is the largest at which D is below the price of a parameter, so the
-jumps that are left are those that the totals show. It lies between two bounds. A jump
-below the deviation that it would join can't be seen singly, and is always cut. One that
-stands out of the noise, as free masses must, is never cut.
+The automatic cut is at the size that stands out of the noise, where free masses begin,
+if D is there within the price of two parameters. Otherwise the totals show jumps deep
+in the noise. These are then kept as far as they can be seen singly: the cut is at the
+largest size that is below the deviation which it would join.
 """
 
-from bisect import bisect
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +28,8 @@ from skdecompound._fitting.estimate import Estimate
 from skdecompound._losses._base import drift_and_sigma
 from skdecompound._losses._log_likelihood import LikelihoodLoss
 from skdecompound._typing import Array
+
+_SMALL_JUMPS_FREEDOM = 2  # what they add to a normal law: its skewness and kurtosis
 
 
 def is_kept(atoms: Array, estimate: Estimate) -> Array:
@@ -52,7 +53,7 @@ def with_cut(sample: BinnedSample, estimate: Estimate) -> Estimate:
     layout = sample.layout
     min_jump = layout.min_jump
     if min_jump and layout.request.min_jump is None:
-        min_jump = _largest_harmless_cut(sample, estimate)
+        min_jump = _automatic_cut(sample, estimate)
     estimate = estimate._replace(min_jump=min_jump)
     if (first := estimate.first_stage) is None:
         return estimate
@@ -64,7 +65,7 @@ def with_cut(sample: BinnedSample, estimate: Estimate) -> Estimate:
     return estimate._replace(first_stage=first)
 
 
-def _largest_harmless_cut(sample: BinnedSample, estimate: Estimate) -> float:
+def _automatic_cut(sample: BinnedSample, estimate: Estimate) -> float:
     layout, grid = sample.layout, sample.grid
     # The small jumps' mean needs a drift to go to, even if none was fitted.
     with_drift = replace(layout, request=replace(layout.request, fit_drift=True))
@@ -80,12 +81,10 @@ def _largest_harmless_cut(sample: BinnedSample, estimate: Estimate) -> float:
         point = np.append(masses, [shift, deviation**2])
         return np.log(likelihood.state(point).probabilities)
 
-    def deviance(size: float) -> float:
-        return float(sample.weights @ (log_probabilities(size) - uncut) ** 2)
-
-    uncut = log_probabilities(0.0)
+    # A cut lies between atoms. The layout's min_jump is the size that stands out.
     edges = np.unique(np.abs(grid.bounds(from_zero=False)).min(axis=0))
     edges = edges[: max(edges.searchsorted(layout.min_jump, side="right"), 1)]
-    hidden = [i for i, size in enumerate(edges) if size <= folded(size)[1]]
-    first = max(hidden, default=0) + 1
-    return float(edges[bisect(edges, PRICE, first, key=deviance) - 1])
+    losses = log_probabilities(0.0) - log_probabilities(edges[-1])
+    if 2 * sample.weights @ losses <= _SMALL_JUMPS_FREEDOM * PRICE:
+        return float(edges[-1])
+    return float(max((e for e in edges if e <= folded(e)[1]), default=edges[0]))
