@@ -70,6 +70,7 @@ def density_errors(jumps, seed):
     estimates = [
         LikelihoodDecompounder().fit(totals).smoothed_density(X),
         combined.smoothed_density(X),
+        CombinedDecompounder(structure="smooth").fit(totals).smoothed_density(X),
         *(d for width in BANDWIDTHS for d in spectral_densities(totals, X, width)),
     ]
     return [np.abs(estimate - jumps.pdf(X)).sum() * 0.02 for estimate in estimates]
@@ -106,11 +107,11 @@ def main():
     rows = []
     for name, jumps in CONTINUOUS:
         medians = np.median(over_seeds(density_errors, seeds, jumps), axis=0)
-        rows.append((name, *medians[:2], medians[2:].min()))
+        rows.append((name, *medians[:3], medians[3:].min()))
     show(
         "Median L1 error of the jump density, n = 1000",
         rows,
-        ["jumps", "Likelihood", "Combined", "spectral, at its best"],
+        ["jumps", "Likelihood", "Combined", "and smooth", "spectral, at its best"],
     )
 
 

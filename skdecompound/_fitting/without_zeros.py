@@ -37,7 +37,7 @@ Fit = tuple[BinnedSample, Estimate]
 
 _POLE = 2 / CELLS_IN_BULK  # of the rows in one cell: twice the bulk's mean density
 _HUMP = np.log(2)  # the least height: twice the density of the valleys beside it
-_ACROSS_ZERO = 0.025  # of the rows: half of those without a jump at a rate of 3
+_ACROSS_ZERO = 0.005  # of the rows: half of the least peak that `origin` can find
 _ROUGH = Descent(tol=1e-5, max_iter=50)  # for fits that only decide the structure
 
 

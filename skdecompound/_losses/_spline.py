@@ -167,7 +167,9 @@ class SplineLoss(Loss[_SplineState]):
     def data_gradient(self, parameters: Array) -> Array:
         """Return the gradient of a * L alone: the other terms are priors."""
         slopes = self.inner.gradient(self.expand(parameters))
-        return self.factor * slopes @ self._jacobian(parameters).design
+        jacobian = self._jacobian(parameters).design
+        assert jacobian is not None
+        return self.factor * slopes @ jacobian
 
     def _jacobian(self, parameters: Array) -> Directions:
         """Return the derivatives of the inner loss's point by the parameters.
