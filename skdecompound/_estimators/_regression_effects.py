@@ -9,10 +9,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdecompound._estimators._regression_inputs import RegressionInputs
 from skdecompound._inputs import parameters
+from skdecompound._inputs.curves import Curve
 from skdecompound._inputs.features import Encoding
+from skdecompound._inputs.labels import as_given
+from skdecompound._regression.effects import Effects
+from skdecompound._regression.panel import Panel
 from skdecompound._typing import Array
 
 _LINE_POINTS = 51  # at which a straight line is listed by default
+_EXPOSURE_NODES = 33  # over a number's range, among which its rows' exposure is shared
 
 
 class RegressionEffects(RegressionInputs):
@@ -22,12 +27,17 @@ class RegressionEffects(RegressionInputs):
     ----------
     _centres, _errors, _freedoms : ndarray of shape (2, n_coefficients)
         Of the intervals; and the coefficients' degrees of freedom.
+    _covariance : ndarray of shape (1 + n_coefficients, 1 + n_coefficients)
+        Of the coefficients of the log mean.
     _curve_covariances : dict of int to ndarray of shape (2, k, k)
         Of each curve's k coefficients, by its column of X.
     _training_range : dict, or None
-        The features' ``means``, ``lows`` and ``highs``; and their effects' ``ends``.
+        See the function of that name. Release 0.3.0 kept only ``means`` and ``ends``.
     """
 
+    intercept_: float
+    _size_intercept: float
+    _covariance: Array
     coef_: Array
     size_coef_: Array
     _centres: Array
@@ -35,6 +45,14 @@ class RegressionEffects(RegressionInputs):
     _freedoms: Array
     _curve_covariances: dict[int, Array]
     _training_range: dict[str, Array] | None
+
+    def _keep_effects(self, effects: Effects, panel: Panel) -> None:
+        self.intercept_, self._size_intercept = effects.coefficients[:, 0].tolist()
+        self.coef_, self.size_coef_ = effects.coefficients[:, 1:].copy()
+        self._centres, self._errors = effects.centres, effects.errors
+        self._freedoms, self._covariance = effects.freedoms, effects.covariance
+        self._curve_covariances = effects.of_curves
+        self._training_range = _training_range(panel, self.coef_ + self.size_coef_)
 
     def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients with their standard errors and intervals.
@@ -58,10 +76,8 @@ class RegressionEffects(RegressionInputs):
             ``coef`` is only its straight part, so read its effect from `curve`.
         """
         check_is_fitted(self)
-        encoding, (lower, upper) = (
-            Encoding(**self._encoding_fields),
-            self._bounds(confidence_level),
-        )
+        encoding = Encoding(**self._encoding_fields)
+        lower, upper = self._bounds(confidence_level)
         columns = {
             "coef": np.array([self.coef_, self.size_coef_]),
             "std_error": self._errors,
@@ -71,9 +87,8 @@ class RegressionEffects(RegressionInputs):
         if encoding.fills is not None:
             columns["df"] = self._freedoms.copy()
             for j, bends in encoding.bends.items():
-                columns["df"][:, encoding.starts[j]] += self._freedoms[:, bends].sum(
-                    axis=1
-                )
+                of_bends = self._freedoms[:, bends].sum(axis=1)
+                columns["df"][:, encoding.starts[j]] += of_bends
         table = {
             prefix + name: values[block]
             for block, prefix in enumerate(["", "size_"])
@@ -85,16 +100,10 @@ class RegressionEffects(RegressionInputs):
 
     def _bounds(self, confidence_level: float) -> Array:
         """Return the intervals' lower and upper ends, (2, 2, n_coefficients)."""
-        margins, coefs = (
-            _deviations(confidence_level) * self._errors,
-            [self.coef_, self.size_coef_],
-        )
-        return np.array(
-            [
-                np.minimum(self._centres - margins, coefs),
-                np.maximum(self._centres + margins, coefs),
-            ]
-        )
+        margins = _deviations(confidence_level) * self._errors
+        coefs = [self.coef_, self.size_coef_]
+        lower = np.minimum(self._centres - margins, coefs)
+        return np.array([lower, np.maximum(self._centres + margins, coefs)])
 
     def curve(
         self, feature: str | int, at: Any = None, *, confidence_level: float = 0.95
@@ -137,34 +146,21 @@ class RegressionEffects(RegressionInputs):
         """
         check_is_fitted(self)
         encoding = Encoding(**self._encoding_fields)
-        j, seen = encoding.position(feature), self._training_range or {}
-        if at is None:
-            at = encoding.usual_values(j)
-        if at is None:
-            if "lows" not in seen:
-                raise ValueError(
-                    "An earlier release did not keep the range: pass at=..."
-                )
-            low, high, is_pair = (
-                seen[key][encoding.starts[j]]
-                for key in ("lows", "highs", "is_indicator")
-            )
-            at = np.unique(np.linspace(low, high, 2 if is_pair else _LINE_POINTS))
-            at = np.append(at, [np.nan] * encoding.has_missing(j))
+        j = encoding.position(feature)
+        at = self._usual_values(encoding, j) if at is None else at
         values = pd.Series(at if np.ndim(at) else [at], name=encoding.columns[j])
-        own, matrix = encoding.of_column(j, values)
+        own, features = encoding.of_column(j, values)
         coefs = np.array([self.coef_, self.size_coef_])[:, own]
-        logs = coefs @ matrix.T
-        if j in self._curve_covariances:
-            variances = np.einsum(
-                "ni,bij,nj->bn", matrix, self._curve_covariances[j], matrix
-            )
-            below = above = _deviations(confidence_level) * np.sqrt(variances.clip(0))
-        else:
-            if j not in encoding.levels and seen:
-                matrix = matrix - seen["means"][own]
+        logs = coefs @ features.T
+        if j in encoding.curves:
+            products = features @ self._curve_covariances[j] * features
+            errors = np.sqrt(products.sum(axis=2).clip(0))
+            below = above = _deviations(confidence_level) * errors
+        else:  # the summary's intervals, scaled by the distance from the average row
+            if j not in encoding.levels and self._training_range:
+                features = features - self._training_range["means"][own]
             down, up = np.abs(self._bounds(confidence_level)[..., own] - coefs)
-            rises, falls = matrix.clip(0).T, (-matrix).clip(0).T
+            rises, falls = features.clip(0).T, (-features).clip(0).T
             below, above = down @ rises + up @ falls, up @ rises + down @ falls
         ends = {"": logs, "_lower": logs - below, "_upper": logs + above}
         with np.errstate(over="ignore"):  # an effect that nothing tells has no bound
@@ -175,10 +171,76 @@ class RegressionEffects(RegressionInputs):
             }
         return pd.DataFrame(table, pd.Index(values))
 
+    def _usual_values(self, encoding: Encoding, j: int) -> Array:
+        """Return a category's levels, a curve's knots, or points along a line."""
+        if j in encoding.levels:
+            return as_given(encoding.levels[j])
+        seen, first = self._training_range or {}, encoding.starts[j]
+        if j in encoding.curves:
+            values = Curve(*encoding.curves[j]).knots
+        elif "lows" in seen:
+            n_points = 2 if seen["is_indicator"][first] else _LINE_POINTS
+            ends = seen["lows"][first], seen["highs"][first]
+            values = np.unique(np.linspace(*ends, n_points))
+        else:
+            raise ValueError("An earlier release did not keep the range: pass at=...")
+        return np.append(values, [np.nan] * encoding.has_missing(j))
+
+    def _is_category(self, feature: str | int) -> bool:
+        encoding = Encoding(**self._encoding_fields)
+        return encoding.position(feature) in encoding.levels
+
+    def _exposure_by_value(self, feature: str | int) -> pd.Series | None:
+        """Return the training exposure at each level, or at values evenly apart."""
+        encoding, seen = Encoding(**self._encoding_fields), self._training_range or {}
+        if "exposures" not in seen:
+            return None
+        j = encoding.position(feature)
+        first, values = encoding.starts[j], self._usual_values(encoding, j)
+        if j in encoding.levels:
+            return pd.Series(seen["exposures"][first:, -1][: len(values)], values)
+        found = seen["exposures"][first].copy()
+        if encoding.has_missing(j):  # those rows were counted at the mean
+            at_mean = _on_nodes(seen["means"][[first]], seen, first, np.ones(1))
+            found -= seen["exposures"][first + 1, -1] * at_mean
+        nodes = np.linspace(np.nanmin(values), np.nanmax(values), _EXPOSURE_NODES)
+        return pd.Series(found.clip(0), nodes).groupby(level=0).sum()
+
+
+def _training_range(panel: Panel, slopes: Array) -> dict[str, Array]:
+    """Describe each feature, and give the ``ends`` of ``(x - means) @ slopes``."""
+    design, found = panel.design, {}
+    for name in "means", "lows", "highs", "is_indicator":
+        found[name] = np.zeros(design.n_features)
+        found[name][design.columns] = getattr(design, name)
+    exposures = np.zeros((design.n_features, _EXPOSURE_NODES))
+    spans = panel.weights * panel.exposures
+    for slope in np.flatnonzero(~design.is_bend):
+        feature = design.columns[slope]
+        exposures[feature] = _on_nodes(design.feature(slope), found, feature, spans)
+    effects = design.matrix @ np.append(0.0, slopes[design.columns] * design.scales)
+    effects -= design.shares @ effects
+    ends = np.array([effects.min(), effects.max()])
+    return found | {"ends": ends, "exposures": exposures}
+
+
+def _on_nodes(
+    values: Array, seen: dict[str, Array], feature: int, spans: Array
+) -> Array:
+    """Share each span between the two nodes around its value."""
+    low, high = seen["lows"][feature], seen["highs"][feature]
+    rows = np.flatnonzero(values > low)  # few, for a level of a wide category
+    found = np.zeros(_EXPOSURE_NODES + 1)
+    places = (values[rows] - low) / (high - low) * (_EXPOSURE_NODES - 1)
+    beyond, below = np.modf(places)
+    for shift, shares in enumerate([1 - beyond, beyond]):
+        found += np.bincount(
+            below.astype(int) + shift, shares * spans[rows], len(found)
+        )
+    found[0] += spans.sum() - found.sum()
+    return found[:-1]
+
 
 def _deviations(confidence_level: float) -> float:
-    return float(
-        special.ndtri(
-            (1 + parameters.probability("confidence_level", confidence_level)) / 2
-        )
-    )
+    level = parameters.probability("confidence_level", confidence_level)
+    return float(special.ndtri((1 + level) / 2))

@@ -115,7 +115,9 @@ class RegressionInputs(JumpModel):
             periods = None if periods is None else periods[order]
             own, positions = np.flatnonzero(kept)[order], order
         features = encoding.transform(X, n_rows)[own]
-        design = Design(features, weights[own], list(encoding.bends.values()))
+        design = Design(
+            features, weights[own], encoding.categories, encoding.bends.values()
+        )
         rows = totals[own], weights[own], exposures[own], counts[own]
         return Training(Panel(design, *rows, entities, periods), labels, positions)
 

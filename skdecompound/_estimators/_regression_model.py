@@ -37,8 +37,6 @@ class RegressionModel(RegressorMixin, RegressionEffects):
 
     Attributes
     ----------
-    _covariance : ndarray of shape (1 + n_coefficients, 1 + n_coefficients)
-        Of the coefficients of the log mean.
     _entities : dict
         Their ``labels`` and ``units``; and with times, their ``last_periods``. One
         series has no label.
@@ -46,7 +44,6 @@ class RegressionModel(RegressorMixin, RegressionEffects):
         Those of the jumps, of `EntityStates`, and of `MeasurePosterior`.
     """
 
-    intercept_: float
     n_jobs: int | None
     _size_intercept: float
     _unit_effects: Array | None

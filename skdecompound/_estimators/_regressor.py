@@ -280,19 +280,7 @@ class DecompoundingRegressor(RegressionService):
 
     def _adopt(self, summary: Summary, panel: Panel, labels: Array) -> None:
         self._keep(summary.law)
-        effects = summary.effects
-        self.intercept_, self._size_intercept = effects.coefficients[:, 0].tolist()
-        self.coef_, self.size_coef_ = effects.coefficients[:, 1:].copy()
-        self._centres, self._errors, self._freedoms = (
-            effects.centres,
-            effects.errors,
-            effects.freedoms,
-        )
-        self._covariance, self._curve_covariances = (
-            effects.covariance,
-            effects.of_curves,
-        )
-        self._training_range = panel.design.ranges(self.coef_ + self.size_coef_)
+        self._keep_effects(summary.effects, panel)
         self.dispersion_, self.size_dispersion_ = summary.dispersions
         self.nil_share_ = summary.jumps.nil_ratio / (1 + summary.jumps.nil_ratio)
         self._jump_fields = summary.jumps.as_fields()

@@ -18,7 +18,7 @@ import numpy as np
 
 from skdecompound._typing import Array
 
-FEWEST_VALUES = 3  # two leave nothing for a curve to add
+_FEWEST_VALUES = 3  # two leave nothing for a curve to add
 _MOST_BENDS = 14  # the penalty, not their number, does the smoothing
 _DECAY = 1.5  # between Brownian motion's 1 and a cubic spline's 2
 _MOST_KNOTS = 128  # at which places are stored, so that no rows are
@@ -42,35 +42,33 @@ class Curve(NamedTuple):
     @classmethod
     def learn(cls, values: Array, weights: Array) -> "Curve | None":
         """Return None if the values are too few to bend between."""
-        knots, codes = np.unique(values, return_inverse=True)
+        distinct, codes = np.unique(values, return_inverse=True)
+        if len(distinct) < _FEWEST_VALUES:
+            return None
         shares = np.bincount(codes, weights) / weights.sum()
         ranks = shares.cumsum() - shares / 2
-        low, high = np.interp([_OUTER, 1 - _OUTER], ranks, knots)
-        is_near = np.abs(knots - (low + high) / 2) <= (0.5 + _FENCE) * (high - low)
-        if np.count_nonzero(is_near) < FEWEST_VALUES:
-            return None
-        near, ranks = knots[is_near], ranks[is_near]
-        places = (ranks - ranks[0]) / np.ptp(ranks) / 2 + (near - near[0]) / np.ptp(
-            near
-        ) / 2
-        kept = np.arange(len(near))
-        if len(near) > _MOST_KNOTS:
-            kept = np.unique(
-                places.searchsorted(np.linspace(0, places[-1], _MOST_KNOTS))
-            )
-        curve = cls(
-            near[kept], places[kept], np.zeros(1 + min(len(near) - 1, _MOST_BENDS))
-        )
-        return curve._replace(means=shares @ curve.columns(knots))
+        low, high = distinct[shares.cumsum().searchsorted([_OUTER, 1 - _OUTER])]
+        # Where nearly all rows have one value, the others are no strays but the data.
+        reach = _FENCE * (high - low) or np.inf
+        is_near = (distinct >= low - reach) & (distinct <= high + reach)
+        knots = distinct[is_near]
+        places = (_from_0_to_1(ranks[is_near]) + _from_0_to_1(knots)) / 2
+        n_bends = min(len(knots) - 1, _MOST_BENDS)
+        if len(knots) > _MOST_KNOTS:
+            kept = np.unique(places.searchsorted(np.linspace(0, 1, _MOST_KNOTS)))
+            knots, places = knots[kept], places[kept]
+        uncentred = cls(knots, places, np.zeros(1 + n_bends))
+        return cls(knots, places, shares @ uncentred.columns(distinct))
 
     def columns(self, values: Array) -> Array:
         """Return the line and the bends, of the shape (n, 1 + n_bends)."""
-        values, codes = np.unique(
-            values.clip(self.knots[0], self.knots[-1]), return_inverse=True
-        )
-        places, k = (
-            np.interp(values, self.knots, self.places),
-            np.arange(1, len(self.means) - 1),
-        )
+        inside = values.clip(self.knots[0], self.knots[-1])
+        distinct, codes = np.unique(inside, return_inverse=True)
+        places = np.interp(distinct, self.knots, self.places)
+        k = np.arange(1, len(self.means) - 1)
         waves = np.cos(np.pi * k * places[:, None]) / k**_DECAY
-        return (np.column_stack([values, places, waves]) - self.means)[codes]
+        return (np.column_stack([distinct, places, waves]) - self.means)[codes]
+
+
+def _from_0_to_1(rising: Array) -> Array:
+    return (rising - rising[0]) / (rising[-1] - rising[0])

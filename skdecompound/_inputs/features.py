@@ -12,7 +12,7 @@ from scipy import sparse
 
 from skdecompound._inputs.columns import TIME_TYPES, check_finite, example_of_text
 from skdecompound._inputs.curves import Curve
-from skdecompound._inputs.labels import as_given, factorize, look_up
+from skdecompound._inputs.labels import factorize, look_up
 from skdecompound._inputs.spelling import (
     warn_of_dates_as_text,
     warn_of_numbers_as_text,
@@ -164,25 +164,18 @@ class Encoding:
     def _learn_number(
         self, table: Any, j: int, weights: Array | None, bends: bool
     ) -> None:
+        """With curves, find what stands for a missing value, and any curve."""
         if self.fills is None:
             return
-        values = self._values(
-            column_at(table, j), j, not isinstance(table, pd.DataFrame)
-        )
+        parses_text = not isinstance(table, pd.DataFrame)
+        values = self._values(column_at(table, j), j, parses_text)
         weights = np.ones(len(values)) if weights is None else weights
         if np.isnan(values[weights > 0]).any():
             self.names.append(f"{self.columns[j]}[nan]")
         given = (weights > 0) & ~np.isnan(values)
-        self.fills[j] = (
-            float(np.average(values[given], weights=weights[given]))
-            if given.any()
-            else 0.0
-        )
-        if (
-            bends
-            and given.any()
-            and (curve := Curve.learn(values[given], weights[given]))
-        ):
+        values, weights = values[given], weights[given]
+        self.fills[j] = float(values @ weights / (weights.sum() or 1.0))
+        if bends and (curve := Curve.learn(values, weights)):
             self.curves[j] = tuple(curve)
 
     @classmethod
@@ -202,12 +195,11 @@ class Encoding:
     @property
     def bends(self) -> dict[int, Array]:
         """The indices of each curve's bends."""
-        counts = np.array([len(means) - 1 for *_, means in self.curves.values()], int)
-        starts = len(self.names) - counts[::-1].cumsum()[::-1]
-        return {
-            j: at + np.arange(n)
-            for j, at, n in zip(self.curves, starts, counts, strict=True)
-        }
+        counts = {j: len(Curve(*own).means) - 1 for j, own in self.curves.items()}
+        found, start = {}, len(self.names) - sum(counts.values())
+        for j, count in counts.items():
+            found[j], start = start + np.arange(count), start + count
+        return found
 
     @property
     def curve_terms(self) -> dict[int, Array]:
@@ -221,34 +213,20 @@ class Encoding:
 
     def _coefficients(self, j: int) -> Array:
         width = len(self.levels[j]) if j in self.levels else 1 + self.has_missing(j)
-        return np.append(
-            self.starts[j] + np.arange(width), self.bends.get(j, [])
-        ).astype(int)
+        straight = self.starts[j] + np.arange(width)
+        return np.append(straight, self.bends[j]) if j in self.curves else straight
 
     def position(self, feature: Any) -> int:
         """Return a feature's column of X, from its name or position."""
         j = self.columns.index(feature) if feature in self.columns else feature
-        if (
-            isinstance(j, bool)
-            or not isinstance(j, int | np.integer)
-            or j not in self.starts
-        ):
+        is_position = isinstance(j, int | np.integer) and not isinstance(j, bool)
+        if not (is_position and j in self.starts):
             some = [self.columns[j] for j in self.starts][:_NAMES_SHOWN]
             raise ValueError(
                 f"feature must be the name or position of one such as {some}, got "
                 f"{feature!r}."
             )
         return int(j)
-
-    def usual_values(self, j: int) -> Array | None:
-        """Return a category's levels, or a curve's knots; or None for a line."""
-        if j in self.levels:
-            return as_given(self.levels[j])
-        if j in self.curves:
-            return np.append(
-                Curve(*self.curves[j]).knots, [np.nan] * self.has_missing(j)
-            )
-        return None
 
     def of_column(self, j: int, column: pd.Series) -> tuple[Array, Array]:
         """Return a column's coefficients (k,), and its features at values (n, k)."""
@@ -332,10 +310,11 @@ class Encoding:
             yield rows, np.full(len(rows), place), own[rows]
 
     def _values(self, column: pd.Series, j: int, parses_text: bool) -> Array:
-        name = f"Column {self.columns[j]!r} of X"
-        return _numbers(
-            column, name, parses_text, allows_missing=self.fills is not None
+        name, allows_missing = (
+            f"Column {self.columns[j]!r} of X",
+            self.fills is not None,
         )
+        return _numbers(column, name, parses_text, allows_missing)
 
 
 def _curved(curves: Any, table: Any, numbers: list[int]) -> list[int]:
@@ -375,7 +354,7 @@ def _check_width(count: int, widths: dict[str, int] | None = None) -> None:
     raise ValueError(
         f"X needs {count:,} coefficients; the limit is {MAX_COLUMNS:,}.{widest} Merge "
         "rare levels, encode a wide category with TargetEncoder, or, if it is an id, "
-        "pass it as entity or name it in entity_column."
+        "pass it as entity or name it in entity_column. A curve takes up to 15."
     )
 
 

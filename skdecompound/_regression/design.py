@@ -1,10 +1,13 @@
 """The design matrix: a column of ones, then the features in standard units.
 
-Constant columns are left out. A column is centred only if it is mostly non-zero, so a
-sparse matrix stays sparse; the intercept has no penalty, so centring changes no slope.
+Constant columns are left out. A sparse matrix's column is centred only if it is mostly
+non-zero; the intercept has no penalty, so centring changes no slope.
+
+The columns fall into *terms*, each of which gets a penalty of its own (`prior`): a line
+is one column, a category has its levels, and a curve adds its bends to a line.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from copy import copy
 from typing import Any
 
@@ -21,11 +24,16 @@ _NORMAL_KURTOSIS = 3.0
 
 
 class Design:
-    """Standardised features, and the way back to the user's units.
+    """Standardised features, their terms, and the way back to the user's units.
+
+    ``categories`` and ``curves`` list the features that are each category's levels, and
+    each curve's bends.
 
     Attributes
     ----------
     matrix : ndarray or csr_array of shape (n_rows, width)
+    shares : ndarray of shape (n_rows,)
+        The rows' weights, which add up to one.
     columns : ndarray of shape (width - 1,)
         The feature behind each slope.
     means, scales, lows, highs : ndarray of shape (width - 1,)
@@ -33,21 +41,22 @@ class Design:
     is_indicator, is_level, is_bend : ndarray of shape (width - 1,)
         Whether the column has only two values; is one of a category's several levels;
         or is one of a curve's bends.
-    terms, units : ndarray of shape (width - 1,)
-        The term that the column is in, and the coefficient that is an effect of one.
-        An indicator's unit is its step, so a rare level is shrunk the most. A number's
-        is its deviation, times the root of its kurtosis over a normal law's if that is
-        more. So a few far rows cannot buy a wild effect cheaply.
+    terms : ndarray of shape (width - 1,)
+        The number of the term that the column is in.
     wide : ndarray
-        The matrix's columns for the levels of the widest category, if it is sparse.
+        The matrix's columns for those levels of the widest category that are sparse.
     """
 
-    def __init__(self, X: Any, weights: Array, curves: Sequence[Array] = ()) -> None:
-        """``curves`` holds the features that are each curve's bends."""
+    def __init__(
+        self,
+        X: Any,
+        weights: Array,
+        categories: Iterable[Array] = (),
+        curves: Iterable[Array] = (),
+    ) -> None:
         self.n_features, self.shares = X.shape[1], weights / weights.sum()
-        n_rows, n_stored = len(weights), (X != 0).sum()
-        is_sparse = _SPARSE_COST * (n_stored / n_rows + 1) ** 2 < self.n_features**2
-        if is_sparse:
+        per_row = (X != 0).sum() / len(weights) + 1
+        if is_sparse := _SPARSE_COST * per_row**2 < self.n_features**2:
             X = sparse.csc_array(X)
             lows, highs = (end(axis=0).toarray().ravel() for end in (X.min, X.max))
         else:
@@ -55,56 +64,54 @@ class Design:
             lows, highs = X.min(axis=0), X.max(axis=0)
         used = highs - lows > _CONSTANT * np.maximum(highs, -lows)
         self.columns, self.width = np.flatnonzero(used), 1 + int(used.sum())
-        X, self.lows, self.highs = (
-            X if used.all() else X[:, used],
-            lows[used],
-            highs[used],
-        )
-        self.means = self.shares @ X
-        self._raw = X
-        self.matrix = self._sparse(X) if is_sparse else self._dense(X)
+        self._raw = X if used.all() else X[:, used]
+        self.lows, self.highs = lows[used], highs[used]
+        self.means = self.shares @ self._raw
+        self.matrix = self._sparse(self._raw) if is_sparse else self._dense(self._raw)
+
+        curve, category = self._numbered(curves), self._numbered(categories)
+        self.is_bend = curve > 0
         # A variance is at its largest possible value only with all rows at the ends.
         largest = (self.highs - self.means) * (self.means - self.lows)
-        curve_of = np.full(self.n_features, -1)
-        for number, bends in enumerate(curves):
-            curve_of[bends] = number
-        curve_of = curve_of[self.columns]
-        self.is_bend = curve_of >= 0
         self.is_indicator = (self.scales**2 > (1 - _ROUNDING) * largest) & ~self.is_bend
+        given = category - curve
+        goes_on = (given != 0) & (np.diff(given, prepend=0) == 0)
+        may_be_level = self.is_indicator & (self.lows == 0) & (given == 0)
+        self.terms = np.cumsum(~(goes_on | self._is_further_level(may_be_level))) - 1
+        self.is_level = self.is_indicator & (np.bincount(self.terms)[self.terms] > 1)
+        levels = np.flatnonzero(self.is_level & (self._shifts == 0))
+        widest = np.bincount(self.terms[levels], minlength=1).argmax()
+        self.wide = 1 + levels[self.terms[levels] == widest]
 
-        goes_on = self.is_bend & (np.diff(curve_of, prepend=-1) == 0)
-        self.terms = np.cumsum(~(goes_on | self._is_further_level())) - 1
-        n_columns = np.bincount(self.terms)[self.terms]
-        self.is_level = self.is_indicator & (n_columns > 1)
-        kurtoses = (self.shares @ (self.matrix**2) ** 2)[1:]
-        self.units = np.select(
-            [self.is_bend, self.is_indicator],
-            [self.scales, self.scales / (self.highs - self.lows)],
-            np.sqrt(np.minimum(1, _NORMAL_KURTOSIS / kurtoses)),
-        )
-        n_levels = n_columns * (self.is_level & (self._shifts == 0))
-        is_wide = (
-            self.terms == self.terms[n_levels.argmax()] if n_levels.any() else False
-        )
-        self.wide = 1 + np.flatnonzero(is_wide & (n_levels > 0))
+    def _numbered(self, groups: Iterable[Array]) -> Array:
+        """Return the group of each slope, counted from one; zero is none."""
+        numbers = np.zeros(self.n_features, dtype=int)
+        for number, features in enumerate(groups, 1):
+            numbers[features] = number
+        return numbers[self.columns]
 
-    def _is_further_level(self) -> Array:
-        """Mark the indicators that exclude those just before: a category, one-hot."""
-        found, taken = np.zeros(self.width - 1, dtype=bool), None
-        for j in range(self.width - 1):
-            if not (self.is_indicator[j] and self.lows[j] == 0):
-                taken = None
-                continue
-            if sparse.issparse(self._raw):
-                own = slice(*self._raw.indptr[j : j + 2])
-                rows = self._raw.indices[own][self._raw.data[own] != 0]
-            else:
-                rows = np.flatnonzero(self._raw[:, j])
-            found[j] = taken is not None and not taken[rows].any()
-            if taken is None or not found[j]:
-                taken = np.zeros(len(self.shares), dtype=bool)
+    def _is_further_level(self, may_be_level: Array) -> Array:
+        """Mark the indicators that exclude those just before: a one-hot category."""
+        found, taken = np.zeros_like(may_be_level), np.zeros(len(self.shares), bool)
+        for j in np.flatnonzero(may_be_level):
+            rows = np.flatnonzero(self.feature(j))
+            found[j] = j > 0 and may_be_level[j - 1] and not taken[rows].any()
+            taken &= found[j]
             taken[rows] = True
         return found
+
+    def units(self) -> Array:
+        """Return the slopes that a prior takes for an effect of one.
+
+        An indicator's unit is its step, so a rare level is shrunk the most. A number's
+        is its deviation, times the root of its kurtosis over a normal law's if that is
+        more. So a few far rows cannot buy a wild effect cheaply. Bends keep their own.
+        """
+        units = self.scales / np.where(self.is_bend, 1, self.highs - self.lows)
+        for j in np.flatnonzero(~(self.is_indicator | self.is_bend)):
+            squares = ((self.feature(j) - self.means[j]) / self.scales[j]) ** 2
+            units[j] = np.sqrt(min(1, _NORMAL_KURTOSIS / (self.shares @ squares**2)))
+        return units
 
     def take(self, rows: Array) -> "Design":
         """Return the design of some rows, in the units of them all."""
@@ -113,10 +120,12 @@ class Design:
         design.shares = self.shares[rows] / self.shares[rows].sum()
         return design
 
-    def feature(self, j: int) -> Array:
+    def feature(self, j: int | np.integer) -> Array:
         """Return the values behind slope j, in the user's units."""
-        column = self._raw[:, [j]]
-        return (column.toarray() if sparse.issparse(column) else column).ravel()
+        if not sparse.issparse(raw := self._raw):
+            return raw[:, j]
+        own = slice(*raw.indptr[j : j + 2])
+        return np.bincount(raw.indices[own], raw.data[own], raw.shape[0])
 
     def _dense(self, X: Array) -> Array:
         self._shifts, matrix = self.means, np.ones((len(X), self.width), order="F")
@@ -132,49 +141,9 @@ class Design:
         self.scales = np.sqrt(self.shares @ X**2 - (self.means - self._shifts) ** 2)
         return sparse.csr_array(sparse.hstack([ones, X * (1 / self.scales)]))
 
-    @property
-    def farthest(self) -> Array:
-        """Each feature's value that lies farthest from its mean."""
-        return np.where(
-            self.highs - self.means > self.means - self.lows, self.highs, self.lows
-        )
-
-    @property
-    def distances(self) -> Array:
-        """How far that is, in standard deviations."""
-        return np.abs(self.farthest - self.means) / self.scales
-
-    def gaps(self) -> Array:
-        """Return how far apart each feature's farthest value stands.
-
-        That is its distance to the next value, over the range of all the others. It
-        is zero for one value in a mostly constant column, as at the end of a spline.
-        """
-        gaps = np.zeros(self.width - 1)
-        for j, farthest in enumerate(self.farthest):
-            if not (self.is_indicator[j] or self.is_bend[j]):
-                values = self.feature(j)
-                others = values[values != farthest]
-                is_end = (
-                    len(others) == len(values) - 1 and np.median(others) == others.min()
-                )
-                if np.ptp(others) and not is_end:
-                    gaps[j] = np.abs(others - farthest).min() / np.ptp(others)
-        return gaps
-
     def moves(self, step: Array) -> Array:
         """Return the root mean square change that a step makes to each predictor."""
         return np.sqrt(self.shares @ (self.matrix @ step.T) ** 2)
-
-    def ranges(self, slopes: Array) -> dict[str, Array]:
-        """Describe every feature, and give the ends of ``(x - means) @ slopes``."""
-        found = {}
-        for name in "means", "lows", "highs", "is_indicator":
-            found[name] = np.zeros(self.n_features)
-            found[name][self.columns] = getattr(self, name)
-        effects = self.matrix @ np.append(0.0, slopes[self.columns] * self.scales)
-        effects -= self.shares @ effects
-        return found | {"ends": np.array([effects.min(), effects.max()])}
 
     def to_raw_units(self, values: Array, categories: list[Array]) -> Array:
         """Map coefficients (width, k) to an intercept and raw slopes, (1 + n, k).
@@ -193,28 +162,27 @@ class Design:
         return raw
 
 
-def weighted_product(left: Any, weights: Array, right: Any) -> Any:
-    """Return ``left.T @ diag(weights) @ right``, which is sparse if they are."""
-    if sparse.issparse(left):
-        return sparse.csr_array(left.T @ (right * weights[:, None]))
-    product, used = np.zeros((left.shape[1], right.shape[1])), np.flatnonzero(weights)
-    if 2 * len(used) < len(weights):  # as a book's zeros, which tell nothing of sizes
-        left, weights, right = left[used], weights[used], right[used]
+def gram(matrix: Any, weights: Array) -> Any:
+    """Return ``matrix.T @ diag(weights) @ matrix``; it is sparse if the matrix is."""
+    if sparse.issparse(matrix):
+        return sparse.csr_array(matrix.T @ (matrix * weights[:, None]))
+    product = np.zeros((matrix.shape[1],) * 2)
     for start in range(0, len(weights), _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
-        product += left[rows].T @ (right[rows] * weights[rows, None])
+        piece, own = (v[start : start + _ROWS_AT_ONCE] for v in (matrix, weights))
+        for sign in 1, -1:  # a matrix times its own transpose takes half the time
+            used = np.flatnonzero(sign * own > 0)
+            # A book's zeros tell nothing of sizes, so most weights may be zero.
+            rows = used if 2 * len(used) < len(own) else slice(None)
+            scaled = piece[rows] * np.sqrt((sign * own[rows]).clip(0))[:, None]
+            product += sign * (scaled.T @ scaled)
     return product
-
-
-def joined(blocks: list[list[Any]]) -> Any:
-    """Return one matrix from its blocks, which are all dense or all sparse."""
-    is_sparse = sparse.issparse(blocks[0][0])
-    return sparse.block_array(blocks, format="csr") if is_sparse else np.block(blocks)
 
 
 def block_product(matrix: Any, weights: Array) -> Any:
     """Return ``sum_i kron(weights[:, :, i], outer(x_i, x_i))``, for symmetric ones."""
     blocks: list[list[Any]] = [[None] * len(weights) for _ in weights]
     for i, j in zip(*np.triu_indices(len(weights)), strict=True):
-        blocks[i][j] = blocks[j][i] = weighted_product(matrix, weights[i, j], matrix)
-    return joined(blocks)
+        blocks[i][j] = blocks[j][i] = gram(matrix, weights[i, j])
+    if sparse.issparse(matrix):
+        return sparse.block_array(blocks, format="csr")
+    return np.block(blocks)

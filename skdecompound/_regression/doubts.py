@@ -8,16 +8,18 @@ from scipy import special
 from skdecompound._diagnostics.order import RATE, SIZES, pattern_in_order
 from skdecompound._diagnostics.rows import Rows, in_given_order
 from skdecompound._inputs.features import Encoding
+from skdecompound._regression import departures
 from skdecompound._regression.design import Design
 from skdecompound._regression.means import Correction, FittedMeans
+from skdecompound._regression.newton import Terms
 from skdecompound._regression.panel import Panel
-from skdecompound._regression.tweedie import Tweedie, effect_of_exposure, gain_of_bands
+from skdecompound._regression.tweedie import Tweedie
 from skdecompound._typing import TINY, Array
 
 _LEVELS_LEVEL, _LEVEL = 0.01, 0.001  # of the tests of levels, and of exposure or curves
 _MOST_NAMES = 5
 _FAR = 12.0  # standard deviations; no normal or exponential sample has such a value
-_CURVE_EFFECT = 0.05  # a root mean square change of log means that a price would show
+_CURVE_EFFECT = 0.05  # a root mean square change of a log factor that a price shows
 _QUIET, _FEWEST_QUIET = 3.0, 30  # a mean count that leaves zeros; rows that tell a rate
 _APART = 5.0  # a code lies so many ranges of the real values beyond them
 _DOMINANT_SHARE, _DOMINANT_RATIO = 0.15, 10.0  # of all totals; over the second largest
@@ -82,13 +84,14 @@ def doubts_about_order(
 def doubts_about_levels(panel: Panel, names: list[str]) -> Iterator[str]:
     """Find two-valued features with a value at which no row, or every row, jumped."""
     design, shown = panel.design, panel.totals != 0
-    kinds = np.array([shown, ~shown | ~np.isnan(panel.counts)]) * panel.weights
-    overall, n_rows = kinds.sum(axis=1, keepdims=True), panel.weights.sum()
+    outcomes = np.array([shown, ~shown | ~np.isnan(panel.counts)]) * panel.weights
+    overall, n_rows = outcomes.sum(axis=1, keepdims=True), panel.weights.sum()
     if not (overall.all() and design.is_indicator.any()):
         return
+    # The arrays are by value (high, low), outcome (a jump, a zero) and slope.
     # A standardised indicator is a linear function of being at its higher value.
     shares = (design.means - design.lows) / (design.highs - design.lows)
-    sums = (kinds @ design.matrix - overall * (design.shares @ design.matrix))[:, 1:]
+    sums = (outcomes @ design.matrix - overall * (design.shares @ design.matrix))[:, 1:]
     high = overall * shares + sums * np.sqrt(shares * (1 - shares))
     is_empty = np.array([high, overall - high]) < 1e-9 * overall
     sizes = n_rows * np.array([shares, 1 - shares])[:, None]
@@ -108,7 +111,8 @@ def doubts_about_levels(panel: Panel, names: list[str]) -> Iterator[str]:
 
 
 def doubts_about_effects(
-    design: Design,
+    panel: Panel,
+    terms: Terms,
     coefficients: Array,
     tweedie: Tweedie | None,
     correction: Correction | None,
@@ -117,64 +121,90 @@ def doubts_about_effects(
 ) -> Iterator[str]:
     """Name features that a straight line does not suit, and say if a GLM was taken.
 
-    ``coefficients`` are the likelihood's own.
+    ``coefficients`` are the likelihood's own, and ``terms`` the final model's.
     """
-    names, is_line = encoding.names, ~(design.is_indicator | design.is_bend)
-    for own in encoding.curve_terms.values():
-        is_line &= ~np.isin(design.columns, own)
-    effects = np.abs(coefficients[:, 1:]).max(axis=0)
-    effects = (
-        np.maximum(effects, np.abs(correction.change[1:])) if correction else effects
+    design, names = panel.design, encoding.names
+    curved = [j for own in encoding.curve_terms.values() for j in own]
+    lines = np.flatnonzero(~(design.is_indicator | np.isin(design.columns, curved)))
+    slopes = (
+        np.vstack([coefficients, correction.change]) if correction else coefficients
     )
-    effects = effects * design.distances
-    # A common code shows no effect, since it hides that of the real values.
-    is_far = (design.distances > _FAR) & (effects > _LARGE_EFFECT) | (
-        design.gaps() > _APART
-    )
-    if len(far := np.flatnonzero(is_far & is_line)):
-        far = far[np.argsort(-effects[far])]
+    far = _far_values(design, lines, np.abs(slopes[:, 1:]).max(axis=0))
+    if far:
         yield (
-            f"Some values of {_listed(names, design.columns[far])} lie far out, such "
-            f"as {design.farthest[far[0]]:.6g}, at {design.distances[far[0]]:.0f} "
-            "deviations. They can hide its effect, or make predictions wildly wrong. "
-            "Set curves='auto', or take the logarithm of a skewed amount and replace a "
-            f"code for a missing value.{f' {_TAKEN}' if correction else ''}"
+            f"Some values of {_listed(names, design.columns[list(far)])} lie far out, "
+            f"such as {next(iter(far.values()))}. They can hide its effect, or make "
+            "predictions wildly wrong. Set curves='auto', or take the logarithm of a "
+            "skewed feature and replace a code for a missing value."
+            + f" {_TAKEN}"
+            * bool(correction)
         )
-    if tweedie is None:
-        return
-    best = correction.glm.coefficients if correction else tweedie.own
-    yield from _doubts_about_exposure(tweedie, best)
-    curved = [
-        *_doubts_about_lines(tweedie, best, np.flatnonzero(is_line & ~is_far), names)
-    ]
-    yield from curved
-    if correction and not len(far):
+    elif correction:
         largest = np.abs(correction.change[1:] * ~design.is_bend).argmax()
         safe = "Means are as safe as the GLM's, but q" if entities_fit else "Q"
         yield (
             f"{_TAKEN} They differ most in {names[design.columns[largest]]}. It may "
             "not scale all jumps alike, as under a limit or with fixed fees. "
-            f"{safe}uantiles and the split into rate and size are in doubt. Fit each "
-            "kind of jump, or each level, apart."
+            f"{safe}uantiles and the split into rate and size are in doubt. Fit fees "
+            "and losses apart, or each level."
         )
+    # The rate and the size show a bend sooner, but only the mean shows every one.
+    tested = [terms.of_predictor(block) for block in range(len(terms.scores))]
+    if tweedie:
+        best = correction.glm.coefficients if correction else tweedie.own
+        tested.append(tweedie.terms(best))
+        yield from _doubts_about_exposure(panel, tested[-1])
+    yield from _doubts_about_lines(panel, tested, np.setdiff1d(lines, list(far)), names)
+
+
+def _far_values(design: Design, lines: Array, slopes: Array) -> dict[int, str]:
+    """Describe the lines' values that are too far out, the most harmful first."""
+    found = []
+    for j in lines:
+        values = design.feature(j)
+        farthest = values[np.abs(values - design.means[j]).argmax()]
+        distance = abs(farthest - design.means[j]) / design.scales[j]
+        effect, others = slopes[j] * distance, values[values != farthest]
+        # A common code shows no effect, since it hides that of the real values. One
+        # value in a mostly constant column, as at the end of a spline, is no code.
+        is_code = np.abs(others - farthest).min() > _APART * np.ptp(
+            others
+        ) > 0 and not (
+            len(others) == len(values) - 1 and np.median(others) == others.min()
+        )
+        if is_code or (distance > _FAR and effect > _LARGE_EFFECT):
+            found.append((-effect, j, f"{farthest:.6g}, at {distance:.0f} deviations"))
+    return {j: text for _, j, text in sorted(found)}
 
 
 def _doubts_about_lines(
-    tweedie: Tweedie, coefficients: Array, lines: Array, names: list[str]
+    panel: Panel, tested: list[Terms], lines: Array, names: list[str]
 ) -> Iterator[str]:
     """Test each straight line against bands of its feature."""
-    if not len(lines):
-        return
-    gains, p_values = gain_of_bands(tweedie, coefficients, lines).T
-    is_curved = (gains > _CURVE_EFFECT) & (p_values < _LEVEL / len(lines))
-    if is_curved.any():
-        columns = tweedie.panel.design.columns[
-            lines[is_curved][np.argsort(-gains[is_curved])]
-        ]
+    effects = np.zeros(len(lines))
+    for i, j in enumerate(lines):
+        for found in departures.of_line(panel, tested, panel.design.feature(j)):
+            if found.p_value < _LEVEL / len(lines):
+                effects[i] = max(effects[i], found.effect)
+    if n_curved := np.count_nonzero(effects > _CURVE_EFFECT):
+        columns = panel.design.columns[lines[np.argsort(-effects)[:n_curved]]]
         yield (
             f"The effect of {_listed(names, columns)} is not a straight line: a curve "
-            f"would change the expected totals by about {gains[is_curved].max():.0%}. "
-            "Set curves='auto', or list the columns in curves."
+            f"would change it by about {effects.max():.0%}. Set curves='auto', or list "
+            "the columns in curves."
+        )
+
+
+def _doubts_about_exposure(panel: Panel, terms: Terms) -> Iterator[str]:
+    """Test that totals grow in proportion to exposure."""
+    effect, p_value = departures.of_exposure(panel, terms)
+    if p_value < _LEVEL and abs(effect) > _EXPOSURE_EFFECT:
+        cost, charge = ("more", "little") if effect < 0 else ("less", "much")
+        yield (
+            "The totals are not in proportion to exposure: rows of short exposure cost "
+            f"{cost} for each unit of it than long ones, so they are charged too "
+            f"{charge}. Add the log of exposure as a feature, and keep passing "
+            "exposure."
         )
 
 
@@ -204,20 +234,3 @@ def doubts_about_largest_total(panel: Panel) -> list[str]:
         "have, so it raises every predicted mean. If it is an error or a code, remove "
         "it; if it is real, cap the totals and price large losses apart."
     ]
-
-
-def _doubts_about_exposure(tweedie: Tweedie, coefficients: Array) -> Iterator[str]:
-    """Test that totals grow in proportion to exposure."""
-    panel = tweedie.panel
-    logs = np.log(panel.exposures)
-    spread = np.sqrt(panel.design.shares @ (logs - panel.design.shares @ logs) ** 2)
-    if spread < _EXPOSURE_EFFECT:
-        return
-    slope, error = effect_of_exposure(tweedie, coefficients)
-    if abs(slope) > max(-special.ndtri(_LEVEL / 2) * error, _EXPOSURE_EFFECT / spread):
-        yield (
-            "The totals are not in proportion to exposure: rows of short exposure cost "
-            f"{'more' if slope < 0 else 'less'} for each unit of it than long ones, so "
-            f"they are charged too {'little' if slope < 0 else 'much'}. Add the log of "
-            "exposure as a feature, and keep passing exposure."
-        )

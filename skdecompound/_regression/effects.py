@@ -34,6 +34,15 @@ class Effects(NamedTuple):
     covariance: Array
     of_curves: dict[int, Array]
 
+    @classmethod
+    def exact(cls, coefficients: Array, encoding: Encoding) -> "Effects":
+        """Return these coefficients, with errors of zero."""
+        width, curves = coefficients.shape[1], encoding.curve_terms.items()
+        of_curves = {j: np.zeros((2, len(own), len(own))) for j, own in curves}
+        centres, errors, freedoms = np.zeros((3, 2, width - 1))
+        covariance = np.zeros((width, width))
+        return cls(coefficients, centres, errors, freedoms, covariance, of_curves)
+
 
 def summarise_effects(
     design: Design,
@@ -48,48 +57,40 @@ def summarise_effects(
     def to_raw(values: Array) -> Array:
         return design.to_raw_units(values, encoding.categories)
 
-    def raw_covariance(matrix: Array) -> Array:
-        return to_raw(to_raw(matrix).T)
-
-    n, is_held = design.n_features, [ridge == np.inf for ridge in model.prior.ridges]
+    is_held = [ridge == np.inf for ridge in model.prior.ridges]
     coefficients = np.vstack([model.coefficients, np.zeros(design.width)])[:2]
     coefficients[is_held, 1:] = 0.0
     raw = to_raw(coefficients.T).T
-    centres, deviations, freedoms = np.zeros((3, 2, n))
-    of_curves = {
-        j: np.zeros((2, len(own), len(own))) for j, own in encoding.curve_terms.items()
-    }
+    found = Effects.exact(raw, encoding)
     if errors is None:
-        return Effects(
-            raw, centres, deviations, freedoms, np.zeros((1 + n, 1 + n)), of_curves
-        )
+        return found
 
-    # Each source adds its variance to a block: (its errors, its own block, that block).
-    sources = [(errors, RATE, RATE), (size_errors or errors, SIZE, SIZE)]
-    if correction:  # the GLM knows the sum of both blocks
-        sources = (
-            [(errors, RATE, RATE), (errors, RATE, SIZE)]
-            if correction.block
-            else sources[1:]
-        )
-        sources.append((correction.glm.errors, 0, correction.block))
-    for source, own, block in sources:
-        if own < len(source.point) and not is_held[block]:
-            found = source.intervals(own, lambda values: to_raw(values)[1:])
-            centres[block], deviations[block] = (
-                found.centres,
-                np.hypot(deviations[block], found.errors),
-            )
-            freedoms[block, design.columns] = (
-                source.freedoms()[own, 1:] * raw[block, 1:].any()
-            )
-            if of_curves:
-                matrix = raw_covariance(source.of_block(source.sandwich, own))
-                for j, places in encoding.curve_terms.items():
-                    of_curves[j][block] += matrix[np.ix_(1 + places, 1 + places)]
+    # Each block's errors come from (a fit, that fit's block). A GLM knows only the sum
+    # of the blocks, so the one that took its change has the other's error as well.
+    sources = [[(errors, RATE)], [(size_errors or errors, SIZE)]]
     if correction:
-        centres[correction.block] -= raw[1 - correction.block, 1:]
-        errors = correction.glm.errors
+        other, errors = 1 - correction.block, correction.glm.errors
+        of_other = sources[other] if raw[other, 1:].any() else []
+        sources[correction.block] = [*of_other, (errors, 0)]
+    for block in RATE, SIZE:
+        for source, own in sources[block]:
+            if is_held[block] or own >= len(source.point):
+                continue
+            intervals = source.intervals(own, lambda values: to_raw(values)[1:])
+            found.centres[block] = intervals.centres
+            found.errors[block] = np.hypot(found.errors[block], intervals.errors)
+            if raw[block, 1:].any():
+                found.freedoms[block, design.columns] = source.freedoms()[own, 1:]
+            for j, features in encoding.curve_terms.items():
+                found.of_curves[j][block] += _of_curve(design, source, own, features)
+    if correction:
+        found.centres[correction.block] -= raw[1 - correction.block, 1:]
     n_blocks, width = errors.point.shape
-    both = errors.sandwich.reshape(n_blocks, width, n_blocks, width).sum(axis=(0, 2))
-    return Effects(raw, centres, deviations, freedoms, raw_covariance(both), of_curves)
+    of_sums = errors.sandwich.reshape(n_blocks, width, n_blocks, width).sum(axis=(0, 2))
+    return found._replace(covariance=to_raw(to_raw(of_sums).T))
+
+
+def _of_curve(design: Design, errors: Errors, block: int, features: Array) -> Array:
+    """Return the covariance of one curve's coefficients, in the user's units."""
+    to_raw = (features[:, None] == design.columns) / design.scales
+    return to_raw @ errors.of_block(errors.sandwich, block)[1:, 1:] @ to_raw.T

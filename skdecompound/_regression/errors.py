@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse, special
 
-from skdecompound._regression.design import block_product, joined, weighted_product
+from skdecompound._regression.design import block_product, gram
 from skdecompound._regression.newton import Terms, convex_curvatures, quadratic_at
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.prior import INFINITE, Prior
@@ -42,10 +42,10 @@ class Intervals(NamedTuple):
     errors: Array
     plain: Array
 
-    def variance_ratio(self, weights: Array | None = None) -> float:
+    def variance_ratio(self, weights: Array) -> float:
         """Return the mean ratio of the sandwich's variance to the model's."""
         ratios = (self.errors / np.maximum(self.plain, TINY)) ** 2
-        return float(max(np.average(ratios, weights=weights), _LEAST_SHARE))
+        return float(max(np.average(ratios, weights=weights + TINY), _LEAST_SHARE))
 
 
 class Errors(NamedTuple):
@@ -62,10 +62,8 @@ class Errors(NamedTuple):
         cls, panel: Panel, coefficients: Array, terms: Terms, prior: Prior
     ) -> "Errors":
         """Take one more Newton step, under the observed information."""
-        n_blocks, convex = (
-            len(coefficients),
-            convex_curvatures(terms.curvatures, panel.weights),
-        )
+        n_blocks = len(coefficients)
+        convex = convex_curvatures(terms.curvatures, panel.weights)
         precisions = prior.precisions(n_blocks)
         try:
             quadratic = quadratic_at(panel, coefficients, terms, terms.curvatures)
@@ -74,6 +72,7 @@ class Errors(NamedTuple):
             quadratic = quadratic_at(panel, coefficients, terms, convex)
             point, covariance = quadratic.posterior(precisions)
         shares = _unseen_shares(panel, terms, convex[:n_blocks, :n_blocks])
+        # This is (S + L) V, with the share of H that stands for what was not seen.
         roots, written = np.sqrt(shares)[:, None], covariance.written_out()
         middle = _score_variance(panel, terms, n_blocks) @ written
         middle += (precisions.ravel() + quadratic.floors)[:, None] * written
@@ -108,13 +107,10 @@ class Errors(NamedTuple):
         def variances(matrix: Array) -> Array:
             return effects(effects(matrix).T).diagonal()
 
-        model, sandwich = (
-            variances(self.of_block(own, block))
-            for own in (self.covariance, self.sandwich)
-        )
-        prior = variances(np.diag(np.append(0, 1 / self.precisions[block, 1:]))).clip(
-            TINY
-        )
+        model = variances(self.of_block(self.covariance, block))
+        sandwich = variances(self.of_block(self.sandwich, block))
+        of_slopes = np.append(0, 1 / self.precisions[block, 1:])
+        prior = variances(np.diag(of_slopes)).clip(TINY)
         kept = (1 - model / prior).clip(_LEAST_SHARE)
         return Intervals(
             effects(self.point[block, :, None])[:, 0] / kept,
@@ -122,36 +118,33 @@ class Errors(NamedTuple):
             np.sqrt(model.clip(0) / kept),
         )
 
-    def size_effects_p_value(self) -> float:
+    def size_effects_p_value(self, is_bend: Array) -> float:
         """Test the size slopes together and one by one, with Bonferroni's bound.
 
         Together, it is Wald's statistic b' V^-1 b under a weak prior, on the sum of the
-        slopes' gammas as degrees of freedom, over their `variance_ratio`.
+        slopes' gammas as degrees of freedom, over their `variance_ratio`. Bends keep
+        their learned prior, or so many idle ones would drown any effect.
         """
         found, information = self.intervals(1), self.quadratic.information
-        scores = found.centres / np.maximum(found.errors, _LEAST_SHARE)
+        scores = (found.centres / np.maximum(found.errors, _LEAST_SHARE))[~is_bend]
         alone = 2 * len(scores) * special.ndtr(-np.abs(scores).max())
 
+        sizes = slice(-len(is_bend), None)
         weak, held = self.precisions.copy(), self.precisions.copy()
-        own = information.diagonal()[-len(scores) :].clip(0)
-        weak[1, 1:], held[1, 1:] = (
-            np.minimum(weak[1, 1:], _WEAK_PRIOR * (own + 1)),
-            INFINITE,
-        )
+        most = _WEAK_PRIOR * (information.diagonal()[sizes].clip(0) + 1)
+        weak[1, 1:] = np.minimum(weak[1, 1:], np.where(is_bend, INFINITE, most))
+        held[1, 1:] = INFINITE
         try:
             point, covariance = self.quadratic.posterior(weak)
         except linalg.LinAlgError:
             return float(2 * alone)
         # V^-1 of the slopes is their information, less what the others can make up for.
-        slopes = np.append(np.zeros(point.size - len(scores)), point[1, 1:])
+        slopes = np.append(np.zeros(point.size - len(is_bend)), point[1, 1:])
         pull = information @ slopes + weak.ravel() * slopes
         statistic = pull @ (slopes - self.quadratic.covariance(held).times(pull))
-        gammas = 1 - weak[1, 1:] * covariance.diagonal()[-len(scores) :]
-        gammas = gammas.clip(_LEAST_SHARE)
-        together = special.chdtrc(
-            gammas.sum(), max(statistic, 0) / found.variance_ratio(gammas)
-        )
-        return float(2 * min(alone, together))
+        gammas = (1 - weak[1, 1:] * covariance.diagonal()[sizes]).clip(_LEAST_SHARE)
+        statistic = max(statistic, 0) / found.variance_ratio(gammas)
+        return float(2 * min(alone, special.chdtrc(max(gammas.sum(), 1), statistic)))
 
 
 def _by_cluster(panel: Panel, clusters: Array, values: Array, matrix: Any) -> Any:
@@ -165,8 +158,8 @@ def _score_variance(panel: Panel, terms: Terms, n_blocks: int) -> Any:
     if terms.clusters is None:
         return block_product(matrix, scores * scores[:, None] * panel.weights)
     sums = [_by_cluster(panel, terms.clusters.codes, score, matrix) for score in scores]
-    shares = 1 / terms.clusters.weights
-    return joined([[weighted_product(a, shares, b) for b in sums] for a in sums])
+    stack = sparse.hstack if sparse.issparse(matrix) else np.hstack
+    return gram(stack(sums), 1 / terms.clusters.weights)
 
 
 def _unseen_shares(panel: Panel, terms: Terms, curvatures: Array) -> Array:

@@ -1,6 +1,6 @@
 """The fitted means, and the only two adjustments after the likelihood's fit.
 
-First the effects are replaced by a Tweedie GLM's, if its means are clearly better
+First the effects are moved to a Tweedie GLM's, if its means are clearly better
 (`tweedie`). Then, in a model without hidden factors, the means are made to add up to
 the training totals, as a tariff's must:
 
@@ -62,8 +62,8 @@ class FittedMeans(NamedTuple):
         log_totals = a + b - inner + np.log(np.abs(jumps.mean(inner)).clip(TINY))
         if moments is None:
             return cls(bounded_exp(a), b, log_totals)
-        rates, _, log_sizes, _, amounts = moments
-        return cls(bounded_exp(a) * rates, b + log_sizes, log_totals + np.log(amounts))
+        rates, _, log_sizes, _, factors = moments
+        return cls(bounded_exp(a) * rates, b + log_sizes, log_totals + np.log(factors))
 
     def log_balance(self, panel: Panel) -> float:
         """Return the log of the totals' sum over that of their means."""

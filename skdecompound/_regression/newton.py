@@ -51,6 +51,11 @@ class Terms(NamedTuple):
     explained: Callable[[Array, int], Array] | None = None
     clusters: Clusters | None = None
 
+    def of_predictor(self, block: int) -> "Terms":
+        """Return the derivatives by one predictor, with any other held fast."""
+        own = slice(block, block + 1)
+        return Terms(self.log_likelihood, self.scores[own], self.curvatures[own, own])
+
 
 def quadratic_at(
     panel: Panel, coefficients: Array, terms: Terms, curvatures: Array

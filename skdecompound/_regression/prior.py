@@ -1,13 +1,14 @@
 """The penalty on the slopes: a given ridge, or one that is learned term by term.
 
-A penalty is ``sum_j precision_j * coef_j**2 / 2``. A *term* is a block of columns with
-a variance s of its own: a line, a category, or the bends of a curve. The terms'
-variances are drawn around one scale tau, with nu degrees of freedom. Within a term,
-column j has the variance v_j: that is s, except that a category's levels are drawn
-around it in the same way, so that one clear level among idle ones is spared.
+A penalty is ``sum_j precision_j * coef_j**2 / 2``. Each *term*, be it a line, a
+category or the bends of a curve, has a variance s of its own. These are drawn around a
+scale tau, with nu degrees of freedom. Bends have their own tau, since straight effects
+say nothing of how much they bend. Within a term, column j has the variance v_j. That is
+s, except that a category's levels are drawn around s in the same way, so that one clear
+level among idle ones is spared.
 
 All follow MacKay's fixed-point updates of the marginal likelihood. With c_j a
-coefficient in its column's unit, and sums over a term or over all columns,
+coefficient in its column's unit, and sums over the columns that share tau or s,
 
     gamma_j = 1 - (posterior variance of c_j) / v_j     how far the data decide c_j
     tau**2 <- tau**2 * sum(c**2 / v) / sum(gamma)
@@ -33,7 +34,8 @@ _FREEDOM = 2.0  # nu: so heavy a tail that an effect of four standard errors sta
 _FIRST_SCALE = 0.3  # tau before any update: a usual effect of a rating factor
 _LEAST_PRECISION = 1e-2  # a deviation of ten keeps any coefficient finite
 _LEAST_GAMMA = 0.01  # tau stays so large that the data have a say in some slope
-_FLOPS_PER_STEP, _MAX_UPDATES = 1e8, 30  # what the updates may cost in one Newton step
+_ROUNDING = 1e-8  # of a gamma
+_BUDGET, _MAX_UPDATES = 10**8, 30  # of multiplications and updates, in a Newton step
 _SETTLED = 0.01  # a change of a log gamma
 
 
@@ -42,36 +44,35 @@ class Prior(NamedTuple):
 
     Attributes
     ----------
-    terms, units, is_level : ndarray of shape (width - 1,)
+    terms, units, is_level, is_bend : ndarray of shape (width - 1,)
         As in `Design`.
-    scales : ndarray of shape (2,)
-        tau squared.
-    of_terms, of_columns : ndarray of shape (2, n_terms) and (2, width - 1)
-        s and v.
+    scales, of_terms, of_columns : ndarray of shape (n_blocks, width - 1)
+        Each column's tau squared, s and v.
     """
 
     ridges: tuple[float | None, ...]
     terms: Array
     units: Array
     is_level: Array
+    is_bend: Array
     scales: Array
     of_terms: Array
     of_columns: Array
 
     @classmethod
     def first(cls, design: Design, ridges: tuple[float | None, ...]) -> "Prior":
-        shapes = (), (design.terms.max(initial=-1) + 1,), (design.width - 1,)
-        variances = [np.full((len(ridges), *own), _FIRST_SCALE**2) for own in shapes]
-        return cls(ridges, design.terms, design.units, design.is_level, *variances)
+        columns = design.terms, design.units(), design.is_level, design.is_bend
+        variances = np.full((3, len(ridges), design.width - 1), _FIRST_SCALE**2)
+        return cls(ridges, *columns, *variances)
 
     def precisions(self, n_blocks: int) -> Array:
         """Return those of the standardised coefficients, (n_blocks, width)."""
-        learned = 1 / (self.of_columns * self.units**2)
-        found = [
-            own if ridge is None else np.full(len(own), ridge)
-            for own, ridge in zip(learned[:n_blocks], self.ridges, strict=False)
-        ]
-        return np.pad(np.clip(found, _LEAST_PRECISION, INFINITE), ((0, 0), (1, 0)))
+        found = np.zeros((n_blocks, 1 + len(self.terms)))
+        for block, ridge in enumerate(self.ridges[:n_blocks]):
+            learned = 1 / (self.of_columns[block] * self.units**2)
+            given = learned if ridge is None else ridge
+            found[block, 1:] = np.clip(given, _LEAST_PRECISION, INFINITE)
+        return found
 
     def penalty(self, coefficients: Array) -> float:
         return float(np.sum(self.precisions(len(coefficients)) * coefficients**2) / 2)
@@ -81,7 +82,7 @@ class Prior(NamedTuple):
         ridge = self.ridges[block]
         if ridge is not None or not len(self.terms):
             return np.inf if ridge is None else ridge
-        return float(1 / (self.scales[block] * np.mean(self.units**2)))
+        return float(1 / np.mean((self.scales[block] * self.units**2)[~self.is_bend]))
 
     def learned(self, quadratic: Quadratic) -> "Prior":
         """Return the prior that suits the quadratic's blocks."""
@@ -90,30 +91,32 @@ class Prior(NamedTuple):
             return self
         information = quadratic.information.diagonal().reshape(n_blocks, -1)[:, 1:]
         gammas: Array | float = np.inf
-        for update in range(_MAX_UPDATES):
+        for _ in range(min(1 + _BUDGET // quadratic.cost, _MAX_UPDATES)):
             precisions = prior.precisions(n_blocks)
             point, covariance = quadratic.posterior(precisions)
             shares = precisions * covariance.diagonal().reshape(point.shape)
-            before, gammas = gammas, (1 - shares[:, 1:]).clip(_LEAST_GAMMA**4)
+            before, gammas = gammas, (1 - shares[:, 1:]).clip(_ROUNDING)
             if np.abs(np.log(gammas) - np.log(before)).max() < _SETTLED:
                 break
             prior = prior._updated(point[:, 1:] / self.units, gammas, information)
-            if update * point.size * covariance.factor.shape[1] ** 2 > _FLOPS_PER_STEP:
-                break
         return prior
 
     def _updated(self, effects: Array, gammas: Array, information: Array) -> "Prior":
         scales, of_terms, of_columns = (own.copy() for own in self[-3:])
         for block, (c, gamma) in enumerate(zip(effects, gammas, strict=True)):
-            ratios = c**2 / of_columns[block]
-            best_known = np.max(information[block] * self.units**2) + TINY
-            least = min(_LEAST_GAMMA / best_known, scales[block])
-            scales[block] = max(scales[block] * ratios.sum() / gamma.sum(), least)
-            of_terms[block] = (
-                _FREEDOM * scales[block]
-                + of_terms[block] * np.bincount(self.terms, ratios)
-            ) / (_FREEDOM + np.bincount(self.terms, gamma))
-            s = of_terms[block, self.terms]
+            ratios, tau2 = c**2 / of_columns[block], scales[block]
+            for own in filter(np.any, [self.is_bend, ~self.is_bend]):
+                best_known = np.max((information[block] * self.units**2)[own]) + TINY
+                least = np.minimum(_LEAST_GAMMA / best_known, tau2[own])
+                growth = ratios[own].sum() / gamma[own].sum()
+                tau2[own] = np.maximum(growth * tau2[own], least)
+            squares = of_terms[block] * self._over_terms(ratios)
+            s = (_FREEDOM * tau2 + squares) / (_FREEDOM + self._over_terms(gamma))
             of_levels = (_FREEDOM * s + c**2) / (_FREEDOM + gamma)
+            of_terms[block] = s
             of_columns[block] = np.where(self.is_level, of_levels, s)
         return self._replace(scales=scales, of_terms=of_terms, of_columns=of_columns)
+
+    def _over_terms(self, values: Array) -> Array:
+        """Give each column the sum over its term."""
+        return np.bincount(self.terms, values)[self.terms]

@@ -33,6 +33,7 @@ class Covariance(NamedTuple):
     levels: Array
     inverses: Array
     factor: Array
+    log_determinant: float
 
     def diagonal(self) -> Array:
         found = np.einsum("ij,ij->i", self.factor, self.factor)
@@ -42,9 +43,8 @@ class Covariance(NamedTuple):
     def times(self, right: Array) -> Array:
         """Return ``V @ right``, for a vector or a matrix."""
         found = self.factor @ (self.factor.T @ right)
-        found[self.levels] += np.einsum(
-            "mij,mj...->mi...", self.inverses, right[self.levels]
-        )
+        own = right[self.levels]
+        found[self.levels] += np.einsum("mij,mj...->mi...", self.inverses, own)
         return found
 
     def written_out(self) -> Array:
@@ -58,6 +58,7 @@ class Quadratic:
 
     ``information`` is dense or sparse. ``levels`` are the columns of the widest
     category; they are treated as any others if hidden factors have joined them.
+    ``floors`` is a trace of information that is added to each coefficient's.
     """
 
     def __init__(
@@ -67,9 +68,8 @@ class Quadratic:
         n_blocks, width = point.shape
         levels = levels[:, None] + width * np.arange(n_blocks)
         first, second = information[levels.ravel()][:, levels.ravel()].nonzero()
-        self._levels = (
-            levels if np.all(first // n_blocks == second // n_blocks) else levels[:0]
-        )
+        are_apart = np.all(first // n_blocks == second // n_blocks)
+        self._levels = levels if are_apart else levels[:0]
         self._others = np.setdiff1d(np.arange(point.size), self._levels)
 
         pairs = np.broadcast_arrays(self._levels[..., None], self._levels[:, None])
@@ -81,6 +81,11 @@ class Quadratic:
         self._border, self._corner = columns[self._levels], columns[self._others]
         self.floors = _JITTER * np.abs(information.diagonal()) + _LEAST_INFORMATION
 
+    @property
+    def cost(self) -> int:
+        """About how many multiplications one `covariance` takes."""
+        return self.point.size * len(self._others) ** 2
+
     def covariance(self, precisions: Array) -> Covariance:
         """Return V, or raise a LinAlgError if the sum is not positive definite."""
         added, k = precisions.ravel() + self.floors, len(self._others)
@@ -89,13 +94,13 @@ class Quadratic:
         inverses = roots.swapaxes(1, 2) @ roots
         solved = (inverses @ self._border).reshape(-1, k)
         schur = self._corner - self._border.reshape(-1, k).T @ solved
-        upper = linalg.cholesky(
-            schur + np.diag(added[self._others]), check_finite=False
-        )
+        schur += np.diag(added[self._others])
+        upper = linalg.cholesky(schur, check_finite=False)
         factor = np.empty((self.point.size, k))
         factor[self._others] = root = linalg.lapack.dtrtri(upper)[0]
         factor[self._levels.ravel()] = -solved @ root
-        return Covariance(self._levels, inverses, factor)
+        logs = np.log(np.einsum("mii->mi", roots)).sum() + np.log(root.diagonal()).sum()
+        return Covariance(self._levels, inverses, factor, 2 * float(logs))
 
     def posterior(self, precisions: Array) -> tuple[Array, Covariance]:
         """Return the point of Newton's step under these penalties, and V."""
@@ -105,6 +110,5 @@ class Quadratic:
 
     def length(self, step: Array) -> float:
         """Return the root mean square of a step's coordinates, in standard errors."""
-        return float(
-            np.sqrt(abs(step.ravel() @ (self.information @ step.ravel())) / step.size)
-        )
+        squared = step.ravel() @ (self.information @ step.ravel())
+        return float(np.sqrt(abs(squared) / step.size))

@@ -84,7 +84,7 @@ class _Check(NamedTuple):
 def regress(given: Panel, settings: Settings, names: Names) -> Regressed:
     """Fit the rows."""
     if not given.totals.any():
-        return _without_jumps(given, settings)
+        return _without_jumps(given, settings, names)
     panel, units, guess = _in_own_units(given, settings)
     options = _options(panel, guess, settings)
     selected = select(panel, guess, settings, options)
@@ -93,7 +93,7 @@ def regress(given: Panel, settings: Settings, names: Names) -> Regressed:
     else:
         final = with_scaled_jumps(selected, panel, guess, settings)
     if not final.jump_fit.law.rate:  # no size on the user's grid can explain any total
-        return _without_jumps(given, settings)
+        return _without_jumps(given, settings, names)
 
     errors, check = _errors(final.fit, panel), _check(final, panel, settings, options)
     if correction := check.correction:
@@ -193,7 +193,7 @@ def _doubts(
     )
     yield from doubts.doubts_about_levels(panel, names.encoding.names)
     yield from doubts.doubts_about_effects(
-        panel.design, *check, names.encoding, entities_fit=not of_entities
+        panel, fit.expected.terms, *check, names.encoding, entities_fit=not of_entities
     )
     yield from doubts.doubts_about_order(
         panel,
@@ -217,10 +217,10 @@ def _doubts_of(fitted: JumpFit) -> list[str]:
     return doubts_about_fit(fitted.totals, fitted.sample, fitted.estimate.result, None)
 
 
-def _without_jumps(panel: Panel, settings: Settings) -> Regressed:
+def _without_jumps(panel: Panel, settings: Settings, names: Names) -> Regressed:
     predictors = panel.predictors(np.empty(0))
     rows = PseudoRows(panel.totals, panel.counts, predictors, panel.weights)
     fitted = fit_jumps(rows, settings, exact_sizes=True)
-    summary = summary_without_jumps(panel, fitted)
+    summary = summary_without_jumps(panel, fitted, names.encoding)
     structure, ridges = fitted.estimate.structure, (np.inf, np.inf)
     return Regressed(summary, structure, None, ridges, 1, True, _doubts_of(fitted))

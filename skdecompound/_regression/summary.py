@@ -6,11 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skdecompound._hidden.entities import EntityStates, path_of
-from skdecompound._hidden.law import (
-    Variances,
-    masses_from_counts,
-    mean_and_dispersion,
-)
+from skdecompound._hidden.law import masses_from_counts, mean_and_dispersion
+from skdecompound._inputs.features import Encoding
 from skdecompound._jumps.base import JumpLaw
 from skdecompound._jumps.row_likelihood import bounded_exp
 from skdecompound._jumps.scaled import ScaledJumps
@@ -19,7 +16,7 @@ from skdecompound._regression.effects import Effects
 from skdecompound._regression.em import Fit
 from skdecompound._regression.jump_fit import JumpFit
 from skdecompound._regression.means import RATE
-from skdecompound._regression.model import Settings
+from skdecompound._regression.model import Model, Settings
 from skdecompound._regression.new_units import fitted_units, over_units
 from skdecompound._regression.panel import Panel, Units
 from skdecompound._tails.fit import measure_posterior
@@ -64,54 +61,62 @@ def summarise_regression(
     settings: Settings,
 ) -> Summary:
     """Give the hidden factors a mean of one, which moves the intercepts."""
-    (coefficients, _, jumps, hidden), statistics = fit.model, fit.expected.statistics
-    masses, n_entities = (
-        hidden.masses,
-        len(units.multiples) * (panel.entities is not None),
-    )
-    if statistics is not None:
+    jumps, hidden, masses = fit.model.jumps, fit.model.hidden, fit.model.hidden.masses
+    if statistics := fit.expected.statistics:
         masses = masses_from_counts(hidden, statistics.occupancy, settings.variances)
+    # A new entity's unit is unknown, which widens its law of W.
     unit_effects, unexplained = fitted_units(panel, units.multiples)
     log_sizes, population = over_units(jumps, hidden.log_sizes, masses, unexplained)
-    rate, dispersion = mean_and_dispersion(hidden.log_rates, population.sum(axis=0))
-    size = mean_and_dispersion(log_sizes, population.sum(axis=1))[0]
-    mean_jumps = np.log(np.abs(jumps.mean(log_sizes)).clip(TINY))
-    size_dispersion = mean_and_dispersion(mean_jumps, population.sum(axis=1))[1]
+    of_rates, of_sizes = population.sum(axis=0), population.sum(axis=1)
+    mean_rate, dispersion = mean_and_dispersion(hidden.log_rates, of_rates)
+    mean_size = mean_and_dispersion(log_sizes, of_sizes)[0]
+    log_jumps = np.log(np.abs(jumps.mean(log_sizes)).clip(TINY))
+    size_dispersion = mean_and_dispersion(log_jumps, of_sizes)[1]
 
-    rates, path = np.exp(hidden.log_rates) / rate, None
-    last = EntityStates.alike(n_entities).last
+    states = _states(fit, panel, mean_rate)
+    coefficients, given = effects.coefficients.copy(), settings.variances
+    coefficients[:, 0] += np.log([mean_rate, mean_size])
+    return Summary(
+        effects._replace(coefficients=coefficients),
+        jumps,
+        _pooled_law(fit.model, panel, units, masses),
+        _posterior(jump_fit),
+        states.on_nodes(states.rates, log_sizes - np.log(mean_size), population),
+        hidden.masses,
+        units,
+        unit_effects,
+        (given[0] or dispersion, given[1] or size_dispersion),
+    )
+
+
+def _states(fit: Fit, panel: Panel, mean_rate: float) -> EntityStates:
+    """Return what is known of each named entity, with Z over its mean."""
+    hidden, statistics, path = fit.model.hidden, fit.expected.statistics, None
+    last = EntityStates.alike(n_entities := _n_entities(panel)).last
     if statistics:
         last = statistics.states if n_entities else statistics.states[:0]
     if statistics and hidden.drifts:
         assert panel.entities is not None and panel.periods is not None
-        path = path_of(panel.entities, panel.periods, statistics.moments, rate)
-    states = EntityStates(
-        rates, hidden.log_sizes, hidden.masses, last, hidden.transition, path
+        path = path_of(panel.entities, panel.periods, statistics.moments, mean_rate)
+    nodes = np.exp(hidden.log_rates) / mean_rate, hidden.log_sizes
+    return EntityStates(*nodes, hidden.masses, last, hidden.transition, path)
+
+
+def _pooled_law(model: Model, panel: Panel, units: Units, masses: Array) -> FittedLaw:
+    """Return the jumps of all entities together, at their rate per unit of exposure."""
+    (a, b), hidden = panel.predictors(model.coefficients), model.hidden
+    log_sizes, pooled = over_units(
+        model.jumps, hidden.log_sizes, masses, units.multiples
     )
-    states = states.on_nodes(rates, log_sizes - np.log(size), population)
-
-    a, b = panel.predictors(coefficients)
-    log_sizes, pooled = over_units(jumps, hidden.log_sizes, masses, units.multiples)
-    shares, count = pooled @ rates, rate * panel.weights @ bounded_exp(a)
-    usual = (panel.design.shares @ b).round(12)
-    law = jumps.mixed(log_sizes + usual, shares / shares.sum())
-    raw = effects.coefficients.copy()
-    raw[:, 0] += np.log([rate, size])
-    return Summary(
-        effects._replace(coefficients=raw),
-        jumps,
-        at_rate(law, count / (panel.weights @ panel.exposures)),
-        _posterior(jump_fit),
-        states,
-        hidden.masses,
-        units,
-        unit_effects,
-        _given_or(settings.variances, (dispersion, size_dispersion)),
-    )
+    rates = pooled @ np.exp(hidden.log_rates)  # of the jumps at each node of W
+    usual = (panel.design.shares @ b).round(12)  # exactly zero, if it is centred
+    law = model.jumps.mixed(log_sizes + usual, rates / rates.sum())
+    count = rates.sum() * panel.weights @ bounded_exp(a)
+    return _at_rate(law, count / (panel.weights @ panel.exposures))
 
 
-def _given_or(given: Variances, found: tuple[float, float]) -> tuple[float, float]:
-    return given[0] or found[0], given[1] or found[1]
+def _n_entities(panel: Panel) -> int:
+    return 0 if panel.entities is None else panel.entities[-1] + 1
 
 
 def _posterior(jump_fit: JumpFit) -> MeasurePosterior:
@@ -119,13 +124,16 @@ def _posterior(jump_fit: JumpFit) -> MeasurePosterior:
     return replace(posterior, masses=posterior.masses / (jump_fit.law.rate or 1.0))
 
 
-def summary_without_jumps(panel: Panel, jump_fit: JumpFit) -> Summary:
-    n = panel.design.n_features
-    n_entities = 0 if panel.entities is None else panel.entities[-1] + 1
-    coefficients, zeros = np.zeros((2, 1 + n)), np.zeros((2, n))
+def summary_without_jumps(
+    panel: Panel, jump_fit: JumpFit, encoding: Encoding
+) -> Summary:
+    coefficients, n_entities = (
+        np.zeros((2, 1 + len(encoding.names))),
+        _n_entities(panel),
+    )
     coefficients[RATE, 0] = _NO_RATE
     return Summary(
-        Effects(coefficients, zeros, zeros, zeros, np.zeros((1 + n, 1 + n)), {}),
+        Effects.exact(coefficients, encoding),
         ScaledJumps(jump_fit.law, nil_ratio=jump_fit.nil_ratio),
         jump_fit.law,
         _posterior(jump_fit),
@@ -137,7 +145,7 @@ def summary_without_jumps(panel: Panel, jump_fit: JumpFit) -> Summary:
     )
 
 
-def at_rate(law: FittedLaw, rate: float) -> FittedLaw:
+def _at_rate(law: FittedLaw, rate: float) -> FittedLaw:
     """Change the unit of time, so that jumps come at this rate."""
     factor = rate / law.rate if law.rate else 1.0
     return replace(

@@ -8,16 +8,25 @@ exposure e, the Tweedie quasi-likelihood of power 1.5 and dispersion phi is
     -2 * sqrt(e) * (y / sqrt(M) + sqrt(M)) / phi,
 
 with log M linear in the features, and the hidden factors' posterior mean as an offset.
+
+The GLM's prior is learned (`prior`), and centred on the likelihood's own slopes. So it
+changes only those terms in which the two disagree. With D the deviance that it saves, d
+its change of the slopes, L their prior's precisions and V their covariance, twice the
+log Bayes factor of the change is
+
+    D - d' L d + log det(V L).
+
+Were the likelihood right, that would be zero half the time, and else chi-square of one
+degree at most. Under a ridge that the user gave, the GLM is centred on zero instead,
+and D is chi-square with a degree for each slope.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import Polynomial
 from scipy import special
 
 from skdecompound._jumps.row_likelihood import bounded_exp
-from skdecompound._regression.design import weighted_product
 from skdecompound._regression.errors import Errors
 from skdecompound._regression.newton import Terms, newton_step
 from skdecompound._regression.panel import Panel
@@ -28,50 +37,55 @@ from skdecompound._typing import Array
 _LEVEL = 0.01  # how often the GLM is taken although the model is right
 _MATERIAL = 0.02  # a root mean square difference of log means that a price would show
 _TOLERANCE = 0.1  # standard errors
-_BANDS = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])  # their edges, as quantiles
-_ROWS_FOR_EDGES = 4096
 _MAX_STEPS, _MAX_HALVINGS = 40, 12
-_COLLINEAR = 1e-9  # of a column's information: a ridge that separates equal columns
 
 
 class Tweedie:
     """The quasi-likelihood of totals of one sign, around a regression's own means.
 
     ``log_means`` is that regression's log M, and ``slopes`` its coefficients.
+
+    Attributes
+    ----------
+    own, flat : ndarray of shape (1, width)
+        Those slopes, and none; each with its best intercept.
     """
 
     def __init__(self, panel: Panel, log_means: Array, slopes: Array) -> None:
-        self.panel, matrix = panel, panel.design.matrix
+        self.panel, design = panel, panel.design
         scale = np.average(np.abs(panel.totals), weights=panel.weights)
-        self.totals = np.abs(panel.totals) / scale
-        self.offsets = log_means - np.log(scale) - matrix @ slopes
-        self.roots = np.sqrt(panel.exposures / (panel.design.shares @ panel.exposures))
+        self._totals = np.abs(panel.totals) / scale
+        self._offsets = log_means - np.log(scale) - design.matrix @ slopes
+        self._root_exposures = np.sqrt(
+            panel.exposures / (design.shares @ panel.exposures)
+        )
         self.own, self.flat = self._levelled(slopes), self._levelled(0 * slopes)
         # A few wild means would pass for a huge dispersion.
-        self.dispersion = min(self._pearson(self.own), self._pearson(self.flat))
+        self._dispersion = min(self._pearson(self.own), self._pearson(self.flat))
 
     def _root_means(self, coefficients: Array) -> Array:
-        logs = self.offsets + self.panel.design.matrix @ coefficients[0]
+        logs = self._offsets + self.panel.design.matrix @ coefficients[0]
         return 1 / bounded_exp(-np.minimum(logs / 2, 100))
 
     def _levelled(self, slopes: Array) -> Array:
-        """Return these coefficients with the best intercept."""
-        coefficients, weights = slopes[None].copy(), self.panel.weights * self.roots
+        coefficients = slopes[None].copy()
         roots = self._root_means(coefficients)
-        coefficients[0, 0] += np.log(
-            weights @ (self.totals / roots) / (weights @ roots)
-        )
+        weights = self.panel.weights * self._root_exposures
+        ratio = weights @ (self._totals / roots) / (weights @ roots)
+        coefficients[0, 0] += np.log(ratio)
         return coefficients
 
     def _pearson(self, coefficients: Array) -> float:
         roots = self._root_means(coefficients)
-        squares = self.roots * roots * (self.totals / roots**2 - 1).clip(max=1e100) ** 2
+        residuals = (self._totals / roots**2 - 1).clip(max=1e100)
+        squares = self._root_exposures * roots * residuals**2
         return float(self.panel.design.shares @ squares) + 1e-12
 
     def terms(self, coefficients: Array) -> Terms:
-        roots, scales = self._root_means(coefficients), self.roots / self.dispersion
-        sums = scales * (self.totals / roots + roots)
-        scores = scales * (self.totals / roots - roots)
+        roots = self._root_means(coefficients)
+        scales = self._root_exposures / self._dispersion
+        sums = scales * (self._totals / roots + roots)
+        scores = scales * (self._totals / roots - roots)
         return Terms(-2 * self.panel.weights @ sums, scores[None], sums[None, None] / 2)
 
 
@@ -83,109 +97,61 @@ class BetterMeans(NamedTuple):
 
 
 def better_means(
-    tweedie: Tweedie, ridge: float | None, is_forced: bool = False
+    tweedie: Tweedie, ridge: float | None, is_forced: bool
 ) -> BetterMeans | None:
     """Return the GLM, if its deviance is lower significantly and materially.
 
-    With ``is_forced``, any lower deviance will do.
+    With ``is_forced``, it is centred on zero, and any lower deviance will do.
     """
-    panel = tweedie.panel
-
-    def value(coefficients: Array) -> float:
-        return tweedie.terms(coefficients).log_likelihood
-
-    start = max(tweedie.own, tweedie.flat, key=value)
-    found, prior = _maximum(tweedie, start, Prior.first(panel.design, (ridge,)))
-    terms, saved = tweedie.terms(found), 2 * (value(found) - value(tweedie.own))
+    panel, first = tweedie.panel, Prior.first(tweedie.panel.design, (ridge,))
+    centre = tweedie.own if ridge is None and not is_forced else tweedie.flat
+    found, prior, quadratic = _maximum(tweedie, centre, first)
+    terms = tweedie.terms(found)
+    saved = 2 * (terms.log_likelihood - tweedie.terms(tweedie.own).log_likelihood)
     material = _MATERIAL**2 * panel.weights @ terms.curvatures[0, 0]
-    by_chance = special.chdtri(panel.design.width - 1, _LEVEL)
-    if saved <= (0 if is_forced else max(material, by_chance)):
+    if is_forced:
+        by_chance = material = 0.0
+    elif ridge is None:
+        price = 2 * prior.penalty(found - centre) - _log_shrinkage(quadratic, prior)
+        by_chance = price + special.chdtri(1, 2 * _LEVEL)
+    else:
+        by_chance = special.chdtri(panel.design.width - 1, _LEVEL)
+    if saved <= max(material, by_chance):
         return None
+    # The likelihood's slopes are now in doubt, so the errors do not lean on them.
+    errors = Errors.at(panel, found, terms, newton_step(panel, found, terms, first)[1])
     # Heavy tails make the GLM scatter more than its dispersion says.
-    errors = Errors.at(panel, found, terms, prior)
-    if not is_forced and saved < by_chance * errors.intervals(0).variance_ratio():
-        return None
-    return BetterMeans(found, errors)
+    ratio = errors.intervals(0).variance_ratio(errors.freedoms()[0, 1:])
+    return BetterMeans(found, errors) if saved > by_chance * ratio else None
 
 
-def _maximum(tweedie: Tweedie, point: Array, prior: Prior) -> tuple[Array, Prior]:
+def _log_shrinkage(quadratic: Quadratic, prior: Prior) -> float:
+    """Return log det(V L), over the slopes alone."""
+    precisions = prior.precisions(1)
+    of_all = quadratic.covariance(precisions).log_determinant
+    of_slopes = of_all + np.log(quadratic.information[0, 0])
+    return float(of_slopes + np.log(precisions[0, 1:]).sum())
+
+
+def _maximum(
+    tweedie: Tweedie, centre: Array, prior: Prior
+) -> tuple[Array, Prior, Quadratic]:
     """Take Newton's steps, each halved until it gains, until one is short."""
-    terms = tweedie.terms(point)
+    starts = [(own, tweedie.terms(own)) for own in (tweedie.own, tweedie.flat)]
+    point, terms = max(starts, key=lambda start: start[1].log_likelihood)
     for _ in range(_MAX_STEPS):
-        step, prior, quadratic = newton_step(tweedie.panel, point, terms, prior)
+        step, prior, quadratic = newton_step(
+            tweedie.panel, point - centre, terms, prior
+        )
         if quadratic.length(step) < _TOLERANCE:
-            return point + step, prior
-        reached = terms.log_likelihood - prior.penalty(point)
+            return point + step, prior, quadratic
+        reached = terms.log_likelihood - prior.penalty(point - centre)
         for _ in range(_MAX_HALVINGS):
             terms = tweedie.terms(point + step)
-            if terms.log_likelihood - prior.penalty(point + step) > reached:
+            if terms.log_likelihood - prior.penalty(point + step - centre) > reached:
                 break
             step = step / 2
         else:
             break
         point = point + step
-    return point, prior
-
-
-def effect_of_exposure(tweedie: Tweedie, coefficients: Array) -> tuple[float, float]:
-    """Return the slope that log exposure would get as a further feature, and its error.
-
-    This is one scoring step, with a sandwich error. If the features hold log exposure
-    already, or it does not vary, the slope is zero.
-    """
-    panel, logs = tweedie.panel, np.log(tweedie.roots) * 2
-    matrix, roots = panel.design.matrix, tweedie._root_means(coefficients)
-    weights = panel.weights * tweedie.roots * roots
-    gram = weighted_product(matrix, weights, matrix)
-    normal = Quadratic(
-        0 * coefficients, (weights * logs) @ matrix, gram, panel.design.wide
-    )
-    residuals = (
-        logs - matrix @ normal.posterior(_COLLINEAR * gram.diagonal()[None])[0][0]
-    )
-    information = weights @ residuals**2
-    if not information > _MATERIAL**2 * weights.sum():
-        return 0.0, np.inf
-    scores = residuals * tweedie.terms(coefficients).scores[0] * tweedie.dispersion
-    spread = max(panel.weights @ scores**2, tweedie.dispersion * information)
-    return float(panel.weights @ scores / information), float(
-        np.sqrt(spread) / information
-    )
-
-
-def gain_of_bands(tweedie: Tweedie, coefficients: Array, lines: Array) -> Array:
-    """Return what bands of each feature would add to its line, and a p-value: (n, 2).
-
-    One scoring step gives each band's effect. Less the best line through them, and less
-    their noise, the gain is their root mean square. The test is chi-square's.
-    """
-    panel, found = tweedie.panel, np.tile([0.0, 1.0], (len(lines), 1))
-    weights = panel.weights * tweedie.roots * tweedie._root_means(coefficients)
-    scores = tweedie.terms(coefficients).scores[0] * tweedie.dispersion
-    for own, j in zip(found, lines, strict=True):
-        x = panel.design.feature(j)
-        some = x[:: max(len(x) // _ROWS_FOR_EDGES, 1)]
-        bands = np.unique(np.quantile(some, _BANDS, method="lower")).searchsorted(x)
-        sums = np.array(
-            [
-                np.bincount(bands, values)
-                for values in (
-                    weights,
-                    weights * x,
-                    panel.weights * scores,
-                    panel.weights * scores**2,
-                )
-            ]
-        )
-        information, middles, effects, variances = sums[:, sums[0] > 0]
-        if len(information) < 3:
-            continue
-        middles, effects = middles / information, effects / information
-        variances = (
-            np.maximum(variances, tweedie.dispersion * information) / information**2
-        )
-        line = Polynomial.fit(middles, effects, 1, w=variances**-0.5)
-        squares = (effects - line(middles)) ** 2
-        own[0] = np.sqrt(max(np.average(squares - variances, weights=information), 0))
-        own[1] = special.chdtrc(len(squares) - 2, np.sum(squares / variances))
-    return found
+    return point, prior, quadratic

@@ -1,6 +1,7 @@
 """Displays in scikit-learn's style. They need matplotlib: the extra ``plot``."""
 
 from skdecompound.plotting._convergence import ConvergenceDisplay
+from skdecompound.plotting._curve import CurveDisplay
 from skdecompound.plotting._entity import EntityDisplay
 from skdecompound.plotting._fit import FitDisplay
 from skdecompound.plotting._measure import LevyMeasureDisplay
@@ -9,6 +10,7 @@ from skdecompound.plotting._return_period import ReturnPeriodDisplay
 
 __all__ = [
     "ConvergenceDisplay",
+    "CurveDisplay",
     "DecileDisplay",
     "EffectsDisplay",
     "EntityDisplay",
