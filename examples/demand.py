@@ -2,7 +2,7 @@
 Reorder points for intermittent demand
 ======================================
 
-Set reorder points for slow-moving items, from a table of item, date and units.
+Fit a table of item, date and units, take in a new month, and set reorder points.
 """
 
 import numpy as np
@@ -32,25 +32,23 @@ sales = orders.groupby(["item", "date"], as_index=False)["units"].sum()
 wide = sales.pivot_table("units", "item", "date", aggfunc="sum", fill_value=0)
 wide = wide.reindex(columns=dates, fill_value=0)
 table = wide.stack().rename("units").reset_index()
-past = table[table["date"] < dates[MONTHS]]
+past = table[table["date"] < dates[MONTHS - 1]]
+latest = table[table["date"] == dates[MONTHS - 1]]
 
 model = DecompoundingRegressor(entity_column="item", time_column="date")
 model.fit(past[["item", "date"]], past["units"])
+model.update(latest[["item", "date"]], latest["units"])
 
-lead_time = {"entity": wide.index, "n_periods": LEAD_TIME}
-plan = pd.DataFrame(
-    {
-        "orders_a_month": model.predict_rate(None, entity=wide.index),
-        "expected": model.predict(None, **lead_time),
-        "reorder_point": model.predict_quantile(None, SERVICE, **lead_time),
-        "then_sold": wide[dates[MONTHS:]].sum(axis=1),
-    }
-)
+# Each row is a sum from the first month to come, so the last covers the lead time.
+sums = model.predict_ahead(LEAD_TIME, quantiles=[SERVICE], cumulative=True)
+plan = sums.groupby("item").last()
+plan.columns = "expected", "reorder_point"
+plan["then_sold"] = wide[dates[MONTHS:]].sum(axis=1)
 print(plan.head(8).round(2))
 enough = (plan["then_sold"] <= plan["reorder_point"]).mean()
 print(f"The reorder point was enough for {enough:.1%} of items; the aim: {SERVICE:.0%}")
 
-# The months that the fit has not seen are drawn on top of the fan.
+# The months that the model has not seen are drawn on top of the fan.
 item = plan["expected"].nlargest(10).index[-1]
 display = EntityDisplay.from_estimator(
     model, table[["item", "date"]], table["units"], label=item

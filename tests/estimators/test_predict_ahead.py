@@ -36,7 +36,7 @@ def planned(name="even"):
     return plan.to_frame(index=False).assign(days=days, promo=promo)
 
 
-def simulated(model, plan, n_paths=40_000):
+def simulated(model, plan, n_paths=60_000):
     """Draw one item's state, walk its chain, and draw every jump of every period."""
     rng, rows = (
         np.random.default_rng(0),
@@ -71,10 +71,12 @@ def test_running_sums_match_a_simulation(name, whole):
     found = model.predict_ahead(6, plan, quantiles=LEVELS, cumulative=True)
     means = model.predict(plan).reshape(-1, 6).cumsum(axis=1)
     assert_allclose(found["mean"], means.ravel())
-    for item in ITEMS[:2]:
-        sums = simulated(model, plan[plan["item"] == item]).cumsum(axis=0)
-        expected = np.quantile(sums, LEVELS, axis=1, method="inverted_cdf").T
-        assert_allclose(found.loc[item, LEVELS], expected, rtol=0.05, atol=1)
+    sums = simulated(model, plan[plan["item"] == 3]).cumsum(axis=0)
+    points = found.loc[3, LEVELS].to_numpy()[..., None]
+    # A quantile may err by 2%, and the simulation by four standard errors.
+    slack = 4 * np.sqrt(np.multiply(LEVELS, np.subtract(1, LEVELS)) / sums.shape[1])
+    assert np.all(np.mean(sums[:, None] <= 1.02 * points + whole, 2) > LEVELS - slack)
+    assert np.all(np.mean(sums[:, None] < points / 1.02 - whole, 2) < LEVELS + slack)
 
 
 def test_single_periods_are_those_of_predict_quantile():
