@@ -32,6 +32,17 @@ def test_cannot_be_changed(duplicate):
     assert measure == LevyMeasure([1, 2], [1, 1])
 
 
+def test_rate_beyond_is_the_sum_of_the_masses_further_out():
+    rng = np.random.default_rng(0)
+    atoms, masses = rng.normal(size=30), rng.random(30)
+    sizes = np.append(atoms[:6], [-9, -0.5, 0, 0.5, 9, np.inf]).reshape(3, 4)
+    expected = [masses[atoms < x if x < 0 else atoms > x].sum() for x in sizes.flat]
+    measure = LevyMeasure(atoms, masses)
+    np.testing.assert_allclose(measure.rate_beyond(sizes), np.reshape(expected, (3, 4)))
+    assert isinstance(measure.rate_beyond(1), float)
+    assert LevyMeasure([1], [0]).rate_beyond(0.5) == 0
+
+
 def test_cdf_and_total_variation():
     np.testing.assert_allclose(
         SIGNED.cdf([-np.inf, -1, 0, 1.5, 2]), [0, 0.2, 0.2, 0.4, 1]

@@ -29,6 +29,7 @@ class Request:
     exact_sizes: bool = True  # whether to look for a lattice or amounts that recur
     may_disperse: bool = True  # whether unknown counts may scatter as known ones do
     runs_to_zero: bool = False  # whether atoms go on below min_jump and into the noise
+    drift_must_show: bool = False  # whether a drift counts only if it is significant
 
     @property
     def is_automatic(self) -> bool:

@@ -56,7 +56,8 @@ rate_ : float
     Jumps per unit of time: the measure's total mass.
 drift_, sigma_ : float
     The drift and Brownian deviation per unit of time, with the mean and variance
-    of any jumps below ``min_jump_``. Otherwise they are zero unless fitted.
+    of any jumps below ``min_jump_``. Otherwise they are zero unless fitted. Under
+    ``fit_sigma`` alone, that mean is zero unless the totals show one.
 min_jump_ : float
     The size below which jumps count in ``drift_`` and ``sigma_``, and not in
     ``rate_`` or ``levy_measure_``; zero if there is none.

@@ -37,7 +37,6 @@ Fit = tuple[BinnedSample, Estimate]
 
 _POLE = 2 / CELLS_IN_BULK  # of the rows in one cell: twice the bulk's mean density
 _HUMP = np.log(2)  # the least height: twice the density of the valleys beside it
-_ACROSS_ZERO = 0.005  # of the rows: half of the least peak that `origin` can find
 _ROUGH = Descent(tol=1e-5, max_iter=50)  # for fits that only decide the structure
 
 
@@ -97,12 +96,11 @@ def _nesting_resolves_pole(totals: Totals, sample: BinnedSample) -> bool:
 
 def _sample_to_zero(totals: Totals, request: Request) -> BinnedSample:
     """Bin the totals around their peak, on a grid that runs to zero."""
-    # Noise around zero has both signs. Else the peak is where small jumps carried it,
-    # and the cut would count them as a drift anyway.
-    ends = totals.table().quantile(np.array([_ACROSS_ZERO, 1 - _ACROSS_ZERO]))
-    has_one_sign = bool(ends[0] > 0 or ends[1] < 0)
-    fit_drift = request.fit_drift or (request.fit_sigma and has_one_sign)
-    to_zero = replace(request, runs_to_zero=True, fit_drift=fit_drift)
+    to_zero = replace(request, runs_to_zero=True)
+    if request.fit_sigma and not request.fit_drift and request.min_jump != 0:
+        # Jumps that are to be cut can have any mean. Without a drift to take it, they
+        # would follow the sample's own, and bend the density beyond the cut too.
+        to_zero = replace(to_zero, fit_drift=True, drift_must_show=True)
     peaks = candidate_origins(totals, to_zero)
     origin, noise = peaks[0]
     if len(peaks) > 1:

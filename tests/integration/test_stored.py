@@ -42,6 +42,19 @@ def test_models(path):
     assert clone(model).get_params() == model.get_params()
 
 
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
+def test_one_sample_models_get_the_newer_attributes(release):
+    def load(name):
+        return pickle.loads((STORED / release / f"{name}.pkl").read_bytes())
+
+    noisy, combined = load("chf"), load("combined")
+    for model in noisy, combined:
+        assert (model.structure, model.structure_) == ("auto", "free")
+    assert noisy.min_jump_ == np.abs(noisy.grid_).min()
+    for model in combined, combined.cof_, load("cof"), load("likelihood"):
+        assert model.min_jump_ == 0
+
+
 @files("csv")
 def test_tables(path):
     model = pickle.loads(path.with_suffix(".pkl").read_bytes())

@@ -32,6 +32,25 @@ def test_measure_with_truth_and_band(kind, truth):
     assert legend(ax) == {"Estimate", "Truth", "50% interval"}
 
 
+@pytest.mark.parametrize("truth", [SIGNED, stats.laplace()])
+def test_rates_beyond_on_log_axes(truth):
+    totals = np.random.default_rng(0).laplace(size=500)
+    model = CombinedDecompounder(fit_drift=True, fit_sigma=True)
+    result = bootstrap(
+        model, totals, n_resamples=3, confidence_level=0.5, random_state=0
+    )
+    ax = LevyMeasureDisplay.from_bootstrap(
+        result, kind="rate_beyond", true_measure=truth
+    ).ax_
+    assert ax.get_xscale() == ax.get_yscale() == "log"
+    assert legend(ax) == {"Up", "Down", "Truth", "50% interval"}
+    lines = {line.get_label(): line for line in ax.lines}
+    for sign, name in (1, "Up"), (-1, "Down"):
+        sizes, rates = lines[name].get_data()
+        expected = result.estimator.levy_measure_.rate_beyond(sign * sizes)
+        np.testing.assert_allclose(rates, expected)
+
+
 def test_measure_draws_what_suits_the_totals():
     model = CombinedDecompounder().fit(INTEGERS)
     drawn = LevyMeasureDisplay.from_estimator(model).ax_.lines[0].get_ydata()
