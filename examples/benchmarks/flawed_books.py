@@ -71,7 +71,7 @@ def make_book(flaw, rng):
     return X, np.bincount(owners, claims, n), exposure, entity, means
 
 
-def measure(seed):
+def measure(curves, seed):
     book = make_book(FLAWS[seed % len(FLAWS)], np.random.default_rng(seed))
     X, y, exposure, entity, means = book
 
@@ -80,27 +80,29 @@ def measure(seed):
             np.cov(np.log(predicted / means), aweights=exposure * means**0.5)
         )
 
-    fit, standard = DecompoundingRegressor().fit, scale(X)
+    fit, standard = DecompoundingRegressor(curves=curves).fit, scale(X)
     model, seconds, warned = watched(fit, X, y, exposure=exposure, entity=entity)
     glms = [watched(glm, standard, y, exposure) for glm in (tweedie, two_part)]
-    ours, theirs = error(model.predict(X)), [error(glm[0](standard)) for glm in glms]
+    ours, theirs = error(model.predict(X, 1)), [error(glm[0](standard)) for glm in glms]
     balance = model.predict(X, exposure, entity).sum() / y.sum()
     missed = not (ours <= 1.3 * theirs[0] + 0.02 and abs(balance - 1) <= 0.1)
     silent = missed and not warned
     return *ours / theirs, missed, silent, bool(warned), seconds / glms[0][1]
 
 
-def main():
-    seeds = options(__doc__, seeds=90)
+def report(seeds, curves):
     columns = ["/ Tweedie", "/ two-part", "missed", "silently", "warned", "time"]
-    table = pd.DataFrame(over_seeds(measure, seeds), seeds, columns)
+    table = pd.DataFrame(over_seeds(measure, seeds, curves), seeds, columns)
     summary = dict.fromkeys(columns, "median") | dict.fromkeys(columns[2:5], "sum")
     by_flaw = table.groupby(lambda seed: FLAWS[seed % len(FLAWS)], sort=False)
     by_flaw = by_flaw.agg(summary)
     by_flaw.loc["all"] = table.agg(summary)
-    print("Median errors, counts of books, and median time over the Tweedie GLM's")
+    print(
+        f"curves={curves}: median errors, counts of books, median time over Tweedie's"
+    )
     print(by_flaw.round(2), "The misses", table[table["missed"] > 0].round(2), sep="\n")
 
 
 if __name__ == "__main__":
-    main()
+    for curves in None, "auto":
+        report(options(__doc__, seeds=90), curves)

@@ -72,7 +72,7 @@ def held_out(frame, X, y, spans, counts):
         seer = PoissonRegressor(alpha=1e-6, solver="newton-cholesky")
         seer.fit(X[train], counts[train] / weights, weights)
         part = {
-            "ours": model.predict(new),
+            "ours": model.predict(new, 1),
             "rate": model.predict_rate(new),
             "seen": seer.predict(X[test]),
             "flat": counts[train].sum() / weights.sum(),

@@ -154,8 +154,9 @@ class RegressionEffects(RegressionInputs):
         logs = coefs @ features.T
         if j in encoding.curves:
             products = features @ self._curve_covariances[j] * features
-            errors = np.sqrt(products.sum(axis=2).clip(0))
-            below = above = _deviations(confidence_level) * errors
+            margins = _deviations(confidence_level) * np.sqrt(products.sum(2).clip(0))
+            shifts = self._centres[:, own] @ features.T - logs
+            below, above = (margins - shifts).clip(0), (margins + shifts).clip(0)
         else:  # the summary's intervals, scaled by the distance from the average row
             if j not in encoding.levels and self._training_range:
                 features = features - self._training_range["means"][own]

@@ -1,8 +1,9 @@
 """The columns that let a number's effect bend.
 
-A value's *place*, from 0 to 1, is the mean of its rank and of its position in the
-range. So a skewed feature spreads out, and a common code stands apart. A curve is a
-line in the value, plus *bends* in its place p:
+A value's *place*, from 0 to 1, is the mean of three scales, each stretched to that
+range: the value, its rank, and the rank's normal score. So a skewed feature spreads
+out, a common code stands apart, and the tails get room. A curve is a line in the value,
+plus *bends* in its place p:
 
     p, and cos(pi * k * p) / k**1.5 for k = 1, 2, ...
 
@@ -15,6 +16,7 @@ code. All columns have mean zero over the training rows.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from skdecompound._typing import Array
 
@@ -22,6 +24,7 @@ _FEWEST_VALUES = 3  # two leave nothing for a curve to add
 _MOST_BENDS = 14  # the penalty, not their number, does the smoothing
 _DECAY = 1.5  # between Brownian motion's 1 and a cubic spline's 2
 _MOST_KNOTS = 128  # at which places are stored, so that no rows are
+_LEAST_RANK = 0.001  # normal scores end at three, however many rows there are
 _OUTER, _FENCE = 0.005, 0.5  # a far value lies so many ranges beyond these quantiles
 
 
@@ -51,8 +54,9 @@ class Curve(NamedTuple):
         # Where nearly all rows have one value, the others are no strays but the data.
         reach = _FENCE * (high - low) or np.inf
         is_near = (distinct >= low - reach) & (distinct <= high + reach)
-        knots = distinct[is_near]
-        places = (_from_0_to_1(ranks[is_near]) + _from_0_to_1(knots)) / 2
+        knots, ranks = distinct[is_near], ranks[is_near]
+        scores = special.ndtri(_LEAST_RANK + (1 - 2 * _LEAST_RANK) * ranks)
+        places = np.mean([_from_0_to_1(own) for own in (knots, ranks, scores)], axis=0)
         n_bends = min(len(knots) - 1, _MOST_BENDS)
         if len(knots) > _MOST_KNOTS:
             kept = np.unique(places.searchsorted(np.linspace(0, 1, _MOST_KNOTS)))

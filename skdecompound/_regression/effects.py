@@ -83,6 +83,9 @@ def summarise_effects(
                 found.freedoms[block, design.columns] = source.freedoms()[own, 1:]
             for j, features in encoding.curve_terms.items():
                 found.of_curves[j][block] += _of_curve(design, source, own, features)
+                found.centres[block, features] = to_raw(source.point.T)[
+                    1 + features, own
+                ]
     if correction:
         found.centres[correction.block] -= raw[1 - correction.block, 1:]
     n_blocks, width = errors.point.shape

@@ -49,9 +49,13 @@ class Intervals(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Coefficients of the shape (n_blocks, width), with V and C."""
+    """Coefficients of the shape (n_blocks, width), with V and C.
+
+    They are under the ``precisions`` of the fit's ``prior`` once that is relaxed.
+    """
 
     quadratic: Quadratic
+    prior: Prior
     precisions: Array
     point: Array
     covariance: Array
@@ -64,9 +68,9 @@ class Errors(NamedTuple):
         """Take one more Newton step, under the observed information."""
         n_blocks = len(coefficients)
         convex = convex_curvatures(terms.curvatures, panel.weights)
-        precisions = prior.precisions(n_blocks)
+        quadratic = quadratic_at(panel, coefficients, terms, terms.curvatures)
+        precisions = prior.relaxed(quadratic).precisions(n_blocks)
         try:
-            quadratic = quadratic_at(panel, coefficients, terms, terms.curvatures)
             point, covariance = quadratic.posterior(precisions)
         except linalg.LinAlgError:  # the log-likelihood is not concave here
             quadratic = quadratic_at(panel, coefficients, terms, convex)
@@ -77,7 +81,8 @@ class Errors(NamedTuple):
         middle = _score_variance(panel, terms, n_blocks) @ written
         middle += (precisions.ravel() + quadratic.floors)[:, None] * written
         middle += roots * (quadratic.information @ (roots * written))
-        return cls(quadratic, precisions, point, written, covariance.times(middle))
+        sandwich = covariance.times(middle)
+        return cls(quadratic, prior, precisions, point, written, sandwich)
 
     def with_sizes_times(self, factor: float) -> "Errors":
         """Return the errors of this multiple of the size coefficients."""
@@ -96,8 +101,9 @@ class Errors(NamedTuple):
 
     def freedoms(self) -> Array:
         """Return each coefficient's degrees of freedom: (n_blocks, width)."""
-        variances = self.covariance.diagonal().reshape(self.point.shape)
-        return (1 - self.precisions * variances).clip(0)
+        fitted = self.prior.precisions(len(self.point))
+        variances = self.quadratic.covariance(fitted).diagonal().reshape(fitted.shape)
+        return (1 - fitted * variances).clip(0)
 
     def intervals(
         self, block: int, effects: Effects = lambda own: own[1:]
@@ -118,7 +124,7 @@ class Errors(NamedTuple):
             np.sqrt(model.clip(0) / kept),
         )
 
-    def size_effects_p_value(self, is_bend: Array) -> float:
+    def size_effects_p_value(self) -> float:
         """Test the size slopes together and one by one, with Bonferroni's bound.
 
         Together, it is Wald's statistic b' V^-1 b under a weak prior, on the sum of the
@@ -126,11 +132,12 @@ class Errors(NamedTuple):
         their learned prior, or so many idle ones would drown any effect.
         """
         found, information = self.intervals(1), self.quadratic.information
+        is_bend = self.prior.is_bend
         scores = (found.centres / np.maximum(found.errors, _LEAST_SHARE))[~is_bend]
         alone = 2 * len(scores) * special.ndtr(-np.abs(scores).max())
 
         sizes = slice(-len(is_bend), None)
-        weak, held = self.precisions.copy(), self.precisions.copy()
+        weak, held = self.prior.precisions(2), self.prior.precisions(2)
         most = _WEAK_PRIOR * (information.diagonal()[sizes].clip(0) + 1)
         weak[1, 1:] = np.minimum(weak[1, 1:], np.where(is_bend, INFINITE, most))
         held[1, 1:] = INFINITE

@@ -34,6 +34,7 @@ _FREEDOM = 2.0  # nu: so heavy a tail that an effect of four standard errors sta
 _FIRST_SCALE = 0.3  # tau before any update: a usual effect of a rating factor
 _LEAST_PRECISION = 1e-2  # a deviation of ten keeps any coefficient finite
 _LEAST_GAMMA = 0.01  # tau stays so large that the data have a say in some slope
+_UNSEEN_BENDS = 20.0  # squared errors of the best-known bend: some 2.5 degrees in all
 _ROUNDING = 1e-8  # of a gamma
 _BUDGET, _MAX_UPDATES = 10**8, 30  # of multiplications and updates, in a Newton step
 _SETTLED = 0.01  # a change of a log gamma
@@ -89,7 +90,7 @@ class Prior(NamedTuple):
         prior, (n_blocks, width) = self, quadratic.point.shape
         if width == 1 or None not in self.ridges[:n_blocks]:
             return self
-        information = quadratic.information.diagonal().reshape(n_blocks, -1)[:, 1:]
+        known = self._known(quadratic)
         gammas: Array | float = np.inf
         for _ in range(min(1 + _BUDGET // quadratic.cost, _MAX_UPDATES)):
             precisions = prior.precisions(n_blocks)
@@ -98,16 +99,35 @@ class Prior(NamedTuple):
             before, gammas = gammas, (1 - shares[:, 1:]).clip(_ROUNDING)
             if np.abs(np.log(gammas) - np.log(before)).max() < _SETTLED:
                 break
-            prior = prior._updated(point[:, 1:] / self.units, gammas, information)
+            prior = prior._updated(point[:, 1:] / self.units, gammas, known)
         return prior
 
-    def _updated(self, effects: Array, gammas: Array, information: Array) -> "Prior":
+    def relaxed(self, quadratic: Quadratic) -> "Prior":
+        """Return the prior for intervals, under which every curve may bend more.
+
+        A learned variance is itself uncertain, and one of zero does not show that there
+        is no bend. So each is doubled, and gets enough for a few degrees of freedom.
+        """
+        of_columns, bends = self.of_columns.copy(), self.is_bend
+        for variances, known in zip(of_columns, self._known(quadratic), strict=False):
+            best_known = np.zeros(len(known))
+            np.maximum.at(best_known, self.terms, known)
+            further = _UNSEEN_BENDS / (best_known[self.terms[bends]] + TINY)
+            variances[bends] = 2 * variances[bends] + further
+        return self._replace(of_columns=of_columns)
+
+    def _known(self, quadratic: Quadratic) -> Array:
+        """Return each slope's information, in its column's unit."""
+        information = quadratic.information.diagonal().reshape(quadratic.point.shape)
+        return information[:, 1:] * self.units**2
+
+    def _updated(self, effects: Array, gammas: Array, known: Array) -> "Prior":
         scales, of_terms, of_columns = (own.copy() for own in self[-3:])
         for block, (c, gamma) in enumerate(zip(effects, gammas, strict=True)):
             ratios, tau2 = c**2 / of_columns[block], scales[block]
             for own in filter(np.any, [self.is_bend, ~self.is_bend]):
-                best_known = np.max((information[block] * self.units**2)[own]) + TINY
-                least = np.minimum(_LEAST_GAMMA / best_known, tau2[own])
+                least = _LEAST_GAMMA / (known[block, own].max() + TINY)
+                least = np.minimum(least, tau2[own])
                 growth = ratios[own].sum() / gamma[own].sum()
                 tau2[own] = np.maximum(growth * tau2[own], least)
             squares = of_terms[block] * self._over_terms(ratios)

@@ -139,8 +139,7 @@ def _with_sizes_tested(
         return Selected(fit, rows, None)
     terms = with_entities(rows, model.hidden, fit.expected)
     errors = Errors.at(rows, model.coefficients, terms, model.prior)
-    p_value = errors.size_effects_p_value(rows.design.is_bend)
-    if p_value < _SIZE_LEVELS[options.is_discrete]:
+    if errors.size_effects_p_value() < _SIZE_LEVELS[options.is_discrete]:
         return Selected(fit, rows, None)
     errors = errors.with_sizes_times(_growth(model))
     model = model._replace(coefficients=model.coefficients[:1])

@@ -29,14 +29,14 @@ def test_a_rare_code_is_left_out_and_a_common_one_stands_apart():
     rare, common = (np.where(np.arange(2000) < n, 999, AGES) for n in (3, 200))
     assert Curve.learn(rare, ONES).knots[-1] == 79
     places = Curve.learn(common, ONES).places
-    assert 0.4 < places[-2] < 0.6 and places[-1] == 1
+    assert 0.5 < places[-2] < 0.7 and places[-1] == 1
 
 
 def test_a_skewed_feature_spreads_out_on_few_knots():
     values = np.random.default_rng(0).lognormal(12, 1.5, 2000)
     curve = Curve.learn(values, ONES)
     assert len(curve.knots) <= 128
-    assert 0.2 < np.interp(np.median(values), curve.knots, curve.places) < 0.3
+    assert 0.3 < np.interp(np.median(values), curve.knots, curve.places) < 0.4
 
 
 @pytest.mark.parametrize(

@@ -23,19 +23,20 @@ def error(predicted, true):
     return np.log(predicted / true).std()
 
 
-def test_bands_cover_a_known_curve():
+@pytest.mark.parametrize("strength", [1, 0.1])  # the second is shrunk to nothing
+def test_bands_cover_a_known_curve(strength):
     covered = []
     for seed in range(8):
         x = np.random.default_rng(seed).uniform(-2, 2, (4000, 2))
         effects = np.array([valley(x[:, 0]), 0.3 * np.sin(2 * x[:, 1])])
-        effects -= effects.mean(axis=1, keepdims=True)
+        effects = strength * (effects - effects.mean(axis=1, keepdims=True))
         y = totals(0.4 * np.exp(effects[0]), seed) * np.exp(effects[1])
         model = DecompoundingRegressor(curves="auto").fit(x, y)
         for j, part in enumerate(["rate", "size"]):
             logs = np.log(model.curve(j, x[:, j]))
             low, high = logs[f"{part}_lower"], logs[f"{part}_upper"]
             covered.append(np.mean((low < effects[j]) & (effects[j] < high)))
-            assert np.mean(high - low) < 0.3
+            assert np.mean(high - low) < 0.35
     assert np.mean(covered) > 0.9
 
 
