@@ -23,6 +23,7 @@ FIRST_EXAMPLES = (
     "paper_figures",
     "grid_search",
     "exposure",
+    "levy_process",
     "returns",
     "pricing",
     "demand",

@@ -26,13 +26,12 @@ except ImportError:
         5000, stats.norm(-1, 3), rate=0.1, drift=0.1, sigma=0.7, random_state=0
     )
 
-# Moves below min_jump, chosen automatically here, count as volatility. Real returns
+# Moves below min_jump_, chosen automatically here, count as volatility. Real returns
 # also have calm and wild spells, which this model can only show as jumps.
-model = LikelihoodDecompounder(
-    time_step=1 / 252, fit_drift=True, fit_sigma=True, structure="smooth"
-).fit(returns)
+model = LikelihoodDecompounder(time_step=1 / 252, fit_drift=True, fit_sigma=True)
+model.fit(returns)
 print(f"A year: drift {model.drift_:.1f}%, volatility {model.sigma_:.1f}%,", end=" ")
-print(f"and {model.rate_:.0f} jumps of {np.abs(model.grid_).min():.1f}% or more")
+print(f"and {model.rate_:.0f} jumps of {model.min_jump_:.1f}% or more")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 FitDisplay.from_estimator(model, returns, ax=left)

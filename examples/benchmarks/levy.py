@@ -131,7 +131,7 @@ def coverage(process, estimator, seed):
 
 
 def main():
-    seeds, rows = options(__doc__, seeds=30), []
+    seeds, rows = options(__doc__, seeds=15), []
     for process in FAVOURED + OTHERS:
         results = pd.DataFrame(over_seeds(errors, seeds, process))
         medians, warned = results.median(), results[[3, 6]].sum()
@@ -145,7 +145,7 @@ def main():
     rows = [
         (
             process.__name__,
-            *(over_seeds(coverage, seeds[:5], process, e).mean() for e in ESTIMATORS),
+            *(over_seeds(coverage, seeds[:3], process, e).mean() for e in ESTIMATORS),
         )
         for process in FAVOURED + OTHERS
     ]
