@@ -169,13 +169,13 @@ class RegressionModel(RegressorMixin, RegressionEffects):
                 return book.law()
             return book.forecast(
                 MeasurePosterior.from_fields(self._evidence_fields),
-                self._relative_variance(inputs.features, book.row_amounts),
+                self._relative_variance(inputs.features, book.row_volumes),
                 parameters.random_generator(random_state),
             )
 
-    def _relative_variance(self, features: Any, amounts: Array) -> float:
+    def _relative_variance(self, features: Any, volumes: Array) -> float:
         """Return what the slopes' errors add to that of a book's expected total."""
-        shares, both = amounts / (amounts.sum() or 1.0), self._covariance
+        shares, both = volumes / (volumes.sum() or 1.0), self._covariance
         book = np.append(1.0, shares @ features)
         # The least variance of any row is the error of the measure and the hidden law.
         scales = np.sqrt(both.diagonal().clip(TINY))

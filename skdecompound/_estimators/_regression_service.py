@@ -1,24 +1,21 @@
-"""Keep a fitted regressor in service: take in new rows, and say when to refit."""
+"""Keep a fitted regressor in service: take in new rows, without a refit."""
 
 import copy
 from collections.abc import Iterator
-from itertools import starmap
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse, special, stats
 from sklearn.utils.validation import check_is_fitted
 
 from skdecompound._binning.lattice import off_lattice
 from skdecompound._estimators._regression_inputs import Inputs, observed_rows
 from skdecompound._estimators._regression_plan import RegressionPlan, named
-from skdecompound._hidden.entities import LEAST_SHARE, EntityStates
+from skdecompound._estimators._regression_refit import reason_to_refit
 from skdecompound._hidden.occasions import Histories
 from skdecompound._inputs import parameters
 from skdecompound._inputs.labels import factorize
 from skdecompound._limits import MAX_PERIODS
-from skdecompound._prediction.quantiles import row_quantiles
 from skdecompound._prediction.rows import NewRows
 from skdecompound._progress import ticks
 from skdecompound._regression.entity_doubts import doubts_about_entities
@@ -31,11 +28,6 @@ from skdecompound._warnings import warn
 from skdecompound._workers import workers
 
 Self = TypeVar("Self", bound="RegressionService")
-
-_CHECKED_ROWS = 1000  # a budget of time, for each check of the shared laws
-# A refit is due if a test at 0.1% shows that new totals pass these quantiles more often
-# than normal errors half again as wide as predicted would. Seasons alone do less.
-_TAILS, _TOLERATED_WIDTH, _LEVEL = np.array([0.05, 0.005]), 1.5, 0.001
 
 
 class RegressionService(RegressionPlan):
@@ -188,17 +180,7 @@ class RegressionService(RegressionPlan):
         )
         units = np.append(units, found[entities >= len(units)])
         self._entities = self._entities | {"units": units}
-        own = units[entities][codes]
-        odd = np.flatnonzero((own > 1) & off_lattice(totals / own / (lattice or 1)))
-        if len(odd):
-            row, labels = odd[0], self._entities["labels"]
-            name = named(labels if len(labels) else None, entities[codes[row]])
-            warn(
-                f"The totals of {name} were all multiples of {own[row] * lattice:.6g}, "
-                f"but a new one is {totals[row]:.6g}. It is still counted in that "
-                "unit, as are any others like it, so a refit is due."
-            )
-        return own
+        return units[entities][codes]
 
     def _doubts(
         self, before: NewRows, rows: Histories, entities: Array, found: Updated
@@ -208,57 +190,31 @@ class RegressionService(RegressionPlan):
         ``before`` has the sorted rows, as the model predicted them before the update.
         """
         units, labels = self._entities["units"][entities], self._entities["labels"]
-        totals = rows.totals * units[rows.entities]
-        is_first = np.diff(rows.entities, prepend=-1) > 0
-        own = _evenly(np.flatnonzero(is_first))
-        doubts = [*_doubts_about_shared_laws(before.take(own), totals[own])]
-        if not (doubts or is_first.all()):
-            own = _evenly(np.flatnonzero(~is_first))
-            after = before._replace(
-                states=found.states,
-                entities=entities[rows.entities],
-                units=units[rows.entities],
-            )
-            after = _given_earlier_rows(after.take(own))
-            doubts += _doubts_about_shared_laws(after, totals[own])
-        yield from doubts
-        means = FittedMeans.given(before.jumps, rows.predictors, found.moments)
+        after = before._replace(
+            states=found.states,
+            entities=entities[rows.entities],
+            units=units[rows.entities],
+        )
         labels = labels[entities] if len(labels) else labels
+        totals, lattice = rows.totals * after.units, self._unit_lattice
+        if reason := reason_to_refit(before, after, totals):
+            yield (
+                f"A refit is due: {reason}. Check the new rows' units and exposure; if "
+                "they are right, the shared laws no longer hold."
+            )
+        sign = before.jumps.law.sign_of_totals
+        is_odd = off_lattice(rows.totals / lattice) if lattice else False
+        if len(odd := np.flatnonzero(is_odd | (sign * totals < 0))):
+            row = odd[0]
+            rule = f"multiples of {after.units[row] * lattice:.6g}"
+            yield (
+                f"{len(odd)} new total(s) cannot occur in the model, such as "
+                f"{totals[row]:.6g} for "
+                f"{named(labels if len(labels) else None, rows.entities[row])}, whose "
+                f"totals were all {'of one sign' if sign * totals[row] < 0 else rule}. "
+                "Correct them; or if they are right, a refit is due."
+            )
+        means = FittedMeans.given(before.jumps, rows.predictors, found.moments)
         yield from doubts_about_entities(
             before.jumps, rows.entities, rows.totals, means, units, labels
         )
-
-
-def _given_earlier_rows(rows: NewRows) -> NewRows:
-    """Give each row the state that the updated model had a period earlier, moved on."""
-    states = rows.states
-    if states.transition is None:
-        return rows
-    laws = states.at(rows.entities, rows.periods - 1)
-    shares = (laws.shares @ states.transition).reshape(len(laws.shares), -1)
-    last = sparse.csr_array(shares * (shares > LEAST_SHARE))
-    states = EntityStates(states.rates, states.log_sizes, states.population, last)
-    return rows._replace(states=states, entities=laws.groups)
-
-
-def _doubts_about_shared_laws(rows: NewRows, totals: Array) -> Iterator[str]:
-    """Count the totals beyond their predicted quantiles, and test each count."""
-    tolerated = special.ndtr(special.ndtri(_TAILS) / _TOLERATED_WIDTH)
-    if tolerated.min() ** len(totals) > _LEVEL:  # too few for any count to tell
-        return
-    bounds = row_quantiles(rows, np.append(_TAILS, 1 - _TAILS), starmap)
-    lows, highs = np.split(bounds.T, 2)
-    n_beyond = np.count_nonzero([totals < lows, totals > highs], axis=2)
-    chances = stats.binom.sf(n_beyond - 1, len(totals), tolerated)
-    if chances.min() < _LEVEL:
-        side, tail = np.unravel_index(chances.argmin(), chances.shape)
-        yield (
-            f"A refit is due: {n_beyond[side, tail] / len(totals):.0%} of the new "
-            f"totals lie {('below', 'above')[side]} the bound that the model expected "
-            f"{_TAILS[tail]:.1%} to pass. Check the new rows' units and exposure; if "
-            "they are right, the shared laws no longer hold."
-        )
-
-
-def _evenly(rows: Array) -> Array:
-    return rows[:: -(-len(rows) // _CHECKED_ROWS)]

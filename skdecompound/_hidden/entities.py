@@ -106,7 +106,7 @@ class EntityStates:
         """Return the laws of Z alone."""
         last, population = self.last, self.population.sum(axis=0, keepdims=True)
         shape = last.shape[0], len(self.rates)
-        # A dense array adds up the entries that share a place.
+        # A dense array adds up the entries that share a place, and is quick to make.
         entries = last.data.astype(float), last.indices % shape[1], last.indptr
         last = sparse.csr_array(sparse.csr_array(entries, shape).toarray())
         return replace(self, log_sizes=np.zeros(1), population=population, last=last)
@@ -180,7 +180,7 @@ class EntityStates:
             means, dispersions = self._past(entities[past], periods[past])
             rates = node_shares(self.rates, means, 1 / dispersions)
             shares[past] = shares[past].sum(axis=2, keepdims=True) * rates[:, None]
-        return _moved_on(shares, self.transition, ahead)
+        return moved_on(shares, self.transition, ahead)
 
     def _past(self, entities: Array, periods: Array) -> tuple[Array, Array]:
         """Return the means and dispersions of Z, along lines between occasions."""
@@ -209,7 +209,7 @@ class EntityStates:
             runs = ahead.clip(0) + 1j * (lengths - n_past)
             runs, places = np.unique(runs, return_inverse=True)
             sums = self.expected_sums(runs.imag.astype(int))
-            sums = _moved_on(sums, self.transition.T, runs.real.astype(int))
+            sums = moved_on(sums, self.transition.T, runs.real.astype(int))
             means = sizes * past[:, None]
             for run, values in enumerate(sums):
                 means[places == run] += self._by_size(values)[entities[places == run]]
@@ -239,7 +239,7 @@ def path_of(
     }
 
 
-def _moved_on(shares: Array, transition: Array, steps: Array) -> Array:
+def moved_on(shares: Array, transition: Array, steps: Array) -> Array:
     """Multiply each ``shares[i]`` by the matrix ``steps[i]`` times, in place."""
     power = transition
     for bit in range(int(steps.max(initial=0)).bit_length()):

@@ -12,7 +12,7 @@ from skdecompound._law.fitted import FittedLaw
 from skdecompound._typing import Array
 
 # The mean count from which a total is told by its mean and variance alone, and so says
-# next to nothing of the shape of the jump law.
+# next to nothing else of the jump law.
 BUSY = 24.0
 
 
@@ -70,7 +70,7 @@ class JumpLaw(ABC):
 
     @abstractmethod
     def split(self, log_sizes: Array) -> tuple[Array, Array]:
-        """Return b as the part that changes the law's shape, and a plain multiplier."""
+        """Return b as the part that needs a law of its own, and a plain multiplier."""
 
     @abstractmethod
     def mixed(self, log_sizes: Array, shares: Array) -> FittedLaw:

@@ -15,8 +15,8 @@ density of a Tweedie law of power 1.5,
     exp(-2 * (sqrt(r) - 1)**2 / c**2) / (mu * c * sqrt(2 * pi * r**1.5)),
 
 or a normal one if jumps have both signs. So a busy row costs no more than another, and
-its fitted mean is its own whatever the shape of the jump law. Its variance leaves out
-the jumps that such a row hardly ever holds, and is at least what the table resolves.
+its fitted mean is its own whatever the jump law is. Its variance leaves out the jumps
+that such a row hardly ever holds, and is at least what the table resolves.
 
 Arrays have the shape (n_sizes, n_totals, n_means) until they are stored.
 """

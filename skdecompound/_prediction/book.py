@@ -29,8 +29,8 @@ from skdecompound._engine.count_laws import ONE_STEP
 from skdecompound._engine.mixture import Mixture
 from skdecompound._engine.table import total_law
 from skdecompound._prediction import book_sizes, fit_error
-from skdecompound._prediction.book_entities import EntityKinds
-from skdecompound._prediction.book_pools import Pools, grid_pools
+from skdecompound._prediction.book_entities import Cohorts
+from skdecompound._prediction.book_pools import Pools, pooled
 from skdecompound._prediction.rows import NewRows
 from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._typing import Array
@@ -51,7 +51,7 @@ class Book:
         The expected jumps, split by the node of W.
     rungs : ndarray of shape (n_rows, n_sizes)
         Positions in ``sizes``, the size factors that the rows have in common.
-    amounts, variances, prior_variances : ndarray of shape (n_entities,)
+    volumes, variances, prior_variances : ndarray of shape (n_entities,)
         Each entity's share of the expected sum of the jumps' magnitudes; and the
         variance of F, the factor of mean one by which its hidden state multiplies that
         sum, with and without its own past.
@@ -71,19 +71,19 @@ class Book:
         factors = factors * rows.units[:, None]
         self.sizes, self.rungs = book_sizes.Sizes.of(inner, factors, self.counts)
         magnitudes = factors * self.sizes.mean_magnitudes(rows.jumps, inner)
-        amounts = self.counts * magnitudes
-        amounts /= amounts.sum() or 1.0
-        self.row_amounts = amounts.sum(axis=1)
-        self.amounts = np.bincount(self.codes, self.row_amounts)
+        volumes = self.counts * magnitudes
+        volumes /= volumes.sum() or 1.0
+        self.row_volumes = volumes.sum(axis=1)
+        self.volumes = np.bincount(self.codes, self.row_volumes)
 
-        self.variances, self.prior_variances = np.zeros((2, len(self.amounts)))
+        self.variances, self.prior_variances = np.zeros((2, len(self.volumes)))
         if rows.states.population.size > 1:
-            self.kinds = EntityKinds(rows, self.codes, self.counts, magnitudes)
-            found = np.empty((2, self.kinds.kinds.max() + 1))
-            for factor in self.kinds.laws():
-                found[0, factor.kinds] = factor.variances()
-                found[1, factor.kinds] = factor.prior_variance
-            self.variances, self.prior_variances = found[:, self.kinds.kinds]
+            self.cohorts = Cohorts(rows, self.codes, self.counts, magnitudes)
+            found = np.empty((2, self.cohorts.of_entities.max() + 1))
+            for factor in self.cohorts.laws():
+                found[0, factor.cohorts] = factor.variances()
+                found[1, factor.cohorts] = factor.prior_variance
+            self.variances, self.prior_variances = found[:, self.cohorts.of_entities]
 
     def law(self) -> IncrementDistribution:
         """Return the law under the fitted measure."""
@@ -91,7 +91,7 @@ class Book:
         measure = jumps.law.measure()
         masses = measure.masses / (measure.total_mass or 1.0)
         jump = Mixture(measure.atoms, masses[None], np.ones(1))
-        if self.sizes.changes_shape:  # such jumps need only the ranks of one source
+        if self.sizes.has_own_laws:  # such jumps need only the ranks of one source
             jump = Mixture(np.ones(1), np.ones((1, 1)), np.ones(1))
         book = self._mixture(jump, self._pools(1, _FINENESS[0]))
         law = mixed_distribution([self._with_law(book)])[0]
@@ -101,8 +101,8 @@ class Book:
         mean = book.atoms @ masses
         is_whole = np.abs(book.atoms).max(initial=0) < self.max_jump
         # A limit cuts the effect of hidden sizes, which the variances do not know.
-        if not self.sizes.changes_shape and (is_whole or self.counts.shape[1] == 1):
-            hidden = mean**2 * (self.amounts**2 @ self.variances)
+        if not self.sizes.has_own_laws and (is_whole or self.counts.shape[1] == 1):
+            hidden = mean**2 * (self.volumes**2 @ self.variances)
             law._cumulants[:2] = mean, book.atoms**2 @ masses + hidden
         elif is_whole:
             law._cumulants[0] = self.rows.means()[1].sum()
@@ -129,7 +129,7 @@ class Book:
         if jump.draws.any():
             known = np.bincount(self.codes, rows.entities >= 0) > 0
             own = known * fit_error.credibility(self.variances, self.prior_variances)
-            k = float(self.amounts @ own)
+            k = float(self.volumes @ own)
             has_sizes = self.counts.shape[1] > 1
             jump = fit_error.given_own_past(jump, evidence, k, has_sizes)
             cost = pools.n_states + _CLASS_COST * len(pools.dealing)
@@ -146,7 +146,7 @@ class Book:
 
     def _with_fitted_mean(self, jump: Mixture, evidence: MeasurePosterior) -> Mixture:
         """Make up for what the fit did to the jumps after it took the evidence."""
-        if self.sizes.changes_shape:  # these are matched by rank
+        if self.sizes.has_own_laws:  # these are matched by rank
             return jump
         law = self.rows.jumps.law
         measure = law.measure()
@@ -157,14 +157,14 @@ class Book:
         return jump._replace(atoms=jump.atoms * ratio)
 
     def _pools(self, n_draws: int, fineness: int) -> Pools:
-        if not (self.amounts**2 @ self.variances):
-            groups = np.zeros(len(self.amounts), dtype=int)
+        if not (self.volumes**2 @ self.variances):
+            groups = np.zeros(len(self.volumes), dtype=int)
             return Pools(ONE_STEP, groups, np.ones((1, self.counts.shape[1])), 1)
         n_states = self.rows.states.population.size
         n_groups = int(np.clip(_STATES / n_draws / n_states, *_GROUPS))
         counts = np.column_stack([np.bincount(self.codes, c) for c in self.counts.T])
-        return grid_pools(
-            self.kinds, self.amounts, self.variances, counts, n_groups, fineness
+        return pooled(
+            self.cohorts, self.volumes, self.variances, counts, n_groups, fineness
         )
 
     def _mixture(

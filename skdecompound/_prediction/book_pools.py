@@ -1,6 +1,6 @@
 """Keep the entities that matter exact, and pool the many others.
 
-Entity e has the mean amount a_e, and its factor F_e has the variance v_e (see
+Entity e has the mean volume a_e, and its factor F_e has the variance v_e (see
 `book_entities`). Those with the largest a**2 * v stay as they are, and so do any number
 of identical ones. The rest form pools, which keep the mean measure and the variance of
 the total exactly. Entities of a like a become n independent copies of one, whose law is
@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skdecompound._engine.hidden_states import Entities, Entity, HiddenStates
-from skdecompound._prediction.book_entities import EntityKinds
+from skdecompound._prediction.book_entities import Cohorts
 from skdecompound._shares import shared_between
 from skdecompound._typing import TINY, Array
 
@@ -64,24 +64,24 @@ def _grouped(keys: Array, variances: Array, scales: Array, n_groups: int) -> Arr
     return np.unique(groups, return_inverse=True)[1]
 
 
-def _keys(kinds: Array, amounts: Array) -> Array:
-    return kinds + 1j * np.log(amounts + TINY).round(9)
+def _keys(cohorts: Array, volumes: Array) -> Array:
+    return cohorts + 1j * np.log(volumes + TINY).round(9)
 
 
-def grid_pools(
-    kinds: EntityKinds,
-    amounts: Array,
+def pooled(
+    cohorts: Cohorts,
+    volumes: Array,
     variances: Array,
     counts: Array,
     n_groups: int,
     fineness: int,
 ) -> Pools:
     """Pool entities on a grid; they expect ``counts`` jumps, (n_entities, n_sizes)."""
-    spreads = amounts**2 * variances
-    groups = _grouped(_keys(kinds.kinds, amounts), spreads, amounts, n_groups)
-    totals, spreads = np.bincount(groups, amounts), np.bincount(groups, spreads)
+    spreads = volumes**2 * variances
+    groups = _grouped(_keys(cohorts.of_entities, volumes), spreads, volumes, n_groups)
+    totals, spreads = np.bincount(groups, volumes), np.bincount(groups, spreads)
     counts = np.column_stack([np.bincount(groups, own) for own in counts.T])
-    laws = _mean_laws(kinds, groups, amounts)
+    laws = _mean_laws(cohorts, groups, volumes)
 
     dealing: list[Array] = []
     entities, steady = [], np.ones(counts.shape)
@@ -108,23 +108,23 @@ def grid_pools(
 
 
 def _mean_laws(
-    kinds: EntityKinds, groups: Array, amounts: Array
+    cohorts: Cohorts, groups: Array, volumes: Array
 ) -> list[tuple[Array, Array]]:
     """Return each group's values of F and their shares, (n_sizes, n_values)."""
-    weights = np.zeros((groups.max() + 1, kinds.kinds.max() + 1))
-    np.add.at(weights, (groups, kinds.kinds), amounts + TINY)
+    weights = np.zeros((groups.max() + 1, cohorts.of_entities.max() + 1))
+    np.add.at(weights, (groups, cohorts.of_entities), volumes + TINY)
     weights /= weights.sum(axis=1, keepdims=True)
     is_pure, exact = np.count_nonzero(weights, axis=1) == 1, {}
-    pooled = np.zeros((len(weights), len(kinds.states.log_sizes), len(_LADDER)))
-    for laws in kinds.laws():
-        own = weights[:, laws.kinds]
-        for group, kind in np.argwhere(own * is_pure[:, None]):
-            exact[group] = laws.factors[kind].copy(), laws.shares[kind].copy()
-        pooled += np.tensordot(
+    mixed = np.zeros((len(weights), len(cohorts.states.log_sizes), len(_LADDER)))
+    for laws in cohorts.laws():
+        own = weights[:, laws.cohorts]
+        for group, cohort in np.argwhere(own * is_pure[:, None]):
+            exact[group] = laws.factors[cohort].copy(), laws.shares[cohort].copy()
+        mixed += np.tensordot(
             own, shared_between(_LADDER, laws.factors, laws.shares), 1
         )
-    ladder = np.broadcast_to(_LADDER, pooled.shape[1:])
-    return [exact.get(group, (ladder, shares)) for group, shares in enumerate(pooled)]
+    ladder = np.broadcast_to(_LADDER, mixed.shape[1:])
+    return [exact.get(group, (ladder, shares)) for group, shares in enumerate(mixed)]
 
 
 def _fewer(

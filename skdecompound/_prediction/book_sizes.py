@@ -72,12 +72,13 @@ class Sizes(NamedTuple):
         return cls(pairs.imag, pairs.real, totals), rungs.reshape(counts.shape)
 
     @property
-    def changes_shape(self) -> bool:
+    def has_own_laws(self) -> bool:
+        """Whether each rung has a jump law of its own, not a multiple of one law."""
         return bool(self.inner.any())
 
     def mean_magnitudes(self, jumps: JumpLaw, inner: Array) -> Array:
         """Return those of a jump at these inner parts, up to one factor for all."""
-        if not self.changes_shape:
+        if not self.has_own_laws:
             return np.ones(inner.shape)
         nodes = np.unique(self.inner)
         measures = (jumps.at(node)[0].measure() for node in nodes)
@@ -87,12 +88,12 @@ class Sizes(NamedTuple):
     def typical(self, jumps: JumpLaw) -> tuple[FittedLaw, float]:
         """Return the law at the mean size, and the factor on its jumps."""
         inner, factor = np.average([np.exp(self.inner), self.factors], 1, self.counts)
-        return jumps.at(np.log(inner) * self.changes_shape)[0], factor
+        return jumps.at(np.log(inner) * self.has_own_laws)[0], factor
 
     def resizing(
         self, jumps: JumpLaw, jump: Mixture, evidence: MeasurePosterior | None
     ) -> Resizing:
-        if self.changes_shape:
+        if self.has_own_laws:
             return _by_rank(jumps, jump, self, evidence)
         return _scaled(jump, self.factors, self.counts + TINY)
 

@@ -13,12 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skdecompound._hidden.chain import LEAK
 from skdecompound._hidden.drift import fitted_transition
-from skdecompound._hidden.entities import LEAST_SHARE, EntityStates, path_of
+from skdecompound._hidden.entities import LEAST_SHARE, EntityStates, moved_on, path_of
 from skdecompound._hidden.law import HiddenLaw, rate_nodes
 from skdecompound._hidden.occasions import Histories, Occasions
-from skdecompound._hidden.windows import Spread, Window, rate_windows, size_windows
+from skdecompound._hidden.windows import Spread, rate_windows, size_windows
 from skdecompound._jumps.base import JumpLaw
 from skdecompound._jumps.row_likelihood import MAX_LOG_MEAN, bounded_exp
 from skdecompound._regression.e_step import chunks
@@ -96,12 +95,15 @@ def _filtered(
     gaps = occasions.periods[occasions.gaps == 0][: len(periods)] - periods
 
     moments, found = np.empty((5, len(rows.totals)), np.float32), []
+    states = np.arange(law.masses.size).reshape(law.masses.shape)
     evidence = Evidence(jumps, law, rows, occasions, windows)
     for block, window in evidence.blocks():
         known = block.entities[is_known := block.entities < len(periods)]
         first = np.tile(np.float32(law.masses[window]), (len(is_known), 1, 1))
-        first[is_known] = _moved_on(last[known], gaps[known], law, window)
         chain = evidence.read(block, window, 0)[1]
+        held = last[known][:, states[window].ravel()].toarray()
+        held = held.reshape(-1, *first.shape[1:])
+        first[is_known] = moved_on(held, chain.powers[0], gaps[known])
         laws = chain.filtered(first.reshape(len(first), -1))
         moments[:, block.rows] = evidence.moments(laws, window)[:, block.places]
         kept = evidence.on_whole_grid(laws[block.lasts], LEAST_SHARE, window)
@@ -131,20 +133,6 @@ def _windows(
     rates[0, known] = np.minimum(rates[0, known], held_rates[0])
     rates[1, known] = np.maximum(rates[1, known], held_rates[1])
     return np.array([sizes, rates])
-
-
-def _moved_on(
-    last: sparse.csr_array, gaps: Array, law: HiddenLaw, window: Window
-) -> Array:
-    """Return the laws in a window so many periods on: (n, n_sizes, n_rates)."""
-    states = np.arange(law.masses.size).reshape(law.masses.shape)[window]
-    laws = last[:, states.ravel()].toarray().reshape(-1, *states.shape)
-    if law.transition is None:
-        return laws
-    for gap in np.unique(gaps):
-        power = np.linalg.matrix_power(law.transition, gap)[window[1], window[1]]
-        laws[gaps == gap] = np.tensordot(laws[gaps == gap], np.float32(power + LEAK), 1)
-    return laws
 
 
 def _largest_sizes(jumps: JumpLaw, rows: Histories) -> Array:

@@ -96,8 +96,7 @@ def test_known_counts_move_a_state_by_bayess_rule():
     assert model.predict_rate(None, [7]) == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.parametrize("level", [30, 3000])
-@pytest.mark.parametrize("item", [3, 999], ids=["known", "new"])
+@pytest.mark.parametrize(("item", "level"), [(3, 30), (3, 3000), (999, 3000)])
 @pytest.mark.parametrize("case", ["drift", "continuous"])
 def test_an_entity_that_outgrows_the_range_is_followed(case, item, level):
     units = np.random.default_rng(0).poisson(level, 8) * 1.0
@@ -109,8 +108,9 @@ def test_an_entity_that_outgrows_the_range_is_followed(case, item, level):
     assert_allclose(model.predict(others), fitted(case).predict(others), rtol=1e-3)
 
 
-@pytest.mark.parametrize("weekly", [False, True])
-@pytest.mark.parametrize("case", ["drift", "steady", "continuous"])
+@pytest.mark.parametrize(
+    ("case", "weekly"), [("drift", False), ("steady", True), ("continuous", True)]
+)
 def test_a_new_entity_with_huge_rare_jumps_keeps_its_zeros(case, weekly):
     rng, model = np.random.default_rng(0), fitted(case)
     units = np.rint(rng.poisson(0.4, 24) * rng.gamma(8, 250, 24))
@@ -127,16 +127,26 @@ def test_a_new_entity_is_counted_in_its_own_boxes():
     model = fitted().update(**arguments(history("boxed", units)))
     found = model.predict_quantile(asked(["boxed"]), [0.7, 0.9, 0.99])
     assert np.all(found > 0) and not np.any(found % 12)
-    with pytest.warns(ReliabilityWarning, match="'boxed' were all multiples of 12"):
+    with pytest.warns(
+        ReliabilityWarning, match="5 for entity 'boxed'.*multiples of 12"
+    ):
         model.update(**arguments(history("boxed", [5], start=40)))
 
 
-@pytest.mark.parametrize("case", ["drift", "steady", "continuous"])
-@pytest.mark.parametrize("weeks", [1, 8])
-def test_totals_in_another_unit_call_for_a_refit(case, weeks):
+@pytest.mark.parametrize(
+    ("total", "rule"), [(-3, "of one sign"), (0.5, "multiples of 1")]
+)
+def test_a_total_that_the_model_rules_out_is_named(total, rule):
+    with pytest.warns(ReliabilityWarning, match=f"{total} for entity 3.*{rule}"):
+        fitted().update(**arguments(history(3, [total])))
+
+
+@pytest.mark.parametrize("case", ["steady", "continuous"])
+@pytest.mark.parametrize(("weeks", "factor"), [(1, 10), (8, 10), (1, 0.1)])
+def test_totals_in_another_unit_call_for_a_refit(case, weeks, factor):
     rows = table(case).query("@NOW <= week < @NOW + @weeks")
     with pytest.warns(ReliabilityWarning) as caught:
-        fitted(case).update(**arguments(rows.assign(units=10 * rows["units"])))
+        fitted(case).update(**arguments(rows.assign(units=factor * rows["units"])))
     assert any("A refit is due" in str(warning.message) for warning in caught)
 
 

@@ -1,0 +1,77 @@
+"""Tell when new totals suit a regressor's shared laws so badly that a refit is due.
+
+Each check counts the totals beyond a bound that a known share of them should pass, and
+tests that count. It tolerates what normal errors half again as wide as predicted would
+give, which is more than a season that the model was not told of usually does.
+"""
+
+from collections.abc import Iterator
+from itertools import starmap
+
+import numpy as np
+from scipy import sparse, special, stats
+
+from skdecompound._hidden.entities import LEAST_SHARE, EntityStates
+from skdecompound._prediction.quantiles import row_quantiles
+from skdecompound._prediction.rows import NewRows
+from skdecompound._typing import Array
+
+_CHECKED_ROWS = 1000  # a budget of time
+_LEVEL = 0.001  # of each test
+_TAILS = np.array([0.05, 0.005])
+_TOLERATED = special.ndtr(special.ndtri(_TAILS) / 1.5)
+_TOLERATED_SMALL = 0.75  # of the totals below a median jump, of which half may be
+
+
+def reason_to_refit(before: NewRows, after: NewRows, totals: Array) -> str | None:
+    """Check rows that are sorted by entity and period, each given the earlier ones.
+
+    They come twice: with the states before the update, and with those after it.
+    """
+    is_first = np.diff(after.entities, prepend=-1) > 0
+    firsts, others = (_evenly(np.flatnonzero(own)) for own in (is_first, ~is_first))
+    reason = next(_reasons(before.take(firsts), totals[firsts]), None)
+    if reason or not len(others):
+        return reason
+    return next(_reasons(_given_earlier(after.take(others)), totals[others]), None)
+
+
+def _evenly(rows: Array) -> Array:
+    return rows[:: len(rows) // _CHECKED_ROWS + 1]
+
+
+def _given_earlier(rows: NewRows) -> NewRows:
+    """Give each row the state that the updated model had a period earlier, moved on."""
+    states = rows.states
+    if states.transition is None:
+        return rows
+    laws = states.at(rows.entities, rows.periods - 1)
+    shares = (laws.shares @ states.transition).reshape(len(laws.shares), -1)
+    last = sparse.csr_array(shares * (shares > LEAST_SHARE))
+    states = EntityStates(states.rates, states.log_sizes, states.population, last)
+    return rows._replace(states=states, entities=laws.groups)
+
+
+def _reasons(rows: NewRows, totals: Array) -> Iterator[str]:
+    if not _is_too_often(np.ones(len(totals)), _TOLERATED.min()):  # too few to tell
+        return
+    bounds = row_quantiles(rows, np.append(_TAILS, 1 - _TAILS), starmap).T
+    lows, highs = np.split(bounds, 2)
+    for side, passes in ("above", totals > highs), ("below", totals < lows):
+        for tail, tolerated, own in zip(_TAILS, _TOLERATED, passes, strict=True):
+            if _is_too_often(own, tolerated):
+                yield (
+                    f"{own.mean():.0%} of the new totals lie {side} the bound that the "
+                    f"model expected {tail:.1%} to pass"
+                )
+    # A low quantile is often zero. But a total that is not zero holds a jump at least.
+    laws = rows.states.at(rows.entities, rows.periods)
+    hidden = (laws.shares.sum(axis=2) @ rows.states.log_sizes)[laws.groups]
+    medians = rows.units * rows.jumps.median(rows.log_sizes + hidden)
+    is_small = (np.abs(totals) < medians * (1 - 1e-9))[totals != 0]
+    if rows.jumps.law.sign_of_totals and _is_too_often(is_small, _TOLERATED_SMALL):
+        yield f"{is_small.mean():.0%} of the new non-zero totals are below a usual jump"
+
+
+def _is_too_often(events: Array, tolerated: float) -> bool:
+    return bool(stats.binom.sf(events.sum() - 1, len(events), tolerated) < _LEVEL)
