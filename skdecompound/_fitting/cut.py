@@ -66,16 +66,14 @@ def with_cut(sample: BinnedSample, estimate: Estimate) -> Estimate:
 
 
 def _automatic_cut(sample: BinnedSample, estimate: Estimate) -> float:
-    layout, grid = sample.layout, sample.grid
-    # The small jumps' mean needs a drift to go to, even if none was fitted.
-    with_drift = replace(layout, request=replace(layout.request, fit_drift=True))
-    likelihood = LikelihoodLoss(replace(sample, layout=with_drift))
+    """Choose the cut of a fit that has both scalars: the shift and the ratio."""
+    layout, grid, likelihood = sample.layout, sample.grid, LikelihoodLoss(sample)
 
-    def folded(size: float) -> tuple[float, float]:
+    def after_cut(size: float) -> tuple[float, float]:
         return drift_and_sigma_after_cut(sample, estimate._replace(min_jump=size))
 
     def log_probabilities(size: float) -> Array:
-        drift, sigma = folded(size)
+        drift, sigma = after_cut(size)
         shift, deviation = np.array([drift - layout.origin, sigma]) / layout.kind.noise
         masses = estimate.result.masses * (np.abs(grid.atoms) >= size)
         point = np.append(masses, [shift, deviation**2])
@@ -87,4 +85,4 @@ def _automatic_cut(sample: BinnedSample, estimate: Estimate) -> float:
     losses = log_probabilities(0.0) - log_probabilities(edges[-1])
     if 2 * sample.weights @ losses <= _SMALL_JUMPS_FREEDOM * PRICE:
         return float(edges[-1])
-    return float(max((e for e in edges if e <= folded(e)[1]), default=edges[0]))
+    return float(max((e for e in edges if e <= after_cut(e)[1]), default=edges[0]))

@@ -7,6 +7,9 @@ sizes too. So a smooth density is fitted down to the finest cell, and `cut` afte
 Free and sparse masses have no smoothness to carry them into the noise, so their grid
 begins beyond it. They take the place of a density that has humps, if the likelihood
 prefers a few distinct sizes.
+
+Of the estimators, only the likelihood has ``request.nested``; the others are the
+paper's, and read one lattice.
 """
 
 from contextlib import suppress
@@ -44,7 +47,7 @@ def fit_totals(
     totals: Totals, request: Request, procedure: Procedure, structure: str
 ) -> Fit:
     """Bin the totals and fit them: by a density that runs to zero, if that suits."""
-    # A loss on one lattice is the paper's, and stays free on a support that is given.
+    # The paper's estimators stay free on a support that is given.
     may_smooth = structure == "smooth" or (
         structure == "auto" and (request.nested or request.support is None)
     )

@@ -30,7 +30,9 @@ _MAX_SCALES = 1e100  # totals are clipped here, so that the Cauchy density is no
 
 def log_likelihood(law: FittedLaw, x: Array, spans: float | Array) -> Array:
     """Return each total's score, with the Cauchy law mixed in."""
-    sizes = x - law.drift * spans if law.drift else x.astype(float, copy=False)
+    sizes = x.astype(float, copy=False)
+    if law.drift:
+        sizes = sizes - law.drift * spans
     if isinstance(spans, np.ndarray):
         logs, is_exact = over_spans(law, sizes, spans)
         return with_floor(law, sizes, np.exp(logs), is_exact)

@@ -52,5 +52,7 @@ def test_drift_with_exposure_on_rounded_totals(store):
 @pytest.mark.parametrize("estimator", TRIPLET_ESTIMATORS)
 def test_drift_on_float32_totals(estimator):
     totals, jumps = simulate(lambda rng, n: rng.exponential(100, n), 0.5, 2000)
-    model = estimator(fit_drift=True).fit(np.float32(totals - 70.1))
+    stored = np.float32(totals - 70.1)
+    model = estimator(fit_drift=True).fit(stored)
     assert model.rate_ == pytest.approx(len(jumps) / 2000, rel=0.05)
+    assert model.score(stored) == model.score(stored.astype(float))
