@@ -146,23 +146,18 @@ class RegressionEffects(RegressionInputs):
         """
         check_is_fitted(self)
         encoding = Encoding(**self._encoding_fields)
-        j = encoding.position(feature)
+        j, level = encoding.position(feature), confidence_level
         at = self._usual_values(encoding, j) if at is None else at
         values = pd.Series(at if np.ndim(at) else [at], name=encoding.columns[j])
         own, features = encoding.of_column(j, values)
-        coefs = np.array([self.coef_, self.size_coef_])[:, own]
-        logs = coefs @ features.T
-        if j in encoding.curves:
-            products = features @ self._curve_covariances[j] * features
-            margins = _deviations(confidence_level) * np.sqrt(products.sum(2).clip(0))
-            shifts = self._centres[:, own] @ features.T - logs
-            below, above = (margins - shifts).clip(0), (margins + shifts).clip(0)
-        else:  # the summary's intervals, scaled by the distance from the average row
-            if j not in encoding.levels and self._training_range:
-                features = features - self._training_range["means"][own]
-            down, up = np.abs(self._bounds(confidence_level)[..., own] - coefs)
-            rises, falls = features.clip(0).T, (-features).clip(0).T
-            below, above = down @ rises + up @ falls, up @ rises + down @ falls
+        logs = np.array([self.coef_, self.size_coef_])[:, own] @ features.T
+        if not (j in encoding.levels or j in encoding.curves) and self._training_range:
+            features = features - self._training_range["means"][own]
+        is_curve = np.isin(own, encoding.curve_terms.get(j, []))
+        below, above = self._margins(own[~is_curve], features[:, ~is_curve], level)
+        if is_curve.any():
+            down, up = self._band(j, own[is_curve], features[:, is_curve], level)
+            below, above = below + down, above + up
         ends = {"": logs, "_lower": logs - below, "_upper": logs + above}
         with np.errstate(over="ignore"):  # an effect that nothing tells has no bound
             table = {
@@ -171,6 +166,20 @@ class RegressionEffects(RegressionInputs):
                 for end, found in ends.items()
             }
         return pd.DataFrame(table, pd.Index(values))
+
+    def _margins(self, own: Array, features: Array, level: float) -> Array:
+        """Scale the summary's intervals to margins below and above: (2, 2, n)."""
+        coefs = np.array([self.coef_, self.size_coef_])
+        down, up = np.abs(self._bounds(level) - coefs)[..., own]
+        rises, falls = features.clip(0).T, (-features).clip(0).T
+        return np.array([down @ rises + up @ falls, up @ rises + down @ falls])
+
+    def _band(self, j: int, own: Array, features: Array, level: float) -> Array:
+        """Return a curve's margins likewise; they are widened to hold the curve."""
+        variances = np.sum(features @ self._curve_covariances[j] * features, axis=2)
+        margins = _deviations(level) * np.sqrt(variances.clip(0))
+        shifts = (self._centres - [self.coef_, self.size_coef_])[:, own] @ features.T
+        return np.array([margins - shifts, margins + shifts]).clip(0)
 
     def _usual_values(self, encoding: Encoding, j: int) -> Array:
         """Return a category's levels, a curve's knots, or points along a line."""
@@ -187,9 +196,15 @@ class RegressionEffects(RegressionInputs):
             raise ValueError("An earlier release did not keep the range: pass at=...")
         return np.append(values, [np.nan] * encoding.has_missing(j))
 
-    def _is_category(self, feature: str | int) -> bool:
+    def _has_levels(self, feature: str | int) -> bool:
         encoding = Encoding(**self._encoding_fields)
-        return encoding.position(feature) in encoding.levels
+        j, pairs = (
+            encoding.position(feature),
+            (self._training_range or {}).get("is_indicator"),
+        )
+        return j in encoding.levels or bool(
+            pairs is not None and pairs[encoding.starts[j]]
+        )
 
     def _exposure_by_value(self, feature: str | int) -> pd.Series | None:
         """Return the training exposure at each level, or at values evenly apart."""

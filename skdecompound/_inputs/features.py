@@ -203,8 +203,8 @@ class Encoding:
 
     @property
     def curve_terms(self) -> dict[int, Array]:
-        """The indices of all of each curve's coefficients."""
-        return {j: self._coefficients(j) for j in self.curves}
+        """The indices of each curve's line and bends."""
+        return {j: np.append(self.starts[j], own) for j, own in self.bends.items()}
 
     def has_missing(self, j: int) -> bool:
         """Say whether a column of numbers has a level for missing ones."""

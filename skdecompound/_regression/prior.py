@@ -2,10 +2,10 @@
 
 A penalty is ``sum_j precision_j * coef_j**2 / 2``. Each *term*, be it a line, a
 category or the bends of a curve, has a variance s of its own. These are drawn around a
-scale tau, with nu degrees of freedom. Bends have their own tau, since straight effects
-say nothing of how much they bend. Within a term, column j has the variance v_j. That is
-s, except that a category's levels are drawn around s in the same way, so that one clear
-level among idle ones is spared.
+scale tau, with nu degrees of freedom. Bends have their own tau and nu, since straight
+effects say nothing of how much they bend. Within a term, column j has the variance v_j.
+That is s, except that a category's levels are drawn around s in the same way, so that
+one clear level among idle ones is spared.
 
 All follow MacKay's fixed-point updates of the marginal likelihood. With c_j a
 coefficient in its column's unit, and sums over the columns that share tau or s,
@@ -31,6 +31,7 @@ from skdecompound._typing import TINY, Array
 
 INFINITE = 1e30  # a precision that holds a slope at zero
 _FREEDOM = 2.0  # nu: so heavy a tail that an effect of four standard errors stays
+_BENDS_FREEDOM = 0.5  # heavier still, since a book has few curves to tell their tau
 _FIRST_SCALE = 0.3  # tau before any update: a usual effect of a rating factor
 _LEAST_PRECISION = 1e-2  # a deviation of ten keeps any coefficient finite
 _LEAST_GAMMA = 0.01  # tau stays so large that the data have a say in some slope
@@ -131,7 +132,8 @@ class Prior(NamedTuple):
                 growth = ratios[own].sum() / gamma[own].sum()
                 tau2[own] = np.maximum(growth * tau2[own], least)
             squares = of_terms[block] * self._over_terms(ratios)
-            s = (_FREEDOM * tau2 + squares) / (_FREEDOM + self._over_terms(gamma))
+            nu = np.where(self.is_bend, _BENDS_FREEDOM, _FREEDOM)
+            s = (nu * tau2 + squares) / (nu + self._over_terms(gamma))
             of_levels = (_FREEDOM * s + c**2) / (_FREEDOM + gamma)
             of_terms[block] = s
             of_columns[block] = np.where(self.is_level, of_levels, s)

@@ -71,7 +71,7 @@ class CurveDisplay:
         _style.law_of(estimator, DecompoundingRegressor)
         curve = estimator.curve(feature, at, confidence_level=confidence_level)
         exposure = estimator._exposure_by_value(feature)
-        return cls(curve, exposure, estimator._is_category(feature)).plot(ax)
+        return cls(curve, exposure, estimator._has_levels(feature)).plot(ax)
 
     def plot(self, ax: Any = None) -> "CurveDisplay":
         """Draw on the given axes, or on new ones, and return the display."""

@@ -69,6 +69,7 @@ def test_the_default_tables_list_every_age_and_level(model):
         assert table.eval("rate_lower <= rate <= rate_upper").all()
         assert table.eval("size_lower <= size <= size_upper").all()
         assert (narrow["rate_upper"] <= table["rate_upper"]).all()
+    assert ages.eval("size_upper / size_lower").iloc[-1] > 1.05  # though it is shrunk
 
 
 def test_the_summary_gives_degrees_of_freedom(model):
@@ -148,7 +149,7 @@ def test_the_display_draws_the_table_over_the_exposure(model, name):
     heights = [bar.get_height() for bar in display.exposure_ax_.patches]
     rows = BOOK if name == "area" else BOOK.dropna(subset=name)
     assert sum(heights) == pytest.approx(rows["years"].sum())
-    if name == "area":
+    if name in ("area", "garage"):
         assert_allclose(heights, rows.groupby(name, dropna=False)["years"].sum())
     elif name != "value":  # whose few far values count at the end of its range
         middle = np.average(display.exposure.index, weights=heights)
