@@ -31,7 +31,7 @@ from skdecompound._typing import TINY, Array
 
 INFINITE = 1e30  # a precision that holds a slope at zero
 _FREEDOM = 2.0  # nu: so heavy a tail that an effect of four standard errors stays
-_BENDS_FREEDOM = 0.5  # heavier still, since a book has few curves to tell their tau
+_BENDS_FREEDOM = 1.0  # Cauchy's tail, since a book has few curves to tell their tau
 _FIRST_SCALE = 0.3  # tau before any update: a usual effect of a rating factor
 _LEAST_PRECISION = 1e-2  # a deviation of ten keeps any coefficient finite
 _LEAST_GAMMA = 0.01  # tau stays so large that the data have a say in some slope
