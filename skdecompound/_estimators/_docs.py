@@ -27,14 +27,14 @@ fit_sigma : bool, default=False
     a tenth of the totals.
 min_jump : float or "auto", default="auto"
     No atom is nearer to zero than this; smaller moves count in the drift and the
-    Brownian part. Without a Brownian part, auto sets no limit. With one, it is the
-    size up to which the totals can't tell jumps from noise: see ``min_jump_``.""",
+    Brownian part. Without a Brownian part, auto sets no limit. With one, it is
+    between 1 and 2.5 deviations of a step's noise: see ``min_jump_``.""",
     "structure": """\
 structure : {"auto", "free", "smooth"}, default="auto"
     Free lets every atom have mass, as the paper does. Smooth fits a penalised
-    spline to the log Levy density, always by Newton steps. Auto is free on totals
-    with zeros or on a lattice, and on a grid or support that you give. Otherwise
-    it is smooth, unless the totals show a few distinct sizes under noise.""",
+    spline to the log Levy density, always by Newton steps. Auto is free on a grid
+    or support that you give, and on noiseless totals with zeros or on a lattice.
+    Otherwise it is smooth, unless the totals show a few distinct sizes under noise.""",
     "frequencies": """\
 frequency_range : (float, float) or "auto", default="auto"
     The frequencies at which the characteristic functions are compared, evenly.
