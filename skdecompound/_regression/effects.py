@@ -80,7 +80,8 @@ def summarise_effects(
             found.centres[block] = intervals.centres
             found.errors[block] = np.hypot(found.errors[block], intervals.errors)
             if raw[block, 1:].any():
-                found.freedoms[block, design.columns] = source.freedoms()[own, 1:]
+                freedoms = source.prior.freedoms(source.quadratic)
+                found.freedoms[block, design.columns] = freedoms[own, 1:]
             for j, features in encoding.curve_terms.items():
                 found.of_curves[j][block] += _of_curve(design, source, own, features)
                 found.centres[block, features] = to_raw(source.point.T)[

@@ -99,12 +99,6 @@ class Errors(NamedTuple):
         n_blocks, width = self.point.shape
         return matrix.reshape(n_blocks, width, n_blocks, width)[block, :, block]
 
-    def freedoms(self) -> Array:
-        """Return each coefficient's degrees of freedom: (n_blocks, width)."""
-        fitted = self.prior.precisions(len(self.point))
-        variances = self.quadratic.covariance(fitted).diagonal().reshape(fitted.shape)
-        return (1 - fitted * variances).clip(0)
-
     def intervals(
         self, block: int, effects: Effects = lambda own: own[1:]
     ) -> Intervals:

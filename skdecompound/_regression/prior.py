@@ -33,6 +33,7 @@ INFINITE = 1e30  # a precision that holds a slope at zero
 _FREEDOM = 2.0  # nu: so heavy a tail that an effect of four standard errors stays
 _BENDS_FREEDOM = 1.0  # Cauchy's tail, since a book has few curves to tell their tau
 _FIRST_SCALE = 0.3  # tau before any update: a usual effect of a rating factor
+_FIRST_BENDS = 0.1  # less, so that they do not take the place of their line
 _LEAST_PRECISION = 1e-2  # a deviation of ten keeps any coefficient finite
 _LEAST_GAMMA = 0.01  # tau stays so large that the data have a say in some slope
 _UNSEEN_BENDS = 20.0  # squared errors of the best-known bend: some 2.5 degrees in all
@@ -64,7 +65,8 @@ class Prior(NamedTuple):
     @classmethod
     def first(cls, design: Design, ridges: tuple[float | None, ...]) -> "Prior":
         columns = design.terms, design.units(), design.is_level, design.is_bend
-        variances = np.full((3, len(ridges), design.width - 1), _FIRST_SCALE**2)
+        scales = np.where(design.is_bend, _FIRST_BENDS, _FIRST_SCALE)
+        variances = np.tile(scales**2, (3, len(ridges), 1))
         return cls(ridges, *columns, *variances)
 
     def precisions(self, n_blocks: int) -> Array:
@@ -91,6 +93,9 @@ class Prior(NamedTuple):
         prior, (n_blocks, width) = self, quadratic.point.shape
         if width == 1 or None not in self.ridges[:n_blocks]:
             return self
+        # Seen from slopes of zero, the exponential of a line would pass for bends.
+        if self.is_bend.any() and not quadratic.point[:, 1:].any():
+            return self
         known = self._known(quadratic)
         gammas: Array | float = np.inf
         for _ in range(min(1 + _BUDGET // quadratic.cost, _MAX_UPDATES)):
@@ -102,6 +107,12 @@ class Prior(NamedTuple):
                 break
             prior = prior._updated(point[:, 1:] / self.units, gammas, known)
         return prior
+
+    def freedoms(self, quadratic: Quadratic) -> Array:
+        """Return each coefficient's gamma: (n_blocks, width)."""
+        precisions = self.precisions(len(quadratic.point))
+        variances = quadratic.covariance(precisions).diagonal()
+        return (1 - precisions * variances.reshape(precisions.shape)).clip(0)
 
     def relaxed(self, quadratic: Quadratic) -> "Prior":
         """Return the prior for intervals, under which every curve may bend more.

@@ -76,10 +76,12 @@ class Tweedie:
         return coefficients
 
     def _pearson(self, coefficients: Array) -> float:
+        """Return Pearson's phi, with each row counted by its information."""
         roots = self._root_means(coefficients)
         residuals = (self._totals / roots**2 - 1).clip(max=1e100)
-        squares = self._root_exposures * roots * residuals**2
-        return float(self.panel.design.shares @ squares) + 1e-12
+        information = self._root_exposures * roots
+        squares, weights = information * residuals**2, self.panel.weights * information
+        return float(np.average(squares, weights=weights)) + 1e-12
 
     def terms(self, coefficients: Array) -> Terms:
         roots = self._root_means(coefficients)
@@ -120,8 +122,9 @@ def better_means(
         return None
     # The likelihood's slopes are now in doubt, so the errors do not lean on them.
     errors = Errors.at(panel, found, terms, newton_step(panel, found, terms, first)[1])
-    # Heavy tails make the GLM scatter more than its dispersion says.
-    ratio = errors.intervals(0).variance_ratio(errors.freedoms()[0, 1:])
+    # Heavy tails make the slopes that changed scatter more than the dispersion says.
+    changes = (found - tweedie.own)[0] ** 2 * quadratic.information.diagonal()
+    ratio = errors.intervals(0).variance_ratio(changes[1:])
     return BetterMeans(found, errors) if saved > by_chance * ratio else None
 
 

@@ -52,6 +52,19 @@ def test_a_curve_shrinks_to_a_line_and_an_idle_one_to_nothing():
     assert error(curved.predict(X), rates) < 1.2 * error(straight.predict(X), rates)
 
 
+def test_bends_seldom_take_the_place_of_a_line():
+    freedoms = []
+    for seed in range(6, 14):
+        rng, n = np.random.default_rng([seed, 1]), 10_000
+        X = np.column_stack(
+            [rng.uniform(18, 80, n), rng.lognormal(0, 1, n), rng.normal(size=n)]
+        )
+        y = totals(0.5 * np.exp(0.01 * (49 - X[:, 0])), seed, stats.lognorm(1))
+        model = DecompoundingRegressor(curves="auto").fit(X, y * np.sqrt(X[:, 1]))
+        freedoms.append(model.summary()["df"].iloc[0])
+    assert np.mean(freedoms) < 1.8
+
+
 @pytest.mark.parametrize("n_codes", [3, 1000])
 def test_a_skewed_sum_and_a_code_need_no_preparation(n_codes):
     rng, n = np.random.default_rng(0), 10_000

@@ -278,3 +278,18 @@ def test_one_wild_mean_never_takes_over_the_sum(seed):
     found = DecompoundingRegressor().fit(insured[:, None], y).predict(insured[:, None])
     assert found.sum() == pytest.approx(y.sum(), rel=0.01)
     assert found.max() < 0.3 * y.sum()
+
+
+def test_the_glm_changes_only_the_effect_that_the_likelihood_misses():
+    """Most claims are a fixed fee, and one level of many has larger losses."""
+    rng, n = np.random.default_rng(0), 20_000
+    X = pd.DataFrame(rng.normal(size=(n, 30))).add_prefix("idle")
+    X["large"] = rng.random(n) < 0.3
+    losses = totals(np.full(n, 0.05)) * 300 * (1 + 0.7 * X["large"])
+    y = losses + totals(np.full(n, 0.2), 1, stats.gamma(400, scale=0.25))
+    with pytest.warns(ReliabilityWarning, match="GLM's were taken.*most in large"):
+        model = DecompoundingRegressor().fit(X, y)
+    effects = model.coef_ + model.size_coef_
+    seen = y[X["large"]].mean() / y[~X["large"]].mean()
+    assert effects[-1] == pytest.approx(np.log(seen), abs=0.03)
+    assert np.abs(effects[:-1]).mean() < 0.006  # a GLM's own errors are 0.025
