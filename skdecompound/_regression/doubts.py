@@ -140,10 +140,12 @@ def doubts_about_effects(
             * bool(correction)
         )
     elif correction:
-        largest = np.abs(correction.change[1:] * ~design.is_bend).argmax()
+        largest = np.abs(correction.change[1:]).argmax()
+        name = names[design.columns[largest]]
+        name = name.rpartition("~")[0] if design.is_bend[largest] else name
         safe = "Means are as safe as the GLM's, but q" if entities_fit else "Q"
         yield (
-            f"{_TAKEN} They differ most in {names[design.columns[largest]]}. It may "
+            f"{_TAKEN} They differ most in {name}. It may "
             "not scale all jumps alike, as under a limit or with fixed fees. "
             f"{safe}uantiles and the split into rate and size are in doubt. Fit fees "
             "and losses apart, or each level."

@@ -112,6 +112,14 @@ def test_a_straight_fit_names_the_feature_that_bends(on_sizes):
     assert error(found, rates * bend) < 0.08
 
 
+def test_the_glms_warning_names_a_curve_by_its_feature():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"idle": rng.random(6000) < 0.5, "b": rng.uniform(-2, 2, 6000)})
+    y = totals(np.full(6000, 0.4)) * np.exp(2 * valley(X["b"]))
+    with pytest.warns(ReliabilityWarning, match=r"differ most in b\. "):
+        DecompoundingRegressor(curves="auto", size_alpha=np.inf).fit(X, y)
+
+
 def test_a_bend_that_no_price_would_show_is_not_named():
     x = np.random.default_rng(0).uniform(-2, 2, 50_000)
     counts = np.random.default_rng(1).poisson(3 * np.exp(valley(x) / 8))

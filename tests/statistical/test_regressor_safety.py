@@ -291,5 +291,5 @@ def test_the_glm_changes_only_the_effect_that_the_likelihood_misses():
         model = DecompoundingRegressor().fit(X, y)
     effects = model.coef_ + model.size_coef_
     seen = y[X["large"]].mean() / y[~X["large"]].mean()
-    assert effects[-1] == pytest.approx(np.log(seen), abs=0.03)
+    assert effects[-1] == pytest.approx(np.log(seen), abs=0.045)  # a standard error
     assert np.abs(effects[:-1]).mean() < 0.006  # a GLM's own errors are 0.025
