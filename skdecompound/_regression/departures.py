@@ -14,7 +14,7 @@ from numpy.polynomial import Polynomial
 from scipy import special
 
 from skdecompound._regression.design import gram
-from skdecompound._regression.newton import Terms
+from skdecompound._regression.newton import Expansion
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.quadratic import Quadratic
 from skdecompound._typing import Array
@@ -32,7 +32,7 @@ class Departure(NamedTuple):
     p_value: float
 
 
-def of_exposure(panel: Panel, terms: Terms) -> Departure:
+def of_exposure(panel: Panel, expansion: Expansion) -> Departure:
     """Return the slope that log exposure would get, times its deviation.
 
     If the features hold log exposure already, or it does not vary, that is zero.
@@ -40,12 +40,15 @@ def of_exposure(panel: Panel, terms: Terms) -> Departure:
     logs, design = np.log(panel.exposures), panel.design
     if not np.ptp(logs):
         return Departure(0.0, 1.0)
-    weights, point = panel.weights * terms.curvatures[0, 0], np.zeros((1, design.width))
+    weights, point = (
+        panel.weights * expansion.curvatures[0, 0],
+        np.zeros((1, design.width)),
+    )
     products = gram(design.matrix, weights)
     squares = Quadratic(point, (weights * logs) @ design.matrix, products, design.wide)
     explained = squares.posterior(_COLLINEAR * products.diagonal()[None])[0][0]
     x = logs - design.matrix @ explained
-    information, scores = weights @ x**2, terms.scores[0] * x
+    information, scores = weights @ x**2, expansion.scores[0] * x
     if not information > _LEAST_SPREAD**2 * weights.sum():
         return Departure(0.0, 1.0)
     score = panel.weights @ scores
@@ -54,15 +57,15 @@ def of_exposure(panel: Panel, terms: Terms) -> Departure:
     return Departure(deviation * score / information, p_value)
 
 
-def of_line(panel: Panel, tested: list[Terms], x: Array) -> Iterator[Departure]:
+def of_line(panel: Panel, tested: list[Expansion], x: Array) -> Iterator[Departure]:
     """Yield what bands of a feature would add to its line, as a root mean square.
 
     The best line through the bands' effects is taken off them, and so is their noise.
     """
     some = x[:: max(len(x) // _ROWS_FOR_EDGES, 1)]
     bands = np.unique(np.quantile(some, _BANDS, method="lower")).searchsorted(x)
-    for terms in tested:
-        u, h = terms.scores[0], terms.curvatures[0, 0]
+    for expansion in tested:
+        u, h = expansion.scores[0], expansion.curvatures[0, 0]
         sums = [np.bincount(bands, panel.weights * own) for own in (h, h * x, u, u**2)]
         information, moments, scores, squares = np.array(sums)[:, sums[0] > 0]
         if len(information) < 3:

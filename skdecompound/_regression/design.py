@@ -165,7 +165,8 @@ class Design:
 def gram(matrix: Any, weights: Array) -> Any:
     """Return ``matrix.T @ diag(weights) @ matrix``; it is sparse if the matrix is."""
     if sparse.issparse(matrix):
-        return sparse.csr_array(matrix.T @ (matrix * weights[:, None]))
+        used = np.flatnonzero(weights)
+        return _sparse_gram(sparse.csr_array(matrix)[used], weights[used])
     product = np.zeros((matrix.shape[1],) * 2)
     for start in range(0, len(weights), _ROWS_AT_ONCE):
         piece, own = (v[start : start + _ROWS_AT_ONCE] for v in (matrix, weights))
@@ -176,6 +177,18 @@ def gram(matrix: Any, weights: Array) -> Any:
             scaled = piece[rows] * np.sqrt((sign * own[rows]).clip(0))[:, None]
             product += sign * (scaled.T @ scaled)
     return product
+
+
+def _sparse_gram(matrix: sparse.csr_array, weights: Array) -> sparse.csr_array:
+    """Multiply the well-filled columns, such as a curve's, as a dense matrix."""
+    n_stored = np.bincount(matrix.indices, minlength=matrix.shape[1])
+    is_filled = _SPARSE_COST * n_stored**2 > len(weights) ** 2
+    filled, others = matrix[:, is_filled].toarray(), matrix[:, ~is_filled]
+    weighted = (others * weights[:, None]).T
+    cross = weighted @ filled
+    blocks = [[gram(filled, weights), cross.T], [cross, weighted @ others]]
+    places = np.argsort(np.argsort(~is_filled, kind="stable"))
+    return sparse.block_array(blocks, format="csr")[places][:, places]
 
 
 def block_product(matrix: Any, weights: Array) -> Any:

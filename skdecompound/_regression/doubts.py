@@ -11,7 +11,7 @@ from skdecompound._inputs.features import Encoding
 from skdecompound._regression import departures
 from skdecompound._regression.design import Design
 from skdecompound._regression.means import Correction, FittedMeans
-from skdecompound._regression.newton import Terms
+from skdecompound._regression.newton import Expansion
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.tweedie import Tweedie
 from skdecompound._typing import TINY, Array
@@ -112,7 +112,7 @@ def doubts_about_levels(panel: Panel, names: list[str]) -> Iterator[str]:
 
 def doubts_about_effects(
     panel: Panel,
-    terms: Terms,
+    expansion: Expansion,
     coefficients: Array,
     tweedie: Tweedie | None,
     correction: Correction | None,
@@ -121,23 +121,19 @@ def doubts_about_effects(
 ) -> Iterator[str]:
     """Name features that a straight line does not suit, and say if a GLM was taken.
 
-    ``coefficients`` are the likelihood's own, and ``terms`` the final model's.
+    ``coefficients`` are the likelihood's own, and ``expansion`` the final model's.
     """
     design, names = panel.design, encoding.names
     curved = [j for own in encoding.curve_terms.values() for j in own]
     lines = np.flatnonzero(~(design.is_indicator | np.isin(design.columns, curved)))
-    slopes = (
-        np.vstack([coefficients, correction.change]) if correction else coefficients
-    )
-    far = _far_values(design, lines, np.abs(slopes[:, 1:]).max(axis=0))
-    if far:
+    slopes = [*coefficients, correction.change] if correction else coefficients
+    if far := _far_values(design, lines, np.abs(slopes).max(axis=0)[1:]):
+        taken = f" {_TAKEN}" if correction else ""
         yield (
             f"Some values of {_listed(names, design.columns[list(far)])} lie far out, "
             f"such as {next(iter(far.values()))}. They can hide its effect, or make "
             "predictions wildly wrong. Set curves='auto', or take the logarithm of a "
-            "skewed feature and replace a code for a missing value."
-            + f" {_TAKEN}"
-            * bool(correction)
+            f"skewed feature and replace a code for a missing value.{taken}"
         )
     elif correction:
         largest = np.abs(correction.change[1:]).argmax()
@@ -145,16 +141,15 @@ def doubts_about_effects(
         name = name.rpartition("~")[0] if design.is_bend[largest] else name
         safe = "Means are as safe as the GLM's, but q" if entities_fit else "Q"
         yield (
-            f"{_TAKEN} They differ most in {name}. It may "
-            "not scale all jumps alike, as under a limit or with fixed fees. "
-            f"{safe}uantiles and the split into rate and size are in doubt. Fit fees "
-            "and losses apart, or each level."
+            f"{_TAKEN} They differ most in {name}. It may not scale all jumps alike, "
+            f"as under a limit or with fixed fees. {safe}uantiles and the split into "
+            "rate and size are in doubt. Fit fees and losses apart, or each level."
         )
     # The rate and the size show a bend sooner, but only the mean shows every one.
-    tested = [terms.of_predictor(block) for block in range(len(terms.scores))]
+    tested = [expansion.of_predictor(block) for block in range(len(expansion.scores))]
     if tweedie:
         best = correction.glm.coefficients if correction else tweedie.own
-        tested.append(tweedie.terms(best))
+        tested.append(tweedie.expansion(best))
         yield from _doubts_about_exposure(panel, tested[-1])
     yield from _doubts_about_lines(panel, tested, np.setdiff1d(lines, list(far)), names)
 
@@ -169,18 +164,16 @@ def _far_values(design: Design, lines: Array, slopes: Array) -> dict[int, str]:
         effect, others = slopes[j] * distance, values[values != farthest]
         # A common code shows no effect, since it hides that of the real values. One
         # value in a mostly constant column, as at the end of a spline, is no code.
-        is_code = np.abs(others - farthest).min() > _APART * np.ptp(
-            others
-        ) > 0 and not (
-            len(others) == len(values) - 1 and np.median(others) == others.min()
-        )
+        is_apart = np.abs(others - farthest).min() > _APART * np.ptp(others) > 0
+        is_alone = len(others) == len(values) - 1
+        is_code = is_apart and not (is_alone and np.median(others) == others.min())
         if is_code or (distance > _FAR and effect > _LARGE_EFFECT):
             found.append((-effect, j, f"{farthest:.6g}, at {distance:.0f} deviations"))
     return {j: text for _, j, text in sorted(found)}
 
 
 def _doubts_about_lines(
-    panel: Panel, tested: list[Terms], lines: Array, names: list[str]
+    panel: Panel, tested: list[Expansion], lines: Array, names: list[str]
 ) -> Iterator[str]:
     """Test each straight line against bands of its feature."""
     effects = np.zeros(len(lines))
@@ -197,9 +190,9 @@ def _doubts_about_lines(
         )
 
 
-def _doubts_about_exposure(panel: Panel, terms: Terms) -> Iterator[str]:
+def _doubts_about_exposure(panel: Panel, expansion: Expansion) -> Iterator[str]:
     """Test that totals grow in proportion to exposure."""
-    effect, p_value = departures.of_exposure(panel, terms)
+    effect, p_value = departures.of_exposure(panel, expansion)
     if p_value < _LEVEL and abs(effect) > _EXPOSURE_EFFECT:
         cost, charge = ("more", "little") if effect < 0 else ("less", "much")
         yield (

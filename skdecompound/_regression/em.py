@@ -35,7 +35,7 @@ from skdecompound._jumps.base import PseudoRows
 from skdecompound._jumps.row_likelihood import Reach, bounded_exp
 from skdecompound._regression.e_step import Statistics, Wanted, e_step
 from skdecompound._regression.model import Model, Settings
-from skdecompound._regression.newton import Clusters, Terms, newton_step
+from skdecompound._regression.newton import Clusters, Expansion, newton_step
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.random_effects import explained_information
 from skdecompound._typing import Array
@@ -66,7 +66,7 @@ NO_LAW = Laws(jumps=False, hidden=False)
 class Expectation(NamedTuple):
     """What the M-step needs; ``statistics`` is None without hidden factors."""
 
-    terms: Terms
+    expansion: Expansion
     pseudo_rows: PseudoRows
     statistics: Statistics | None
 
@@ -132,13 +132,13 @@ def converge(
         n_idle = n_idle + 1 if gain < tolerance else 0
         settings.on_round()
         hope = max(gain, tolerance) * (settings.max_rounds - n_rounds)
-        if n_idle == _IDLE_ROUNDS or expected.terms.log_likelihood + hope < goal:
+        if n_idle == _IDLE_ROUNDS or expected.expansion.log_likelihood + hope < goal:
             return Fit(model, expected, n_rounds + 1, True)
     return Fit(model, expected, settings.max_rounds, False)
 
 
 def _objective(model: Model, expected: Expectation) -> float:
-    return expected.terms.log_likelihood - model.prior.penalty(model.coefficients)
+    return expected.expansion.log_likelihood - model.prior.penalty(model.coefficients)
 
 
 def _trials(
@@ -168,8 +168,10 @@ def expect(
         values, scores, curvatures = likelihood.derivatives(predictors)
         rows = PseudoRows(panel.totals, panel.counts, predictors, panel.weights)
         own = slice(len(coefficients))
-        terms = Terms(float(panel.weights @ values), scores[own], curvatures[own, own])
-        return Expectation(terms, rows, None)
+        expansion = Expansion(
+            float(panel.weights @ values), scores[own], curvatures[own, own]
+        )
+        return Expectation(expansion, rows, None)
 
     # A power of two of draws, so that their weights add up to whole rows again.
     n_draws = np.clip(_PSEUDO_ROWS / np.count_nonzero(panel.totals), 1, _MOST_DRAWS)
@@ -183,8 +185,10 @@ def expect(
     mapper = starmap if any(laws) else settings.mapper
     found = e_step(jumps, hidden, histories, windows, wanted, mapper)
     own = slice(1 + model.sizes_vary)
-    terms = Terms(found.log_likelihood, found.scores, found.curvatures[own, own])
-    return Expectation(terms, found.pseudo_rows, found)
+    expansion = Expansion(
+        found.log_likelihood, found.scores, found.curvatures[own, own]
+    )
+    return Expectation(expansion, found.pseudo_rows, found)
 
 
 def _has_newton(model: Model, settings: Settings) -> bool:
@@ -197,15 +201,15 @@ def _has_free_rates(hidden: HiddenLaw, settings: Settings) -> bool:
     return hidden.has_rates and not settings.variances[0]
 
 
-def with_entities(panel: Panel, hidden: HiddenLaw, expected: Expectation) -> Terms:
-    """Add to the terms what hidden factors of this law explain, and their clusters."""
+def with_entities(panel: Panel, hidden: HiddenLaw, expected: Expectation) -> Expansion:
+    """Add what hidden factors of this law explain, and their clusters."""
     if expected.statistics is None:
-        return expected.terms
+        return expected.expansion
     owners, occupancy = panel.owners, expected.statistics.occupancy
     periods = 0 * owners if panel.periods is None else panel.periods * hidden.drifts
     occasions = Occasions(owners, periods, panel.weights)
     given = panel.design.matrix, occasions, hidden, occupancy / occupancy.sum()
-    return expected.terms._replace(
+    return expected.expansion._replace(
         explained=partial(explained_information, *given),
         clusters=Clusters(owners, occasions.entity_weights),
     )
@@ -225,8 +229,8 @@ def m_step(
     is_short = True
     if _has_newton(model, settings):
         # Drift would explain more. Leaving it out shortens the step, which is safe.
-        terms = with_entities(panel, replace(hidden, transition=None), expected)
-        step, prior, quadratic = newton_step(panel, coefficients, terms, prior)
+        expansion = with_entities(panel, replace(hidden, transition=None), expected)
+        step, prior, quadratic = newton_step(panel, coefficients, expansion, prior)
         # A law that is fitted to these rows, or to a sample, has their level already.
         holds_rate = _has_free_rates(hidden, settings) or not hidden.is_on
         coefficients = _levelled(panel, coefficients, step, holds_rate)
@@ -245,7 +249,9 @@ def _in_turn(model: Model, panel: Panel, expected: Expectation) -> Model:
     Busy rows fix the rate times the mean jump, but the law's step does not see them.
     So the rate makes up for a change of that mean, by their share of the jumps.
     """
-    step, prior, _ = newton_step(panel, model.coefficients, expected.terms, model.prior)
+    step, prior, _ = newton_step(
+        panel, model.coefficients, expected.expansion, model.prior
+    )
     coefficients = model.coefficients + step
     rows = expected.pseudo_rows._replace(predictors=panel.predictors(coefficients))
     jumps = model.jumps.refitted(rows)

@@ -22,14 +22,14 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from skdecompound._regression.design import block_product, gram
-from skdecompound._regression.newton import Terms, convex_curvatures, quadratic_at
+from skdecompound._regression.newton import Expansion, convex_curvatures, quadratic_at
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.prior import INFINITE, Prior
 from skdecompound._regression.quadratic import Quadratic
 from skdecompound._typing import TINY, Array
 
 # A linear map of one block's coefficients, from (width, k) to (n_effects, k).
-Effects = Callable[[Array], Array]
+LinearMap = Callable[[Array], Array]
 
 _WEAK_PRIOR = 0.01  # of a slope's information: enough to separate collinear ones
 _LEAST_SHARE = 1e-9  # k, for an effect of which the data say nothing
@@ -63,26 +63,26 @@ class Errors(NamedTuple):
 
     @classmethod
     def at(
-        cls, panel: Panel, coefficients: Array, terms: Terms, prior: Prior
+        cls, panel: Panel, coefficients: Array, expansion: Expansion, prior: Prior
     ) -> "Errors":
         """Take one more Newton step, under the observed information."""
         n_blocks = len(coefficients)
-        convex = convex_curvatures(terms.curvatures, panel.weights)
-        quadratic = quadratic_at(panel, coefficients, terms, terms.curvatures)
+        convex = convex_curvatures(expansion.curvatures, panel.weights)
+        quadratic = quadratic_at(panel, coefficients, expansion, expansion.curvatures)
         precisions = prior.relaxed(quadratic).precisions(n_blocks)
         try:
             point, covariance = quadratic.posterior(precisions)
         except linalg.LinAlgError:  # the log-likelihood is not concave here
-            quadratic = quadratic_at(panel, coefficients, terms, convex)
+            quadratic = quadratic_at(panel, coefficients, expansion, convex)
             point, covariance = quadratic.posterior(precisions)
-        shares = _unseen_shares(panel, terms, convex[:n_blocks, :n_blocks])
-        # This is (S + L) V, with the share of H that stands for what was not seen.
-        roots, written = np.sqrt(shares)[:, None], covariance.written_out()
-        middle = _score_variance(panel, terms, n_blocks) @ written
-        middle += (precisions.ravel() + quadratic.floors)[:, None] * written
-        middle += roots * (quadratic.information @ (roots * written))
-        sandwich = covariance.times(middle)
-        return cls(quadratic, prior, precisions, point, written, sandwich)
+        shares = _unseen_shares(panel, expansion, convex[:n_blocks, :n_blocks])
+        unseen = quadratic.information * np.sqrt(shares) * np.sqrt(shares)[:, None]
+        middle = np.diag(precisions.ravel() + quadratic.floors) + unseen
+        middle = middle + _score_variance(panel, expansion, n_blocks)
+        sandwich = covariance.times(covariance.times(middle).T)
+        return cls(
+            quadratic, prior, precisions, point, covariance.written_out(), sandwich
+        )
 
     def with_sizes_times(self, factor: float) -> "Errors":
         """Return the errors of this multiple of the size coefficients."""
@@ -100,7 +100,7 @@ class Errors(NamedTuple):
         return matrix.reshape(n_blocks, width, n_blocks, width)[block, :, block]
 
     def intervals(
-        self, block: int, effects: Effects = lambda own: own[1:]
+        self, block: int, effects: LinearMap = lambda own: own[1:]
     ) -> Intervals:
         """Return those of some effects of the slopes; by default, of the slopes."""
 
@@ -154,23 +154,25 @@ def _by_cluster(panel: Panel, clusters: Array, values: Array, matrix: Any) -> An
     return sparse.csr_array((panel.weights * values, places)) @ matrix
 
 
-def _score_variance(panel: Panel, terms: Terms, n_blocks: int) -> Any:
-    matrix, scores = panel.design.matrix, terms.scores[:n_blocks]
-    if terms.clusters is None:
+def _score_variance(panel: Panel, expansion: Expansion, n_blocks: int) -> Any:
+    matrix, scores = panel.design.matrix, expansion.scores[:n_blocks]
+    if expansion.clusters is None:
         return block_product(matrix, scores * scores[:, None] * panel.weights)
-    sums = [_by_cluster(panel, terms.clusters.codes, score, matrix) for score in scores]
+    sums = [
+        _by_cluster(panel, expansion.clusters.codes, score, matrix) for score in scores
+    ]
     stack = sparse.hstack if sparse.issparse(matrix) else np.hstack
-    return gram(stack(sums), 1 / terms.clusters.weights)
+    return gram(stack(sums), 1 / expansion.clusters.weights)
 
 
-def _unseen_shares(panel: Panel, terms: Terms, curvatures: Array) -> Array:
+def _unseen_shares(panel: Panel, expansion: Expansion, curvatures: Array) -> Array:
     """Return the share of each coefficient's information in a jump and a cluster.
 
     With H_j = sum(w * h * x_j**2), and H_cj its part from cluster c, that is
 
         sum(w * h) / n_nonzero * sum(w * h * x_j**4) / H_j**2 + sum_c (H_cj / H_j)**2.
 
-    For an indicator, the first term is one over its level's number of jumps.
+    For an indicator, the first part is one over its level's number of jumps.
     """
     squares, shares = panel.design.matrix**2, []
     for curvature in np.einsum("iin->in", curvatures):
@@ -178,8 +180,8 @@ def _unseen_shares(panel: Panel, terms: Terms, curvatures: Array) -> Array:
         information = np.maximum(weighted @ squares, 1e-100)
         per_jump = weighted.sum() / (panel.weights @ (panel.totals != 0))
         share = per_jump * (weighted @ squares**2) / information**2
-        if terms.clusters is not None:
-            sums = _by_cluster(panel, terms.clusters.codes, curvature, squares)
-            share += (1 / terms.clusters.weights) @ sums**2 / information**2
+        if expansion.clusters is not None:
+            sums = _by_cluster(panel, expansion.clusters.codes, curvature, squares)
+            share += (1 / expansion.clusters.weights) @ sums**2 / information**2
         shares.append(share)
     return np.concatenate(shares).clip(0, 1)

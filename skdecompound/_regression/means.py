@@ -58,11 +58,11 @@ class FittedMeans(NamedTuple):
         cls, jumps: JumpLaw, predictors: Array, moments: Array | None
     ) -> "FittedMeans":
         a, b = predictors
-        inner = jumps.split(b)[0]
+        inner = jumps.split(b)[0]  # the part of b that acts before any rounding
         log_totals = a + b - inner + np.log(np.abs(jumps.mean(inner)).clip(TINY))
         if moments is None:
             return cls(bounded_exp(a), b, log_totals)
-        rates, _, log_sizes, _, factors = moments
+        rates, _, log_sizes, _, factors = moments  # see `Statistics`
         return cls(bounded_exp(a) * rates, b + log_sizes, log_totals + np.log(factors))
 
     def log_balance(self, panel: Panel) -> float:

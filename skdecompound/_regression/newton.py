@@ -31,8 +31,8 @@ class Clusters(NamedTuple):
     weights: Array
 
 
-class Terms(NamedTuple):
-    """A log-likelihood, and its derivatives by the predictors of each row.
+class Expansion(NamedTuple):
+    """A log-likelihood to second order, by the predictors of each row.
 
     Attributes
     ----------
@@ -51,22 +51,24 @@ class Terms(NamedTuple):
     explained: Callable[[Array, int], Array] | None = None
     clusters: Clusters | None = None
 
-    def of_predictor(self, block: int) -> "Terms":
+    def of_predictor(self, block: int) -> "Expansion":
         """Return the derivatives by one predictor, with any other held fast."""
         own = slice(block, block + 1)
-        return Terms(self.log_likelihood, self.scores[own], self.curvatures[own, own])
+        return Expansion(
+            self.log_likelihood, self.scores[own], self.curvatures[own, own]
+        )
 
 
 def quadratic_at(
-    panel: Panel, coefficients: Array, terms: Terms, curvatures: Array
+    panel: Panel, coefficients: Array, expansion: Expansion, curvatures: Array
 ) -> Quadratic:
     """Return the score and the information, from these curvatures of the rows."""
     matrix, n_blocks = panel.design.matrix, len(coefficients)
     weighted = curvatures * panel.weights
     information = block_product(matrix, weighted[:n_blocks, :n_blocks])
-    if terms.explained:
-        information = information - terms.explained(weighted, n_blocks)
-    score = (terms.scores[:n_blocks] * panel.weights) @ matrix
+    if expansion.explained:
+        information = information - expansion.explained(weighted, n_blocks)
+    score = (expansion.scores[:n_blocks] * panel.weights) @ matrix
     return Quadratic(coefficients, score, information, panel.design.wide)
 
 
@@ -106,11 +108,11 @@ def _power(matrix: Array, exponent: float) -> Array:
 
 
 def newton_step(
-    panel: Panel, point: Array, terms: Terms, prior: Prior
+    panel: Panel, point: Array, expansion: Expansion, prior: Prior
 ) -> tuple[Array, Prior, Quadratic]:
     """Return the step, its prior, and the quadratic that it maximises."""
-    convex = convex_curvatures(terms.curvatures, panel.weights)
-    quadratic = quadratic_at(panel, point, terms, convex)
+    convex = convex_curvatures(expansion.curvatures, panel.weights)
+    quadratic = quadratic_at(panel, point, expansion, convex)
     prior = prior.learned(quadratic)
     step = quadratic.posterior(prior.precisions(len(point)))[0] - point
     step /= max(1.0, panel.design.moves(step).max() / _LONGEST_STEP)

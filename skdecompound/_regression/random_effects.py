@@ -36,7 +36,7 @@ def explained_information(
     curvatures: Array,
     n_blocks: int,
 ) -> Array:
-    """Return that matrix, from `Terms`' curvatures times the rows' weights."""
+    """Return that matrix, from `Expansion`'s curvatures times the rows' weights."""
     rows, factors = np.arange(len(occasions.of_rows)), []
     if law.has_rates:
         precision = _rate_precision(occasions, law, population.sum(axis=0))

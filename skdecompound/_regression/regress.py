@@ -150,8 +150,8 @@ def _options(panel: Panel, guess: Guess, settings: Settings) -> Options:
 def _errors(fit: Fit, panel: Panel) -> Errors | None:
     if panel.design.width == 1:
         return None
-    terms = with_entities(panel, fit.model.hidden, fit.expected)
-    return Errors.at(panel, fit.model.coefficients, terms, fit.model.prior)
+    expansion = with_entities(panel, fit.model.hidden, fit.expected)
+    return Errors.at(panel, fit.model.coefficients, expansion, fit.model.prior)
 
 
 def _check(
@@ -193,7 +193,11 @@ def _doubts(
     )
     yield from doubts.doubts_about_levels(panel, names.encoding.names)
     yield from doubts.doubts_about_effects(
-        panel, fit.expected.terms, *check, names.encoding, entities_fit=not of_entities
+        panel,
+        fit.expected.expansion,
+        *check,
+        names.encoding,
+        entities_fit=not of_entities,
     )
     yield from doubts.doubts_about_order(
         panel,

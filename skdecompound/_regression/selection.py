@@ -94,10 +94,10 @@ def _without_idle_factors(
         # One entity's steady rate is the intercept.
         if not (fewer.drift or panel.owners[-1] or settings.variances[0]):
             fewer = _NO_FACTORS._replace(sizes=bool(settings.variances[1]))
-        goal = fit.expected.terms.log_likelihood - price
+        goal = fit.expected.expansion.log_likelihood - price
         start = _without(fit, panel, guess, settings, fewer)
         rival = converge(start, sample, settings, BOTH_LAWS, tolerance, goal)
-        winner = rival if rival.expected.terms.log_likelihood > goal else fit
+        winner = rival if rival.expected.expansion.log_likelihood > goal else fit
         fit = winner._replace(n_rounds=fit.n_rounds + rival.n_rounds)
     return fit
 
@@ -137,8 +137,8 @@ def _with_sizes_tested(
     fit = fit._replace(model=(model := fit.model.centred(rows.design)))
     if not model.has_size_effects or settings.ridges[1] is not None:
         return Selected(fit, rows, None)
-    terms = with_entities(rows, model.hidden, fit.expected)
-    errors = Errors.at(rows, model.coefficients, terms, model.prior)
+    expansion = with_entities(rows, model.hidden, fit.expected)
+    errors = Errors.at(rows, model.coefficients, expansion, model.prior)
     if errors.size_effects_p_value() < _SIZE_LEVELS[options.is_discrete]:
         return Selected(fit, rows, None)
     errors = errors.with_sizes_times(_growth(model))

@@ -28,7 +28,7 @@ from scipy import special
 
 from skdecompound._jumps.row_likelihood import bounded_exp
 from skdecompound._regression.errors import Errors
-from skdecompound._regression.newton import Terms, newton_step
+from skdecompound._regression.newton import Expansion, newton_step
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.prior import Prior
 from skdecompound._regression.quadratic import Quadratic
@@ -83,12 +83,14 @@ class Tweedie:
         squares, weights = information * residuals**2, self.panel.weights * information
         return float(np.average(squares, weights=weights)) + 1e-12
 
-    def terms(self, coefficients: Array) -> Terms:
+    def expansion(self, coefficients: Array) -> Expansion:
         roots = self._root_means(coefficients)
         scales = self._root_exposures / self._dispersion
         sums = scales * (self._totals / roots + roots)
         scores = scales * (self._totals / roots - roots)
-        return Terms(-2 * self.panel.weights @ sums, scores[None], sums[None, None] / 2)
+        return Expansion(
+            -2 * self.panel.weights @ sums, scores[None], sums[None, None] / 2
+        )
 
 
 class BetterMeans(NamedTuple):
@@ -108,9 +110,11 @@ def better_means(
     panel, first = tweedie.panel, Prior.first(tweedie.panel.design, (ridge,))
     centre = tweedie.own if ridge is None and not is_forced else tweedie.flat
     found, prior, quadratic = _maximum(tweedie, centre, first)
-    terms = tweedie.terms(found)
-    saved = 2 * (terms.log_likelihood - tweedie.terms(tweedie.own).log_likelihood)
-    material = _MATERIAL**2 * panel.weights @ terms.curvatures[0, 0]
+    expansion = tweedie.expansion(found)
+    saved = 2 * (
+        expansion.log_likelihood - tweedie.expansion(tweedie.own).log_likelihood
+    )
+    material = _MATERIAL**2 * panel.weights @ expansion.curvatures[0, 0]
     if is_forced:
         by_chance = material = 0.0
     elif ridge is None:
@@ -121,7 +125,9 @@ def better_means(
     if saved <= max(material, by_chance):
         return None
     # The likelihood's slopes are now in doubt, so the errors do not lean on them.
-    errors = Errors.at(panel, found, terms, newton_step(panel, found, terms, first)[1])
+    errors = Errors.at(
+        panel, found, expansion, newton_step(panel, found, expansion, first)[1]
+    )
     # Heavy tails make the slopes that changed scatter more than the dispersion says.
     changes = (found - tweedie.own)[0] ** 2 * quadratic.information.diagonal()
     ratio = errors.intervals(0).variance_ratio(changes[1:])
@@ -140,18 +146,21 @@ def _maximum(
     tweedie: Tweedie, centre: Array, prior: Prior
 ) -> tuple[Array, Prior, Quadratic]:
     """Take Newton's steps, each halved until it gains, until one is short."""
-    starts = [(own, tweedie.terms(own)) for own in (tweedie.own, tweedie.flat)]
-    point, terms = max(starts, key=lambda start: start[1].log_likelihood)
+    starts = [(own, tweedie.expansion(own)) for own in (tweedie.own, tweedie.flat)]
+    point, expansion = max(starts, key=lambda start: start[1].log_likelihood)
     for _ in range(_MAX_STEPS):
         step, prior, quadratic = newton_step(
-            tweedie.panel, point - centre, terms, prior
+            tweedie.panel, point - centre, expansion, prior
         )
         if quadratic.length(step) < _TOLERANCE:
             return point + step, prior, quadratic
-        reached = terms.log_likelihood - prior.penalty(point - centre)
+        reached = expansion.log_likelihood - prior.penalty(point - centre)
         for _ in range(_MAX_HALVINGS):
-            terms = tweedie.terms(point + step)
-            if terms.log_likelihood - prior.penalty(point + step - centre) > reached:
+            expansion = tweedie.expansion(point + step)
+            if (
+                expansion.log_likelihood - prior.penalty(point + step - centre)
+                > reached
+            ):
                 break
             step = step / 2
         else:

@@ -58,6 +58,7 @@ def test_products_under_weights_of_either_sign(container, share, monkeypatch):
     monkeypatch.setattr(module, "_ROWS_AT_ONCE", 16)
     rng = np.random.default_rng(0)
     X, weights = rng.normal(size=(50, 3)), rng.normal(1, 1, (2, 2, 50))
+    X[5:, 0] = 0  # one column is sparse, and two are not
     weights = (weights + weights.swapaxes(0, 1)) * (rng.random(50) < share)
     expected = sum(np.kron(weights[..., i], np.outer(x, x)) for i, x in enumerate(X))
     assert_allclose(block_product(container(X), weights) @ np.eye(6), expected)

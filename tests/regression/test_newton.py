@@ -13,7 +13,7 @@ from skdecompound._regression import em, tweedie
 from skdecompound._regression.design import Design
 from skdecompound._regression.errors import Errors
 from skdecompound._regression.model import Model, Settings
-from skdecompound._regression.newton import Terms, convex_curvatures, quadratic_at
+from skdecompound._regression.newton import Expansion, convex_curvatures, quadratic_at
 from skdecompound._regression.panel import Panel
 from skdecompound._regression.prior import Prior
 from skdecompound._regression.start import Guess, first_jumps
@@ -26,9 +26,11 @@ def panel_of(X, totals=None, curves=(), **entities):
 
 
 def least_squares(panel, y, point):
-    """Return the terms of normal errors of variance one."""
+    """Return the expansion of normal errors of variance one."""
     residuals = y - panel.design.matrix @ point[0]
-    return Terms(-residuals @ residuals / 2, residuals[None], np.ones((1, 1, len(y))))
+    return Expansion(
+        -residuals @ residuals / 2, residuals[None], np.ones((1, 1, len(y)))
+    )
 
 
 def wide_book():
@@ -36,16 +38,16 @@ def wide_book():
     X = np.column_stack([rng.normal(size=300), np.eye(40)[np.arange(300) % 40]])
     roots = rng.normal(size=(2, 2, 300))
     curvatures = np.einsum("ikn,jkn->ijn", roots, roots)
-    terms = Terms(0.0, rng.normal(size=(2, 300)), curvatures)
-    return panel_of(X), rng.normal(size=(2, 42)), terms
+    expansion = Expansion(0.0, rng.normal(size=(2, 300)), curvatures)
+    return panel_of(X), rng.normal(size=(2, 42)), expansion
 
 
 @pytest.mark.parametrize("are_joined", [False, True])
 def test_a_wide_category_gives_what_a_dense_inverse_does(are_joined):
-    panel, point, terms = wide_book()
+    panel, point, expansion = wide_book()
     if are_joined:  # as by hidden factors
-        terms = terms._replace(explained=lambda *_: np.full((84, 84), 1e-3))
-    quadratic = quadratic_at(panel, point, terms, terms.curvatures)
+        expansion = expansion._replace(explained=lambda *_: np.full((84, 84), 1e-3))
+    quadratic = quadratic_at(panel, point, expansion, expansion.curvatures)
     assert sparse.issparse(quadratic.information) != are_joined
     precisions = np.random.default_rng(1).uniform(1, 9, (2, 42))
     found, covariance = quadratic.posterior(precisions)
@@ -83,8 +85,11 @@ def test_a_lone_terms_penalty_maximises_the_marginal_likelihood():
     X -= X.mean(axis=0)
     y, point = X @ rng.normal(0, 0.2, 8) + rng.normal(size=80), np.full((1, 9), 0.1)
     panel = panel_of(X, curves=[np.arange(8)])
-    terms, prior = least_squares(panel, y, point), Prior.first(panel.design, (None,))
-    quadratic = quadratic_at(panel, point, terms, terms.curvatures)
+    expansion, prior = (
+        least_squares(panel, y, point),
+        Prior.first(panel.design, (None,)),
+    )
+    quadratic = quadratic_at(panel, point, expansion, expansion.curvatures)
     for _ in range(50):
         prior = prior.learned(quadratic)
 
@@ -138,9 +143,9 @@ def test_descent_ends_lower_and_where_the_gradient_vanishes(law, monkeypatch):
     model = Model(start, prior, first_jumps(panel, Guess.of(panel, 0.0), False), law)
     settings = Settings(prior.ridges, (1, 1), Request(), "auto", None, 50, int, starmap)
 
-    before = em.expect(model, panel, settings, em.NO_LAW).terms
+    before = em.expect(model, panel, settings, em.NO_LAW).expansion
     fit = em.converge(model, panel, settings, em.NO_LAW, tolerance=0.05)
-    after, point = fit.expected.terms, fit.model.coefficients
+    after, point = fit.expected.expansion, fit.model.coefficients
     gain = after.log_likelihood - before.log_likelihood
     assert fit.settled and gain > prior.penalty(point) - prior.penalty(start)
     pull = prior.precisions(2) * point
@@ -155,15 +160,15 @@ def test_the_line_search_rescues_steps_that_overshoot(monkeypatch):
         panel = panel_of(np.empty((20, 0)))
         own = flat = np.array([[0.4]])
 
-        def terms(self, point):
+        def expansion(self, point):
             gaps = 10 * (totals - point[0, 0])
             slopes, curvatures = 10 * np.tanh(gaps), 100 / np.cosh(gaps) ** 2
             value = -np.log(np.cosh(gaps)).sum()
-            return Terms(value, slopes[None], curvatures[None, None])
+            return Expansion(value, slopes[None], curvatures[None, None])
 
-    def watched(panel, point, terms, prior, step=tweedie.newton_step):
-        centres.append(terms.log_likelihood)
-        return step(panel, point, terms, prior)
+    def watched(panel, point, expansion, prior, step=tweedie.newton_step):
+        centres.append(expansion.log_likelihood)
+        return step(panel, point, expansion, prior)
 
     monkeypatch.setattr(tweedie, "newton_step", watched)
     prior = Prior.first(LogCosh.panel.design, (1.0,))
