@@ -12,7 +12,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 LEVELS = np.array([0.5, 0.8, 0.9, 0.95, 0.99])
 N_PATHS = 1000
-N_EXAMPLES, LEAST_ORIGINS = 40_000, 12  # that the trees learn from
+N_EXAMPLES, LEAST_ORIGINS = 80_000, 12  # that the trees learn from
 RECENT = 56  # periods; the trees work in units of an item's mean over them
 
 
@@ -72,7 +72,8 @@ def summaries(case, items, origin, steps):
     history, plan = case.history[items, :origin], case.features[items]
     recent, mean = history[:, -RECENT:], history.mean(axis=1)
     unit, sold = np.maximum(recent.mean(axis=1), mean / 10), recent > 0
-    levels = [history[:, -n:].mean(axis=1) for n in (1, 2, 4, 8, 16, 32, origin)]
+    spans = (case.season if case.season > 1 else 4) * 2 ** np.arange(4)
+    levels = [history[:, -n:].mean(axis=1) for n in (1, 2, *spans, origin)]
     levels += [recent.std(axis=1), recent.max(axis=1)]
     columns = [*levels / unit, unit, unit / sold.mean(axis=1).clip(1 / RECENT)]
     columns += [sold.mean(axis=1), np.argmax(np.fliplr(history > 0), axis=1)]

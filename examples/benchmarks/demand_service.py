@@ -5,11 +5,10 @@ import copy
 import pickle
 import resource
 import time
-from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import seconds, show, watched
+from common import show, watched
 from demand_rivals import LEVELS
 from panels import pinball, read, split
 
@@ -36,8 +35,13 @@ def update_beside_refit(folder):
     show("car_parts: 36 months and 9 more", rows, ["after", "period", "sum"])
 
 
+def histogram_seconds():
+    values = np.random.default_rng(0).normal(size=10**7)
+    return np.median([watched(np.histogram, values)[1] for _ in range(5)])
+
+
 def large_range(folder, n_items):
-    unit = seconds(partial(np.histogram, np.random.default_rng(0).normal(size=10**7)))
+    unit = histogram_seconds()
     units = read(folder, "grocery")
     units = units[np.random.default_rng(0).integers(len(units), size=n_items)]
     items, n_weeks = np.arange(n_items), units.shape[1]
