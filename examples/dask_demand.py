@@ -17,7 +17,7 @@ from matplotlib import pyplot as plt
 
 from skdecompound import DecompoundingRegressor
 
-ITEMS, SAMPLE, WEEKS, LEAD_TIME = 2000, 200, 24, 4
+ITEMS, SAMPLE, WEEKS, LEAD_TIME = 1000, 100, 24, 4
 
 
 def read_week(week):

@@ -14,6 +14,7 @@ from skdecompound._inputs.labels import as_given, factorize, look_up
 from skdecompound._inputs.times import Calendar
 from skdecompound._prediction.lead_times import running_sums
 from skdecompound._typing import Array
+from skdecompound._warnings import warn
 
 
 class RegressionPlan(RegressionModel):
@@ -68,7 +69,12 @@ class RegressionPlan(RegressionModel):
         levels = checked_levels("quantiles", levels) if len(levels) else levels
         cumulative = parameters.flag("cumulative", cumulative)
         inputs, labels = self._read_plan(X, entity, n_periods)
-        self._warn_if_no_exposure(inputs)
+        if inputs.exposures is None and self._needs_exposure:
+            warn(
+                "This model was fitted with exposure, but none is planned, so each "
+                "period is taken to cover one time step. Fit with exposure_column, and "
+                "pass a plan with that column as X."
+            )
         rows = self._rows(inputs)
         means = rows.means()[1].reshape(-1, n_periods)
         table = {"mean": (means.cumsum(axis=1) if cumulative else means).ravel()}

@@ -44,6 +44,7 @@ class RegressionService(RegressionPlan):
     _first_state: Array | None
     _unit_lattice: float
     progress: bool
+    rate_: float
 
     def update(
         self: Self,
@@ -93,6 +94,11 @@ class RegressionService(RegressionPlan):
             raise ValueError(
                 "This model was fitted by a release before 0.4.0, which did not keep "
                 "all that update needs. Refit it once, on all its rows."
+            )
+        if not self.rate_:
+            raise ValueError(
+                "This model was fitted to totals without any jump, so it has no laws "
+                "to hold. Refit it, on all its rows."
             )
         totals = self._read_totals(y)
         inputs = self._read_inputs(X, exposure, entity, time, len(totals))
@@ -190,29 +196,29 @@ class RegressionService(RegressionPlan):
         ``before`` has the sorted rows, as the model predicted them before the update.
         """
         units, labels = self._entities["units"][entities], self._entities["labels"]
+        labels = labels[entities] if len(labels) else labels
         after = before._replace(
             states=found.states,
             entities=entities[rows.entities],
             units=units[rows.entities],
         )
-        labels = labels[entities] if len(labels) else labels
         totals, lattice = rows.totals * after.units, self._unit_lattice
         if reason := reason_to_refit(before, after, totals):
             yield (
                 f"A refit is due: {reason}. Check the new rows' units and exposure; if "
                 "they are right, the shared laws no longer hold."
             )
-        sign = before.jumps.law.sign_of_totals
-        is_odd = off_lattice(rows.totals / lattice) if lattice else False
-        if len(odd := np.flatnonzero(is_odd | (sign * totals < 0))):
+        has_other_sign = before.jumps.law.sign_of_totals * totals < 0
+        is_split = off_lattice(rows.totals / lattice) if lattice else False
+        if len(odd := np.flatnonzero(has_other_sign | is_split)):
             row = odd[0]
+            name = named(labels if len(labels) else None, rows.entities[row])
             rule = f"multiples of {after.units[row] * lattice:.6g}"
+            rule = "of one sign" if has_other_sign[row] else rule
             yield (
                 f"{len(odd)} new total(s) cannot occur in the model, such as "
-                f"{totals[row]:.6g} for "
-                f"{named(labels if len(labels) else None, rows.entities[row])}, whose "
-                f"totals were all {'of one sign' if sign * totals[row] < 0 else rule}. "
-                "Correct them; or if they are right, a refit is due."
+                f"{totals[row]:.6g} for {name}, whose totals were all {rule}. Correct "
+                "them; or if they are right, a refit is due."
             )
         means = FittedMeans.given(before.jumps, rows.predictors, found.moments)
         yield from doubts_about_entities(

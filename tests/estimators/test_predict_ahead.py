@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import sales, untrusted
 
-from skdecompound import DecompoundingRegressor
+from skdecompound import DecompoundingRegressor, ReliabilityWarning
 
 COLUMNS = {"entity_column": "item", "time_column": "week", "exposure_column": "days"}
 LEVELS = [0.5, 0.9, 0.99]
@@ -158,3 +158,11 @@ def test_models_without_times_or_without_entities():
     )
     series = DecompoundingRegressor().fit(None, units, time=np.arange(200))
     assert series.predict_ahead(2).index.tolist() == [(0, 200), (0, 201)]
+
+
+def test_a_plan_without_the_fits_exposure_is_warned_of():
+    spans = np.random.default_rng(0).uniform(0.5, 2, 400)
+    units = np.random.default_rng(1).poisson(spans)
+    model = DecompoundingRegressor().fit(None, units, exposure=spans)
+    with pytest.warns(ReliabilityWarning, match="exposure_column"):
+        model.predict_ahead(1)

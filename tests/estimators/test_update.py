@@ -224,6 +224,13 @@ def test_what_the_fit_had_is_required(missing):
         model.update(None, [1], **given)
 
 
+@untrusted
+def test_a_model_without_jumps_says_to_refit():
+    model = DecompoundingRegressor().fit(None, np.zeros(20), entity=np.arange(20) % 2)
+    with pytest.raises(ValueError, match="without any jump"):
+        model.update(None, [1], entity=[0])
+
+
 def test_a_model_of_an_earlier_release_says_to_refit_but_still_plans():
     path = Path(__file__).parents[1] / "stored" / "0.3.0" / "drift.pkl"
     model = pickle.loads(path.read_bytes())
