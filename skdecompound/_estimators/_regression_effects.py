@@ -15,7 +15,9 @@ from skdecompound._inputs.labels import as_given
 from skdecompound._regression.effects import Effects
 from skdecompound._regression.panel import Panel
 from skdecompound._typing import Array
+from skdecompound._warnings import warn
 
+_LARGEST_LOG_FACTOR = 20.0  # half a billion, which no tariff can show
 _LINE_POINTS = 51  # at which a straight line is listed by default
 _EXPOSURE_NODES = 33  # over a number's range, among which its rows' exposure is shared
 
@@ -153,6 +155,12 @@ class RegressionEffects(RegressionInputs):
         logs = np.array([self.coef_, self.size_coef_])[:, own] @ features.T
         if not (j in encoding.levels or j in encoding.curves) and self._training_range:
             features = features - self._training_range["means"][own]
+            if np.abs(logs).max(initial=0) > _LARGEST_LOG_FACTOR:
+                warn(
+                    f"A line is measured from zero, and these values of {values.name} "
+                    "lie so far from it that their factors are too large or too small "
+                    "to use. Subtract a base value, such as a base year, and refit."
+                )
         is_curve = np.isin(own, encoding.curve_terms.get(j, []))
         below, above = self._margins(own[~is_curve], features[:, ~is_curve], level)
         if is_curve.any():

@@ -26,6 +26,7 @@ _DECAY = 1.5  # between Brownian motion's 1 and a cubic spline's 2
 _MOST_KNOTS = 128  # at which places are stored, so that no rows are
 _LEAST_RANK = 0.001  # normal scores end at three, however many rows there are
 _OUTER, _FENCE = 0.005, 0.5  # a far value lies so many ranges beyond these quantiles
+_NEAR_STEPS = 10  # and so many steps, so that the rare high values of a count are near
 
 
 class Curve(NamedTuple):
@@ -53,6 +54,7 @@ class Curve(NamedTuple):
         low, high = distinct[shares.cumsum().searchsorted([_OUTER, 1 - _OUTER])]
         # Where nearly all rows have one value, the others are no strays but the data.
         reach = _FENCE * (high - low) or np.inf
+        reach = max(reach, _NEAR_STEPS * np.diff(distinct).min())
         is_near = (distinct >= low - reach) & (distinct <= high + reach)
         knots, ranks = distinct[is_near], ranks[is_near]
         scores = special.ndtri(_LEAST_RANK + (1 - 2 * _LEAST_RANK) * ranks)

@@ -14,7 +14,7 @@ _BEYOND = 3.0  # in the log mean: twenty times the highest in training, or the l
 def warn_if_beyond(
     seen: dict[str, Array], features: Any, slopes: Array, names: list[str]
 ) -> None:
-    """Name the feature that takes the farthest row there, from `Design.ranges`."""
+    """Name the feature that takes the farthest row there, beyond the range seen."""
     effects = features @ slopes - seen["means"] @ slopes
     excess = np.maximum(seen["ends"][0] - effects, effects - seen["ends"][1])
     if n_beyond := np.count_nonzero(excess > _BEYOND):

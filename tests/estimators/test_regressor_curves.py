@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skdecompound import DecompoundingRegressor
+from skdecompound import DecompoundingRegressor, ReliabilityWarning
 from skdecompound.datasets import make_compound_poisson
 from skdecompound.plotting import CurveDisplay, EffectsDisplay
 
@@ -155,3 +155,19 @@ def test_the_display_draws_the_table_over_the_exposure(model, name):
         middle = np.average(display.exposure.index, weights=heights)
         assert middle == pytest.approx(np.average(rows[name], weights=rows["years"]))
     assert CurveDisplay(model.curve(name)).plot().exposure_ax_ is None
+
+
+def test_the_rare_high_values_of_a_count_keep_their_own_prices():
+    rng = np.random.default_rng(0)
+    claims = rng.choice(5, 20_000, p=[0.9, 0.096, 0.002, 0.001, 0.001])
+    totals = rng.poisson(0.3 * 2.0**claims)
+    model = DecompoundingRegressor(curves="auto").fit(claims[:, None], totals)
+    assert model.predict([[4], [999]]) == pytest.approx([4.8, 4.8], rel=0.25)
+
+
+def test_a_line_far_from_zero_says_that_its_factors_are_useless():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"year": rng.integers(2015, 2025, 2000)})
+    model = DecompoundingRegressor().fit(X, rng.poisson(0.9 ** (X["year"] - 2020)))
+    with pytest.warns(ReliabilityWarning, match="base year"):
+        model.curve("year")
