@@ -39,7 +39,7 @@ class RegressionModel(RegressorMixin, RegressionEffects):
     ----------
     _entities : dict
         Their ``labels`` and ``units``; and with times, their ``last_periods``. One
-        series has no label.
+        series has no label. ``divisors`` are the `common_divisors` of their totals.
     _jump_fields, _state_fields, _evidence_fields : dict
         Those of the jumps, of `EntityStates`, and of `MeasurePosterior`.
     """

@@ -20,12 +20,15 @@ from skdecompound._prediction.rows import NewRows
 from skdecompound._progress import ticks
 from skdecompound._regression.entity_doubts import doubts_about_entities
 from skdecompound._regression.means import FittedMeans
-from skdecompound._regression.panel import entity_units
+from skdecompound._regression.panel import common_divisors, entity_units
 from skdecompound._regression.update import Updated, updated
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import TINY, Array
 from skdecompound._warnings import warn
 from skdecompound._workers import workers
+
+_LONGEST_GAP = 12  # periods; a mistyped year leaves more, in months or anything shorter
+_UNDO = "correct it and update the model as it was stored before."
 
 Self = TypeVar("Self", bound="RegressionService")
 
@@ -114,8 +117,9 @@ class RegressionService(RegressionPlan):
         order = np.lexsort((inputs.periods, positions))
         before, own = before.at(order), np.flatnonzero(kept)[order]
         entities, codes = np.unique(positions[order], return_inverse=True)
+        units = draft._count_in_units(totals[own], entities, codes, before.units)
         rows = Histories(
-            totals[own] / draft._count_in_units(totals[own], entities, codes),
+            totals[own] / units,
             counts[own],
             weights[own],
             codes,
@@ -125,8 +129,9 @@ class RegressionService(RegressionPlan):
         with single_threaded_blas(), ticks(shows_progress, " chunks filtered") as tick:
             mapper, first = workers(self.n_jobs, tick), self._first_state
             found = updated(before.states, first, before.jumps, rows, entities, mapper)
-            for doubt in draft._doubts(before, rows, entities, found):
-                warn(doubt)
+            doubts = list(draft._doubts(before, rows, entities, found))
+        for doubt in doubts + self._doubts_about_gap(inputs.periods):
+            warn(doubt)
         draft._state_fields, draft._first_state = found.states.as_fields(), found.first
         self.__dict__.update(vars(draft))
         return self
@@ -178,15 +183,45 @@ class RegressionService(RegressionPlan):
         self._entities = entities
         return positions
 
-    def _count_in_units(self, totals: Array, entities: Array, codes: Array) -> Array:
-        """Give new entities their units; return each sorted row's."""
+    def _count_in_units(
+        self, totals: Array, entities: Array, codes: Array, predicted: Array
+    ) -> Array:
+        """Give new entities their units; return each sorted row's.
+
+        A new entity gets the unit that its totals show. Failing that, it gets the one
+        ``predicted`` for its first row, if its totals allow it and some entity has it.
+        """
         units, lattice = self._entities["units"], self._unit_lattice
-        found = (
-            entity_units(totals, codes, lattice) if lattice else np.ones(len(entities))
-        )
-        units = np.append(units, found[entities >= len(units)])
-        self._entities = self._entities | {"units": units}
+        is_new, found = entities >= len(units), np.ones(len(entities))
+        record = np.pad(self._entities["divisors"], ((0, 0), (0, is_new.sum())))
+        if lattice:
+            seen = common_divisors(totals, codes, lattice)
+            record[0, entities] = np.gcd(record[0, entities], seen[0])
+            record[1, entities] += seen[1]
+            found = entity_units(*seen)
+            predicted = predicted[np.diff(codes, prepend=-1) > 0]
+            is_likely = (seen[0] % predicted == 0) & np.isin(predicted, units)
+            found = np.where(is_likely & (found == 1), predicted, found)
+        units = np.append(units, found[is_new])
+        self._entities = self._entities | {"units": units, "divisors": record}
         return units[entities][codes]
+
+    def _doubts_about_gap(self, periods: Array) -> list[str]:
+        """Speak up if a few rows lie far beyond all others, and so move every plan."""
+        if not self._calendar_fields:
+            return []
+        seen = np.union1d(periods[periods >= self._next_period], self._next_period - 1)
+        if not len(gaps := np.flatnonzero(np.diff(seen) > _LONGEST_GAP)):
+            return []
+        n_late = np.count_nonzero(periods > seen[gaps[-1]])
+        if 2 * n_late >= len(self._entities["units"]):
+            return []
+        last, late = self._times(seen[gaps[-1] :][:2])
+        return [
+            f"{n_late} row(s) are from {late} on, but no entity has a row between "
+            f"{last} and then. Every plan now starts after them. If such a time is "
+            f"wrong, {_UNDO}"
+        ]
 
     def _doubts(
         self, before: NewRows, rows: Histories, entities: Array, found: Updated
@@ -197,6 +232,7 @@ class RegressionService(RegressionPlan):
         """
         units, labels = self._entities["units"][entities], self._entities["labels"]
         labels = labels[entities] if len(labels) else labels
+        names = labels if len(labels) else None
         after = before._replace(
             states=found.states,
             entities=entities[rows.entities],
@@ -212,13 +248,21 @@ class RegressionService(RegressionPlan):
         is_split = off_lattice(rows.totals / lattice) if lattice else False
         if len(odd := np.flatnonzero(has_other_sign | is_split)):
             row = odd[0]
-            name = named(labels if len(labels) else None, rows.entities[row])
+            name = named(names, rows.entities[row])
             rule = f"multiples of {after.units[row] * lattice:.6g}"
             rule = "of one sign" if has_other_sign[row] else rule
             yield (
                 f"{len(odd)} new total(s) cannot occur in the model, such as "
-                f"{totals[row]:.6g} for {name}, whose totals were all {rule}. Correct "
-                "them; or if they are right, a refit is due."
+                f"{totals[row]:.6g} for {name}, whose totals were all {rule}. If "
+                f"such a total is right, a refit is due. If not, {_UNDO}"
+            )
+        # Without hidden sizes, a box that the model does not know of passes for orders.
+        boxes = entity_units(*self._entities["divisors"][:, entities])
+        if len(found.first) == 1 and len(late := np.flatnonzero(boxes > units)):
+            yield (
+                f"A refit is due: the totals of {named(names, late[0])} have turned "
+                f"out to be multiples of {boxes[late[0]] * lattice:.6g}, which its "
+                "first rows did not show. Its quantiles are too narrow."
             )
         means = FittedMeans.given(before.jumps, rows.predictors, found.moments)
         yield from doubts_about_entities(

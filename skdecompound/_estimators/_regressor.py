@@ -285,14 +285,11 @@ class DecompoundingRegressor(RegressionService):
         self.nil_share_ = summary.jumps.nil_ratio / (1 + summary.jumps.nil_ratio)
         self._jump_fields = summary.jumps.as_fields()
         self._evidence_fields = summary.posterior.as_fields()
-        self._state_fields, self._first_state = (
-            summary.states.as_fields(),
-            summary.first,
-        )
-        self._entities = {
-            "labels": labels,
-            "units": summary.units.multiples[: summary.states.last.shape[0]],
-        }
+        self._state_fields = summary.states.as_fields()
+        self._first_state = summary.first
+        units = summary.units.multiples[: summary.states.last.shape[0]]
+        divisors = np.ones((2, len(units)), int)  # these entities' units are settled
+        self._entities = {"labels": labels, "units": units, "divisors": divisors}
         self._unit_lattice = summary.units.lattice
         self._unit_effects = summary.unit_effects
         if panel.periods is not None:

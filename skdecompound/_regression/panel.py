@@ -111,14 +111,20 @@ def lattice_of(totals: Array) -> float:
     return unit if unit and not off_lattice(sizes / unit).any() else 0.0
 
 
-def entity_units(totals: Array, entities: Array, lattice: float) -> Array:
+def common_divisors(totals: Array, entities: Array, lattice: float) -> Array:
+    """Return each entity's greatest common divisor, and how many totals it is of."""
+    cells = np.rint(np.abs(totals / lattice).clip(max=2**53)).astype(np.int64)
+    firsts = np.flatnonzero(np.diff(entities, prepend=-1))
+    return np.array(
+        [np.gcd.reduceat(cells, firsts), np.add.reduceat(cells > 0, firsts)]
+    )
+
+
+def entity_units(divisors: Array, n_totals: Array) -> Array:
     """Return how many of the lattice's units each entity counts in, as in boxes of 12.
 
     That is the greatest common divisor g of its totals, unless chance could give it:
     n numbers share a divisor of g or more about once in g**(n - 1) times.
     """
-    cells = np.rint(np.abs(totals / lattice).clip(max=2**53)).astype(np.int64)
-    divisors = np.gcd.reduceat(cells, np.flatnonzero(np.diff(entities, prepend=-1)))
-    others = np.bincount(entities, cells > 0) - 1
-    shows = others * np.log(divisors.clip(1)) >= -np.log(_UNIT_LEVEL)
+    shows = (n_totals - 1) * np.log(divisors.clip(1)) >= -np.log(_UNIT_LEVEL)
     return np.where(shows, divisors, 1).astype(float)

@@ -40,7 +40,13 @@ from skdecompound._regression.means import (
     correction_by,
 )
 from skdecompound._regression.model import Settings
-from skdecompound._regression.panel import Panel, Units, entity_units, lattice_of
+from skdecompound._regression.panel import (
+    Panel,
+    Units,
+    common_divisors,
+    entity_units,
+    lattice_of,
+)
 from skdecompound._regression.selection import SAMPLE_ROWS, Options, select
 from skdecompound._regression.start import Guess
 from skdecompound._regression.summary import (
@@ -132,7 +138,7 @@ def _in_own_units(panel: Panel, settings: Settings) -> tuple[Panel, Units, Guess
     lattice, units = lattice_of(panel.totals), np.ones(panel.owners[-1] + 1)
     is_free = settings.variances[1] is None and settings.request.is_automatic
     if lattice and panel.repeats and is_free and not settings.request.bounds_sizes:
-        divisors = entity_units(panel.totals, panel.owners, lattice)
+        divisors = entity_units(*common_divisors(panel.totals, panel.owners, lattice))
         divided = panel._replace(totals=panel.totals / divisors[panel.owners])
         if (guess := Guess.of(divided, lattice)).has_few_units or np.all(divisors == 1):
             return divided, Units(divisors, lattice * guess.has_few_units), guess

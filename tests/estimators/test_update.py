@@ -239,3 +239,37 @@ def test_a_model_of_an_earlier_release_says_to_refit_but_still_plans():
     with pytest.raises(ValueError, match="Refit it once"):
         model.update(X, [1, 0])
     assert_allclose(model.predict_ahead(2, X)["mean"], model.predict(X))
+
+
+def in_boxes(is_boxed):
+    """Fit items of one order a week, of which some sell in twelves."""
+    item, week = np.indices((60, 20)).reshape(2, -1)
+    sold = np.random.default_rng(0).poisson(1.0, len(item))
+    X = is_boxed[item, None]
+    sold = sold * np.where(is_boxed[item], 12, 1)
+    return DecompoundingRegressor().fit(X, sold, entity=item, time=week)
+
+
+def test_a_new_item_keeps_the_box_that_its_features_predict():
+    at_once, weekly = (in_boxes(np.arange(60) % 2 > 0) for _ in range(2))
+    sold = [0, 12, 24, 12, 0, 36, 12, 24]
+    at_once.update([[True]] * 8, sold, entity=99, time=20 + np.arange(8))
+    for week, units in enumerate(sold, 20):
+        weekly.update([[True]], [units], entity=99, time=[week])
+    found = [m.predict_quantile([[True]], LEVELS, entity=99) for m in (at_once, weekly)]
+    assert found[0].tolist() == found[1].tolist() == [[12, 36]]
+
+
+def test_a_box_that_shows_only_later_asks_for_a_refit():
+    model = in_boxes(np.zeros(60, bool))
+    for week in 20, 21, 22:
+        model.update([[False]], [12], entity=99, time=[week])
+    with pytest.warns(ReliabilityWarning, match="entity 99 have turned out to be mult"):
+        model.update([[False]], [24], entity=99, time=[23])
+
+
+def test_a_stray_time_gets_a_warning():
+    rows = table("drift").query("week == @NOW")
+    rows = rows.assign(week=np.where(rows["item"] == 3, 10 * NOW, NOW))
+    with pytest.warns(ReliabilityWarning, match=r"1 row\(s\) are from 240 on"):
+        fitted().update(**arguments(rows))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from skdecompound._regression.design import Design
-from skdecompound._regression.panel import Panel, entity_units
+from skdecompound._regression.panel import Panel, common_divisors, entity_units
 
 ENTITIES = np.arange(5000).repeat(8)
 
@@ -33,5 +33,6 @@ def test_a_sample_of_rare_totals_is_larger():
 
 def test_a_divisor_is_a_unit_only_beyond_chance():
     totals = [[12, 0, 24, 36, 12], [12, 24, 0, 0, 0], [2, 4, 2, 6, 2], [0] * 5]
-    units = entity_units(np.ravel(totals), np.arange(4).repeat(5), lattice=1.0)
-    assert units.tolist() == [12, 1, 1, 1]
+    found = common_divisors(np.ravel(totals), np.arange(4).repeat(5), lattice=1.0)
+    assert found.tolist() == [[12, 12, 2, 0], [4, 2, 5, 0]]
+    assert entity_units(*found).tolist() == [12, 1, 1, 1]
