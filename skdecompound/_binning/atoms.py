@@ -30,7 +30,7 @@ from skdecompound._binning.tolerances import FLOAT32_ERROR, ON_LATTICE
 from skdecompound._limits import MAX_TRANSFORM, REACH, check_atoms, check_transform
 from skdecompound._typing import Array
 
-MIN_JUMP_SIGMAS = 2.5  # noise alone goes further in about 1% of the steps
+NOISE_DEVIATIONS = 2.5  # noise alone goes further in about 1% of the steps
 _SHORTEST_SPAN = 1 / 16  # in steps; a budget of time, as shorter rows need finer cells
 # Budgets of time: atoms at every multiple of a spacing, and in one geometric sequence.
 _SINGLE_ATOMS, _GEOMETRIC_ATOMS = 1024, 400
@@ -43,11 +43,16 @@ _COMMON_ODDS = 1e-3  # sums of amounts that are any rarer do not distort a densi
 _FULLEST_BIN = 0.05  # of the jumps: a spline has too few knots to gain from finer bins
 
 
+def reach_of_noise(request: Request, kind: Kind) -> float:
+    """Return the size up to which a total passes for Brownian noise alone."""
+    return NOISE_DEVIATIONS * kind.noise * request.fit_sigma
+
+
 def min_jump_of(request: Request, kind: Kind) -> float:
     """Return the user's least jump, or else the size that stands out of the noise."""
     if request.min_jump is not None:
         return request.min_jump
-    return MIN_JUMP_SIGMAS * kind.noise * request.fit_sigma
+    return reach_of_noise(request, kind)
 
 
 def choose_grid(
@@ -145,14 +150,14 @@ def _ends(
     if kind.is_noisy and request.fit_sigma:
         # Noise may hide jumps of either sign. But if totals leave their peak on one
         # side only, a density on the other would cost parameters with nothing to fit.
-        signs = seen[np.abs(seen) > MIN_JUMP_SIGMAS * kind.noise]
-        if not (request.runs_to_zero and len(signs)):
+        signs = seen[np.abs(seen) > reach_of_noise(request, kind)]
+        if not (request.all_sizes and len(signs)):
             signs = np.array([-1, 1])
     for sign in -1, 1:
         sizes = sign * seen / spacing - ON_LATTICE
         first = max(1.0, np.ceil(min_jump / spacing - FLOAT32_ERROR))
         last = max(first, np.ceil(sizes.max(initial=0, where=sizes <= reach)))
-        if request.runs_to_zero:  # some atoms must be left when the measure is cut
+        if request.all_sizes:  # some atoms must be left when the measure is cut
             first, last = 1.0, max(last, 2 * first)
         if request.support is not None:
             near, far = sorted(sign * end / spacing for end in request.support)

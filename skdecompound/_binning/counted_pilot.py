@@ -120,7 +120,7 @@ class CountedPilot(PilotEstimate):
 def choose_pilot(totals: Totals, request: Request, origin: float) -> PilotEstimate:
     """Return the pilot that suits the rows: from their counts, if any are known."""
     fallback = request.spacing or 1.0
-    if request.runs_to_zero and totals.spans is not None:
+    if request.all_sizes and totals.spans is not None:
         # Without zeros, no row is known to be too long to show its jumps.
         pooled = Totals(*totals.table(origin), None, totals.step)
         return pilot_estimate(pooled, 0.0, fallback)

@@ -217,7 +217,7 @@ KINDS = {
 
 
 def classify(
-    totals: Totals, pilot: PilotEstimate, noise: float, runs_to_zero: bool = False
+    totals: Totals, pilot: PilotEstimate, noise: float, all_sizes: bool = False
 ) -> Kind:
     """Decide the kind of the totals; ``noise`` is the Brownian deviation of a step."""
     if noise:
@@ -226,7 +226,7 @@ def classify(
         # Totals far from zero are all nearly one multiple of their level.
         unit = lattice_unit(recorded)
         unit *= unit <= np.ptp(whole.values) * (1 + ON_LATTICE)
-        return (Active if runs_to_zero else Noisy)(unit=float(unit), noise=noise)
+        return (Active if all_sizes else Noisy)(unit=float(unit), noise=noise)
     if isinstance(pilot, CountedPilot) and pilot.is_below_unit:
         return Continuous()
     unit = resolution = pilot.unit

@@ -2,7 +2,7 @@
 
 A total beyond the ``ceiling`` is not convolved with the others. It is set aside as one
 jump, which gets an atom of its own. The ceiling is the pilot's threshold for outliers,
-or the end of the lattice if the loss reads only one. A density that runs to zero also
+or the end of the lattice if the loss reads only one. A density of all sizes also
 leaves out a few totals that lie far beyond all others.
 """
 
@@ -108,10 +108,10 @@ def choose_layout(
     pilot = choose_pilot(totals, request, origin)
     kind: Kind = Continuous()
     if request.exact_sizes:
-        kind = classify(totals, pilot, noise, request.runs_to_zero)
+        kind = classify(totals, pilot, noise, request.all_sizes)
     jumps = pilot.largest_jumps(totals, origin)
     ceiling = pilot.ceiling
-    if request.runs_to_zero:
+    if request.all_sizes:
         ceiling = min(ceiling, _below_isolated(pilot.sizes.values))
     seen = jumps[(np.abs(jumps) > pilot.zero_below) & (np.abs(jumps) <= ceiling)]
     seen = seen if len(seen) else pilot.totals.values

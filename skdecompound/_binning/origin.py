@@ -17,12 +17,14 @@ from skdecompound._binning.table import Table, Totals
 from skdecompound._binning.tolerances import FLOAT32_ERROR, FLOAT64_ERROR, LEVEL_ERROR
 
 _ATOM_SHARE = 0.1  # of the totals: one value so common rules out a Brownian part
+NOISE_RATIO = np.exp(-1 / 2)  # a normal density at one deviation, over its peak
 _RARE = 0.05  # of the top count or the tallest peak; anything rarer is ignored
 _COMMON_VALUES = 4  # a budget of quick fits; each has at least 1 / 4 of the top count
 _EXTREME_SHARE = 1e-3  # of the totals on each side, which do not set their scale
 # Of the totals: the first is those without a jump at a rate of 3, beyond which a fit
 # warns. The others are tried in turn, since ties can make an interval a point.
 _CORE_SHARES = 0.05, 0.5, 0.9
+_CORE_ROWS = 30  # fewer lie close together by chance, and would pass for a narrow peak
 _BINS_PER_BANDWIDTH, _N_BINS = 8, 8000  # the histogram that is smoothed
 # Silverman's rule has the factor 1.06; a larger one leaves fewer chance bumps.
 _SILVERMAN, _SILVERMAN_POWER = 1.5, -0.2
@@ -72,7 +74,7 @@ def candidate_origins(totals: Totals, request: Request) -> list[tuple[float, flo
     table = table.merged(
         max(FLOAT64_ERROR * (high - low), LEVEL_ERROR * max(-low, high))
     )
-    if request.runs_to_zero or (
+    if request.all_sizes or (
         request.fit_sigma and not _rules_out_noise(table, request.min_jump or 0.0)
     ):
         if request.fit_drift:
@@ -96,7 +98,14 @@ def _rules_out_noise(table: Table, min_jump: float) -> bool:
     (value,), (count,) = table.heaviest(1)
     if len(table.values) > 1 and count < max(2, _ATOM_SHARE * table.n):
         return False
-    # Prices move in ticks. If a tick is too small to be a jump, it is rounded noise.
+    # Prices move in ticks. They are rounded noise if a tick is within its deviation, on
+    # both sides of zero, or if a tick is too small to be a jump.
+    at = int(table.weights.argmax())
+    if 0 < at < len(table.values) - 1:
+        below, above = table.values[[at - 1, at + 1]]
+        is_level = table.weights[[at - 1, at + 1]].min() > NOISE_RATIO * count
+        if is_level and table.values[0] < 0 < table.values[-1] and below <= 0 <= above:
+            return False
     distances = np.abs(table.values - value)
     ticks = (distances > 0) & (distances < min_jump * (1 - FLOAT32_ERROR))
     return not np.any(table.weights[ticks] >= max(2, _RARE * count))
@@ -108,6 +117,7 @@ def _core(table: Table) -> tuple[float, float]:
     The peak is taken to be normal, and to hold half of the rows.
     """
     for share in _CORE_SHARES:
+        share = max(share, min(_CORE_ROWS / table.n, 1 / 2))
         low, high = table.shortest_interval(share)
         if high > low:
             return (low + high) / 2, (high - low) / (2 * share * np.sqrt(2 * np.pi))

@@ -192,13 +192,14 @@ def residue_threshold(totals: Table, least: float) -> float:
     return least
 
 
-def outlier_threshold(sizes: Table) -> float:
+def outlier_threshold(sizes: Table, gap: float = _OUTLIER_GAP) -> float:
     """Return a size in the lowest wide gap that has only a few totals above it."""
     values, weights = (column[-_MAX_OUTLIERS - 1 :] for column in sizes)
     rows_above = weights.sum() - weights.cumsum()[:-1]
-    is_gap = values[1:] / _OUTLIER_GAP > values[:-1]
+    is_gap = values[1:] / gap > values[:-1]
     is_gap &= rows_above < _MINORITY * sizes.n
-    return _INTO_GAP * float(values[is_gap.argmax()]) if is_gap.any() else np.inf
+    into_gap = _INTO_GAP * gap / _OUTLIER_GAP
+    return into_gap * float(values[is_gap.argmax()]) if is_gap.any() else np.inf
 
 
 def _grouped(spans: Array, weights: Array) -> Table:

@@ -28,8 +28,7 @@ class Request:
     nested: bool = False  # whether the loss can read more than one lattice
     exact_sizes: bool = True  # whether to look for a lattice or amounts that recur
     may_disperse: bool = True  # whether unknown counts may scatter as known ones do
-    runs_to_zero: bool = False  # whether atoms go on below min_jump and into the noise
-    drift_must_show: bool = False  # whether a drift counts only if it is significant
+    all_sizes: bool = False  # whether atoms go on below min_jump and into the noise
 
     @property
     def is_automatic(self) -> bool:

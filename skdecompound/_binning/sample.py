@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from skdecompound._binning.atoms import MIN_JUMP_SIGMAS
+from skdecompound._binning.atoms import reach_of_noise
 from skdecompound._binning.classes import KnownCounts, classes_of
 from skdecompound._binning.counted_pilot import CountedPilot
 from skdecompound._binning.grid import Grid, project
@@ -162,12 +162,11 @@ class BinnedSample:
     @property
     def reach_of_noise(self) -> float:
         """The size up to which a total passes for Brownian noise alone."""
-        layout = self.layout
-        return MIN_JUMP_SIGMAS * layout.kind.noise * layout.request.fit_sigma
+        return reach_of_noise(self.layout.request, self.layout.kind)
 
     def carried_to_zero(self, masses: Array) -> Array:
         """Give atoms within the noise the mean density of the octave beyond it."""
-        if not (self.layout.request.runs_to_zero and self.reach_of_noise):
+        if not (self.layout.request.all_sizes and self.reach_of_noise):
             return masses
         sizes, masses = self.grid.atoms / self.reach_of_noise, masses.copy()
         cells = self.grid.n_cells * (self.grid.cell / self.reach_of_noise)

@@ -46,11 +46,13 @@ def choose_spacing(
 ) -> float:
     """Return the spacing; ``jumps`` is the rough measure that the atoms must follow."""
     nests = kind.nests(request)
-    if request.runs_to_zero:
+    if request.all_sizes:
         bulk = np.ptp(jumps.shortest_interval(BULK_SHARE)) or np.inf
         spacing = min(kind.noise / CELLS_IN_PEAK, bulk / CELLS_IN_BULK)
         if not request.nested and bulk < np.inf:
             spacing = max(spacing, _BULKS_IN_REACH * bulk / REACH)
+        # On cells any finer than their tick, rounded totals would be a row of spikes.
+        spacing = max(spacing, kind.unit / 2)
     elif kind.is_noisy:
         spacing = kind.noise / 2  # sizes any closer give the same totals
     else:

@@ -20,6 +20,7 @@ from skdecompound._diagnostics.counts import doubts_about_counts
 from skdecompound._diagnostics.grid import NEGLIGIBLE, doubts_about_grid
 from skdecompound._diagnostics.zeros import (
     doubts_about_zeros,
+    hidden_jumps,
     only_large_jumps,
     stale_periods,
 )
@@ -49,12 +50,12 @@ def doubts_about_fit(
     result: DescentResult,
     k: int | None,
     compare: bool = True,
-    to_zero: bool = False,
+    min_jump: float | None = None,
 ) -> list[str]:
     """List the causes found; ``k`` is where a final CoF fit cut its series.
 
     Without ``compare``, a misfit is no doubt: this fit is only the start of another.
-    With ``to_zero`` it is a smooth density that runs to zero, and needs no zeros.
+    With ``min_jump`` it is a density of all sizes, to be cut there; it needs no zeros.
     """
     table = totals.table(sample.layout.origin)
     jumps = table.where(np.abs(table.values) > sample.layout.pilot.zero_below)
@@ -72,7 +73,7 @@ def doubts_about_fit(
     doubts = []
     if sample.known is not None:
         doubts = list(doubts_about_counts(sample, result.masses, expected))
-    elif not to_zero:
+    elif min_jump is None:
         doubts = doubts_about_zeros(sample, table, rate)
     doubts += [
         *_series_too_short(max(rate, sample.pilot_rate), k, sample.n),
@@ -80,9 +81,9 @@ def doubts_about_fit(
     ]
     if not doubts and compare and result.converged:
         doubts = list(_poor_fit(expected())) or list(_zeros_missed(expected()))
-    if to_zero and not sample.layout.min_jump:
-        return [only_large_jumps(table), *doubts]
-    return doubts
+    if min_jump == 0:
+        return [only_large_jumps(table, sample.layout.request), *doubts]
+    return doubts + hidden_jumps(sample, table) if min_jump else doubts
 
 
 def _series_too_short(rate: float, k: int | None, n: float) -> Iterator[str]:

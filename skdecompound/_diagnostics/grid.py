@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from skdecompound._binning.lattice import off_lattice
+from skdecompound._binning.pilot import outlier_threshold
 from skdecompound._binning.repeats import misrounded_sums
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._binning.table import Table
@@ -27,6 +28,8 @@ _MOST_LOST = 0.15
 _MOST_ROUNDED_UP = 0.3  # of the non-zero totals, on a spacing that the user chose
 _LEAST_ROWS = 3  # fewer totals may equal a sum of amounts by chance
 _LEAST_PILE = 0.1  # of the rate
+# Between the largest totals without zeros. Even Cauchy's tail has it in 1 sample of 20.
+_WILD_GAP = 20
 _WIDEN = "Widen support or grid, lower min_jump, or leave them at 'auto'."
 _EXTRA_RATE = 0.01  # spread over the grid, so that every atom can occur
 
@@ -49,19 +52,22 @@ def doubts_about_grid(
 def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[str]:
     """Speak up if totals were left out, or set aside as outliers."""
     layout = sample.layout
-    if not sample.n_far:
-        return
-    if not len(layout.far.values):
+    if sample.n_far and not len(layout.far.values):
         yield (
             f"{sample.n_far:.0f} total(s) beyond {layout.ceiling:.4g} were left out: "
             "jumps within the support or grid can't produce such outliers. Check "
             "them, or use support='auto'."
         )
-    elif np.abs(layout.far.values).max() > layout.pilot.ceiling:
-        outliers = jumps.where(np.abs(jumps.values) > layout.pilot.ceiling)
+        return
+    ceiling, times = layout.pilot.ceiling, "a thousand"
+    if layout.request.all_sizes and sample.n_far:
+        ceiling = min(ceiling, outlier_threshold(jumps.magnitudes(), _WILD_GAP))
+        times = str(_WILD_GAP)
+    if np.abs(layout.far.values).max(initial=0) > ceiling:
+        outliers = jumps.where(np.abs(jumps.values) > ceiling)
         yield (
             f"{outliers.n:.0f} total(s), up to {np.abs(outliers.values).max():.4g}, "
-            "are outliers, over a thousand times the rest. Each was taken for one "
+            f"are outliers, over {times} times the rest. Each was taken for one "
             "jump, and so counts in every mean. Check them for errors of entry or "
             "units, and remove codes for missing values."
         )
@@ -150,7 +156,7 @@ def _impossible(
     """Speak up if no jumps within the user's bounds could produce some totals."""
     masses, kind = result.masses, sample.layout.kind
     request, atoms = sample.layout.request, sample.grid.atoms
-    if not (request.bounds_sizes or (request.min_jump and not request.runs_to_zero)):
+    if not (request.bounds_sizes or (request.min_jump and not request.all_sizes)):
         return
     impossible = np.zeros(len(sample.weights), dtype=bool)
     if not result.converged or expected().rules_out_a_total():

@@ -145,7 +145,7 @@ class BaseDecompounder(FittedModel):
                     sample,
                     estimate.result,
                     self._series_length(),
-                    to_zero=estimate.min_jump is not None,
+                    min_jump=estimate.min_jump,
                 ),
             ]
         draft._needs_exposure = spans is not None

@@ -19,7 +19,7 @@ from skdecompound.descent._minimize import Descent
 class CombinedDecompounder(BaseDecompounder):
     """Decompound by a quick CoF fit, refined by ChF.
 
-    This is the paper's method of choice, and takes a few milliseconds.
+    This is the paper's method of choice. On totals with zeros it takes milliseconds.
 
     Parameters
     ----------

@@ -24,11 +24,12 @@ fit_drift : bool, default=False
     Whether to estimate a steady drift.
 fit_sigma : bool, default=False
     Whether to estimate a Brownian part. It is zero if one exact value makes up
-    a tenth of the totals.
+    a tenth of the totals, unless they look like noise around zero that was rounded.
 min_jump : float or "auto", default="auto"
     No atom is nearer to zero than this; smaller moves count in the drift and the
-    Brownian part. Without a Brownian part, auto sets no limit. With one, it is
-    between 1 and 2.5 deviations of a step's noise: see ``min_jump_``.""",
+    Brownian part. Without a Brownian part, auto sets no limit. With one, it is 2.5
+    deviations of a step's noise, or less if the totals show smaller jumps, down to
+    zero: see ``min_jump_``.""",
     "structure": """\
 structure : {"auto", "free", "smooth"}, default="auto"
     Free lets every atom have mass, as the paper does. Smooth fits a penalised
@@ -56,8 +57,8 @@ rate_ : float
     Jumps per unit of time: the measure's total mass.
 drift_, sigma_ : float
     The drift and Brownian deviation per unit of time, with the mean and variance
-    of any jumps below ``min_jump_``. Otherwise they are zero unless fitted. Under
-    ``fit_sigma`` alone, that mean is zero unless the totals show one.
+    of any jumps below ``min_jump_``. Otherwise they are zero unless fitted. That
+    mean can't be told from a drift, so a smooth fit under ``fit_sigma`` has one.
 min_jump_ : float
     The size below which jumps count in ``drift_`` and ``sigma_``, and not in
     ``rate_`` or ``levy_measure_``; zero if there is none.

@@ -18,6 +18,7 @@ are made: the origin (`centre`), and a spline's penalty (`smoothness`).
 import numpy as np
 
 from skdecompound._binning.sample import BinnedSample
+from skdecompound._fitting.estimate import Estimate
 
 PRICE = 5.0  # of a degree of freedom, in deviance
 _DECIMALS = 2  # smaller differences are the solver's noise
@@ -29,6 +30,15 @@ def criterion(log_likelihood: float, degrees_of_freedom: float) -> float:
     It is rounded, so that a tie goes to the simpler candidate, which is listed first.
     """
     return round(PRICE * degrees_of_freedom - 2 * log_likelihood, _DECIMALS)
+
+
+def charged_freedom(sample: BinnedSample, estimate: Estimate) -> float:
+    """Return the degrees of freedom that a sparse or a smooth measure pays for.
+
+    An atom counts for more than one parameter, since its place was chosen too.
+    """
+    each = sample.layout.kind.atom_freedom if estimate.structure == "sparse" else 1
+    return each * estimate.degrees_of_freedom
 
 
 def price_of_atom(sample: BinnedSample) -> float:

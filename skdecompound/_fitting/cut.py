@@ -1,4 +1,4 @@
-"""Cut a measure that runs to zero, and count its small jumps as drift and noise.
+"""Cut a measure of all sizes, and count its small jumps as drift and noise.
 
 Many small jumps add up to nearly a normal variable (Asmussen and Rosinski). A cut at
 the size e keeps the mean and the variance of the totals:
@@ -11,10 +11,14 @@ the deviance
 
     D(e) = 2 * sum_i c_i * log(p_i / q_i).
 
-The automatic cut is at the size that stands out of the noise, where free masses begin,
-if D is there within the price of two parameters. Otherwise the totals show jumps deep
-in the noise. These are then kept as far as they can be seen singly: the cut is at the
-largest size that is below the deviation which it would join.
+The automatic cut is the first of these sizes whose D is within the price of two
+parameters:
+
+1. the reach of the noise, beyond which a single jump stands out;
+2. each size from the width of the short rows' peak down. The totals show jumps within
+   the noise here, and all that are larger than this width are kept.
+
+If even the smallest jumps show, as at a sharp pole, nothing is cut.
 """
 
 from dataclasses import replace
@@ -22,6 +26,7 @@ from dataclasses import replace
 import numpy as np
 
 from skdecompound._binning.sample import BinnedSample
+from skdecompound._binning.table import Table
 from skdecompound._binning.tolerances import FLOAT32_ERROR
 from skdecompound._fitting.criterion import PRICE
 from skdecompound._fitting.estimate import Estimate
@@ -30,6 +35,7 @@ from skdecompound._losses._log_likelihood import LikelihoodLoss
 from skdecompound._typing import Array
 
 _SMALL_JUMPS_FREEDOM = 2  # what they add to a normal law: its skewness and kurtosis
+_SHORT_ROWS = 1 / 4  # the quantile of the spans; one very short row must not set it
 
 
 def is_kept(atoms: Array, estimate: Estimate) -> Array:
@@ -48,12 +54,13 @@ def drift_and_sigma_after_cut(
     return drift + float(masses @ sizes), float(deviation)
 
 
-def with_cut(sample: BinnedSample, estimate: Estimate) -> Estimate:
-    """Give the estimate the user's cut, or else the automatic one."""
+def with_cut(sample: BinnedSample, estimate: Estimate, least: float) -> Estimate:
+    """Give the estimate the user's cut or the automatic one, but at least ``least``."""
     layout = sample.layout
     min_jump = layout.min_jump
     if min_jump and layout.request.min_jump is None:
         min_jump = _automatic_cut(sample, estimate)
+    min_jump = max(min_jump, least)
     estimate = estimate._replace(min_jump=min_jump)
     if (first := estimate.first_stage) is None:
         return estimate
@@ -68,21 +75,22 @@ def with_cut(sample: BinnedSample, estimate: Estimate) -> Estimate:
 def _automatic_cut(sample: BinnedSample, estimate: Estimate) -> float:
     """Choose the cut of a fit that has both scalars: the shift and the ratio."""
     layout, grid, likelihood = sample.layout, sample.grid, LikelihoodLoss(sample)
+    width = layout.kind.noise
 
-    def after_cut(size: float) -> tuple[float, float]:
-        return drift_and_sigma_after_cut(sample, estimate._replace(min_jump=size))
+    def log_likelihood(size: float) -> float:
+        cut = estimate._replace(min_jump=size)
+        drift, sigma = drift_and_sigma_after_cut(sample, cut)
+        scalars = (drift - layout.origin) / width, (sigma / width) ** 2
+        masses = estimate.result.masses * is_kept(grid.atoms, cut)
+        return -sample.n * likelihood.value(np.append(masses, scalars))
 
-    def log_probabilities(size: float) -> Array:
-        drift, sigma = after_cut(size)
-        shift, deviation = np.array([drift - layout.origin, sigma]) / layout.kind.noise
-        masses = estimate.result.masses * (np.abs(grid.atoms) >= size)
-        point = np.append(masses, [shift, deviation**2])
-        return np.log(likelihood.state(point).probabilities)
-
-    # A cut lies between atoms. The layout's min_jump is the size that stands out.
-    edges = np.unique(np.abs(grid.bounds(from_zero=False)).min(axis=0))
-    edges = edges[: max(edges.searchsorted(layout.min_jump, side="right"), 1)]
-    losses = log_probabilities(0.0) - log_probabilities(edges[-1])
-    if 2 * sample.weights @ losses <= _SMALL_JUMPS_FREEDOM * PRICE:
-        return float(edges[-1])
-    return float(max((e for e in edges if e <= after_cut(e)[1]), default=edges[0]))
+    # A cut lies at the inner edge of an atom. That of the first would cut nothing.
+    edges = np.unique(np.abs(grid.bounds(from_zero=False)).min(axis=0))[1:]
+    if not len(edges):
+        return 0.0
+    spans = Table.of(sample.spans[sample.classes], sample.weights)
+    short_width = max(width * np.sqrt(spans.quantile(_SHORT_ROWS)), edges[0])
+    beyond_noise = edges[edges <= sample.reach_of_noise][-1:]
+    sizes = np.append(beyond_noise, edges[edges <= short_width][::-1])
+    least = log_likelihood(0.0) - _SMALL_JUMPS_FREEDOM * PRICE / 2
+    return next((float(size) for size in sizes if log_likelihood(size) >= least), 0.0)

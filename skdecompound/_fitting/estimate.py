@@ -33,7 +33,7 @@ class Estimate(NamedTuple):
     degrees_of_freedom : float
         The atoms with mass, or a smooth fit's effective number of parameters.
     min_jump : float or None
-        Where a density that runs to zero is to be cut; None for any other measure.
+        Where a density of all sizes is to be cut; None for any other measure.
     """
 
     result: DescentResult

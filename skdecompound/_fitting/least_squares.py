@@ -12,7 +12,7 @@ from skdecompound._binning.grid import project
 from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.edges import possible_ranges
 from skdecompound._fitting.estimate import Estimate
-from skdecompound._fitting.smooth import fit_smooth
+from skdecompound._fitting.smooth import as_smooth, fit_smooth
 from skdecompound._fitting.spline_basis import holds_spline
 from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms
 from skdecompound._losses._base import first_scalars
@@ -54,15 +54,14 @@ def fit_chf(
     loss = ChFLoss(sample, frequency_range, weight)
     if ranges is not None and holds_spline(ranges) and sample.outcomes.cells.any():
         check_atoms(len(sample.grid), MAX_DENSE_ATOMS)
-        if sample.layout.request.runs_to_zero:
+        if sample.layout.request.all_sizes:
             pilot = np.append(sample.pilot_masses, first_scalars(sample.layout))
             start = min(start, pilot, key=loss.value)
         smooth = fit_smooth(loss, LikelihoodLoss(sample), start, descent)
         return smooth._replace(loss_scale=smooth.loss_scale * loss.scale)
-    # On very few atoms, a spline could take any values.
-    name = "free" if ranges is None else "smooth"
     result = descent(loss, start, loss.scalar_floors)
-    return Estimate(result, loss.scale, structure=name, ranges=ranges)
+    free = Estimate(result, loss.scale, structure="free")
+    return free if ranges is None else as_smooth(free, ranges)
 
 
 def fit_combined(

@@ -21,10 +21,10 @@ from scipy import optimize, special
 
 from skdecompound._binning.counted_pilot import CountedPilot
 from skdecompound._binning.sample import BinnedSample
-from skdecompound._fitting.criterion import criterion
+from skdecompound._fitting.criterion import charged_freedom, criterion
 from skdecompound._fitting.edges import possible_ranges
 from skdecompound._fitting.estimate import Estimate, nil_rate, point_of
-from skdecompound._fitting.smooth import fit_smooth
+from skdecompound._fitting.smooth import as_smooth, fit_smooth
 from skdecompound._fitting.sparse import select_atoms
 from skdecompound._fitting.spline_basis import holds_spline
 from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms
@@ -79,20 +79,19 @@ def _fit_structure(sample: BinnedSample, descent: Descent, structure: str) -> Es
     free = descent(likelihood, _after_em(likelihood, start), likelihood.scalar_floors)
     if structure == "free":
         return _counting_atoms(free, "free")
-    if structure == "smooth":  # on so few atoms, a spline could take any values
-        return _counting_atoms(free, "smooth")._replace(ranges=ranges)
+    if structure == "smooth":
+        return as_smooth(_counting_atoms(free, "free"), ranges)
     sparse = _counting_atoms(select_atoms(likelihood, free, descent), "sparse")
     if structure == "sparse" or not can_smooth:
         return sparse
 
-    def cost(estimate: Estimate, freedom_of_each: float) -> float:
+    def cost(estimate: Estimate) -> float:
         log_likelihood = -sample.n * likelihood.value(point_of(estimate.result))
-        return criterion(log_likelihood, freedom_of_each * estimate.degrees_of_freedom)
+        return criterion(log_likelihood, charged_freedom(sample, estimate))
 
-    # An atom counts for more than one parameter, since its place was chosen too.
-    to_beat = cost(sparse, kind.atom_freedom)
+    to_beat = cost(sparse)
     smooth = fit_smooth(likelihood, likelihood, point_of(free), descent, to_beat)
-    return smooth if cost(smooth, 1) < to_beat else sparse
+    return smooth if cost(smooth) < to_beat else sparse
 
 
 def _after_em(likelihood: LikelihoodLoss, start: Array) -> Array:

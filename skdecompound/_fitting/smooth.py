@@ -5,8 +5,9 @@
 2. If the best of them shows a cap or an abrupt end, fit again on a domain cut there
    (`edges`). An end that was searched for costs one degree of freedom.
 3. Keep the fit with the least `criterion`. Add the size itself as an unpenalised term,
-   an exponential tilt, whose score equation gives the fit the totals' own mean. A
-   linear axis has that term already, and high known counts need none.
+   an exponential tilt. Under the likelihood, its score equation gives the fit nearly
+   the totals' own mean; under ChF it only frees the tail's slope. A linear axis has
+   that term already, and high known counts need none.
 
 The loss fits each candidate, but the likelihood always chooses among the finished fits.
 
@@ -39,7 +40,7 @@ from skdecompound._losses._spline import SplineLoss
 from skdecompound._typing import Array
 from skdecompound.descent._minimize import Descent
 
-_VALLEY = np.log(2)  # the least depth: to half the density of the peaks beside it
+_PROMINENCE = np.log(2)  # a hump or a valley differs twofold from what lies beside it
 
 
 class _Candidate(NamedTuple):
@@ -85,7 +86,9 @@ def fit_smooth(
 
     widths = np.ptp(best.ranges, axis=0)[loss.basis.atoms]
     jumps = likelihood.sample.n * loss.state(result.scalars).masses
-    n_valleys = _count_valleys(jumps * np.median(widths) / widths)
+    # REML counts freedom by the information, and few jumps fall in a valley. Unless it
+    # pays for each, a spline through the gaps between exact sizes beats the sparse fit.
+    n_valleys = len(turning_points(jumps * np.median(widths) / widths, -1))
     ranges = best.ranges * np.isin(np.arange(len(grid)), loss.basis.atoms)
     outside = np.setdiff1d(loss.basis.heaps, loss.basis.atoms)
     ranges[:, outside] = np.array(grid.bounds(from_zero=False))[:, outside]
@@ -98,16 +101,18 @@ def fit_smooth(
     )
 
 
-def _count_valleys(jumps: Array) -> int:
-    """Count the dips, each of which takes a degree of freedom that REML's count misses.
+def as_smooth(free: Estimate, ranges: Array) -> Estimate:
+    """Read free masses as a density: on very few atoms, a spline takes any values."""
+    return free._replace(structure="smooth", ranges=ranges)
 
-    That count goes by the information, and few jumps fall in a valley. Without this, a
-    spline through the gaps between a few exact sizes can beat the sparse fit.
 
-    ``jumps`` is the density, in jumps to an atom of the usual width. One is added, so
-    that a tail that turns up towards its last total makes no valley.
+def turning_points(jumps: Array, sign: int) -> Array:
+    """Return the positions of a density's humps (sign 1) or valleys (sign -1).
+
+    ``jumps`` is the density, as the sample's jumps in some usual width. One is added,
+    so that a few jumps in a tail make neither.
     """
-    return len(signal.find_peaks(-np.log1p(jumps), prominence=_VALLEY)[0])
+    return signal.find_peaks(sign * np.log1p(jumps), prominence=_PROMINENCE)[0]
 
 
 def _best_candidate(

@@ -14,7 +14,10 @@ The penalised part then has sum_j c_j / (c_j + s) effective degrees of freedom.
 
 In each round, another loss is first scaled to vary as a log-likelihood does. With its
 curvature H, the covariance V of a row's gradient, and C the inverse of H plus the
-penalty, the factor is tr(C H) / tr(C V). For a likelihood V = H.
+penalty, the factor is tr(C H) / tr(C V). For a likelihood V = H. The reason is
+Takeuchi's: fitting lowers n times a loss by about tr(C V) / 2 through chance alone, and
+a log-likelihood by tr(C H) / 2, half its degrees of freedom. Scaling the loss by a
+multiplies H by a and V by a**2, so this factor makes the two equal.
 
 `criterion` chooses among finished fits, but not s: its price is a test's, made to keep
 false parameters out, and would smooth true features away.

@@ -19,7 +19,7 @@ TEMPERED       log |x|, by sign           2  tempered stable
 
 TEMPERED adds |x| to the polynomials, so its free laws are c * |x|**-a * exp(-b * |x|)
 on each side. They include the gamma, variance gamma and inverse Gaussian processes. It
-is tried where the density runs to zero.
+is tried for a density of all sizes (`without_zeros`).
 
 The design is in mixed-model form: d columns for the polynomials, then columns whose
 coefficients' sum of squares is the roughness.
@@ -78,10 +78,12 @@ def candidate_families(sample: BinnedSample, ranges: Array) -> list[Family]:
     if ranges.min() < 0 < ranges.max():
         # Noise hides the sizes near zero, to which a logarithmic axis gives most room.
         families = [THROUGH_ZERO] + families * (not sample.layout.kind.is_noisy)
-    small, largest = pilot.sizes.quantile(_SMALL_SHARE), pilot.sizes.values[-1]
+    sizes = pilot.sizes.values  # those beyond the ceiling are not the spline's to reach
+    largest = sizes.max(initial=0, where=sizes <= sample.layout.ceiling)
+    small = pilot.sizes.quantile(_SMALL_SHARE)
     if max(largest / pilot.typical_size, pilot.typical_size / small) < _WIDEST_LINEAR:
         families = [EXPONENTIAL, NORMAL, *families]
-    return families + [TEMPERED] * sample.layout.request.runs_to_zero
+    return families + [TEMPERED] * sample.layout.request.all_sizes
 
 
 def spline_basis(

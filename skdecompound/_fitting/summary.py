@@ -3,8 +3,7 @@
 Masses per step become masses per unit of time, and the measure is split in two: atoms
 that stand for a range of sizes, and points. The points are the exact amounts and the
 totals that were set aside as one jump each. Jumps below the estimate's ``min_jump``
-give their mean to the drift and their variance to the Brownian part (`cut`). If the
-user asked for no drift, that mean is kept only if a z-test tells it from zero.
+give their mean to the drift and their variance to the Brownian part (`cut`).
 """
 
 import numpy as np
@@ -20,7 +19,6 @@ from skdecompound._typing import Array
 # In a density, an amount shows as a normal peak about as high as a bar of one cell, or
 # of this share of its size if that is wider.
 _PEAK_SHARE, _DEVIATION_PER_WIDTH = 1 / 256, 0.4
-_STANDARD_ERRORS = 3  # a test at 0.3%, since it overrules the user
 _HALF_CELL = 0.501  # and a little, for an amount on the border of two
 
 
@@ -28,9 +26,6 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
     """Return all that scoring, prediction and smoothing need of a fit."""
     layout, grid, kind = sample.layout, sample.grid, sample.layout.kind
     drift, sigma = drift_and_sigma_after_cut(sample, estimate)
-    chance = _STANDARD_ERRORS * sigma / np.sqrt(sample.n)
-    if layout.request.drift_must_show and abs(drift) <= chance:
-        drift = 0.0
     masses, ranges = estimate.result.masses, estimate.ranges
     if ranges is None:
         ranges = kind.size_ranges(grid)

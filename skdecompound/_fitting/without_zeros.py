@@ -2,11 +2,12 @@
 
 Such totals can't tell how often small jumps come, but they can for large ones. A
 measure that is cut before the fit piles mass up at the cut, which spoils the large
-sizes too. So a smooth density is fitted down to the finest cell, and `cut` afterwards.
+sizes too. So a *density of all sizes* is fitted: a smooth one, down to the finest cell.
+It is `cut` afterwards.
 
 Free and sparse masses have no smoothness to carry them into the noise, so their grid
-begins beyond it. They take the place of a density that has humps, if the likelihood
-prefers a few distinct sizes.
+begins beyond it. They take the place of a density with sharp or many humps,
+if the likelihood prefers a few distinct sizes.
 
 Of the estimators, only the likelihood has ``request.nested``; the others are the
 paper's, and read one lattice.
@@ -16,11 +17,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy import signal
 
+from skdecompound._binning.atoms import NOISE_DEVIATIONS
 from skdecompound._binning.counted_pilot import choose_pilot
 from skdecompound._binning.kinds import classify
-from skdecompound._binning.layout import choose_layout
+from skdecompound._binning.layout import Layout, choose_layout
 from skdecompound._binning.origin import candidate_origins
 from skdecompound._binning.repeats import recurring
 from skdecompound._binning.request import EmptyGridError, Request
@@ -28,10 +29,11 @@ from skdecompound._binning.sample import BinnedSample, bin_totals
 from skdecompound._binning.spacing import CELLS_IN_BULK
 from skdecompound._binning.table import Table, Totals
 from skdecompound._fitting.centre import centred_sample
-from skdecompound._fitting.criterion import criterion
+from skdecompound._fitting.criterion import charged_freedom, criterion
 from skdecompound._fitting.cut import with_cut
 from skdecompound._fitting.estimate import Estimate, Procedure
 from skdecompound._fitting.likelihood import fit_likelihood
+from skdecompound._fitting.smooth import turning_points
 from skdecompound._fitting.summary import fitted_law
 from skdecompound._law.scoring import log_likelihood
 from skdecompound.descent._minimize import Descent
@@ -39,14 +41,16 @@ from skdecompound.descent._minimize import Descent
 Fit = tuple[BinnedSample, Estimate]
 
 _POLE = 2 / CELLS_IN_BULK  # of the rows in one cell: twice the bulk's mean density
-_HUMP = np.log(2)  # the least height: twice the density of the valleys beside it
+# A hump is sharp if it is narrower than the noise, and so has over this share within
+# one deviation. So many jumps give its width to within a tenth.
+_SHARP, _LEAST_IN_HUMP = 0.68, 50
 _ROUGH = Descent(tol=1e-5, max_iter=50)  # for fits that only decide the structure
 
 
 def fit_totals(
     totals: Totals, request: Request, procedure: Procedure, structure: str
 ) -> Fit:
-    """Bin the totals and fit them: by a density that runs to zero, if that suits."""
+    """Bin the totals and fit them: by a density of all sizes, if that suits."""
     # The paper's estimators stay free on a support that is given.
     may_smooth = structure == "smooth" or (
         structure == "auto" and (request.nested or request.support is None)
@@ -55,15 +59,29 @@ def fit_totals(
     if not (may_smooth and _lacks_zeros(totals, request)):
         sample = centred_sample(totals, request)
         return sample, procedure(sample)
-    sample = _sample_to_zero(totals, request)
-    if _nesting_resolves_pole(totals, sample):
-        sample = centred_sample(totals, request)
-    smooth = sample, procedure(sample, structure="smooth")
-    if structure == "auto" and request.fit_sigma and _has_hump(*smooth):
+    smooth, least = _smooth_fit(totals, request, procedure), 0.0
+    if request.fit_sigma and request.support is not None:
+        # A support that stops short of zero may say that there are no smaller jumps, or
+        # only that they count as noise. The second is a cut, and must follow the fit.
+        low, high = request.support
+        if least := max(low, -high, 0.0):
+            wide = replace(request, support=(min(low, 0.0), max(high, 0.0)))
+            fits = smooth, _smooth_fit(totals, wide, procedure)
+            smooth = min(fits, key=lambda fit: _criterion(totals, fit))
+    if structure == "auto" and request.fit_sigma and _suggests_atoms(*smooth):
         with suppress(EmptyGridError):
             if (few := _few_sizes(totals, request, procedure, smooth)) is not None:
                 return few
-    return sample, with_cut(*smooth)
+    return smooth[0], with_cut(*smooth, least)
+
+
+def _smooth_fit(totals: Totals, request: Request, procedure: Procedure) -> Fit:
+    layout = _layout_of_all_sizes(totals, request)
+    if _nesting_resolves_pole(totals, layout):
+        sample = centred_sample(totals, request)
+    else:
+        sample = bin_totals(totals, layout)
+    return sample, procedure(sample, structure="smooth")
 
 
 def _lacks_zeros(totals: Totals, request: Request) -> bool:
@@ -85,41 +103,51 @@ def _lacks_zeros(totals: Totals, request: Request) -> bool:
     return not (kind.unit or recurring(per_step, kind.resolution, totals.rounding).n)
 
 
-def _nesting_resolves_pole(totals: Totals, sample: BinnedSample) -> bool:
+def _nesting_resolves_pole(totals: Totals, layout: Layout) -> bool:
     """Say whether the totals crowd at a known zero, which nested lattices can follow.
 
     They do so on every scale, if no drift, noise or jump of the other sign moves them.
     """
-    request = sample.layout.request
+    request, grid = layout.request, layout.grid
     if request.fit_drift or request.fit_sigma or request.min_jump:
         return False
-    crowd = totals.weights[np.abs(totals.values) < sample.grid.cell].sum()
-    return request.nested and not sample.grid.is_signed and crowd > _POLE * totals.n
+    crowd = totals.weights[np.abs(totals.values) < grid.cell].sum()
+    return request.nested and not grid.is_signed and crowd > _POLE * totals.n
 
 
-def _sample_to_zero(totals: Totals, request: Request) -> BinnedSample:
-    """Bin the totals around their peak, on a grid that runs to zero."""
-    to_zero = replace(request, runs_to_zero=True)
-    if request.fit_sigma and not request.fit_drift and request.min_jump != 0:
-        # Jumps that are to be cut can have any mean. Without a drift to take it, they
-        # would follow the sample's own, and bend the density beyond the cut too.
-        to_zero = replace(to_zero, fit_drift=True, drift_must_show=True)
-    peaks = candidate_origins(totals, to_zero)
+def _layout_of_all_sizes(totals: Totals, request: Request) -> Layout:
+    """Lay out a grid down to the finest cell, around the peak of the totals."""
+    asked = replace(request, all_sizes=True)
+    if request.fit_sigma and request.min_jump != 0:
+        # The jumps to be cut can have any mean, which is reported as a drift. Tied to
+        # the density, that mean would bend it beyond the cut too, so it is left free.
+        asked = replace(asked, fit_drift=True)
+    peaks = candidate_origins(totals, asked)
     origin, noise = peaks[0]
     if len(peaks) > 1:
-        rough = replace(request, fit_sigma=True, min_jump=None, nested=False)
-        best = centred_sample(totals, rough).layout.origin
+        # Which peak holds the rows without a large jump? Quick free fits can tell.
+        free = replace(request, fit_sigma=True, min_jump=None, nested=False)
+        best = centred_sample(totals, free).layout.origin
         origin, noise = min(peaks, key=lambda peak: abs(peak[0] - best))
-    return bin_totals(totals, choose_layout(totals, to_zero, origin, noise))
+    return choose_layout(totals, asked, origin, noise)
 
 
-def _has_hump(sample: BinnedSample, estimate: Estimate) -> bool:
-    """Say whether the density has a peak beyond the noise, of more than a few jumps."""
-    grid = sample.grid
-    jumps = sample.n * estimate.result.masses / (grid.n_cells * grid.cell)
-    heights = np.log1p(np.pad(jumps, 1) * sample.layout.kind.noise)
-    peaks = signal.find_peaks(heights, prominence=_HUMP)[0] - 1
-    return bool(np.any(np.abs(grid.atoms[peaks]) > sample.reach_of_noise))
+def _suggests_atoms(sample: BinnedSample, estimate: Estimate) -> bool:
+    """Say whether the density has several humps beyond the noise, or a sharp one.
+
+    One atom is so cheap that it would beat any lone hump of a few jumps.
+    """
+    grid, width = sample.grid, sample.layout.kind.noise
+    jumps = sample.n * estimate.result.masses
+    per_width = jumps * width / (grid.n_cells * grid.cell)
+    # With an empty atom at each end, the last size can be a hump too.
+    humps = grid.atoms[turning_points(np.pad(per_width, 1), 1) - 1]
+    humps = humps[np.abs(humps) > sample.reach_of_noise]
+    if len(humps) != 1:
+        return len(humps) > 1
+    distances = np.abs(grid.atoms - humps[0]) / width
+    near, around = (jumps[distances < reach].sum() for reach in (1, NOISE_DEVIATIONS))
+    return bool(near > max(_SHARP * around, _LEAST_IN_HUMP))
 
 
 def _few_sizes(
@@ -132,16 +160,20 @@ def _few_sizes(
     else:
         sparse = fit_likelihood(sample, _ROUGH, "sparse")
         smooth = smooth[0], fit_likelihood(smooth[0], _ROUGH, "smooth")
-    # An atom counts for more than one parameter, since its place was chosen too.
-    cost = _criterion(totals, (sample, sparse), sample.layout.kind.atom_freedom)
-    if cost > _criterion(totals, smooth, 1):
+    if _criterion(totals, (sample, sparse)) > _criterion(totals, smooth):
         return None
     return sample, sparse if request.nested else procedure(sample, structure="free")
 
 
-def _criterion(totals: Totals, fit: Fit, freedom_of_each: float) -> float:
+def _criterion(totals: Totals, fit: Fit) -> float:
     """Score a fit on the totals themselves, since each has bins of its own."""
     spans = totals.step if totals.spans is None else totals.step * totals.spans
     scores = log_likelihood(fitted_law(*fit), totals.values, spans)
-    freedom = freedom_of_each * fit[1].degrees_of_freedom
-    return criterion(float(totals.weights @ scores), freedom)
+    return criterion(float(totals.weights @ scores), _freedom(*fit))
+
+
+def _freedom(sample: BinnedSample, estimate: Estimate) -> float:
+    """Count what else two layouts can differ in: isolated atoms, and the scalars."""
+    layout = sample.layout
+    isolated = layout.kind.atom_freedom * len(layout.far.values)
+    return charged_freedom(sample, estimate) + isolated + len(estimate.result.scalars)

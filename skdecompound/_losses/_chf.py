@@ -15,7 +15,7 @@ Under noise, psi has the terms of the drift and the variance, and the model a fa
 sinc(t / 2) for the rounding to cells, and another for any blur of the sample.
 
 By default w(t) is 1 / |t|, so that each octave counts alike. Totals without zeros tell
-little at high frequencies, so a density that runs to zero takes 1 / t**2. The loss is
+little at high frequencies, so a density of all sizes takes 1 / t**2. The loss is
 then the Cramer distance: the integrated squared difference of the two cdfs.
 
 Continuous jumps of both signs can cancel on the lattice, but not in the data. The
@@ -103,7 +103,7 @@ class ChFLoss(Loss[_ChFState]):
         parts = parts.clip(0)
         if frequency_range is None:
             # A flat weight would inflate a sparse tail.
-            decay = 2 if self.sample.layout.request.runs_to_zero else 1
+            decay = 2 if self.sample.layout.request.all_sizes else 1
             parts /= np.abs(counts * step / high) ** decay
         if weight is not None:
             parts *= weight(counts * step)

@@ -15,7 +15,7 @@ With g = nu * (dL/dnu + t) and J = diag(nu) @ X, the derivatives by b are
     gradient = X.T @ g + penalty * b,
     Hessian  = J.T @ (d2L/dnu2) @ J + X.T @ diag(g) @ X + diag(penalty).
 
-Where the density runs to zero and a drift is fitted, small jumps are compensated: the
+Where a drift is fitted with a density of all sizes, small jumps are compensated: the
 parameter is the drift plus their mean, k @ nu. The drift then need not follow each
 change in their mass. In g and J, the derivative by nu is at that parameter held fixed.
 """
@@ -35,7 +35,7 @@ _LARGEST_LOG_MASS = 30.0  # keeps a trial step from overflowing
 # finite when all jumps have one size.
 _VAGUE_PRECISION = 1e-6
 # The prior mean of the jumps in the shortest row. The first counts as half a row of
-# zero. A density that runs to zero has tens of jumps, most of them in its finest cells.
+# zero. A density of all sizes has tens of jumps, most of them in its finest cells.
 _PRIOR_JUMPS, _PRIOR_JUMPS_TO_ZERO = 2, 20
 _SMALL_JUMP = 3.0  # in widths of the totals' peak: a larger jump leaves the peak
 
@@ -108,7 +108,7 @@ class SplineLoss(Loss[_SplineState]):
         self.penalty = np.zeros(len(self.floors))
         self.penalty[: basis.n_unpenalised] = _VAGUE_PRECISION / sample.n
         self._rate_prior = np.zeros(self.size)  # t at each mass
-        to_zero = sample.layout.request.runs_to_zero
+        to_zero = sample.layout.request.all_sizes
         if (to_zero or not sample.quiet_share) and sample.known is None:
             jumps = _PRIOR_JUMPS_TO_ZERO if to_zero else _PRIOR_JUMPS
             self._rate_prior[: len(sample.grid)] = sample.spans.min() / jumps / sample.n

@@ -74,7 +74,9 @@ class BootstrapResult:
         Returns
         -------
         DataFrame
-            A table like the others, indexed by these sizes.
+            A table like the others, indexed by these sizes. Resamples have no jumps
+            beyond the largest total, so ``upper`` is at least the Poisson limit for a
+            count of zero: 3.7 jumps in the sample's whole time, at the level 0.95.
 
         Examples
         --------
@@ -89,7 +91,10 @@ class BootstrapResult:
         sizes = pd.Index(as_numbers(x, "x").ravel(), name="size")
         measures = self.estimator.levy_measure_, *self.measures
         rates = np.array([measure.rate_beyond(sizes) for measure in measures])
-        return _intervals(rates, sizes, self.confidence_level)
+        table = _intervals(rates, sizes, self.confidence_level)
+        law = self.estimator._law()
+        unseen = -np.log((1 - self.confidence_level) / 2) / (law.n_rows * law.mean_span)
+        return table.assign(upper=table["upper"].clip(lower=unseen))
 
     def __repr__(self) -> str:
         return (

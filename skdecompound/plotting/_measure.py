@@ -224,7 +224,8 @@ class LevyMeasureDisplay:
 
     def _draw_rate_beyond(self, ax: Any) -> str:
         sizes, truth, lines = _between_atoms(self.measure), self.true_measure, []
-        for sign, name, style in (1, "Up", "-"), (-1, "Down", "-."):
+        sides = (1, "Up", "-", _style.ESTIMATE), (-1, "Down", "-.", _style.OTHER_SIDE)
+        for sign, name, style, color in sides:
             own = sizes[(sign * sizes > 0) & (self.measure.rate_beyond(sizes) > 0)]
             if not len(own):
                 continue
@@ -234,10 +235,8 @@ class LevyMeasureDisplay:
                 band = self.band[sign * self.band.index > 0]
                 ends = np.abs(band.index), band["lower"], band["upper"]
                 label = self.band_label if is_first else None
-                ax.fill_between(
-                    *ends, color=_style.ESTIMATE, alpha=0.25, lw=0, label=label
-                )
-            ax.plot(np.abs(own), rates, style, color=_style.ESTIMATE, label=name)
+                ax.fill_between(*ends, color=color, alpha=0.25, lw=0, label=label)
+            ax.plot(np.abs(own), rates, style, color=color, label=name)
             if truth is not None:
                 # A distribution is the law of one jump, and takes the fitted rate.
                 rate = getattr(truth, "total_mass", self.measure.total_mass)
@@ -253,9 +252,8 @@ class LevyMeasureDisplay:
         ax.set(xscale="log", yscale="log")
         if lines:
             rates = np.concatenate(lines)
-            ax.set_ylim(
-                max(rates.min(), rates.max() / 10**_DECADES) / 2, 2 * rates.max()
-            )
+            top = rates.max() if self.band is None else self.band["upper"].max()
+            ax.set_ylim(max(rates.min(), rates.max() / 10**_DECADES) / 2, 2 * top)
         return "Larger jumps per unit of time"
 
     def _draw_curve(self, ax: Any, curve: pd.Series, step: str | None) -> None:

@@ -7,7 +7,7 @@ from skdecompound._estimators._model import JumpModel
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._typing import Array
 
-ESTIMATE, REFERENCE = "C0", "C1"
+ESTIMATE, REFERENCE, OTHER_SIDE = "C0", "C1", "C4"
 
 
 def _pyplot() -> Any:

@@ -161,10 +161,15 @@ def test_rounding_errors_do_not_pass_for_noise():
 
 
 def test_ticks_below_min_jump_are_noise():
-    ticks = np.rint(np.random.default_rng(0).normal(0, 1.3, 3000))
+    ticks = np.rint(np.random.default_rng(0).normal(0, 0.7, 3000))
     assert not any(sigma for _, sigma in origins_of(ticks, fit_sigma=True))
     _, sigma = origins_of(ticks, fit_sigma=True, min_jump=5)[0]
-    assert sigma == pytest.approx(1.3, rel=0.2)
+    assert sigma == pytest.approx(0.7, rel=0.2)
+
+
+def test_ticks_within_a_deviation_of_zero_are_noise():
+    ticks = np.rint(np.random.default_rng(0).normal(0, 1.3, 3000))
+    assert origins_of(ticks, fit_sigma=True)[0][1] == pytest.approx(1.3, rel=0.2)
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -1,4 +1,4 @@
-"""The steps of a fit whose density runs to zero, against their literal forms."""
+"""The steps of fitting a density of all sizes, against their literal forms."""
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ from skdecompound import ChFEstimator, CombinedDecompounder, LikelihoodDecompoun
 from skdecompound._engine.probabilities import Directions
 from skdecompound._fitting.edges import possible_ranges
 from skdecompound._fitting.spline_basis import TEMPERED, spline_basis
+from skdecompound._fitting.without_zeros import _freedom
 from skdecompound._losses._base import first_scalars
 from skdecompound._losses._chf import ChFLoss
 from skdecompound._losses._log_likelihood import LikelihoodLoss
@@ -16,7 +17,7 @@ from skdecompound._losses._spline import SplineLoss
 
 TOTALS = np.random.default_rng(0).laplace(size=400)
 TRIPLET = {"fit_drift": True, "fit_sigma": True}
-SAMPLE = binned(TOTALS, noise=0.8, runs_to_zero=True, **TRIPLET)
+SAMPLE = binned(TOTALS, noise=0.8, all_sizes=True, **TRIPLET)
 POINT = np.append(SAMPLE.pilot_masses, first_scalars(SAMPLE.layout) + 0.1)
 DESIGN = np.random.default_rng(1).random((len(POINT), 3)) * POINT[:, None]
 DIRECTIONS = Directions(np.arange(len(POINT)), DESIGN)
@@ -164,3 +165,14 @@ def test_the_prior_on_the_rate_is_no_evidence_of_roughness():
     assert record.estimate.degrees_of_freedom < 5
     grid, masses = record.sample.grid, record.estimate.result.masses
     assert masses[grid.atoms > 2].sum() == pytest.approx(5 * special.exp1(2), rel=0.3)
+
+
+@untrusted
+def test_a_smooth_fit_pays_for_its_isolated_atoms_and_its_drift():
+    record = LikelihoodDecompounder(fit_sigma=True)._fit(
+        np.append(TOTALS, [200, -300]), None, None
+    )
+    extra = (
+        _freedom(record.sample, record.estimate) - record.estimate.degrees_of_freedom
+    )
+    assert extra == pytest.approx(2 * 2 + 2)  # two places and masses, drift and sigma

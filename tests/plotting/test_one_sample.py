@@ -45,6 +45,7 @@ def test_rates_beyond_on_log_axes(truth):
     assert ax.get_xscale() == ax.get_yscale() == "log"
     assert legend(ax) == {"Up", "Down", "Truth", "50% interval"}
     lines = {line.get_label(): line for line in ax.lines}
+    assert lines["Up"].get_color() != lines["Down"].get_color()
     for sign, name in (1, "Up"), (-1, "Down"):
         sizes, rates = lines[name].get_data()
         expected = result.estimator.levy_measure_.rate_beyond(sign * sizes)

@@ -15,6 +15,7 @@ from skdecompound.datasets import make_compound_poisson
 from skdecompound.inference import bootstrap, forecast, goodness_of_fit
 
 TRIPLET = {"fit_drift": True, "fit_sigma": True}
+DAILY = {"time_step": 1 / 252, "fit_sigma": True}
 both_losses = pytest.mark.parametrize(
     "estimator", [LikelihoodDecompounder, CombinedDecompounder]
 )
@@ -48,6 +49,13 @@ def daily_returns():
     return make_compound_poisson(
         1500, jumps, rate=5, sigma=0.2, time_step=1 / 252, random_state=0
     )
+
+
+def merton(seed, n=1500, rate=5, mean=0.0, deviation=0.05):
+    rng = np.random.default_rng(seed)
+    jumps = rng.poisson(rate / 252, n)
+    noise = 0.2 / 252**0.5 * rng.normal(size=n)
+    return noise + mean * jumps + deviation * jumps**0.5 * rng.normal(size=n)
 
 
 def assert_rates(model, sizes, rates):
@@ -116,7 +124,7 @@ def test_the_cut_follows_jumps_into_the_noise_only_if_they_show(estimator):
         make_compound_poisson(10_000, law, rate=rate, sigma=1, random_state=0)
         for law, rate in [(stats.expon(0, 4), 0.6), (stats.norm(0, 8), 0.02)]
     )
-    assert 0.8 < estimator(**TRIPLET).fit(deep).min_jump_ < 1.2
+    assert 0.8 < estimator(**TRIPLET).fit(deep).min_jump_ < 1.3  # the peak's width
     assert 2.2 < estimator(**TRIPLET).fit(rare).min_jump_ < 2.7
 
 
@@ -147,7 +155,7 @@ def test_daily_returns(estimator):
     model = estimator(time_step=1 / 252, fit_sigma=True).fit(daily_returns())
     assert model.sigma_ == pytest.approx(0.2, rel=0.06)
     assert 1 < model.rate_ < 8
-    assert model.drift_ == 0
+    assert abs(model.drift_) < 3 * 0.2 / 6**0.5  # standard errors, over six years
 
 
 @both_losses
@@ -201,3 +209,128 @@ def test_intervals_of_the_rates():
     assert np.all(table["upper"] - table["lower"] > 3 * table["std_error"])
     assert np.all(table["upper"] < 3 * table["lower"])
     assert len({measure.atoms.tobytes() for measure in result.measures}) == 1
+
+
+def test_no_jump_seen_is_no_proof_of_none():
+    totals = gamma_process(0.3, 500)[0]
+    model = LikelihoodDecompounder(time_step=0.5, **TRIPLET)
+    table = bootstrap(model, totals, n_resamples=39, random_state=0).rate_beyond(60)
+    assert table["lower"].item() == 0
+    assert stats.poisson.pmf(0, 250 * table["upper"].item()) == pytest.approx(0.025)
+
+
+@both_losses
+@pytest.mark.parametrize("shift", [0.0, 0.03])
+def test_noise_alone_brings_the_drift_of_the_small_jumps(estimator, shift):
+    totals = variance_gamma(2000)[0] + shift
+    alone, both = (estimator(**s).fit(totals) for s in ({"fit_sigma": True}, TRIPLET))
+    assert alone.drift_ == both.drift_ != 0
+    assert alone.increment_distribution().mean() == pytest.approx(
+        totals.mean(), abs=0.02
+    )
+
+
+def test_the_cut_keeps_the_jumps_that_short_rows_show():
+    rng = np.random.default_rng(0)
+    spans = rng.choice([1.0, 30.0], 4000)
+    totals = rng.gamma(1.5 * spans) - rng.gamma(1.5 * spans)
+    model = LikelihoodDecompounder(**TRIPLET).fit(totals, exposure=spans)
+    assert_rates(model, [-2, 2], 1.5 * special.exp1(2))
+
+
+@both_losses
+def test_at_a_pole_the_rate_is_that_beyond_the_cut(estimator):
+    model = estimator(**TRIPLET).fit(gamma_process(0.3, 2000)[0])
+    assert model.sigma_ > 0
+    assert model.rate_ == pytest.approx(0.3 * special.exp1(model.min_jump_), rel=0.1)
+
+
+def test_a_fit_that_can_cut_nothing_warns():
+    with pytest.warns(ReliabilityWarning, match="unknown.*positive min_jump"):
+        model = LikelihoodDecompounder(**TRIPLET).fit(gamma_process(0.3, 300_000)[0])
+    assert model.min_jump_ == 0
+
+
+@both_losses
+def test_closed_days_are_named_after_centring(estimator):
+    returns = variance_gamma(2000)[0] * (np.random.default_rng(1).random(2000) > 0.15)
+    with pytest.warns(ReliabilityWarning, match="closed or stale days"):
+        estimator(**TRIPLET).fit(returns - returns.mean())
+
+
+@both_losses
+def test_coarse_ticks_are_rounded_noise(estimator):
+    totals, sizes = np.round(2 * variance_gamma()[0]) / 2, np.array([-2.25, 2.25])
+    assert_rates(estimator(**TRIPLET).fit(totals), sizes, special.exp1(2.25))
+    returns = np.round(daily_returns() / 0.005) * 0.005
+    model = estimator(time_step=1 / 252, fit_sigma=True).fit(returns)
+    assert model.sigma_ == pytest.approx(0.2, rel=0.06)
+
+
+def test_rounded_noise_off_zero_gets_a_remedy_that_works():
+    totals = np.round(np.random.default_rng(0).gamma(6, 1, (2, 2000)).T @ [1, -1]) + 50
+    with pytest.warns(ReliabilityWarning, match="min_jump above .* 1.5") as caught:
+        LikelihoodDecompounder(**TRIPLET).fit(totals)
+    assert not any("fit_sigma=True" in str(warning.message) for warning in caught)
+    model = LikelihoodDecompounder(min_jump=1.5, **TRIPLET).fit(totals)
+    assert model.sigma_ > 1
+
+
+def test_nearly_normal_totals_are_promised_no_rates():
+    with pytest.warns(ReliabilityWarning, match="close to normal") as caught:
+        LikelihoodDecompounder().fit(gamma_process(20, 2000)[0])
+    assert "are known" not in str(caught[0].message)
+    with pytest.warns(ReliabilityWarning, match="close to normal"):
+        LikelihoodDecompounder(**TRIPLET).fit(gamma_process(20, 2000)[0])
+
+
+def test_a_support_off_zero_cuts_after_the_fit():
+    model = LikelihoodDecompounder(support=(1, 20), **TRIPLET).fit(gamma_process(2)[0])
+    assert model.grid_.min() >= model.min_jump_ >= 1
+    rate = model.levy_measure_.rate_beyond(2)
+    assert rate == pytest.approx(2 * special.exp1(2), rel=0.15)
+
+
+def test_a_true_support_off_zero_is_used():
+    totals = make_compound_poisson(
+        5000, stats.expon(2), rate=0.5, sigma=0.7, random_state=0
+    )
+    model = LikelihoodDecompounder(support=(2, 20), **TRIPLET).fit(totals)
+    assert model.rate_ == pytest.approx(0.5, rel=0.06)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_one_wild_row_is_named_and_leaves_the_other_jumps(seed):
+    clean = CombinedDecompounder(**DAILY).fit(merton(seed))
+    with pytest.warns(ReliabilityWarning, match="up to 5.*outliers"):
+        spoilt = CombinedDecompounder(**DAILY).fit(np.append(merton(seed), 5))
+    rates = clean.levy_measure_.rate_beyond([-0.05, 0.05]) + np.array([0, 252 / 1501])
+    assert_rates(spoilt, [-0.05, 0.05], rates)
+
+
+@pytest.mark.parametrize("n", [40, 60])
+def test_short_brownian_samples_stay_noise(n):
+    for seed in range(10):
+        model = LikelihoodDecompounder(**DAILY).fit(merton(seed, n, rate=0))
+        assert model.sigma_ == pytest.approx(0.2, rel=0.35)
+
+
+@pytest.mark.parametrize("seed", [1, 10, 27])
+def test_long_brownian_samples_get_next_to_no_jumps(seed):
+    assert CombinedDecompounder(**DAILY).fit(merton(seed, rate=0)).rate_ < 1
+
+
+@both_losses
+def test_one_hump_of_crashes_is_no_spike(estimator):
+    samples = (merton(seed, mean=-0.05, deviation=0.02) for seed in range(5))
+    models = [estimator(**DAILY).fit(sample) for sample in samples]
+    assert {model.structure_ for model in models} == {"smooth"}
+    rates = [model.levy_measure_.rate_beyond(-0.07) for model in models]
+    assert np.median(rates) == pytest.approx(0.79, rel=0.5)
+
+
+def test_returns_of_prices_in_cents_have_no_closed_days():
+    returns = np.diff(np.log(np.round(5 * np.exp(merton(0).cumsum()), 2)))
+    assert np.mean(returns == 0) > 0.05
+    model = LikelihoodDecompounder(**DAILY).fit(returns)
+    assert model.sigma_ == pytest.approx(0.2, rel=0.06)
