@@ -245,7 +245,7 @@ class Encoding:
             if self.columns:
                 raise ValueError(
                     f"X is None, but the model was fitted on {len(self.columns)} "
-                    "feature(s). Pass them."
+                    "column(s). Pass them, for predict_ahead as a plan."
                 )
             return np.empty((n_rows or 0, 0))
         table = as_table(X)

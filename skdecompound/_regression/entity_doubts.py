@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, special, stats
 
 from skdecompound._jumps.base import JumpLaw
+from skdecompound._jumps.row_likelihood import bounded_exp
 from skdecompound._regression.em import Fit
 from skdecompound._regression.means import FittedMeans
 from skdecompound._regression.model import Settings
@@ -15,6 +16,9 @@ from skdecompound._typing import TINY, Array
 _DEVIATIONS = 6.0  # which chance gives to one normal entity in a billion
 _MATERIAL = 1.5  # as a factor of an entity's mean
 _FAR_OFF = 2.0  # as a factor of every new entity's mean
+_GIANT_SHARE, _GIANT_RATIO = 0.02, 20.0  # of all expected jumps; over the median's
+_DECISIVE_SHARE = 0.2  # of the jumps, that such entities hold together
+_LEVEL, _MATERIAL_CHANGE = 0.02, 0.05  # of the others' test; of their log means
 _FAR_APART = 0.25  # as a share of the entities, beyond chance
 
 
@@ -57,6 +61,39 @@ def doubts_about_entities(
         f"differ by far more than chance allows.{others} Do not trust such an entity's "
         "predictions. Leave dispersion, size_dispersion and the grid at 'auto', check "
         "its totals and exposure, or fit it apart."
+    )
+
+
+def doubts_about_giants(
+    panel: Panel, means: FittedMeans, labels: Array, positions: Array
+) -> Iterator[str]:
+    """Speak up if a few huge entities, or rows, decide effects that the rest reject.
+
+    With n a row's mean count and M its mean total, the other rows' quasi-score for the
+    coefficient of column x is ``sum(n * (total / M - 1) * x)``. Its error comes from
+    the scatter between entities. Over ``sum(n * x**2)``, it is a change of log means.
+    """
+    owners, counts = panel.owners, panel.weights * means.counts
+    sums = np.bincount(owners, counts)
+    is_giant = sums > max(_GIANT_SHARE * sums.sum(), _GIANT_RATIO * np.median(sums))
+    if (share := sums[is_giant].sum() / sums.sum()) < _DECISIVE_SHARE:
+        return
+    counts, matrix = counts * ~is_giant[owners], panel.design.matrix
+    residuals = counts * (np.abs(panel.totals) * bounded_exp(-means.log_totals) - 1)
+    by_entity = sparse.csr_array((residuals, (owners, np.arange(len(owners))))) @ matrix
+    scores, errors = np.abs(by_entity.sum(axis=0)), np.sqrt((by_entity**2).sum(axis=0))
+    changes = scores / (counts @ matrix**2 + TINY)
+    changes *= scores > -special.ndtri(_LEVEL / 2 / len(scores)) * errors
+    if changes.max() < _MATERIAL_CHANGE:
+        return
+    largest = sums.argmax()
+    name = f"entity {labels.tolist()[largest]!r}" if len(labels) else None
+    yield (
+        f"{is_giant.sum()} huge {'entities' if name else 'rows'}, such as "
+        f"{name or f'row {positions[largest]} (counted from 0)'}, hold "
+        f"{share:.0%} of the jumps, and so decide the "
+        "effects for all. The other rows disagree: their means are off by "
+        f"{changes.max():.0%} or more. Fit the huge ones apart."
     )
 
 

@@ -214,6 +214,8 @@ def _doubts(
     )
     yield from entity_doubts.doubts_about_hidden_factors(fit, panel, settings)
     yield from entity_doubts.doubts_about_weights(panel)
+    if check.tweedie is not None:  # rows differ, and totals have one sign
+        yield from entity_doubts.doubts_about_giants(panel, means, *names[1:])
     if final.is_rounded:
         yield from doubts.doubts_about_quiet_rows(panel, means)
     else:

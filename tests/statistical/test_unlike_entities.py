@@ -189,3 +189,13 @@ def test_a_given_size_dispersion_stays_for_one_series():
     model = DecompoundingRegressor(size_dispersion=0.5)
     model.fit(None, paid, time=np.arange(300))
     assert len(model._state_fields["log_sizes"]) > 1
+
+
+@pytest.mark.parametrize("cost", [1, 3])
+def test_fleets_that_the_other_rows_disagree_with_are_named(cost, recwarn):
+    rng = np.random.default_rng(0)
+    X, years = rng.normal(size=(5000, 1)), np.append(np.full(3, 1000.0), np.ones(4997))
+    rates = 0.3 * np.exp(0.3 * X[:, 0]) * np.where(years > 1, cost, 1)
+    paid = rng.gamma(2 * rng.poisson(rates * years))
+    DecompoundingRegressor().fit(X, paid, exposure=years)
+    assert any("3 huge rows" in str(w.message) for w in recwarn) == (cost == 3)
