@@ -1,5 +1,6 @@
 """Store this release's fitted models and their answers, for later releases to match."""
 
+import copy
 import json
 import pickle
 from pathlib import Path
@@ -39,6 +40,7 @@ def frame_answers(model):
             "area": ["A", "B", None, "new", "A", "B", "A"],
             "zone": pd.Categorical([1, 2, 3, 1, 2, 3, 9]),
             "years": np.linspace(0.5, 2, 7),
+            "age": [18, 25, 40, 60, 79, 999, np.nan],
             "item": list("0123xyz"),
             "month": pd.date_range("2021-11-01", periods=7, freq="MS"),
         }
@@ -54,6 +56,12 @@ def frame_answers(model):
         "density": model.smoothed_density([0.5, 1, 2]),
         "book": model.total_distribution(X).mean(),
     }
+    if model.curves:
+        results["curve"] = model.curve("age", at=X["age"])
+    if model.n_jobs:  # the model that is stored in service
+        plan = X[:3].assign(month=pd.Timestamp("2022-03-01"))
+        later = copy.copy(model).update(X[:3].assign(month=X["month"][3]), [0, 1, 3])
+        results["plan"] = later.predict_ahead(1, plan, quantiles=[0.9])
     return {name: np.asarray(values).tolist() for name, values in results.items()}
 
 
@@ -119,10 +127,18 @@ def frame_regressors():
     counts = rng.poisson(means * rng.choice([0.2, 3], 160).repeat(6))
     sizes = rng.lognormal(0.5, 0.8, 40)[items].repeat(counts)
     units = totals(counts, np.ceil(sizes * rng.gamma(4, 0.25, counts.sum())))
-    yield (
-        "drift",
-        policies.set_params(entity_column="item", time_column="month").fit(X, units),
-    )
+    items = clone(policies).set_params(entity_column="item", time_column="month")
+    yield "drift", clone(items).fit(X, units)
+
+    past = months < 22
+    items.set_params(n_jobs=1).fit(X[past], units[past])
+    yield "updated", items.update(X[~past], units[~past])
+
+    X["age"] = np.where(rng.random(960) < 0.1, np.nan, rng.integers(18, 80, 960))
+    counts = rng.poisson(means * np.where(X["age"] < 30, 3, 1))
+    paid = totals(counts, rng.lognormal(size=counts.sum()))
+    policies.set_params(curves="auto")
+    yield "curves", policies.fit(X[["area", "age", "years"]], paid)
 
 
 def models():
@@ -133,6 +149,8 @@ def models():
     yield "cof", sk.CoFEstimator().fit(load_horse_kicks().to_frame("total"))
     yield "chf", sk.ChFEstimator(fit_drift=True, fit_sigma=True).fit(noisy)
     yield "combined", sk.CombinedDecompounder(grid_spacing=0.5, time_step=2).fit(signed)
+    returns = np.subtract(*np.random.default_rng(0).gamma(1.5, size=(2, 600)))
+    yield "levy", sk.CombinedDecompounder(fit_drift=True, fit_sigma=True).fit(returns)
     yield "likelihood", sk.LikelihoodDecompounder().fit(load_horse_kicks())
     yield "regressor", regressor(spans)
     yield from frame_regressors()
