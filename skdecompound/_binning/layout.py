@@ -109,6 +109,9 @@ def choose_layout(
     kind: Kind = Continuous()
     if request.exact_sizes:
         kind = classify(totals, pilot, noise, request.all_sizes)
+    if request.all_sizes and kind.unit:
+        # From an origin between ticks, all totals would round to cells the same way.
+        origin = round(origin / kind.unit) * kind.unit
     jumps = pilot.largest_jumps(totals, origin)
     ceiling = pilot.ceiling
     if request.all_sizes:

@@ -33,6 +33,7 @@ CELLS_PER_SIGMA = 4  # a normal curve is then smooth on the cells
 CELLS_IN_PEAK, CELLS_IN_BULK, BULK_SHARE = 8, 128, 0.9
 # One lattice holds so many such intervals; a total beyond them is nearly one jump.
 _BULKS_IN_REACH = 8
+_CELLS_IN_TICK = 3  # at most, or the blur would leave rounded totals a row of spikes
 _NEAR_ENOUGH = 0.05  # in spacings: twenty such misses must add up to change a cell
 
 
@@ -51,8 +52,7 @@ def choose_spacing(
         spacing = min(kind.noise / CELLS_IN_PEAK, bulk / CELLS_IN_BULK)
         if not request.nested and bulk < np.inf:
             spacing = max(spacing, _BULKS_IN_REACH * bulk / REACH)
-        # On cells any finer than their tick, rounded totals would be a row of spikes.
-        spacing = max(spacing, kind.unit / 2)
+        spacing = max(spacing, kind.unit / _CELLS_IN_TICK)
     elif kind.is_noisy:
         spacing = kind.noise / 2  # sizes any closer give the same totals
     else:

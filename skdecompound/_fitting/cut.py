@@ -15,8 +15,9 @@ The automatic cut is the first of these sizes whose D is within the price of two
 parameters:
 
 1. the reach of the noise, beyond which a single jump stands out;
-2. each size from the width of the short rows' peak down. The totals show jumps within
-   the noise here, and all that are larger than this width are kept.
+2. each size from one deviation of a short row's noise down. The totals show jumps
+   within the noise here, and all that are larger than its deviation are kept. The
+   noise is the Brownian part, with the jumps below the width of the totals' peak.
 
 If even the smallest jumps show, as at a sharp pole, nothing is cut.
 """
@@ -89,8 +90,9 @@ def _automatic_cut(sample: BinnedSample, estimate: Estimate) -> float:
     if not len(edges):
         return 0.0
     spans = Table.of(sample.spans[sample.classes], sample.weights)
-    short_width = max(width * np.sqrt(spans.quantile(_SHORT_ROWS)), edges[0])
+    _, sigma = drift_and_sigma_after_cut(sample, estimate._replace(min_jump=width))
+    deviation = max(sigma * np.sqrt(spans.quantile(_SHORT_ROWS)), edges[0])
     beyond_noise = edges[edges <= sample.reach_of_noise][-1:]
-    sizes = np.append(beyond_noise, edges[edges <= short_width][::-1])
+    sizes = np.append(beyond_noise, edges[edges <= deviation][::-1])
     least = log_likelihood(0.0) - _SMALL_JUMPS_FREEDOM * PRICE / 2
     return next((float(size) for size in sizes if log_likelihood(size) >= least), 0.0)

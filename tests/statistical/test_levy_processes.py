@@ -124,7 +124,7 @@ def test_the_cut_follows_jumps_into_the_noise_only_if_they_show(estimator):
         make_compound_poisson(10_000, law, rate=rate, sigma=1, random_state=0)
         for law, rate in [(stats.expon(0, 4), 0.6), (stats.norm(0, 8), 0.02)]
     )
-    assert 0.8 < estimator(**TRIPLET).fit(deep).min_jump_ < 1.3  # the peak's width
+    assert 0.8 < estimator(**TRIPLET).fit(deep).min_jump_ < 1.2
     assert 2.2 < estimator(**TRIPLET).fit(rare).min_jump_ < 2.7
 
 
@@ -265,6 +265,8 @@ def test_coarse_ticks_are_rounded_noise(estimator):
     returns = np.round(daily_returns() / 0.005) * 0.005
     model = estimator(time_step=1 / 252, fit_sigma=True).fit(returns)
     assert model.sigma_ == pytest.approx(0.2, rel=0.06)
+    mean = model.increment_distribution(1 / 252).mean()
+    assert mean == pytest.approx(returns.mean(), abs=0.005 / 50)
 
 
 def test_rounded_noise_off_zero_gets_a_remedy_that_works():
