@@ -92,8 +92,8 @@ class RegressionEffects(RegressionInputs):
                 of_bends = self._freedoms[:, bends].sum(axis=1)
                 columns["df"][:, encoding.starts[j]] += of_bends
         table = {
-            prefix + name: values[block]
-            for block, prefix in enumerate(["", "size_"])
+            prefix + name: values[part]
+            for part, prefix in enumerate(["", "size_"])
             for name, values in columns.items()
         }
         n_bends = sum(map(len, encoding.bends.values()))
@@ -169,8 +169,8 @@ class RegressionEffects(RegressionInputs):
         ends = {"": logs, "_lower": logs - below, "_upper": logs + above}
         with np.errstate(over="ignore"):  # an effect that nothing tells has no bound
             table = {
-                name + end: np.exp(found[block])
-                for block, name in enumerate(["rate", "size"])
+                name + end: np.exp(found[part])
+                for part, name in enumerate(["rate", "size"])
                 for end, found in ends.items()
             }
         return pd.DataFrame(table, pd.Index(values))

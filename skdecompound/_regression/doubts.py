@@ -146,7 +146,7 @@ def doubts_about_effects(
             "rate and size are in doubt. Fit fees and losses apart, or each level."
         )
     # The rate and the size show a bend sooner, but only the mean shows every one.
-    tested = [expansion.of_predictor(block) for block in range(len(expansion.scores))]
+    tested = [expansion.of_predictor(part) for part in range(len(expansion.scores))]
     if tweedie:
         best = correction.glm.coefficients if correction else tweedie.own
         tested.append(tweedie.expansion(best))

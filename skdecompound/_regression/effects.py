@@ -65,36 +65,36 @@ def summarise_effects(
     if errors is None:
         return found
 
-    # Each block's errors come from (a fit, that fit's block). A GLM knows only the sum
-    # of the blocks, so the one that took its change has the other's error as well.
+    # Each part's errors come from (a fit, that fit's part). A GLM knows only the sum
+    # of the parts, so the one that took its change has the other's error as well.
     sources = [[(errors, RATE)], [(size_errors or errors, SIZE)]]
     if correction:
-        other, errors = 1 - correction.block, correction.glm.errors
+        other, errors = 1 - correction.part, correction.glm.errors
         of_other = sources[other] if raw[other, 1:].any() else []
-        sources[correction.block] = [*of_other, (errors, 0)]
-    for block in RATE, SIZE:
-        for source, own in sources[block]:
-            if is_held[block] or own >= len(source.point):
+        sources[correction.part] = [*of_other, (errors, 0)]
+    for part in RATE, SIZE:
+        for source, own in sources[part]:
+            if is_held[part] or own >= len(source.point):
                 continue
             intervals = source.intervals(own, lambda values: to_raw(values)[1:])
-            found.centres[block] = intervals.centres
-            found.errors[block] = np.hypot(found.errors[block], intervals.errors)
-            if raw[block, 1:].any():
+            found.centres[part] = intervals.centres
+            found.errors[part] = np.hypot(found.errors[part], intervals.errors)
+            if raw[part, 1:].any():
                 freedoms = source.prior.freedoms(source.quadratic)
-                found.freedoms[block, design.columns] = freedoms[own, 1:]
+                found.freedoms[part, design.columns] = freedoms[own, 1:]
             for j, features in encoding.curve_terms.items():
-                found.of_curves[j][block] += _of_curve(design, source, own, features)
-                found.centres[block, features] = to_raw(source.point.T)[
+                found.of_curves[j][part] += _of_curve(design, source, own, features)
+                found.centres[part, features] = to_raw(source.point.T)[
                     1 + features, own
                 ]
     if correction:
-        found.centres[correction.block] -= raw[1 - correction.block, 1:]
-    n_blocks, width = errors.point.shape
-    of_sums = errors.sandwich.reshape(n_blocks, width, n_blocks, width).sum(axis=(0, 2))
+        found.centres[correction.part] -= raw[1 - correction.part, 1:]
+    n_parts, width = errors.point.shape
+    of_sums = errors.sandwich.reshape(n_parts, width, n_parts, width).sum(axis=(0, 2))
     return found._replace(covariance=to_raw(to_raw(of_sums).T))
 
 
-def _of_curve(design: Design, errors: Errors, block: int, features: Array) -> Array:
+def _of_curve(design: Design, errors: Errors, part: int, features: Array) -> Array:
     """Return the covariance of one curve's coefficients, in the user's units."""
     to_raw = (features[:, None] == design.columns) / design.scales
-    return to_raw @ errors.of_block(errors.sandwich, block)[1:, 1:] @ to_raw.T
+    return to_raw @ errors.of_part(errors.sandwich, part)[1:, 1:] @ to_raw.T

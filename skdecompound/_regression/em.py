@@ -5,10 +5,10 @@ states (`e_step`), the objective is
 
     F = l(coefficients, jump law, hidden law) - penalty(coefficients).
 
-A round runs the E-step once. From its statistics the M-step then moves each part that
+A round runs the E-step once. From its statistics the M-step then moves whatever
 is being fitted:
 
-    part            step
+    what moves      step
     coefficients    one of Newton's, after the penalty is learned anew (`prior`)
     jump law        one of EM, on rows drawn from the posterior that are not busy
     hidden law      several of EM for the masses (`law`), one for the drift (`drift`)

@@ -28,7 +28,7 @@ from skdecompound._regression.prior import INFINITE, Prior
 from skdecompound._regression.quadratic import Quadratic
 from skdecompound._typing import TINY, Array
 
-# A linear map of one block's coefficients, from (width, k) to (n_effects, k).
+# A linear map of one part's coefficients, from (width, k) to (n_effects, k).
 LinearMap = Callable[[Array], Array]
 
 _WEAK_PRIOR = 0.01  # of a slope's information: enough to separate collinear ones
@@ -49,7 +49,7 @@ class Intervals(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Coefficients of the shape (n_blocks, width), with V and C.
+    """Coefficients of the shape (n_parts, width), with V and C.
 
     They are under the ``precisions`` of the fit's ``prior`` once that is relaxed.
     """
@@ -66,19 +66,19 @@ class Errors(NamedTuple):
         cls, panel: Panel, coefficients: Array, expansion: Expansion, prior: Prior
     ) -> "Errors":
         """Take one more Newton step, under the observed information."""
-        n_blocks = len(coefficients)
+        n_parts = len(coefficients)
         convex = convex_curvatures(expansion.curvatures, panel.weights)
         quadratic = quadratic_at(panel, coefficients, expansion, expansion.curvatures)
-        precisions = prior.relaxed(quadratic).precisions(n_blocks)
+        precisions = prior.relaxed(quadratic).precisions(n_parts)
         try:
             point, covariance = quadratic.posterior(precisions)
         except linalg.LinAlgError:  # the log-likelihood is not concave here
             quadratic = quadratic_at(panel, coefficients, expansion, convex)
             point, covariance = quadratic.posterior(precisions)
-        shares = _unseen_shares(panel, expansion, convex[:n_blocks, :n_blocks])
+        shares = _unseen_shares(panel, expansion, convex[:n_parts, :n_parts])
         unseen = quadratic.information * np.sqrt(shares) * np.sqrt(shares)[:, None]
         middle = np.diag(precisions.ravel() + quadratic.floors) + unseen
-        middle = middle + _score_variance(panel, expansion, n_blocks)
+        middle = middle + _score_variance(panel, expansion, n_parts)
         sandwich = covariance.times(covariance.times(middle).T)
         return cls(
             quadratic, prior, precisions, point, covariance.written_out(), sandwich
@@ -95,25 +95,25 @@ class Errors(NamedTuple):
             sandwich=self.sandwich * each * each[:, None],
         )
 
-    def of_block(self, matrix: Array, block: int) -> Array:
-        n_blocks, width = self.point.shape
-        return matrix.reshape(n_blocks, width, n_blocks, width)[block, :, block]
+    def of_part(self, matrix: Array, part: int) -> Array:
+        n_parts, width = self.point.shape
+        return matrix.reshape(n_parts, width, n_parts, width)[part, :, part]
 
     def intervals(
-        self, block: int, effects: LinearMap = lambda own: own[1:]
+        self, part: int, effects: LinearMap = lambda own: own[1:]
     ) -> Intervals:
         """Return those of some effects of the slopes; by default, of the slopes."""
 
         def variances(matrix: Array) -> Array:
             return effects(effects(matrix).T).diagonal()
 
-        model = variances(self.of_block(self.covariance, block))
-        sandwich = variances(self.of_block(self.sandwich, block))
-        of_slopes = np.append(0, 1 / self.precisions[block, 1:])
+        model = variances(self.of_part(self.covariance, part))
+        sandwich = variances(self.of_part(self.sandwich, part))
+        of_slopes = np.append(0, 1 / self.precisions[part, 1:])
         prior = variances(np.diag(of_slopes)).clip(TINY)
         kept = (1 - model / prior).clip(_LEAST_SHARE)
         return Intervals(
-            effects(self.point[block, :, None])[:, 0] / kept,
+            effects(self.point[part, :, None])[:, 0] / kept,
             np.sqrt((sandwich - model**2 / prior).clip(0)) / kept,
             np.sqrt(model.clip(0) / kept),
         )
@@ -154,8 +154,8 @@ def _by_cluster(panel: Panel, clusters: Array, values: Array, matrix: Any) -> An
     return sparse.csr_array((panel.weights * values, places)) @ matrix
 
 
-def _score_variance(panel: Panel, expansion: Expansion, n_blocks: int) -> Any:
-    matrix, scores = panel.design.matrix, expansion.scores[:n_blocks]
+def _score_variance(panel: Panel, expansion: Expansion, n_parts: int) -> Any:
+    matrix, scores = panel.design.matrix, expansion.scores[:n_parts]
     if expansion.clusters is None:
         return block_product(matrix, scores * scores[:, None] * panel.weights)
     sums = [

@@ -29,7 +29,7 @@ from skdecompound._typing import TINY, Array
 
 # The GLM is taken anyway if so few rows are overcharged by so much of all totals.
 _FEW_ROWS, _MOST_EXCESS = 0.01, 0.5
-RATE, SIZE = 0, 1  # the blocks of coefficients
+RATE, SIZE = 0, 1  # the parts of coefficients
 
 
 class FittedMeans(NamedTuple):
@@ -79,21 +79,21 @@ class FittedMeans(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """A GLM whose means are taken, the block that takes them, and its change."""
+    """A GLM whose means are taken, the part that takes them, and its change."""
 
     glm: BetterMeans
-    block: int
+    part: int
     change: Array
 
     def applied(self, model: Model) -> Model:
-        n_blocks = max(len(model.coefficients), self.block + 1)
-        coefficients = np.vstack([model.coefficients, 0 * self.change])[:n_blocks]
-        coefficients[self.block] += self.change
+        n_parts = max(len(model.coefficients), self.part + 1)
+        coefficients = np.vstack([model.coefficients, 0 * self.change])[:n_parts]
+        coefficients[self.part] += self.change
         return model._replace(coefficients=coefficients)
 
 
 def correction_by(
-    tweedie: Tweedie, means: FittedMeans, settings: Settings, block: int
+    tweedie: Tweedie, means: FittedMeans, settings: Settings, part: int
 ) -> Correction | None:
     """Return the change to the GLM's effects, if its means are better."""
     panel, ridges = tweedie.panel, settings.ridges
@@ -106,16 +106,16 @@ def correction_by(
         return None
     change = glm.coefficients[0] - tweedie.own[0]
     change[0] -= panel.design.shares @ (panel.design.matrix @ change)
-    return Correction(glm, block, change)
+    return Correction(glm, part, change)
 
 
-def balanced(model: Model, gap: float, block: int | None) -> Model:
-    """Raise all log means by the gap; a GLM changed ``block``."""
-    if block is None and not model.has_size_effects:
+def balanced(model: Model, gap: float, part: int | None) -> Model:
+    """Raise all log means by the gap; a GLM changed ``part``."""
+    if part is None and not model.has_size_effects:
         return model
     # Without a GLM the gap comes from a few large totals, so from the largest jumps.
-    if block is None and (tilted := model.jumps.with_larger_mean(np.exp(gap))):
+    if part is None and (tilted := model.jumps.with_larger_mean(np.exp(gap))):
         return model._replace(jumps=tilted)
     coefficients = model.coefficients.copy()
-    coefficients[block or RATE, 0] += gap
+    coefficients[part or RATE, 0] += gap
     return model._replace(coefficients=coefficients)

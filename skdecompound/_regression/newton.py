@@ -39,7 +39,7 @@ class Expansion(NamedTuple):
     scores : ndarray of shape (n_predictors, n_rows)
     curvatures : ndarray of shape (n_predictors, n_predictors, n_rows)
     explained : callable, optional
-        From weighted curvatures and a number of blocks to the information that goes
+        From weighted curvatures and a number of parts to the information that goes
         to the hidden factors instead.
     clusters : Clusters, optional
         Given if an entity's rows are dependent.
@@ -51,9 +51,9 @@ class Expansion(NamedTuple):
     explained: Callable[[Array, int], Array] | None = None
     clusters: Clusters | None = None
 
-    def of_predictor(self, block: int) -> "Expansion":
+    def of_predictor(self, part: int) -> "Expansion":
         """Return the derivatives by one predictor, with any other held fast."""
-        own = slice(block, block + 1)
+        own = slice(part, part + 1)
         return Expansion(
             self.log_likelihood, self.scores[own], self.curvatures[own, own]
         )
@@ -63,12 +63,12 @@ def quadratic_at(
     panel: Panel, coefficients: Array, expansion: Expansion, curvatures: Array
 ) -> Quadratic:
     """Return the score and the information, from these curvatures of the rows."""
-    matrix, n_blocks = panel.design.matrix, len(coefficients)
+    matrix, n_parts = panel.design.matrix, len(coefficients)
     weighted = curvatures * panel.weights
-    information = block_product(matrix, weighted[:n_blocks, :n_blocks])
+    information = block_product(matrix, weighted[:n_parts, :n_parts])
     if expansion.explained:
-        information = information - expansion.explained(weighted, n_blocks)
-    score = (expansion.scores[:n_blocks] * panel.weights) @ matrix
+        information = information - expansion.explained(weighted, n_parts)
+    score = (expansion.scores[:n_parts] * panel.weights) @ matrix
     return Quadratic(coefficients, score, information, panel.design.wide)
 
 

@@ -55,8 +55,8 @@ class Panel(NamedTuple):
         The coefficients have the shape (2, width), or (1, width) without size effects.
         """
         predictors = np.zeros((2, len(self.totals)))
-        for row, block in zip(predictors, coefficients, strict=False):
-            row[:] = self.design.matrix @ block
+        for row, part in zip(predictors, coefficients, strict=False):
+            row[:] = self.design.matrix @ part
         predictors[0] += np.log(self.exposures)
         return predictors
 

@@ -43,13 +43,13 @@ _SETTLED = 0.01  # a change of a log gamma
 
 
 class Prior(NamedTuple):
-    """The variances above; ``ridges`` has each block's given precision, or None.
+    """The variances above; ``ridges`` has each part's given precision, or None.
 
     Attributes
     ----------
     terms, units, is_level, is_bend : ndarray of shape (width - 1,)
         As in `Design`.
-    scales, of_terms, of_columns : ndarray of shape (n_blocks, width - 1)
+    scales, of_terms, of_columns : ndarray of shape (n_parts, width - 1)
         Each column's tau squared, s and v.
     """
 
@@ -69,29 +69,29 @@ class Prior(NamedTuple):
         variances = np.tile(scales**2, (3, len(ridges), 1))
         return cls(ridges, *columns, *variances)
 
-    def precisions(self, n_blocks: int) -> Array:
-        """Return those of the standardised coefficients, (n_blocks, width)."""
-        found = np.zeros((n_blocks, 1 + len(self.terms)))
-        for block, ridge in enumerate(self.ridges[:n_blocks]):
-            learned = 1 / (self.of_columns[block] * self.units**2)
+    def precisions(self, n_parts: int) -> Array:
+        """Return those of the standardised coefficients, (n_parts, width)."""
+        found = np.zeros((n_parts, 1 + len(self.terms)))
+        for part, ridge in enumerate(self.ridges[:n_parts]):
+            learned = 1 / (self.of_columns[part] * self.units**2)
             given = learned if ridge is None else ridge
-            found[block, 1:] = np.clip(given, _LEAST_PRECISION, INFINITE)
+            found[part, 1:] = np.clip(given, _LEAST_PRECISION, INFINITE)
         return found
 
     def penalty(self, coefficients: Array) -> float:
         return float(np.sum(self.precisions(len(coefficients)) * coefficients**2) / 2)
 
-    def typical(self, block: int) -> float:
-        """Return the block's ridge, or one over tau squared, in standard units."""
-        ridge = self.ridges[block]
+    def typical(self, part: int) -> float:
+        """Return the part's ridge, or one over tau squared, in standard units."""
+        ridge = self.ridges[part]
         if ridge is not None or not len(self.terms):
             return np.inf if ridge is None else ridge
-        return float(1 / np.mean((self.scales[block] * self.units**2)[~self.is_bend]))
+        return float(1 / np.mean((self.scales[part] * self.units**2)[~self.is_bend]))
 
     def learned(self, quadratic: Quadratic) -> "Prior":
-        """Return the prior that suits the quadratic's blocks."""
-        prior, (n_blocks, width) = self, quadratic.point.shape
-        if width == 1 or None not in self.ridges[:n_blocks]:
+        """Return the prior that suits the quadratic's parts."""
+        prior, (n_parts, width) = self, quadratic.point.shape
+        if width == 1 or None not in self.ridges[:n_parts]:
             return self
         # Seen from slopes of zero, the exponential of a line would pass for bends.
         if self.is_bend.any() and not quadratic.point[:, 1:].any():
@@ -99,7 +99,7 @@ class Prior(NamedTuple):
         known = self._known(quadratic)
         gammas: Array | float = np.inf
         for _ in range(min(1 + _BUDGET // quadratic.cost, _MAX_UPDATES)):
-            precisions = prior.precisions(n_blocks)
+            precisions = prior.precisions(n_parts)
             point, covariance = quadratic.posterior(precisions)
             shares = precisions * covariance.diagonal().reshape(point.shape)
             before, gammas = gammas, (1 - shares[:, 1:]).clip(_ROUNDING)
@@ -109,7 +109,7 @@ class Prior(NamedTuple):
         return prior
 
     def freedoms(self, quadratic: Quadratic) -> Array:
-        """Return each coefficient's gamma: (n_blocks, width)."""
+        """Return each coefficient's gamma: (n_parts, width)."""
         precisions = self.precisions(len(quadratic.point))
         variances = quadratic.covariance(precisions).diagonal()
         return (1 - precisions * variances.reshape(precisions.shape)).clip(0)
@@ -135,19 +135,19 @@ class Prior(NamedTuple):
 
     def _updated(self, effects: Array, gammas: Array, known: Array) -> "Prior":
         scales, of_terms, of_columns = (own.copy() for own in self[-3:])
-        for block, (c, gamma) in enumerate(zip(effects, gammas, strict=True)):
-            ratios, tau2 = c**2 / of_columns[block], scales[block]
+        for part, (c, gamma) in enumerate(zip(effects, gammas, strict=True)):
+            ratios, tau2 = c**2 / of_columns[part], scales[part]
             for own in filter(np.any, [self.is_bend, ~self.is_bend]):
-                least = _LEAST_GAMMA / (known[block, own].max() + TINY)
+                least = _LEAST_GAMMA / (known[part, own].max() + TINY)
                 least = np.minimum(least, tau2[own])
                 growth = ratios[own].sum() / gamma[own].sum()
                 tau2[own] = np.maximum(growth * tau2[own], least)
-            squares = of_terms[block] * self._over_terms(ratios)
+            squares = of_terms[part] * self._over_terms(ratios)
             nu = np.where(self.is_bend, _BENDS_FREEDOM, _FREEDOM)
             s = (nu * tau2 + squares) / (nu + self._over_terms(gamma))
             of_levels = (_FREEDOM * s + c**2) / (_FREEDOM + gamma)
-            of_terms[block] = s
-            of_columns[block] = np.where(self.is_level, of_levels, s)
+            of_terms[part] = s
+            of_columns[part] = np.where(self.is_level, of_levels, s)
         return self._replace(scales=scales, of_terms=of_terms, of_columns=of_columns)
 
     def _over_terms(self, values: Array) -> Array:

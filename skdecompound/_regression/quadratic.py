@@ -12,7 +12,7 @@ S = C - B' D^-1 B = L L':
 
 So the widest category costs time in proportion to its levels, and not to their cube.
 
-Arrays of coefficients have the shape (n_blocks, width); matrices are over their n
+Arrays of coefficients have the shape (n_parts, width); matrices are over their n
 flattened entries.
 """
 
@@ -28,7 +28,7 @@ _JITTER = 1e-11  # relative; it makes a singular information matrix factorisable
 
 
 class Covariance(NamedTuple):
-    """V, as D^-1 (m, n_blocks, n_blocks) at ``levels`` (m, n_blocks), and U (n, k)."""
+    """V, as D^-1 (m, n_parts, n_parts) at ``levels`` (m, n_parts), and U (n, k)."""
 
     levels: Array
     inverses: Array
@@ -65,10 +65,10 @@ class Quadratic:
         self, point: Array, score: Array, information: Any, levels: Array
     ) -> None:
         self.point, self.score, self.information = point, score, information
-        n_blocks, width = point.shape
-        levels = levels[:, None] + width * np.arange(n_blocks)
+        n_parts, width = point.shape
+        levels = levels[:, None] + width * np.arange(n_parts)
         first, second = information[levels.ravel()][:, levels.ravel()].nonzero()
-        are_apart = np.all(first // n_blocks == second // n_blocks)
+        are_apart = np.all(first // n_parts == second // n_parts)
         self._levels = levels if are_apart else levels[:0]
         self._others = np.setdiff1d(np.arange(point.size), self._levels)
 

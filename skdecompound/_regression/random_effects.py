@@ -34,7 +34,7 @@ def explained_information(
     law: HiddenLaw,
     population: Array,
     curvatures: Array,
-    n_blocks: int,
+    n_parts: int,
 ) -> Array:
     """Return that matrix, from `Expansion`'s curvatures times the rows' weights."""
     rows, factors = np.arange(len(occasions.of_rows)), []
@@ -59,8 +59,8 @@ def explained_information(
     blocks = [[summed(f, g[0]) @ indicators(*g[1:]) for g in factors] for f in factors]
     joint = sparse.block_array(blocks) + sparse.block_diag([f[2] for f in factors])
     sums = [
-        sparse.vstack([summed(factor, block) for factor in factors]) @ matrix
-        for block in range(n_blocks)
+        sparse.vstack([summed(factor, part) for factor in factors]) @ matrix
+        for part in range(n_parts)
     ]
     is_sparse = sparse.issparse(matrix)
     cross: Any = sparse.csc_array(sparse.hstack(sums)) if is_sparse else np.hstack(sums)

@@ -110,8 +110,8 @@ def regress(given: Panel, settings: Settings, names: Names) -> Regressed:
     model = fit.model
     is_adjustable = not (model.hidden.is_on or settings.request.bounds_sizes)
     if is_adjustable and model.jumps.law.sign_of_totals:
-        block = correction and correction.block
-        model = balanced(model, means.log_balance(panel), block)
+        part = correction and correction.part
+        model = balanced(model, means.log_balance(panel), part)
     effects = summarise_effects(
         panel.design, model, errors, selected.size_errors, correction, names.encoding
     )
@@ -172,8 +172,8 @@ def _check(
     tweedie = Tweedie(panel, means.log_totals, model.coefficients.sum(axis=0))
     # The GLM's change goes to the sizes, unless they must stay as they are.
     is_exact = final.is_rounded or (options.is_discrete and not model.has_size_effects)
-    block = RATE if is_exact or settings.ridges[SIZE] == np.inf else SIZE
-    correction = correction_by(tweedie, means, settings, block)
+    part = RATE if is_exact or settings.ridges[SIZE] == np.inf else SIZE
+    correction = correction_by(tweedie, means, settings, part)
     return _Check(model.coefficients, tweedie, correction)
 
 
