@@ -14,7 +14,7 @@ from skdecompound._measure import LevyMeasure
 from skdecompound._pickling import _restore  # noqa: F401
 from skdecompound._warnings import ReliabilityWarning
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ChFEstimator",
