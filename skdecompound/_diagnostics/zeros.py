@@ -159,6 +159,7 @@ def _rounded_noise(sample: BinnedSample) -> str:
     if not request.fit_sigma:
         return ""
     tick = kind.unit or kind.resolution
+    # Halfway to two ticks, so that a move of one tick is noise and of two is a jump.
     example = f", such as {1.5 * tick:.4g}" if tick else ""
     return (
         "One value is so common that no Brownian part was fitted. If the totals are "

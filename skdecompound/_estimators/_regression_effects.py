@@ -14,6 +14,7 @@ from skdecompound._inputs.features import Encoding
 from skdecompound._inputs.labels import as_given
 from skdecompound._regression.effects import Effects
 from skdecompound._regression.panel import Panel
+from skdecompound._shares import shared_between
 from skdecompound._typing import Array
 from skdecompound._warnings import warn
 
@@ -254,15 +255,11 @@ def _on_nodes(
     """Share each span between the two nodes around its value."""
     low, high = seen["lows"][feature], seen["highs"][feature]
     rows = np.flatnonzero(values > low)  # few, for a level of a wide category
-    found = np.zeros(_EXPOSURE_NODES + 1)
-    places = (values[rows] - low) / (high - low) * (_EXPOSURE_NODES - 1)
-    beyond, below = np.modf(places)
-    for shift, shares in enumerate([1 - beyond, beyond]):
-        found += np.bincount(
-            below.astype(int) + shift, shares * spans[rows], len(found)
-        )
-    found[0] += spans.sum() - found.sum()
-    return found[:-1]
+    at_low = spans.sum() - spans[rows].sum()
+    nodes = np.linspace(low, high, _EXPOSURE_NODES)
+    return shared_between(
+        nodes, np.append(values[rows], low), np.append(spans[rows], at_low)
+    )
 
 
 def _deviations(confidence_level: float) -> float:

@@ -110,7 +110,7 @@ class RegressionInputs(JumpModel):
             )
         positions = np.arange(kept.sum())
         if entities is not None:
-            order = in_order_of_time(entities, periods)
+            order = _in_order_of_time(entities, periods)
             entities = entities[order]
             periods = None if periods is None else periods[order]
             own, positions = np.flatnonzero(kept)[order], order
@@ -186,7 +186,7 @@ def observed_rows(
     return kept, weights, counts
 
 
-def in_order_of_time(entities: Array, periods: Array | None) -> Array:
+def _in_order_of_time(entities: Array, periods: Array | None) -> Array:
     """Return the order of the rows by entity and period.
 
     A fit reads the scatter of an entity's totals from neighbouring rows. So rows that
@@ -194,8 +194,9 @@ def in_order_of_time(entities: Array, periods: Array | None) -> Array:
     """
     keys = entities if periods is None else entities * (np.ptp(periods) + 1) + periods
     order = np.argsort(keys, kind="stable")
-    if not np.diff(keys[order]).all():
-        order = np.random.default_rng(0).permutation(order)
+    if np.diff(keys[order]).all():
+        return order
+    order = np.random.default_rng(0).permutation(order)
     return order[np.argsort(keys[order], kind="stable")]
 
 

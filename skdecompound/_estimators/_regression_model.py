@@ -23,6 +23,7 @@ from skdecompound._prediction.extrapolation import warn_if_beyond
 from skdecompound._prediction.quantiles import row_quantiles
 from skdecompound._prediction.rows import NewRows
 from skdecompound._prediction.scoring import row_scores
+from skdecompound._regression.new_units import whole_units
 from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._threads import single_threaded_blas
 from skdecompound._typing import TINY, Array, Seed
@@ -45,9 +46,7 @@ class RegressionModel(RegressorMixin, RegressionEffects):
     """
 
     n_jobs: int | None
-    _size_intercept: float
     _unit_effects: Array | None
-    _covariance: Array
     _jump_fields: dict[str, Any]
     _state_fields: dict[str, Any]
     _evidence_fields: dict[str, Any]
@@ -161,9 +160,9 @@ class RegressionModel(RegressorMixin, RegressionEffects):
         rows = self._rows(inputs, n_periods)
         limit = parameters.limit_or_none("max_jump", max_jump)
         rows.check_counts()
-        # A model of one series has no labels, and all its rows are of that series.
-        is_one_series = self._calendar_fields and not len(self._entities["labels"])
-        book = Book(rows, rows.entities if is_one_series else inputs.labels, limit)
+        book = Book(
+            rows, rows.entities if self._is_one_series() else inputs.labels, limit
+        )
         with single_threaded_blas():
             if not parameters.flag("forecast", forecast):
                 return book.law()
@@ -262,7 +261,7 @@ class RegressionModel(RegressorMixin, RegressionEffects):
             _LARGEST_LOG,
         )
         known, entities = self._entities["labels"], np.full(len(log_rates), -1)
-        if self._calendar_fields and not len(known):  # all rows are one series
+        if self._is_one_series():
             entities[:] = 0
         elif inputs.labels is not None and len(known):
             entities = look_up(known, inputs.labels)
@@ -277,13 +276,17 @@ class RegressionModel(RegressorMixin, RegressionEffects):
             np.full(len(entities), n_periods),
         )
 
+    def _is_one_series(self) -> bool:
+        """Say whether the fit had times but no labels: all rows are of one entity."""
+        return bool(self._calendar_fields) and not len(self._entities["labels"])
+
     def _units(self, features: Any, entities: Array) -> Array:
         """Return each known entity's own unit, and what features say of a new one's."""
         units = np.append(self._entities["units"], 1.0)
         if (effects := self._unit_effects) is None:
             return units[entities]
-        logs = np.clip(features @ effects[1:] + effects[0], 0, np.log(units.max()))
-        return np.where(entities < 0, np.rint(np.exp(logs)), units[entities])
+        predicted = whole_units(features @ effects[1:] + effects[0], units.max())
+        return np.where(entities < 0, predicted, units[entities])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(in_present_format(state))

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from skdecompound._estimators._regression_inputs import Inputs
 from skdecompound._estimators._regression_model import RegressionModel, checked_levels
 from skdecompound._inputs import parameters
-from skdecompound._inputs.labels import as_given, factorize, look_up
+from skdecompound._inputs.labels import as_given, factorize, look_up, named
 from skdecompound._inputs.times import Calendar
 from skdecompound._prediction.lead_times import running_sums
 from skdecompound._typing import Array
@@ -139,10 +139,3 @@ class RegressionPlan(RegressionModel):
         if not self._calendar_fields:
             return pd.Index(np.add(periods, 1))
         return Calendar(**self._calendar_fields).as_given(periods)
-
-
-def named(labels: Array | None, position: int) -> str:
-    """Return the words for one entity in a message."""
-    return (
-        "the series" if labels is None else f"entity {labels[[position]].tolist()[0]!r}"
-    )

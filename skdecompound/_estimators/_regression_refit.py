@@ -21,6 +21,7 @@ _LEVEL = 0.001  # of each test
 _TAILS = np.array([0.05, 0.005])
 _TOLERATED = special.ndtr(special.ndtri(_TAILS) / 1.5)
 _TOLERATED_SMALL = 0.75  # of the totals below a median jump, of which half may be
+_ROUNDING = 1e-9  # relative; a whole total that equals the median is not below it
 
 
 def reason_to_refit(before: NewRows, after: NewRows, totals: Array) -> str | None:
@@ -68,7 +69,7 @@ def _reasons(rows: NewRows, totals: Array) -> Iterator[str]:
     laws = rows.states.at(rows.entities, rows.periods)
     hidden = (laws.shares.sum(axis=2) @ rows.states.log_sizes)[laws.groups]
     medians = rows.units * rows.jumps.median(rows.log_sizes + hidden)
-    is_small = (np.abs(totals) < medians * (1 - 1e-9))[totals != 0]
+    is_small = (np.abs(totals) < medians * (1 - _ROUNDING))[totals != 0]
     if rows.jumps.law.sign_of_totals and _is_too_often(is_small, _TOLERATED_SMALL):
         yield f"{is_small.mean():.0%} of the new non-zero totals are below a usual jump"
 

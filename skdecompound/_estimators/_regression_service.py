@@ -10,11 +10,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdecompound._binning.lattice import off_lattice
 from skdecompound._estimators._regression_inputs import Inputs, observed_rows
-from skdecompound._estimators._regression_plan import RegressionPlan, named
+from skdecompound._estimators._regression_plan import RegressionPlan
 from skdecompound._estimators._regression_refit import reason_to_refit
 from skdecompound._hidden.occasions import Histories
 from skdecompound._inputs import parameters
-from skdecompound._inputs.labels import factorize
+from skdecompound._inputs.labels import factorize, named
 from skdecompound._limits import MAX_PERIODS
 from skdecompound._prediction.rows import NewRows
 from skdecompound._progress import ticks
@@ -138,7 +138,7 @@ class RegressionService(RegressionPlan):
 
     def _require_as_in_fit(self, inputs: Inputs) -> None:
         self._require_exposure(inputs.exposures)
-        is_one_series = self._calendar_fields and not len(self._entities["labels"])
+        is_one_series = self._is_one_series()
         if is_one_series and inputs.labels is not None:
             raise ValueError(
                 "This model was fitted to one series, so update takes no entity. Leave "
@@ -232,7 +232,6 @@ class RegressionService(RegressionPlan):
         """
         units, labels = self._entities["units"][entities], self._entities["labels"]
         labels = labels[entities] if len(labels) else labels
-        names = labels if len(labels) else None
         after = before._replace(
             states=found.states,
             entities=entities[rows.entities],
@@ -248,7 +247,7 @@ class RegressionService(RegressionPlan):
         is_split = off_lattice(rows.totals / lattice) if lattice else False
         if len(odd := np.flatnonzero(has_other_sign | is_split)):
             row = odd[0]
-            name = named(names, rows.entities[row])
+            name = named(labels, rows.entities[row])
             rule = f"multiples of {after.units[row] * lattice:.6g}"
             rule = "of one sign" if has_other_sign[row] else rule
             yield (
@@ -260,7 +259,7 @@ class RegressionService(RegressionPlan):
         boxes = entity_units(*self._entities["divisors"][:, entities])
         if len(found.first) == 1 and len(late := np.flatnonzero(boxes > units)):
             yield (
-                f"A refit is due: the totals of {named(names, late[0])} have turned "
+                f"A refit is due: the totals of {named(labels, late[0])} have turned "
                 f"out to be multiples of {boxes[late[0]] * lattice:.6g}, which its "
                 "first rows did not show. Its quantiles are too narrow."
             )

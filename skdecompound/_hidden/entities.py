@@ -240,7 +240,10 @@ def path_of(
 
 
 def moved_on(shares: Array, transition: Array, steps: Array) -> Array:
-    """Multiply each ``shares[i]`` by the matrix ``steps[i]`` times, in place."""
+    """Multiply each ``shares[i]`` by the matrix ``steps[i]`` times.
+
+    ``shares`` may be overwritten, as it can be as large as a model.
+    """
     power = transition
     for bit in range(int(steps.max(initial=0)).bit_length()):
         power = power @ power if bit else power

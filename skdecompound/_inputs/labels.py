@@ -181,3 +181,10 @@ def _parsed(label: Any) -> Any:
         with contextlib.suppress(ValueError):
             return parse(label)
     return {"true": True, "false": False}.get(label.lower(), label)
+
+
+def named(labels: Array | None, position: int | np.integer) -> str:
+    """Return the words for one entity in a message; one series has no labels."""
+    if labels is None or not len(labels):
+        return "the series"
+    return f"entity {labels[[int(position)]].tolist()[0]!r}"

@@ -36,7 +36,7 @@ _LARGEST_LOG_MASS = 30.0  # keeps a trial step from overflowing
 _VAGUE_PRECISION = 1e-6
 # The prior mean of the jumps in the shortest row. The first counts as half a row of
 # zero. A density of all sizes has tens of jumps, most of them in its finest cells.
-_PRIOR_JUMPS, _PRIOR_JUMPS_TO_ZERO = 2, 20
+_PRIOR_JUMPS, _PRIOR_JUMPS_OF_ALL_SIZES = 2, 20
 _SMALL_JUMP = 3.0  # in widths of the totals' peak: a larger jump leaves the peak
 
 
@@ -108,13 +108,13 @@ class SplineLoss(Loss[_SplineState]):
         self.penalty = np.zeros(len(self.floors))
         self.penalty[: basis.n_unpenalised] = _VAGUE_PRECISION / sample.n
         self._rate_prior = np.zeros(self.size)  # t at each mass
-        to_zero = sample.layout.request.all_sizes
-        if (to_zero or not sample.quiet_share) and sample.known is None:
-            jumps = _PRIOR_JUMPS_TO_ZERO if to_zero else _PRIOR_JUMPS
+        all_sizes = sample.layout.request.all_sizes
+        if (all_sizes or not sample.quiet_share) and sample.known is None:
+            jumps = _PRIOR_JUMPS_OF_ALL_SIZES if all_sizes else _PRIOR_JUMPS
             self._rate_prior[: len(sample.grid)] = sample.spans.min() / jumps / sample.n
         # What a unit of each of the spline's masses takes from each scalar: k.
         self._compensation = np.zeros((len(scalars), len(basis.atoms)))
-        if to_zero and sample.layout.request.fit_drift:
+        if all_sizes and sample.layout.request.fit_drift:
             sizes = sample.grid.centres[basis.atoms] / sample.layout.kind.noise
             self._compensation[0] = sizes * np.exp(-((sizes / _SMALL_JUMP) ** 2))
         self._scalars = scalars

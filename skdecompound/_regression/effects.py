@@ -82,11 +82,10 @@ def summarise_effects(
             if raw[part, 1:].any():
                 freedoms = source.prior.freedoms(source.quadratic)
                 found.freedoms[part, design.columns] = freedoms[own, 1:]
+            point = to_raw(source.point.T)[1:, own]
             for j, features in encoding.curve_terms.items():
                 found.of_curves[j][part] += _of_curve(design, source, own, features)
-                found.centres[part, features] = to_raw(source.point.T)[
-                    1 + features, own
-                ]
+                found.centres[part, features] = point[features]
     if correction:
         found.centres[correction.part] -= raw[1 - correction.part, 1:]
     n_parts, width = errors.point.shape

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse, special, stats
 
+from skdecompound._inputs.labels import named
 from skdecompound._jumps.base import JumpLaw
 from skdecompound._jumps.row_likelihood import bounded_exp
 from skdecompound._regression.em import Fit
@@ -53,7 +54,8 @@ def doubts_about_entities(
     if not (n_off := np.count_nonzero(scores > _DEVIATIONS)):
         return
     worst = scores.argmax()
-    name = f"Entity {labels.tolist()[worst]!r}" if len(labels) else "The series"
+    name = named(labels, worst)
+    name = name[0].upper() + name[1:]
     own, ours = np.array([seen[worst], fitted[worst]]) * units[worst] / n_rows[worst]
     others = f" So do {n_off - 1} other(s)." if n_off > 1 else ""
     yield (
@@ -87,12 +89,13 @@ def doubts_about_giants(
     if changes.max() < _MATERIAL_CHANGE:
         return
     largest = sums.argmax()
-    name = f"entity {labels.tolist()[largest]!r}" if len(labels) else None
+    if len(labels):
+        giants = f"entities, such as {named(labels, largest)}"
+    else:
+        giants = f"rows, such as row {positions[largest]} (counted from 0)"
     yield (
-        f"{is_giant.sum()} huge {'entities' if name else 'rows'}, such as "
-        f"{name or f'row {positions[largest]} (counted from 0)'}, hold "
-        f"{share:.0%} of the jumps, and so decide the "
-        "effects for all. The other rows disagree: their means are off by "
+        f"{is_giant.sum()} huge {giants}, hold {share:.0%} of the jumps, and so decide "
+        "the effects for all. The other rows disagree: their means are off by "
         f"{changes.max():.0%} or more. Fit the huge ones apart."
     )
 

@@ -34,9 +34,14 @@ def fitted_units(panel: Panel, units: Array) -> tuple[Array | None, Array]:
     ):
         return None, units
     effects[0] -= np.quantile(rows @ effects, _SMALLEST)
-    predicted = np.rint(np.exp(rows @ effects)).clip(1, units.max())
+    predicted = whole_units(rows @ effects, units.max())
     raw = panel.design.to_raw_units(effects[:, None], [])[:, 0]
     return raw, np.rint(units / predicted).clip(1)
+
+
+def whole_units(logs: Array, largest: float) -> Array:
+    """Round predicted log units to whole ones, no larger than any entity has."""
+    return np.rint(np.exp(np.clip(logs, 0, np.log(largest))))
 
 
 def over_units(

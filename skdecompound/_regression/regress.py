@@ -101,13 +101,14 @@ def regress(given: Panel, settings: Settings, names: Names) -> Regressed:
     if not final.jump_fit.law.rate:  # no size on the user's grid can explain any total
         return _without_jumps(given, settings, names)
 
-    errors, check = _errors(final.fit, panel), _check(final, panel, settings, options)
+    errors, means = _errors(final.fit, panel), FittedMeans.of(final.fit, panel)
+    check = _check(final, means, panel, settings, options)
     if correction := check.correction:
         final = corrected(final, correction, panel, guess, settings)
-    fit, means = final.fit, FittedMeans.of(final.fit, panel)
+        means = FittedMeans.of(final.fit, panel)
     found = list(_doubts(final, check, means, panel, units, settings, names))
 
-    model = fit.model
+    fit, model = final.fit, final.fit.model
     is_adjustable = not (model.hidden.is_on or settings.request.bounds_sizes)
     if is_adjustable and model.jumps.law.sign_of_totals:
         part = correction and correction.part
@@ -161,14 +162,17 @@ def _errors(fit: Fit, panel: Panel) -> Errors | None:
 
 
 def _check(
-    final: FinalFit, panel: Panel, settings: Settings, options: Options
+    final: FinalFit,
+    means: FittedMeans,
+    panel: Panel,
+    settings: Settings,
+    options: Options,
 ) -> _Check:
     """Hold the means against a GLM's, if rows differ and totals have one sign."""
     model = final.fit.model
     rows_differ = panel.design.width > 1 or np.ptp(panel.exposures) > 0
     if not (rows_differ and model.jumps.law.sign_of_totals):
         return _Check(model.coefficients, None, None)
-    means = FittedMeans.of(final.fit, panel)
     tweedie = Tweedie(panel, means.log_totals, model.coefficients.sum(axis=0))
     # The GLM's change goes to the sizes, unless they must stay as they are.
     is_exact = final.is_rounded or (options.is_discrete and not model.has_size_effects)

@@ -37,6 +37,8 @@ from skdecompound._typing import Array
 _LEVEL = 0.01  # how often the GLM is taken although the model is right
 _MATERIAL = 0.02  # a root mean square difference of log means that a price would show
 _TOLERANCE = 0.1  # standard errors
+_LARGEST_RESIDUAL = 1e100  # so that its square is a float
+_LEAST_DISPERSION = 1e-12  # it is a divisor, and means may fit exactly
 _MAX_STEPS, _MAX_HALVINGS = 40, 12
 
 
@@ -78,10 +80,10 @@ class Tweedie:
     def _pearson(self, coefficients: Array) -> float:
         """Return Pearson's phi, with each row counted by its information."""
         roots = self._root_means(coefficients)
-        residuals = (self._totals / roots**2 - 1).clip(max=1e100)
+        residuals = (self._totals / roots**2 - 1).clip(max=_LARGEST_RESIDUAL)
         information = self._root_exposures * roots
         squares, weights = information * residuals**2, self.panel.weights * information
-        return float(np.average(squares, weights=weights)) + 1e-12
+        return float(np.average(squares, weights=weights)) + _LEAST_DISPERSION
 
     def expansion(self, coefficients: Array) -> Expansion:
         roots = self._root_means(coefficients)
