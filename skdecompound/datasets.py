@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skdecompound._inputs import parameters
-from skdecompound._inputs.columns import as_exposure
-from skdecompound._measure import LevyMeasure
-from skdecompound._typing import Array, Seed
+from skdecompound._law.measure import LevyMeasure
+from skdecompound._utils import parameters
+from skdecompound._utils.columns import as_exposure
+from skdecompound._utils.typing import Array, Seed
 
 __all__ = ["load_horse_kicks", "make_compound_poisson"]
 

@@ -12,12 +12,12 @@ from skdecompound import (
     LevyMeasure,
     LikelihoodDecompounder,
 )
-from skdecompound._binning.kinds import classify
-from skdecompound._binning.layout import choose_layout
-from skdecompound._binning.pilot import pilot_estimate
-from skdecompound._binning.request import Request
-from skdecompound._binning.sample import bin_totals
-from skdecompound._binning.table import summarise
+from skdecompound._sample.kinds import classify
+from skdecompound._sample.layout import choose_layout
+from skdecompound._sample.pilot import pilot_estimate
+from skdecompound._sample.request import Request
+from skdecompound._sample.sample import bin_totals
+from skdecompound._sample.table import summarise
 from skdecompound.datasets import make_compound_poisson
 from skdecompound.inference import forecast
 

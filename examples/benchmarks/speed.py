@@ -13,11 +13,11 @@ from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
 from skdecompound import CoFEstimator, CombinedDecompounder, LikelihoodDecompounder
-from skdecompound._binning.request import Request
-from skdecompound._binning.table import summarise
 from skdecompound._fitting.centre import centred_sample
-from skdecompound._losses._chf import ChFLoss
-from skdecompound._losses._cof import CoFLoss
+from skdecompound._paper.chf import ChFLoss
+from skdecompound._paper.cof import CoFLoss
+from skdecompound._sample.request import Request
+from skdecompound._sample.table import summarise
 from skdecompound.datasets import make_compound_poisson
 from skdecompound.descent import minimize
 

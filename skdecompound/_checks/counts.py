@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import stats
 
-from skdecompound._binning.counted_pilot import CountedPilot
-from skdecompound._binning.repeats import FEW, recurring
-from skdecompound._binning.sample import BinnedSample
 from skdecompound._fitting.misfit import ExpectedFrequencies
-from skdecompound._typing import Array
+from skdecompound._sample.known_counts import CountedPilot
+from skdecompound._sample.repeats import FEW, recurring
+from skdecompound._sample.sample import BinnedSample
+from skdecompound._utils.typing import Array
 
 # Of the skewness. Its 95% interval is then 1 wide: halfway from normal to exponential.
 _LARGEST_ERROR = 1 / 4

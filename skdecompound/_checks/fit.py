@@ -14,11 +14,9 @@ from functools import cache, partial
 import numpy as np
 from scipy import special
 
-from skdecompound._binning.sample import BinnedSample
-from skdecompound._binning.table import Totals
-from skdecompound._diagnostics.counts import doubts_about_counts
-from skdecompound._diagnostics.grid import NEGLIGIBLE, doubts_about_grid
-from skdecompound._diagnostics.zeros import (
+from skdecompound._checks.counts import doubts_about_counts
+from skdecompound._checks.grid import NEGLIGIBLE, doubts_about_grid
+from skdecompound._checks.zeros import (
     doubts_about_zeros,
     hidden_jumps,
     only_large_jumps,
@@ -26,6 +24,8 @@ from skdecompound._diagnostics.zeros import (
 )
 from skdecompound._fitting.estimate import point_of
 from skdecompound._fitting.misfit import ExpectedFrequencies
+from skdecompound._sample.sample import BinnedSample
+from skdecompound._sample.table import Totals
 from skdecompound.descent import DescentResult
 
 _LEAST_ROWS, _LEAST_JUMPS = 10, 5  # with five, the rate's error is still about a half

@@ -9,14 +9,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from skdecompound._binning.lattice import off_lattice
-from skdecompound._binning.pilot import outlier_threshold
-from skdecompound._binning.repeats import misrounded_sums
-from skdecompound._binning.sample import BinnedSample
-from skdecompound._binning.table import Table
+from skdecompound._fitting.log_likelihood import LikelihoodLoss
 from skdecompound._fitting.misfit import ExpectedFrequencies
-from skdecompound._losses._log_likelihood import LikelihoodLoss
-from skdecompound._typing import Array
+from skdecompound._sample.pilot import outlier_threshold
+from skdecompound._sample.repeats import misrounded_sums
+from skdecompound._sample.sample import BinnedSample
+from skdecompound._sample.table import Table
+from skdecompound._sample.unit import off_lattice
+from skdecompound._utils.typing import Array
 from skdecompound.descent import DescentResult
 
 NEGLIGIBLE = 0.02  # an error of a share, or a relative error, not worth a warning

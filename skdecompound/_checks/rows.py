@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skdecompound._binning.layout import Layout
-from skdecompound._binning.table import Totals
-from skdecompound._diagnostics.order import (
+from skdecompound._checks.order import (
     RATE,
     RATE_OR_SIZES,
     SIZES,
     is_sorted,
     pattern_in_order,
 )
-from skdecompound._typing import Array
+from skdecompound._sample.layout import Layout
+from skdecompound._sample.table import Totals
+from skdecompound._utils.typing import Array
 
 _ROWS_READ = 2000  # a budget of time: enough to tell levels, or a table of counts
 _LEAST_ROWS = 20

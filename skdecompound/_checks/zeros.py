@@ -10,12 +10,11 @@ from itertools import chain, islice
 
 import numpy as np
 
-from skdecompound._binning.atoms import NOISE_DEVIATIONS
-from skdecompound._binning.origin import NOISE_RATIO
-from skdecompound._binning.request import Request
-from skdecompound._binning.sample import BinnedSample
-from skdecompound._binning.table import Table, Totals
-from skdecompound._binning.tolerances import ON_LATTICE
+from skdecompound._sample.atoms import NOISE_DEVIATIONS
+from skdecompound._sample.origin import NOISE_RATIO
+from skdecompound._sample.request import Request
+from skdecompound._sample.sample import BinnedSample
+from skdecompound._sample.table import ON_LATTICE, Table, Totals
 
 _LEAST_ZEROS = 15  # for a standard error of a quarter of a jump
 # In a small sample, so many would rule out usual rates. The share asked for therefore

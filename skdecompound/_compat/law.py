@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from skdecompound._binning.grid import TAIL_RESOLUTION
-from skdecompound._binning.kinds import Continuous, Noisy
 from skdecompound._law.fitted import FittedLaw, reading_cells, refinement_for
+from skdecompound._sample.grid import TAIL_RESOLUTION
+from skdecompound._sample.kinds import Continuous, Noisy
 
 
 def from_format_1(old: dict[str, Any]) -> dict[str, Any]:

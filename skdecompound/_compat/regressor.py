@@ -7,9 +7,9 @@ from scipy import sparse
 
 from skdecompound._engine.count_laws import gamma_range
 from skdecompound._engine.mixture import node_shares
-from skdecompound._hidden.entities import LEAST_SHARE, EntityStates
-from skdecompound._inputs.features import Encoding
-from skdecompound._typing import Array
+from skdecompound._regression.hidden.entities import LEAST_SHARE, EntityStates
+from skdecompound._regression.inputs.features import Encoding
+from skdecompound._utils.typing import Array
 
 _ADDED_PARAMETERS = {
     "size_dispersion": "auto",

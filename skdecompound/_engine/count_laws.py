@@ -14,6 +14,16 @@ for masses nu. The engine needs G, for probabilities, and G', for their derivati
 Both are given as logarithms, since they underflow where jumps are many.
 
 Arguments ``x`` are complex, of shape (..., n_classes, n_frequencies).
+
+Stand in for many spans by a few nodes, between which a likelihood changes slowly.
+
+With m expected jumps, a log-likelihood bends on the scale of log m where m is small,
+and of the count's deviation sqrt(m) where it is large. So nodes lie at whole values of
+
+    density * (4 * log(m) + 6 * sqrt(m)),
+
+and a span is interpolated by the parabola in log m through the three nearest
+(Lagrange's formula).
 """
 
 from abc import ABC, abstractmethod
@@ -21,9 +31,13 @@ from dataclasses import dataclass, fields, replace
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
-from skdecompound._typing import TINY, Array
+from skdecompound._utils.typing import TINY, Array
+
+# Terms below exp(-50) are dropped: that is a millionth of the FFT's rounding errors.
+NEGLIGIBLE = -50.0
 
 
 def log_poisson(counts: Array, means: Array) -> Array:
@@ -265,3 +279,41 @@ def _gamma_cumulants(shapes: Array) -> Array:
     """Return derivatives 2 to 4 of ``-a * log(1 - x / a)`` at zero."""
     orders = np.arange(1, 4)
     return special.factorial(orders) / shapes[:, None] ** orders
+
+
+_MAX_EXACT_SPANS = 64  # so few are their own nodes
+_PER_LOG, _PER_ROOT = 4.0, 6.0  # nodes, on the log and the root of the expected jumps
+
+
+def span_stencil(
+    spans: Array, rate: float, density: float = 1.0
+) -> tuple[Array, Array, Array]:
+    """Return nodes, and for each span its nodes and their shares.
+
+    The last two have the shape (3, n_spans), or (1, n_spans) if the nodes are exact.
+    """
+    if len(pd.unique(spans)) <= _MAX_EXACT_SPANS:
+        classes, nodes = pd.factorize(spans, sort=True)
+        return nodes, classes[None], np.ones((1, len(spans)))
+    rate = rate or 1 / spans.mean()
+    nodes, classes = nodes_around(rate * spans, density)
+    at, logs = np.log(rate * spans), np.log(nodes)[classes]
+    others = np.roll(logs, 1, axis=0), np.roll(logs, 2, axis=0)
+    shares = (
+        (at - others[0]) * (at - others[1]) / (logs - others[0]) / (logs - others[1])
+    )
+    return nodes / rate, classes, shares
+
+
+def nodes_around(expected: Array, density: float = 1.0) -> tuple[Array, Array]:
+    """Return numbers of jumps, and for each given one the nearest and those beside."""
+    position = _PER_LOG * np.log(expected) + _PER_ROOT * np.sqrt(expected)
+    centre, nearest = pd.factorize(np.rint(density * position))
+    steps = np.unique(nearest + np.array([[0], [-1], [1]]))
+    classes = steps.searchsorted(nearest)[centre] + np.array([[0], [-1], [1]])
+    # The Wright omega function solves y + log(y) = x, and so inverts the position.
+    ratio = _PER_ROOT / (2 * _PER_LOG)
+    roots = (
+        special.wrightomega(steps / density / (2 * _PER_LOG) + np.log(ratio)) / ratio
+    )
+    return roots**2, classes

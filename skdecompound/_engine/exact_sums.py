@@ -24,9 +24,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skdecompound._binning.sums import Sums
-from skdecompound._engine.probabilities import NEGLIGIBLE, Directions, Positions
-from skdecompound._typing import TINY, Array
+from skdecompound._engine.count_laws import NEGLIGIBLE
+from skdecompound._engine.transform import Directions, Positions
+from skdecompound._sample.repeats import Sums
+from skdecompound._utils.typing import TINY, Array
 
 # A Poisson count of mean m exceeds m + 7 * (sqrt(m) + 1) with probability below 1e-11.
 _DEVIATIONS = 7

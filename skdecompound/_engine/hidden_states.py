@@ -15,9 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._engine.count_laws import CountLaw
-from skdecompound._engine.probabilities import NEGLIGIBLE
-from skdecompound._typing import TINY, Array
+from skdecompound._engine.count_laws import NEGLIGIBLE, CountLaw
+from skdecompound._utils.typing import TINY, Array
 
 _ENTRIES_AT_ONCE = 2**15  # they fit in a processor's cache
 

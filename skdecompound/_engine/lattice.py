@@ -27,19 +27,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from skdecompound._engine.count_laws import CountLaw, KnownCount
+from skdecompound._engine.count_laws import NEGLIGIBLE, CountLaw, KnownCount
 from skdecompound._engine.hidden_states import Entities
-from skdecompound._engine.probabilities import NEGLIGIBLE, Directions, Positions
 from skdecompound._engine.projection import Projection
 from skdecompound._engine.transform import (
+    Directions,
     JumpTransform,
+    Positions,
     angles,
     correctable_share,
     correctable_shares,
     fft_length,
 )
-from skdecompound._limits import ENTRIES_AT_ONCE, check_transform
-from skdecompound._typing import TINY, Array
+from skdecompound._utils.limits import ENTRIES_AT_ONCE, check_transform
+from skdecompound._utils.typing import TINY, Array
 
 # Undoing the tilt may multiply rounding errors by exp(8), from 1e-16 to 3e-13.
 _MAX_UNTILT = 8.0

@@ -17,22 +17,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skdecompound._binning.grid import multiples
-from skdecompound._binning.lattice import common_unit
-from skdecompound._binning.levels import (
+from skdecompound._engine.count_laws import ONE_STEP
+from skdecompound._engine.engine import Engine, Jumps
+from skdecompound._engine.hidden_states import Entities, HiddenStates, mixed_cumulants
+from skdecompound._engine.projection import SHARED_WITHIN, Sizes, window
+from skdecompound._sample.grid import multiples
+from skdecompound._sample.outcomes import (
     GROWTH,
+    Outcomes,
     bin_centres,
     cells_for_jumps,
     whole_level,
 )
-from skdecompound._binning.outcomes import Outcomes
-from skdecompound._binning.sums import Sums
-from skdecompound._engine.bounds import window
-from skdecompound._engine.count_laws import ONE_STEP
-from skdecompound._engine.engine import Engine, Jumps
-from skdecompound._engine.hidden_states import Entities, HiddenStates, mixed_cumulants
-from skdecompound._engine.projection import SHARED_WITHIN, Sizes
-from skdecompound._typing import TINY, Array
+from skdecompound._sample.repeats import Sums
+from skdecompound._sample.unit import common_unit
+from skdecompound._utils.typing import TINY, Array
 
 _LEVEL_CELLS = 1018  # a level starts at a seventh of that, so bins are under 1% wide
 # Budgets of time: a level's cells for exact totals, and those times the draws.

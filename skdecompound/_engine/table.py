@@ -26,13 +26,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from skdecompound._binning.grid import multiples
-from skdecompound._binning.lattice import common_unit
-from skdecompound._engine.bounds import chernoff, coarsened, window
 from skdecompound._engine.count_laws import log_poisson
-from skdecompound._engine.projection import Projection, Sizes
+from skdecompound._engine.projection import (
+    Projection,
+    Sizes,
+    chernoff,
+    coarsened,
+    window,
+)
 from skdecompound._engine.transform import JumpTransform, correctable_share, fft_length
-from skdecompound._typing import TINY, Array
+from skdecompound._sample.grid import multiples
+from skdecompound._sample.unit import common_unit
+from skdecompound._utils.typing import TINY, Array
 
 # Budgets of time: cells of an exact lattice, and sums and jumps in the exact list.
 _MAX_CELLS, _MAX_SUMS, _MAX_LISTED_JUMPS = 2**19, 600_000, 2000

@@ -27,9 +27,15 @@ takes G(s * psi) * exp(r * s * c). The share r is as near to one as leaves the l
 smooth on the lattice.
 
 Spectra have the shape (..., size // 2 + 1).
+
+What the two ways to compute probabilities share: on a lattice, and on exact sums.
+
+A *point* holds the masses per step, then any scalars: those of a Brownian part, or the
+rate of nil jumps. Its shape is (n_parameters,).
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, sparse
@@ -37,8 +43,34 @@ from scipy import fft, sparse
 from skdecompound._engine.count_laws import ONE_STEP, CountLaw
 from skdecompound._engine.hidden_states import Entities
 from skdecompound._engine.projection import Projection
-from skdecompound._limits import check_transform
-from skdecompound._typing import LARGEST_EXPONENT, TINY, Array
+from skdecompound._utils.limits import check_transform
+from skdecompound._utils.typing import LARGEST_EXPONENT, TINY, Array
+
+
+class Positions(NamedTuple):
+    """Where probabilities are wanted: in ``cells[i]``, for the class ``classes[i]``."""
+
+    classes: Array
+    cells: Array
+    counts: CountLaw
+
+
+class Directions(NamedTuple):
+    """The directions in which to differentiate.
+
+    Without a design, there is one along each of the point's ``coordinates``. With one,
+    of shape (n_parameters, n_directions), they are its columns.
+    """
+
+    coordinates: Array
+    design: Array | None = None
+
+    def slopes(self, weights: Array) -> Array:
+        """Return the derivative of ``weights @ point`` in each direction."""
+        if self.design is None:
+            return weights[self.coordinates]
+        return weights @ self.design
+
 
 # A spectrum cut off at exp(-30) rings at the level of the FFT's own rounding errors.
 _DAMPING = 30.0

@@ -6,16 +6,16 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdecompound._binning.sample import BinnedSample
-from skdecompound._estimators._base import BaseDecompounder, Procedure
-from skdecompound._estimators._docs import with_shared_sections
+from skdecompound._estimators.base import BaseDecompounder, Procedure
+from skdecompound._estimators.docs import with_shared_sections
 from skdecompound._fitting.estimate import Estimate, nil_rate
 from skdecompound._fitting.likelihood import STRUCTURES, fit_likelihood
-from skdecompound._inputs import parameters
-from skdecompound._inputs.columns import as_counts, as_weights
 from skdecompound._law.counts import count_probabilities, most_probable_counts
-from skdecompound._law.scoring import log_likelihood
-from skdecompound._typing import Array
+from skdecompound._law.fitted import log_likelihood
+from skdecompound._sample.sample import BinnedSample
+from skdecompound._utils import parameters
+from skdecompound._utils.columns import as_counts, as_weights
+from skdecompound._utils.typing import Array
 from skdecompound.descent._minimize import Descent
 
 

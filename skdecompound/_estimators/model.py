@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from skdecompound._inputs import parameters
-from skdecompound._inputs.columns import as_vector, as_weights
+from skdecompound._compat.law import from_format_1
 from skdecompound._law.density import levy_density
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._law.format_1 import from_format_1
-from skdecompound._measure import LevyMeasure
-from skdecompound._pickling import PickledByPublicName
-from skdecompound._typing import Array
+from skdecompound._law.measure import LevyMeasure
+from skdecompound._utils import parameters
+from skdecompound._utils.columns import as_vector, as_weights
+from skdecompound._utils.pickling import PickledByPublicName
+from skdecompound._utils.typing import Array
 
 FORMAT_VERSION = 4
 _MISSING_EXPOSURE = (

@@ -14,15 +14,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from skdecompound._binning.layout import choose_layout
-from skdecompound._binning.origin import candidate_origins
-from skdecompound._binning.request import EmptyGridError, Request
-from skdecompound._binning.sample import BinnedSample, bin_totals
-from skdecompound._binning.table import Totals
-from skdecompound._fitting.least_squares import fit_combined
+from skdecompound._fitting.log_likelihood import variance_floors
+from skdecompound._fitting.loss import drift_and_sigma
 from skdecompound._fitting.misfit import ExpectedFrequencies
-from skdecompound._losses._base import drift_and_sigma
-from skdecompound._losses._log_likelihood import variance_floors
+from skdecompound._paper.combined import fit_combined
+from skdecompound._sample.layout import choose_layout
+from skdecompound._sample.origin import candidate_origins
+from skdecompound._sample.request import EmptyGridError, Request
+from skdecompound._sample.sample import BinnedSample, bin_totals
+from skdecompound._sample.table import Totals
 from skdecompound.descent._minimize import Descent
 
 _QUICK = Descent(tol=1e-5, max_iter=30)

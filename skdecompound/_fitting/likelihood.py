@@ -19,17 +19,21 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize, special
 
-from skdecompound._binning.counted_pilot import CountedPilot
-from skdecompound._binning.sample import BinnedSample
-from skdecompound._fitting.criterion import charged_freedom, criterion
-from skdecompound._fitting.edges import possible_ranges
-from skdecompound._fitting.estimate import Estimate, nil_rate, point_of
-from skdecompound._fitting.smooth import as_smooth, fit_smooth
+from skdecompound._fitting.estimate import (
+    Estimate,
+    charged_freedom,
+    criterion,
+    nil_rate,
+    point_of,
+)
+from skdecompound._fitting.log_likelihood import LikelihoodLoss
+from skdecompound._fitting.smooth import as_smooth, fit_smooth, possible_ranges
 from skdecompound._fitting.sparse import select_atoms
-from skdecompound._fitting.spline_basis import holds_spline
-from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms
-from skdecompound._losses._log_likelihood import LikelihoodLoss
-from skdecompound._typing import Array
+from skdecompound._fitting.spline import holds_spline
+from skdecompound._sample.known_counts import CountedPilot
+from skdecompound._sample.sample import BinnedSample
+from skdecompound._utils.limits import MAX_DENSE_ATOMS, check_atoms
+from skdecompound._utils.typing import Array
 from skdecompound.descent import DescentResult
 from skdecompound.descent._minimize import Descent
 

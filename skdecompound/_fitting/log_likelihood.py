@@ -13,6 +13,16 @@ outcome counts as impossible and adds nothing to the derivatives.
 
 Where a row's count is known, p_i is the probability given that count, and the count's
 own term (`_counts`) is added to the loss and to the information.
+
+What known counts add to the likelihood, beside the totals given those counts.
+
+Let r be the rate of all jumps: the masses' sum, plus the rate of nil jumps. A row of
+span t and count k adds, up to a constant,
+
+    k * log(r * t) - (k + 1 / d) * log(1 + d * r * t),
+
+for the dispersion d. At d = 0 the second term is r * t, and r is then the counts' sum
+over the spans', however the counts are really distributed.
 """
 
 from dataclasses import dataclass
@@ -20,15 +30,76 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from skdecompound._binning.kinds import LEAST_CELL_VARIANCE
-from skdecompound._binning.outcomes import Outcomes
-from skdecompound._binning.sample import BinnedSample
+from skdecompound._engine.count_laws import (
+    CountLaw,
+    GammaPoisson,
+    KnownCount,
+    Poisson,
+    Stacked,
+)
 from skdecompound._engine.engine import Diffusion, Engine, Evaluation, Jumps
-from skdecompound._engine.probabilities import Directions
 from skdecompound._engine.projection import Sizes
-from skdecompound._losses._base import Loss, first_scalars, scalar_floors
-from skdecompound._losses._counts import CountTerm, count_law
-from skdecompound._typing import Array
+from skdecompound._engine.transform import Directions
+from skdecompound._fitting.loss import Loss, first_scalars, scalar_floors
+from skdecompound._sample.kinds import LEAST_CELL_VARIANCE
+from skdecompound._sample.known_counts import CountedPilot, log_count
+from skdecompound._sample.outcomes import Outcomes
+from skdecompound._sample.sample import BinnedSample
+from skdecompound._utils.typing import Array
+
+_LEAST_RATE = 1e-100  # keeps a trial step to no mass at all from dividing by zero
+
+
+def count_law(sample: BinnedSample) -> CountLaw:
+    """Return the law of each class's count, at the pilot's share of nil jumps."""
+    pilot = sample.layout.pilot
+    if sample.known is None or not isinstance(pilot, CountedPilot):
+        return Poisson(sample.spans)
+    counts, (_, nil_share, dispersion) = sample.known.of_classes, pilot.counts
+    spans, own = np.split(sample.spans, [len(sample.spans) - len(counts)])
+    unknown: CountLaw = Poisson(spans)
+    if dispersion:
+        unknown = GammaPoisson(spans, np.full(len(spans), 1 / dispersion))
+    return Stacked.of(unknown, KnownCount(own, counts, np.full(len(own), nil_share)))
+
+
+class CountTerm:
+    """Minus the sum above over the sample's rows, as a function of the point.
+
+    With counts there is no Brownian part, so r is the sum of the whole point.
+    """
+
+    def __init__(self, sample: BinnedSample) -> None:
+        pilot = sample.layout.pilot
+        assert sample.known is not None
+        assert isinstance(pilot, CountedPilot)
+        _, self.spans, self.counts, weights = sample.known
+        self.shares, self.dispersion = weights / sample.n, pilot.counts.dispersion
+
+    def _means(self, point: Array) -> tuple[float, Array]:
+        rate = max(float(point.sum()), _LEAST_RATE)
+        return rate, rate * self.spans
+
+    def value(self, point: Array) -> float:
+        """Return the term, less its value at means that equal the counts."""
+        fitted, best = (
+            log_count(self.counts, means, self.dispersion)
+            for means in (self._means(point)[1], self.counts)
+        )
+        return float(self.shares @ (best - fitted))
+
+    def slope(self, point: Array) -> float:
+        """Return the derivative by r."""
+        rate, means = self._means(point)
+        residuals = (means - self.counts) / (1 + self.dispersion * means)
+        return float(self.shares @ residuals / rate)
+
+    def information(self, point: Array) -> float:
+        """Return the second derivative by log r, over the square of r."""
+        (rate, means), d = self._means(point), self.dispersion
+        curvatures = means * (1 + d * self.counts) / (1 + d * means) ** 2
+        return float(self.shares @ curvatures / rate**2)
+
 
 # Above the transform's rounding noise. A row this unlikely no longer steers the fit.
 _LEAST_PROBABILITY = 1e-11

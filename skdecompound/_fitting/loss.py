@@ -14,11 +14,11 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 from scipy import fft
 
-from skdecompound._binning.grid import Grid
-from skdecompound._binning.layout import Layout
-from skdecompound._binning.sample import BinnedSample
-from skdecompound._engine.probabilities import Directions
-from skdecompound._typing import Array
+from skdecompound._engine.transform import Directions
+from skdecompound._sample.grid import Grid
+from skdecompound._sample.layout import Layout
+from skdecompound._sample.sample import BinnedSample
+from skdecompound._utils.typing import Array
 
 State = TypeVar("State")
 

@@ -14,11 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._binning.levels import bin_centres
-from skdecompound._binning.outcomes import EXACT_SUM, REST_OF_BIN, WHOLE_BIN, Outcomes
-from skdecompound._binning.sample import BinnedSample
-from skdecompound._losses._log_likelihood import engine_for
-from skdecompound._typing import TINY, Array
+from skdecompound._fitting.log_likelihood import engine_for
+from skdecompound._sample.outcomes import (
+    EXACT_SUM,
+    REST_OF_BIN,
+    WHOLE_BIN,
+    Outcomes,
+    bin_centres,
+)
+from skdecompound._sample.sample import BinnedSample
+from skdecompound._utils.typing import TINY, Array
 
 # Outcomes are listed this far beyond the totals seen: a factor, and further cells.
 _REACH, _MARGIN = 1.5, 8

@@ -14,6 +14,12 @@ When mass j goes to zero, the others make up for it best by the step
 Each outcome's probability then changes by the share c = S @ d_j, and the mean
 log-likelihood falls by w @ (c - log(1 + c)). To second order this is Wald's statistic,
 but it also sees when a single row has no other explanation.
+
+The likelihood of a measure confined to some of the grid's atoms.
+
+    restricted loss(v) = loss(point), with point[kept] = v and zero elsewhere.
+
+So its gradient and Hessian are the likelihood's, at the positions ``kept``.
 """
 
 from collections.abc import Iterator
@@ -21,14 +27,36 @@ from dataclasses import replace
 
 import numpy as np
 
-from skdecompound._engine.probabilities import Directions
-from skdecompound._fitting.criterion import price_of_atom
-from skdecompound._fitting.estimate import on_whole_grid, point_of
-from skdecompound._losses._log_likelihood import LikelihoodLoss
-from skdecompound._losses._restricted import RestrictedLoss
-from skdecompound._typing import Array
+from skdecompound._engine.transform import Directions
+from skdecompound._fitting.estimate import on_whole_grid, point_of, price_of_atom
+from skdecompound._fitting.log_likelihood import LikelihoodLoss
+from skdecompound._utils.typing import Array
 from skdecompound.descent import DescentResult
 from skdecompound.descent._minimize import Descent
+
+
+class RestrictedLoss:
+    """The likelihood as a function of the coordinates ``kept``, of shape (k,)."""
+
+    def __init__(self, likelihood: LikelihoodLoss, kept: Array) -> None:
+        self.likelihood, self.kept = likelihood, kept
+        self.size = len(likelihood.grid) + len(likelihood.scalar_floors)
+
+    def expand(self, point: Array) -> Array:
+        """Return the likelihood's point: masses on the whole grid, then scalars."""
+        whole = np.zeros(self.size)
+        whole[self.kept] = point
+        return whole
+
+    def value(self, point: Array) -> float:
+        return self.likelihood.value(self.expand(point))
+
+    def gradient(self, point: Array) -> Array:
+        return self.likelihood.gradient(self.expand(point))[self.kept]
+
+    def hessian(self, point: Array, index: Array) -> Array:
+        return self.likelihood.hessian(self.expand(point), self.kept[index])
+
 
 # A trial stops at a gradient of this many standard errors, or after so many steps.
 _TRIAL_TOLERANCE, _TRIAL_STEPS = 0.01, 12

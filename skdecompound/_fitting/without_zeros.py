@@ -18,24 +18,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from skdecompound._binning.atoms import NOISE_DEVIATIONS
-from skdecompound._binning.counted_pilot import choose_pilot
-from skdecompound._binning.kinds import classify
-from skdecompound._binning.layout import Layout, choose_layout
-from skdecompound._binning.origin import candidate_origins
-from skdecompound._binning.repeats import recurring
-from skdecompound._binning.request import EmptyGridError, Request
-from skdecompound._binning.sample import BinnedSample, bin_totals
-from skdecompound._binning.spacing import CELLS_IN_BULK
-from skdecompound._binning.table import Table, Totals
 from skdecompound._fitting.centre import centred_sample
-from skdecompound._fitting.criterion import charged_freedom, criterion
-from skdecompound._fitting.cut import with_cut
-from skdecompound._fitting.estimate import Estimate, Procedure
+from skdecompound._fitting.estimate import (
+    Estimate,
+    Procedure,
+    charged_freedom,
+    criterion,
+)
 from skdecompound._fitting.likelihood import fit_likelihood
 from skdecompound._fitting.smooth import turning_points
-from skdecompound._fitting.summary import fitted_law
-from skdecompound._law.scoring import log_likelihood
+from skdecompound._fitting.summary import fitted_law, with_cut
+from skdecompound._law.fitted import log_likelihood
+from skdecompound._sample.atoms import CELLS_IN_BULK, NOISE_DEVIATIONS
+from skdecompound._sample.kinds import classify
+from skdecompound._sample.known_counts import choose_pilot
+from skdecompound._sample.layout import Layout, choose_layout
+from skdecompound._sample.origin import candidate_origins
+from skdecompound._sample.repeats import recurring
+from skdecompound._sample.request import EmptyGridError, Request
+from skdecompound._sample.sample import BinnedSample, bin_totals
+from skdecompound._sample.table import Table, Totals
 from skdecompound.descent._minimize import Descent
 
 Fit = tuple[BinnedSample, Estimate]

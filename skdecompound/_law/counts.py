@@ -19,10 +19,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skdecompound._engine.count_laws import log_poisson
-from skdecompound._engine.spans import span_stencil
+from skdecompound._engine.count_laws import log_poisson, span_stencil
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._typing import TINY, Array
+from skdecompound._utils.typing import TINY, Array
 
 _COLUMNS, _WIDENING = 64, 4  # a table has 64 columns, or 256, 1024 and so on
 _MAX_ENTRIES = 2**30  # of a table: 8 GB

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermeval
 from scipy import stats
 
-from skdecompound._binning.table import Table
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._limits import ENTRIES_AT_ONCE
-from skdecompound._typing import Array
+from skdecompound._sample.table import Table
+from skdecompound._utils.limits import ENTRIES_AT_ONCE
+from skdecompound._utils.typing import Array
 
 _NORMAL_REACH = 40  # deviations, beyond which a normal density underflows to zero
 _LEAST_BANDWIDTH = 0.6  # of the gap between atoms: ripples then stay under 0.2%

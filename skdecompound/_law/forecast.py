@@ -15,13 +15,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skdecompound._distributions.increment import IncrementDistribution
 from skdecompound._engine.hidden_states import mixed_cumulants
 from skdecompound._engine.mixture import Mixture
 from skdecompound._engine.table import merged
-from skdecompound._measure import LevyMeasure
-from skdecompound._typing import Array
-from skdecompound._warnings import warn
+from skdecompound._law.increment import IncrementDistribution
+from skdecompound._law.measure import LevyMeasure
+from skdecompound._utils.doubts import warn
+from skdecompound._utils.typing import Array
 
 _MOMENTS = "mean", "variance", "skewness", "kurtosis"
 MixedLaw = tuple[Mixture, tuple[Array, Array]]

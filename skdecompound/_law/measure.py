@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skdecompound._inputs import parameters
-from skdecompound._inputs.columns import as_numbers, as_vector
-from skdecompound._pickling import PickledByPublicName
-from skdecompound._typing import Array, Seed
+from skdecompound._utils import parameters
+from skdecompound._utils.columns import as_numbers, as_vector
+from skdecompound._utils.pickling import PickledByPublicName
+from skdecompound._utils.typing import Array, Seed
 
 # Sizes this close, relative to themselves, are one size: 0.1 + 0.2 is 0.3.
 SAME_SIZE = 1e-9

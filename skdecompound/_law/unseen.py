@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._binning.caps import is_cap
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._typing import Array
+from skdecompound._sample.amounts import is_cap
+from skdecompound._utils.typing import Array
 
 # The largest jump of a sample has, at the median, log(2) jumps expected beyond it.
 _BEYOND_LARGEST = 0.7

@@ -28,13 +28,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from skdecompound._binning.sample import BinnedSample
-from skdecompound._engine.probabilities import Directions
-from skdecompound._engine.transform import angles, fft_length
-from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms, check_transform
-from skdecompound._losses._base import Loss, exponent, first_scalars, scalar_floors
-from skdecompound._losses._toeplitz import ToeplitzHessian
-from skdecompound._typing import Array, WeightFunction
+from skdecompound._engine.transform import Directions, angles, fft_length
+from skdecompound._fitting.loss import Loss, exponent, first_scalars, scalar_floors
+from skdecompound._paper.toeplitz import ToeplitzHessian
+from skdecompound._sample.sample import BinnedSample
+from skdecompound._utils.limits import MAX_DENSE_ATOMS, check_atoms, check_transform
+from skdecompound._utils.typing import Array, WeightFunction
 
 _LEAST_FREQUENCIES = 32  # within a given range, for the sum to stand for the integral
 

@@ -24,12 +24,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from skdecompound._binning.sample import BinnedSample
 from skdecompound._engine.transform import angles, fft_length
-from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms
-from skdecompound._losses._base import Loss, exponent
-from skdecompound._losses._toeplitz import ToeplitzHessian
-from skdecompound._typing import Array, WeightFunction
+from skdecompound._fitting.loss import Loss, exponent
+from skdecompound._paper.toeplitz import ToeplitzHessian
+from skdecompound._sample.sample import BinnedSample
+from skdecompound._utils.limits import MAX_DENSE_ATOMS, check_atoms
+from skdecompound._utils.typing import Array, WeightFunction
 
 _ROWS_AT_ONCE = 2048  # of the weighted Jacobian: a budget of memory
 _LEAST_REACH = 256  # cells; so short a transform costs nothing

@@ -8,19 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from skdecompound._binning.grid import project
-from skdecompound._binning.sample import BinnedSample
-from skdecompound._fitting.edges import possible_ranges
 from skdecompound._fitting.estimate import Estimate
-from skdecompound._fitting.smooth import as_smooth, fit_smooth
-from skdecompound._fitting.spline_basis import holds_spline
-from skdecompound._limits import MAX_DENSE_ATOMS, check_atoms
-from skdecompound._losses._base import first_scalars
-from skdecompound._losses._chf import ChFLoss
-from skdecompound._losses._cof import CoFLoss
-from skdecompound._losses._log_likelihood import LikelihoodLoss
-from skdecompound._measure import LevyMeasure
-from skdecompound._typing import Array, WeightFunction
+from skdecompound._fitting.log_likelihood import LikelihoodLoss
+from skdecompound._fitting.loss import first_scalars
+from skdecompound._fitting.smooth import as_smooth, fit_smooth, possible_ranges
+from skdecompound._fitting.spline import holds_spline
+from skdecompound._law.measure import LevyMeasure
+from skdecompound._paper.chf import ChFLoss
+from skdecompound._paper.cof import CoFLoss
+from skdecompound._sample.grid import project
+from skdecompound._sample.sample import BinnedSample
+from skdecompound._utils.limits import MAX_DENSE_ATOMS, check_atoms
+from skdecompound._utils.typing import Array, WeightFunction
 from skdecompound.descent._minimize import Descent
 
 CHF_STRUCTURES = ("auto", "free", "smooth")

@@ -14,9 +14,9 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from skdecompound._binning.grid import Grid
 from skdecompound._engine.transform import fft_length
-from skdecompound._typing import Array
+from skdecompound._sample.grid import Grid
+from skdecompound._utils.typing import Array
 
 # What an iterative solve costs, in entries of a dense matrix: fixed, and for each cell.
 _FIXED_COST, _COST_PER_CELL = 30_000, 20

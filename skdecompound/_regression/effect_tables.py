@@ -7,16 +7,16 @@ import pandas as pd
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from skdecompound._estimators._regression_inputs import RegressionInputs
-from skdecompound._inputs import parameters
-from skdecompound._inputs.curves import Curve
-from skdecompound._inputs.features import Encoding
-from skdecompound._inputs.labels import as_given
-from skdecompound._regression.effects import Effects
-from skdecompound._regression.panel import Panel
-from skdecompound._shares import shared_between
-from skdecompound._typing import Array
-from skdecompound._warnings import warn
+from skdecompound._regression.fit.panel import Panel
+from skdecompound._regression.fit.summary import Effects
+from skdecompound._regression.inputs.curves import Curve
+from skdecompound._regression.inputs.features import Encoding
+from skdecompound._regression.inputs.labels import as_given
+from skdecompound._regression.inputs.rows import RegressionInputs
+from skdecompound._regression.shares import shared_between
+from skdecompound._utils import parameters
+from skdecompound._utils.doubts import warn
+from skdecompound._utils.typing import Array
 
 _LARGEST_LOG_FACTOR = 20.0  # half a billion, which no tariff can show
 _LINE_POINTS = 51  # at which a straight line is listed by default

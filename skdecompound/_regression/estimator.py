@@ -7,22 +7,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from skdecompound._diagnostics.rows import shares_as_weights
-from skdecompound._estimators._base import request_of
-from skdecompound._estimators._docs import with_shared_sections
-from skdecompound._estimators._regression_service import RegressionService
+from skdecompound._checks.rows import shares_as_weights
+from skdecompound._estimators.base import request_of
+from skdecompound._estimators.docs import with_shared_sections
 from skdecompound._fitting.likelihood import STRUCTURES
-from skdecompound._inputs import parameters
-from skdecompound._inputs.features import Encoding
-from skdecompound._progress import ticks
-from skdecompound._regression.model import Settings
-from skdecompound._regression.panel import Panel
+from skdecompound._regression.fit.model import Settings
+from skdecompound._regression.fit.panel import Panel
+from skdecompound._regression.fit.summary import Summary
+from skdecompound._regression.inputs.features import Encoding
 from skdecompound._regression.regress import Names, regress
-from skdecompound._regression.summary import Summary
-from skdecompound._threads import single_threaded_blas
-from skdecompound._typing import Array
-from skdecompound._warnings import warn
-from skdecompound._workers import workers
+from skdecompound._regression.service import RegressionService
+from skdecompound._utils import parameters
+from skdecompound._utils.doubts import warn
+from skdecompound._utils.parallel import single_threaded_blas, ticks, workers
+from skdecompound._utils.typing import Array
 from skdecompound.descent._minimize import Descent
 
 _MAX_ROUNDS = 100  # of one loop; real panels have needed up to 40

@@ -7,28 +7,25 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skdecompound._distributions.increment import IncrementDistribution
-from skdecompound._estimators._regression_effects import RegressionEffects
-from skdecompound._estimators._regression_formats import in_present_format
-from skdecompound._estimators._regression_inputs import Inputs
-from skdecompound._hidden.entities import EntityStates
-from skdecompound._inputs import parameters
-from skdecompound._inputs.labels import look_up
-from skdecompound._jumps.rounded import RoundedJumps
-from skdecompound._jumps.scaled import ScaledJumps
+from skdecompound._compat.regressor import in_present_format
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._limits import MAX_PERIODS
-from skdecompound._prediction.book import Book
-from skdecompound._prediction.extrapolation import warn_if_beyond
-from skdecompound._prediction.quantiles import row_quantiles
-from skdecompound._prediction.rows import NewRows
-from skdecompound._prediction.scoring import row_scores
-from skdecompound._regression.new_units import whole_units
+from skdecompound._law.increment import IncrementDistribution
+from skdecompound._regression.effect_tables import RegressionEffects
+from skdecompound._regression.fit.panel import whole_units
+from skdecompound._regression.hidden.entities import EntityStates
+from skdecompound._regression.inputs.labels import look_up
+from skdecompound._regression.inputs.rows import Inputs
+from skdecompound._regression.jumps.rounded import RoundedJumps
+from skdecompound._regression.jumps.scaled import ScaledJumps
+from skdecompound._regression.predict.book import Book
+from skdecompound._regression.predict.row_law import row_quantiles, row_scores
+from skdecompound._regression.predict.rows import NewRows, warn_if_beyond
 from skdecompound._tails.posterior import MeasurePosterior
-from skdecompound._threads import single_threaded_blas
-from skdecompound._typing import TINY, Array, Seed
-from skdecompound._warnings import warn
-from skdecompound._workers import workers
+from skdecompound._utils import parameters
+from skdecompound._utils.doubts import warn
+from skdecompound._utils.limits import MAX_PERIODS
+from skdecompound._utils.parallel import single_threaded_blas, workers
+from skdecompound._utils.typing import TINY, Array, Seed
 
 _LARGEST_LOG = 300.0  # of a rate or a size factor, so that their product is a float
 

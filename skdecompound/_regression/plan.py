@@ -7,14 +7,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skdecompound._estimators._regression_inputs import Inputs
-from skdecompound._estimators._regression_model import RegressionModel, checked_levels
-from skdecompound._inputs import parameters
-from skdecompound._inputs.labels import as_given, factorize, look_up, named
-from skdecompound._inputs.times import Calendar
-from skdecompound._prediction.lead_times import running_sums
-from skdecompound._typing import Array
-from skdecompound._warnings import warn
+from skdecompound._regression.fitted import RegressionModel, checked_levels
+from skdecompound._regression.inputs.labels import as_given, factorize, look_up, named
+from skdecompound._regression.inputs.rows import Inputs
+from skdecompound._regression.inputs.times import Calendar
+from skdecompound._regression.predict.rows import running_sums
+from skdecompound._utils import parameters
+from skdecompound._utils.doubts import warn
+from skdecompound._utils.typing import Array
 
 
 class RegressionPlan(RegressionModel):

@@ -17,45 +17,48 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._diagnostics.fit import doubts_about_fit
-from skdecompound._inputs.features import Encoding
-from skdecompound._jumps.base import PseudoRows
-from skdecompound._regression import doubts, entity_doubts
-from skdecompound._regression.effects import summarise_effects
-from skdecompound._regression.em import Fit, with_entities
-from skdecompound._regression.errors import Errors
-from skdecompound._regression.final_fit import (
+from skdecompound._checks.fit import doubts_about_fit
+from skdecompound._regression.checks import entities as entity_doubts
+from skdecompound._regression.checks import features as doubts
+from skdecompound._regression.fit.em import Fit, with_entities
+from skdecompound._regression.fit.errors import Errors
+from skdecompound._regression.fit.final_fit import (
     FinalFit,
+    JumpFit,
     corrected,
+    fit_jumps,
+    kind_of_totals,
     with_rounded_jumps,
     with_scaled_jumps,
 )
-from skdecompound._regression.jump_fit import JumpFit, fit_jumps, kind_of_totals
-from skdecompound._regression.means import (
+from skdecompound._regression.fit.means import (
     RATE,
     SIZE,
     Correction,
     FittedMeans,
+    Tweedie,
     balanced,
     correction_by,
 )
-from skdecompound._regression.model import Settings
-from skdecompound._regression.panel import (
+from skdecompound._regression.fit.model import Settings
+from skdecompound._regression.fit.panel import (
     Panel,
     Units,
     common_divisors,
     entity_units,
     lattice_of,
 )
-from skdecompound._regression.selection import SAMPLE_ROWS, Options, select
-from skdecompound._regression.start import Guess
-from skdecompound._regression.summary import (
+from skdecompound._regression.fit.selection import SAMPLE_ROWS, Options, select
+from skdecompound._regression.fit.start import Guess
+from skdecompound._regression.fit.summary import (
     Summary,
+    summarise_effects,
     summarise_regression,
     summary_without_jumps,
 )
-from skdecompound._regression.tweedie import Tweedie
-from skdecompound._typing import Array
+from skdecompound._regression.inputs.features import Encoding
+from skdecompound._regression.jumps.base import PseudoRows
+from skdecompound._utils.typing import Array
 from skdecompound.descent import DescentResult
 
 

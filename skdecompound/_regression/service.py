@@ -8,24 +8,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skdecompound._binning.lattice import off_lattice
-from skdecompound._estimators._regression_inputs import Inputs, observed_rows
-from skdecompound._estimators._regression_plan import RegressionPlan
-from skdecompound._estimators._regression_refit import reason_to_refit
-from skdecompound._hidden.occasions import Histories
-from skdecompound._inputs import parameters
-from skdecompound._inputs.labels import factorize, named
-from skdecompound._limits import MAX_PERIODS
-from skdecompound._prediction.rows import NewRows
-from skdecompound._progress import ticks
-from skdecompound._regression.entity_doubts import doubts_about_entities
-from skdecompound._regression.means import FittedMeans
-from skdecompound._regression.panel import common_divisors, entity_units
-from skdecompound._regression.update import Updated, updated
-from skdecompound._threads import single_threaded_blas
-from skdecompound._typing import TINY, Array
-from skdecompound._warnings import warn
-from skdecompound._workers import workers
+from skdecompound._regression.checks.entities import doubts_about_entities
+from skdecompound._regression.checks.refit import reason_to_refit
+from skdecompound._regression.fit.means import FittedMeans
+from skdecompound._regression.fit.panel import common_divisors, entity_units
+from skdecompound._regression.fit.update import Updated, updated
+from skdecompound._regression.hidden.chain import Histories
+from skdecompound._regression.inputs.labels import factorize, named
+from skdecompound._regression.inputs.rows import Inputs, observed_rows
+from skdecompound._regression.plan import RegressionPlan
+from skdecompound._regression.predict.rows import NewRows
+from skdecompound._sample.unit import off_lattice
+from skdecompound._utils import parameters
+from skdecompound._utils.doubts import warn
+from skdecompound._utils.limits import MAX_PERIODS
+from skdecompound._utils.parallel import single_threaded_blas, ticks, workers
+from skdecompound._utils.typing import TINY, Array
 
 _LONGEST_GAP = 12  # periods; a mistyped year leaves more, in months or anything shorter
 _UNDO = "correct it and update the model as it was stored before."

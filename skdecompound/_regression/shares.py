@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skdecompound._typing import TINY, Array
+from skdecompound._utils.typing import TINY, Array
 
 _LARGEST_RATIO = 2.0  # a share that changed by more is not near its limit yet
 

@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from skdecompound._binning.tolerances import FLOAT64_ERROR
-from skdecompound._typing import Array
+from skdecompound._sample.table import FLOAT64_ERROR
+from skdecompound._utils.typing import Array
 
 TAIL_RESOLUTION = 32  # in the tail, neighbouring atoms differ by one part in this
 

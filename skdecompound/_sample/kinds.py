@@ -19,22 +19,21 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from skdecompound._binning.amounts import (
+from skdecompound._sample.amounts import (
     NO_AMOUNTS,
     amounts_amid_density,
     recurring_amounts,
     with_rare_amounts,
 )
-from skdecompound._binning.counted_pilot import CountedPilot
-from skdecompound._binning.grid import Grid
-from skdecompound._binning.lattice import lattice_unit, off_lattice, recording_unit
-from skdecompound._binning.outcomes import to_cells
-from skdecompound._binning.pilot import PilotEstimate
-from skdecompound._binning.repeats import recurring
-from skdecompound._binning.request import Request
-from skdecompound._binning.table import Table, Totals
-from skdecompound._binning.tolerances import ON_LATTICE
-from skdecompound._typing import Array
+from skdecompound._sample.grid import Grid
+from skdecompound._sample.known_counts import CountedPilot
+from skdecompound._sample.outcomes import to_cells
+from skdecompound._sample.pilot import PilotEstimate
+from skdecompound._sample.repeats import recurring
+from skdecompound._sample.request import Request
+from skdecompound._sample.table import ON_LATTICE, Table, Totals
+from skdecompound._sample.unit import lattice_unit, off_lattice, recording_unit
+from skdecompound._utils.typing import Array
 
 # A normal curve narrower than about 1.5 cells would ring in a transform.
 LEAST_CELL_VARIANCE = 2.25

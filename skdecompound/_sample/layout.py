@@ -11,17 +11,17 @@ from functools import cached_property
 
 import numpy as np
 
-from skdecompound._binning.atoms import choose_grid, min_jump_of
-from skdecompound._binning.counted_pilot import CountedPilot, choose_pilot
-from skdecompound._binning.grid import TAIL_RESOLUTION, Grid, multiples
-from skdecompound._binning.kinds import Continuous, Kind, classify
-from skdecompound._binning.levels import cells_for_jumps, whole_level
-from skdecompound._binning.pilot import PilotEstimate
-from skdecompound._binning.request import Request
-from skdecompound._binning.sums import MAX_EXACT_JUMPS, Sums
-from skdecompound._binning.table import Table, Totals
-from skdecompound._limits import REACH
-from skdecompound._typing import Array
+from skdecompound._sample.atoms import choose_grid, min_jump_of
+from skdecompound._sample.grid import TAIL_RESOLUTION, Grid, multiples
+from skdecompound._sample.kinds import Continuous, Kind, classify
+from skdecompound._sample.known_counts import CountedPilot, choose_pilot
+from skdecompound._sample.outcomes import cells_for_jumps, whole_level
+from skdecompound._sample.pilot import PilotEstimate
+from skdecompound._sample.repeats import MAX_EXACT_JUMPS, Sums
+from skdecompound._sample.request import Request
+from skdecompound._sample.table import Table, Totals
+from skdecompound._utils.limits import REACH
+from skdecompound._utils.typing import Array
 
 _MAX_EXACT_FAR = 32  # more are pooled, so that a fitted law does not grow with the rows
 # Under a tail as heavy as Cauchy's, one sample in four has such a gap by chance.

@@ -16,11 +16,10 @@ from functools import cached_property
 
 import numpy as np
 
-from skdecompound._binning.lattice import lattice_unit
-from skdecompound._binning.sums import MAX_EXACT_JUMPS
-from skdecompound._binning.table import Table, Totals
-from skdecompound._binning.tolerances import FLOAT64_ERROR, LEVEL_ERROR
-from skdecompound._typing import TINY, Array
+from skdecompound._sample.repeats import MAX_EXACT_JUMPS
+from skdecompound._sample.table import FLOAT64_ERROR, LEVEL_ERROR, Table, Totals
+from skdecompound._sample.unit import lattice_unit
+from skdecompound._utils.typing import TINY, Array
 
 # Gaps are ratios of neighbouring sizes. Only a law over dozens of orders leaves such.
 _OUTLIER_GAP, _RESIDUE_GAP = 1e3, 1e4

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from skdecompound._typing import Array
+from skdecompound._utils.typing import Array
 
 
 class EmptyGridError(ValueError):

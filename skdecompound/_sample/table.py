@@ -3,6 +3,8 @@
 Rows of one time span are exchangeable, so their distinct values and counts are a
 sufficient statistic. Rows of unequal spans, or with counts of jumps, are kept one by
 one.
+
+When two numbers count as the same. Each tolerance follows from data's storage.
 """
 
 from collections.abc import Iterator
@@ -10,8 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._binning.tolerances import FLOAT64_ERROR
-from skdecompound._typing import Array
+from skdecompound._utils.typing import Array
+
+# Relative. Totals taken as differences of levels lose up to half of float64's digits.
+FLOAT64_ERROR = 1e-8
+# Relative to a level or drift: a few thousand roundings of float64, as in a cumsum.
+LEVEL_ERROR = 1e-12
+# Relative. One rounding to float32 errs by 6e-8; this leaves room for a sum of several.
+FLOAT32_ERROR = 4e-7
+# As a share of a lattice's unit: thirds that were stored to four decimals still pass.
+ON_LATTICE = 1e-3
+
 
 MAX_DISTINCT = 2**16  # a table with more values is rounded, which bounds all later work
 _CHUNK = 2**16  # rows read at a time: they fit the cache, and bound the memory

@@ -7,15 +7,15 @@ and refined by least squares: ``unit = sum(k * size) / sum(k**2)``.
 
 import numpy as np
 
-from skdecompound._binning.table import Table
-from skdecompound._binning.tolerances import (
+from skdecompound._sample.table import (
     FLOAT32_ERROR,
     FLOAT64_ERROR,
     LEVEL_ERROR,
     ON_LATTICE,
+    Table,
 )
-from skdecompound._limits import REACH
-from skdecompound._typing import Array
+from skdecompound._utils.limits import REACH
+from skdecompound._utils.typing import Array
 
 _MAX_DIVISOR = 4096  # so cents are found where the least number is up to 40.96
 _MANY_CANDIDATES = 100  # after so many, one fits by chance, unless it fits exactly

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skdecompound._typing import Array
+from skdecompound._utils.typing import Array
 
 TIME_TYPES = (
     datetime.date,

@@ -5,15 +5,24 @@ left alone, the two pools fight for the same cores.
 
 Some builds of BLAS have a limit for each thread, and others one for the process. A fit
 that finds BLAS limited by another fit shares that limit, and the last to end lifts it.
+
+Run independent tasks on joblib's workers.
+
+Progress bars, which need the optional package tqdm.
 """
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cache
+from itertools import chain, islice
 from typing import Any
 
+import numpy as np
+from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
+
+from skdecompound._utils.typing import Mapper
 
 _lock = threading.Lock()
 _limit_of_thread: dict[int, Any] = {}
@@ -50,3 +59,48 @@ def _shared_or_new_limit() -> Any:
     # threadpoolctl lets no other thread change OpenBLAS until this one leaves a block.
     with _blas().limit(limits=1):
         return limit
+
+
+def workers(n_jobs: int | None, on_done: Callable[[], object] | None = None) -> Mapper:
+    """Return a function like `itertools.starmap`; each task calls ``on_done``."""
+    if n_jobs is not None and not (isinstance(n_jobs, int | np.integer) and n_jobs):
+        raise ValueError(f"n_jobs must be None or a non-zero integer, got {n_jobs!r}.")
+
+    def mapper(function: Callable[..., Any], tasks: Iterable[Any]) -> Iterator[Any]:
+        tasks = iter(tasks)
+        first = list(islice(tasks, 2))
+        # One task is not worth a worker's start. Not every backend can stream its
+        # results, and only a progress bar needs that.
+        parallel = Parallel(
+            n_jobs if len(first) > 1 else 1,
+            return_as="generator" if on_done else "list",
+        )
+        for result in parallel(
+            delayed(_run)(function, own) for own in chain(first, tasks)
+        ):
+            if on_done:
+                on_done()
+            yield result
+
+    return mapper
+
+
+def _run(function: Callable[..., Any], arguments: Any) -> Any:
+    with single_threaded_blas():
+        return function(*arguments)
+
+
+def tqdm() -> Any:
+    """Return the class of the bars."""
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
+    return tqdm
+
+
+@contextmanager
+def ticks(is_shown: bool, unit: str) -> Iterator[Callable[[], object] | None]:
+    """Yield the function that moves a bar on by one, or None if no bar is wanted."""
+    with tqdm()(unit=unit) if is_shown else nullcontext() as bar:
+        yield None if bar is None else bar.update

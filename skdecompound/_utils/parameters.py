@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 import numpy as np
 from sklearn.utils import check_random_state
 
-from skdecompound._inputs.columns import as_numbers, as_vector
-from skdecompound._typing import Array, Seed, WeightFunction
+from skdecompound._utils.columns import as_numbers, as_vector
+from skdecompound._utils.typing import Array, Seed, WeightFunction
 
 _LEVEL = "between 0 and 1, such as 0.995 for 99.5%"
 _ROUNDING = 1e-12  # relative to a grid's largest atom

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from skdecompound._inputs import parameters
-from skdecompound._inputs.columns import as_numbers, as_vector
-from skdecompound._threads import single_threaded_blas
-from skdecompound._typing import Array
-from skdecompound._warnings import warn
+from skdecompound._utils import parameters
+from skdecompound._utils.columns import as_numbers, as_vector
+from skdecompound._utils.doubts import warn
+from skdecompound._utils.parallel import single_threaded_blas
+from skdecompound._utils.typing import Array
 from skdecompound.descent._newton import go_newton
 from skdecompound.descent._protocol import (
     VALUE_NOISE,

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from skdecompound._typing import Array
+from skdecompound._utils.typing import Array
 from skdecompound.descent._protocol import (
     SUFFICIENT_DECREASE,
     VALUE_NOISE,

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from skdecompound._typing import Array
+from skdecompound._utils.typing import Array
 
 SUFFICIENT_DECREASE = 1e-4
 # Relative. A likelihood is no more exact than this, if it has a very improbable row.

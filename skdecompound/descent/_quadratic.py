@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import lsq_linear, nnls
 
-from skdecompound._typing import Array
+from skdecompound._utils.typing import Array
 from skdecompound.descent._protocol import HessianOperator, optimality_gap
 
 # Up to this size scipy's nnls, which frees one variable at a time, is the fastest.

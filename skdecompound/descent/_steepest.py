@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdecompound._inputs.columns import as_vector
-from skdecompound._inputs.parameters import non_negative_number
-from skdecompound._typing import Array
+from skdecompound._utils.columns import as_vector
+from skdecompound._utils.parameters import non_negative_number
+from skdecompound._utils.typing import Array
 from skdecompound.descent._protocol import SUFFICIENT_DECREASE, Functional, Iterate
 
 

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skdecompound._binning.sample import bin_totals
-from skdecompound._estimators._base import FitRecord
+from skdecompound._estimators.base import FitRecord
 from skdecompound._fitting.summary import fitted_law
-from skdecompound._inputs import parameters
-from skdecompound._inputs.columns import as_numbers
 from skdecompound._law.density import levy_density
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._measure import LevyMeasure
-from skdecompound._typing import Array, Seed
-from skdecompound._warnings import warn
+from skdecompound._law.measure import LevyMeasure
+from skdecompound._sample.sample import bin_totals
+from skdecompound._utils import parameters
+from skdecompound._utils.columns import as_numbers
+from skdecompound._utils.doubts import warn
+from skdecompound._utils.typing import Array, Seed
 from skdecompound.inference._resampling import Resampler, fit_clone
 
 

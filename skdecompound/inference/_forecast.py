@@ -15,14 +15,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdecompound._distributions.forecast import Forecast, MixedLaw, as_forecast, capped
-from skdecompound._distributions.increment import check_horizon
-from skdecompound._estimators._likelihood_decompounder import LikelihoodDecompounder
-from skdecompound._inputs import parameters
-from skdecompound._tails.fit import measure_posterior
-from skdecompound._tails.posterior import MeasurePosterior
-from skdecompound._threads import single_threaded_blas
-from skdecompound._typing import Seed
+from skdecompound._estimators.likelihood import LikelihoodDecompounder
+from skdecompound._law.forecast import Forecast, MixedLaw, as_forecast, capped
+from skdecompound._law.increment import check_horizon
+from skdecompound._tails.posterior import MeasurePosterior, measure_posterior
+from skdecompound._utils import parameters
+from skdecompound._utils.parallel import single_threaded_blas
+from skdecompound._utils.typing import Seed
 from skdecompound.inference._resampling import Resampler, check_estimator
 
 _BATCHES, _DRAWS = 4, 64  # batches run in parallel; Sobol draws come in powers of 2

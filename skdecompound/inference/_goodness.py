@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdecompound._estimators._base import FitRecord
+from skdecompound._estimators.base import FitRecord
 from skdecompound._fitting.estimate import point_of
 from skdecompound._fitting.misfit import ExpectedFrequencies
-from skdecompound._typing import Array, Seed
+from skdecompound._utils.typing import Array, Seed
 from skdecompound.inference._resampling import Resampler, fit_clone
 
 _ROUNDING = 1e-9  # statistics and counts that differ by less are equal

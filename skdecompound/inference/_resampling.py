@@ -9,13 +9,12 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 
-from skdecompound._estimators._base import BaseDecompounder, FitRecord
-from skdecompound._estimators._likelihood_decompounder import LikelihoodDecompounder
-from skdecompound._inputs import parameters
-from skdecompound._progress import tqdm
-from skdecompound._threads import single_threaded_blas
-from skdecompound._typing import Seed
-from skdecompound._warnings import warn
+from skdecompound._estimators.base import BaseDecompounder, FitRecord
+from skdecompound._estimators.likelihood import LikelihoodDecompounder
+from skdecompound._utils import parameters
+from skdecompound._utils.doubts import warn
+from skdecompound._utils.parallel import single_threaded_blas, tqdm
+from skdecompound._utils.typing import Seed
 
 Outcome = TypeVar("Outcome")
 Replicate = Callable[[np.random.Generator], tuple[Outcome, bool]]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skdecompound._typing import Array
+from skdecompound._utils.typing import Array
 from skdecompound.plotting import _style
 
 

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skdecompound._estimators._regression_inputs import Inputs
-from skdecompound._estimators._regressor import DecompoundingRegressor
-from skdecompound._inputs import parameters
-from skdecompound._inputs.columns import as_numbers, as_vector
-from skdecompound._inputs.labels import factorize, look_up
-from skdecompound._inputs.times import Calendar
-from skdecompound._prediction.rows import NewRows
-from skdecompound._typing import Array
+from skdecompound._regression.estimator import DecompoundingRegressor
+from skdecompound._regression.inputs.labels import factorize, look_up
+from skdecompound._regression.inputs.rows import Inputs
+from skdecompound._regression.inputs.times import Calendar
+from skdecompound._regression.predict.rows import NewRows
+from skdecompound._utils import parameters
+from skdecompound._utils.columns import as_numbers, as_vector
+from skdecompound._utils.typing import Array
 from skdecompound.plotting import _style
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skdecompound._binning.table import Table
-from skdecompound._inputs.columns import as_weights
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._typing import Array
+from skdecompound._sample.table import Table
+from skdecompound._utils.columns import as_weights
+from skdecompound._utils.typing import Array
 from skdecompound.plotting import _style
 
 _BINS = 50

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdecompound._binning.grid import project
-from skdecompound._binning.table import Table
-from skdecompound._estimators._model import JumpModel
-from skdecompound._inputs import parameters
-from skdecompound._measure import LevyMeasure
+from skdecompound._estimators.model import JumpModel
+from skdecompound._law.measure import LevyMeasure
+from skdecompound._sample.grid import project
+from skdecompound._sample.table import Table
+from skdecompound._utils import parameters
 from skdecompound.inference import BootstrapResult
 from skdecompound.plotting import _style
 

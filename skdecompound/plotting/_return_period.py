@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from skdecompound._distributions.increment import IncrementDistribution
-from skdecompound._inputs.columns import as_vector
-from skdecompound._typing import Seed
+from skdecompound._law.increment import IncrementDistribution
+from skdecompound._utils.columns import as_vector
+from skdecompound._utils.typing import Seed
 from skdecompound.inference import forecast
 from skdecompound.plotting import _style
 

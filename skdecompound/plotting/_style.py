@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from skdecompound._estimators._fitted import FittedModel
-from skdecompound._estimators._model import JumpModel
+from skdecompound._estimators.base import FittedModel
+from skdecompound._estimators.model import JumpModel
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._typing import Array
+from skdecompound._utils.typing import Array
 
 ESTIMATE, REFERENCE, OTHER_SIDE = "C0", "C1", "C4"
 

@@ -12,8 +12,7 @@ from skdecompound import (
     LikelihoodDecompounder,
     ReliabilityWarning,
 )
-from skdecompound._diagnostics.order import pattern_in_order
-from skdecompound._diagnostics.white_noise import find_pattern
+from skdecompound._checks.order import find_pattern, pattern_in_order
 from skdecompound.datasets import make_compound_poisson
 
 DAYS = np.arange(3650)

@@ -5,7 +5,7 @@ from sklearn.exceptions import ConvergenceWarning
 from support import CONTINUOUS, INTEGERS, PAPER_GRID, binned
 
 from skdecompound import LikelihoodDecompounder
-from skdecompound._losses._cof import CoFLoss
+from skdecompound._paper.cof import CoFLoss
 from skdecompound.datasets import make_compound_poisson
 from skdecompound.descent import make_step, minimize
 

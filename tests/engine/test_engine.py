@@ -5,9 +5,6 @@ import pytest
 from scipy import stats
 from support import binned, panjer, simulate
 
-from skdecompound._binning.outcomes import EXACT_SUM, REST_OF_BIN, Outcomes
-from skdecompound._binning.sums import Sums
-from skdecompound._engine.bounds import chernoff, coarsened
 from skdecompound._engine.count_laws import (
     GammaPoisson,
     KnownCount,
@@ -15,9 +12,11 @@ from skdecompound._engine.count_laws import (
     Stacked,
 )
 from skdecompound._engine.engine import Diffusion, Engine, Jumps
-from skdecompound._engine.probabilities import Directions
-from skdecompound._engine.projection import Projection, Sizes
-from skdecompound._losses._log_likelihood import LikelihoodLoss
+from skdecompound._engine.projection import Projection, Sizes, chernoff, coarsened
+from skdecompound._engine.transform import Directions
+from skdecompound._fitting.log_likelihood import LikelihoodLoss
+from skdecompound._sample.outcomes import EXACT_SUM, REST_OF_BIN, Outcomes
+from skdecompound._sample.repeats import Sums
 
 
 def chances(sizes, masses, cells, level_cells):

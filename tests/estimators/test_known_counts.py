@@ -15,8 +15,8 @@ from skdecompound import (
     LikelihoodDecompounder,
     ReliabilityWarning,
 )
-from skdecompound._losses._log_likelihood import LikelihoodLoss
-from skdecompound._tails.fit import measure_posterior
+from skdecompound._fitting.log_likelihood import LikelihoodLoss
+from skdecompound._tails.posterior import measure_posterior
 from skdecompound.inference import bootstrap
 
 

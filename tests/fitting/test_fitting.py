@@ -7,21 +7,21 @@ from scipy.interpolate import CubicSpline
 from support import CONTINUOUS, binned, simulate, untrusted
 
 from skdecompound import CombinedDecompounder, LevyMeasure, LikelihoodDecompounder
-from skdecompound._fitting import smooth, smoothness, sparse
-from skdecompound._fitting.edges import possible_ranges
+from skdecompound._fitting import smooth, sparse
 from skdecompound._fitting.estimate import point_of
+from skdecompound._fitting.log_likelihood import LikelihoodLoss
 from skdecompound._fitting.misfit import ExpectedFrequencies
-from skdecompound._fitting.spline_basis import (
+from skdecompound._fitting.smooth import possible_ranges
+from skdecompound._fitting.spline import (
     EXPONENTIAL,
     LOGARITHMIC,
     NORMAL,
     THROUGH_ZERO,
+    SplineLoss,
     candidate_families,
     spline_basis,
     spline_design,
 )
-from skdecompound._losses._log_likelihood import LikelihoodLoss
-from skdecompound._losses._spline import SplineLoss
 from skdecompound.datasets import make_compound_poisson
 from skdecompound.descent._minimize import Descent
 
@@ -50,7 +50,7 @@ def test_the_penalty_is_the_integral_of_the_squared_derivative(order):
 
 def test_the_splines_hessian_is_exact_at_its_minimum():
     loss, masses = spline_loss(CONTINUOUS, NORMAL)
-    b = smoothness.fit_spline(loss, loss.inner, masses, np.inf).parameters
+    b = smooth.fit_spline(loss, loss.inner, masses, np.inf).parameters
     steps = 1e-5 * np.eye(len(b))
     slopes = [(loss.gradient(b + h) - loss.gradient(b - h)) / 2e-5 for h in steps]
     hessian = loss.hessian(b, np.arange(len(b)))
@@ -101,7 +101,7 @@ def test_a_tail_that_turns_up_has_no_valley(seed):
 def test_a_spline_that_cannot_win_is_not_tuned():
     def freedom(to_beat):
         loss, masses = spline_loss(CONTINUOUS, EXPONENTIAL)
-        fit = smoothness.fit_spline(loss, loss.inner, masses, to_beat)
+        fit = smooth.fit_spline(loss, loss.inner, masses, to_beat)
         return fit.degrees_of_freedom
 
     assert freedom(np.inf) < 5 < freedom(0.0)

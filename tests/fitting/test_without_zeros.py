@@ -6,14 +6,13 @@ from scipy import special, stats
 from support import CONTINUOUS, INTEGERS, assert_same_measure, binned, untrusted
 
 from skdecompound import ChFEstimator, CombinedDecompounder, LikelihoodDecompounder
-from skdecompound._engine.probabilities import Directions
-from skdecompound._fitting.edges import possible_ranges
-from skdecompound._fitting.spline_basis import TEMPERED, spline_basis
+from skdecompound._engine.transform import Directions
+from skdecompound._fitting.log_likelihood import LikelihoodLoss
+from skdecompound._fitting.loss import first_scalars
+from skdecompound._fitting.smooth import possible_ranges
+from skdecompound._fitting.spline import TEMPERED, SplineLoss, spline_basis
 from skdecompound._fitting.without_zeros import _freedom
-from skdecompound._losses._base import first_scalars
-from skdecompound._losses._chf import ChFLoss
-from skdecompound._losses._log_likelihood import LikelihoodLoss
-from skdecompound._losses._spline import SplineLoss
+from skdecompound._paper.chf import ChFLoss
 
 TOTALS = np.random.default_rng(0).laplace(size=400)
 TRIPLET = {"fit_drift": True, "fit_sigma": True}

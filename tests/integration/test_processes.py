@@ -45,7 +45,7 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "2"
 from concurrent.futures import ThreadPoolExecutor
 import threadpoolctl
-from skdecompound._threads import single_threaded_blas
+from skdecompound._utils.parallel import single_threaded_blas
 def threads():
     pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
     return max(pool["num_threads"] for pool in pools)

@@ -33,33 +33,21 @@ def public_members(cls):
 ROOT = Path(__file__).parents[2]
 OBJECTS = dict(public_objects(skdecompound))
 LAYERS = [
-    "_typing",
-    "_limits",
-    "_threads",
-    "_warnings",
-    "_pickling",
-    "_progress",
-    "_workers",
-    "_shares",
-    "_inputs",
-    "_binning",
-    "_measure",
+    "_utils",
+    "descent",
+    "_sample",
     "_engine",
     "_law",
-    "_distributions",
-    "_losses",
-    "descent",
     "_fitting",
-    "_diagnostics",
+    "_paper",
+    "_checks",
     "_tails",
-    "_jumps",
-    "_hidden",
-    "_regression",
-    "_prediction",
     "datasets",
     "_estimators",
     "inference",
+    "_regression",
     "plotting",
+    "_compat",
 ]
 
 
@@ -79,7 +67,7 @@ def test_docstring_examples(name):
 
 def imports(layer):
     package = ROOT / "skdecompound"
-    for path in [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/*.py")]:
+    for path in [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/**/*.py")]:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
                 assert not node.level, f"{path} has a relative import"

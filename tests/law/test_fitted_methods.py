@@ -9,7 +9,7 @@ from support import CONTINUOUS, INTEGERS, SIGNED, both_kinds, panjer, untrusted
 from skdecompound import CombinedDecompounder, LikelihoodDecompounder
 from skdecompound._law.counts import most_probable_counts
 from skdecompound._law.density import _polyline
-from skdecompound._law.scoring import log_likelihood
+from skdecompound._law.fitted import log_likelihood
 from skdecompound.datasets import load_horse_kicks, make_compound_poisson
 
 NOISY = make_compound_poisson(4000, rate=0.5, drift=0.2, sigma=0.25, random_state=0)

@@ -10,7 +10,6 @@ from stored.distributions.store import CALLS, answer
 from support import INTEGERS, SIGNED, panjer
 
 from skdecompound import CombinedDecompounder, IncrementDistribution, LevyMeasure
-from skdecompound._distributions.forecast import mixed_distribution
 from skdecompound._engine.count_laws import (
     GammaPoisson,
     KnownCount,
@@ -19,6 +18,7 @@ from skdecompound._engine.count_laws import (
 )
 from skdecompound._engine.mixture import Mixture
 from skdecompound._engine.table import total_law
+from skdecompound._law.forecast import mixed_distribution
 from skdecompound.datasets import make_compound_poisson
 
 SIZES = np.arange(1, 200)

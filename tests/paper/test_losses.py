@@ -8,13 +8,12 @@ import pytest
 from scipy import integrate, stats
 from support import CONTINUOUS, SIGNED, binned, panjer
 
-from skdecompound._engine.probabilities import Directions
-from skdecompound._fitting.spline_basis import spline_design
-from skdecompound._losses._base import first_scalars
-from skdecompound._losses._chf import ChFLoss
-from skdecompound._losses._cof import CoFLoss, truncation_bound
-from skdecompound._losses._log_likelihood import LikelihoodLoss
-from skdecompound._losses._spline import SplineBasis, SplineLoss
+from skdecompound._engine.transform import Directions
+from skdecompound._fitting.log_likelihood import LikelihoodLoss
+from skdecompound._fitting.loss import first_scalars
+from skdecompound._fitting.spline import SplineBasis, SplineLoss, spline_design
+from skdecompound._paper.chf import ChFLoss
+from skdecompound._paper.cof import CoFLoss, truncation_bound
 from skdecompound.datasets import make_compound_poisson
 
 TOTALS = np.array([0, 0, 0, 1, 1, -1, 2, 3, 5, -2, 2]) / 2

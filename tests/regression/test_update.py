@@ -13,7 +13,7 @@ from scipy import stats
 from support import sales, untrusted
 
 from skdecompound import DecompoundingRegressor, ReliabilityWarning
-from skdecompound._hidden.entities import EntityStates
+from skdecompound._regression.hidden.entities import EntityStates
 
 COLUMNS = {"entity_column": "item", "time_column": "week", "exposure_column": "days"}
 ITEMS, NOW, LEVELS = np.arange(150), 24, [0.5, 0.95]

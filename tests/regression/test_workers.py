@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 from support import sales
 
-from skdecompound import DecompoundingRegressor, _workers
-from skdecompound._prediction import rows
-from skdecompound._regression import e_step
+from skdecompound import DecompoundingRegressor
+from skdecompound._regression.fit import e_step
+from skdecompound._regression.predict import rows
+from skdecompound._utils import parallel
 
 SALES = sales(100, 16)
 PAST, LATER = SALES.query("week < 12"), SALES.query("week >= 12")
@@ -47,13 +48,13 @@ def test_a_task_does_not_grow_with_the_range(monkeypatch):
     small = DecompoundingRegressor(size_dispersion=0).fit(**arguments(PAST))
     twins = [PAST.assign(item=PAST["item"] + 100 * n) for n in range(1, 8)]
     large = copy.copy(small).update(**arguments(pd.concat(twins)))
-    sizes, run = [], _workers._run
+    sizes, run = [], parallel._run
 
     def measured(function, task):
         sizes[-1] = max(sizes[-1], len(pickle.dumps(task)))
         return run(function, task)
 
-    monkeypatch.setattr(_workers, "_run", measured)
+    monkeypatch.setattr(parallel, "_run", measured)
     for model, n_items in (small, 100), (large, 800):
         sizes.append(0)
         item, week = np.indices((n_items, 3)).reshape(2, -1)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from skdecompound._binning.caps import is_cap
+from skdecompound._sample.amounts import is_cap
 
 SIZES = np.array([10.0, 50.0, 100.0, 400.0])
 

@@ -12,9 +12,9 @@ from support import (
 )
 
 from skdecompound import CombinedDecompounder, LevyMeasure, LikelihoodDecompounder
-from skdecompound._binning.grid import nearest
-from skdecompound._binning.levels import cells_for_jumps
-from skdecompound._binning.table import MAX_DISTINCT, summarise
+from skdecompound._sample.grid import nearest
+from skdecompound._sample.outcomes import cells_for_jumps
+from skdecompound._sample.table import MAX_DISTINCT, summarise
 from skdecompound.datasets import make_compound_poisson
 
 

@@ -13,8 +13,8 @@ from skdecompound import (
     LikelihoodDecompounder,
     ReliabilityWarning,
 )
-from skdecompound._binning.repeats import misrounded_sums
-from skdecompound._binning.table import Table
+from skdecompound._sample.repeats import misrounded_sums
+from skdecompound._sample.table import Table
 from skdecompound.datasets import make_compound_poisson
 
 PRICES = LevyMeasure([19.99, 49.99, 120], [0.5, 0.3, 0.2])

@@ -10,7 +10,7 @@ from support import book, untrusted
 from skdecompound import DecompoundingRegressor, ReliabilityWarning
 from skdecompound._engine.hidden_states import Entity, HiddenStates
 from skdecompound._engine.mixture import Mixture
-from skdecompound._prediction.fit_error import common_factor, studentised
+from skdecompound._regression.predict.book import common_factor, studentised
 
 pytestmark = untrusted
 X, Y = book(stats.gamma(2))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from skdecompound._diagnostics.order import pattern_in_order
+from skdecompound._checks.order import pattern_in_order
 from skdecompound.datasets import make_compound_poisson
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 from support import untrusted
 
 from skdecompound import DecompoundingRegressor
-from skdecompound._hidden.entities import EntityStates
+from skdecompound._regression.hidden.entities import EntityStates
 from skdecompound.datasets import make_compound_poisson
 
 GAMMA, UNITS = stats.gamma(2), stats.poisson(0.7, loc=1)

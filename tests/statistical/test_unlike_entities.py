@@ -7,7 +7,7 @@ from scipy import stats
 from support import untrusted
 
 from skdecompound import DecompoundingRegressor, ReliabilityWarning
-from skdecompound._regression import selection
+from skdecompound._regression.fit import selection
 
 ITEMS, MONTHS = np.indices((60, 24)).reshape(2, -1)
 LABELS = np.arange(60)

@@ -8,10 +8,15 @@ import pytest
 from scipy import integrate, stats
 from support import fee_and_losses, simulate, two_humps, untrusted, year
 
-from skdecompound._binning.table import Table
-from skdecompound._tails.pareto import LOG_PRIOR, SHAPES, ParetoTail, log_survival
+from skdecompound._sample.table import Table
+from skdecompound._tails.pareto import (
+    LOG_PRIOR,
+    SHAPES,
+    ParetoTail,
+    fit_tail,
+    log_survival,
+)
 from skdecompound._tails.posterior import MeasurePosterior
-from skdecompound._tails.threshold import fit_tail
 
 pytestmark = untrusted
 

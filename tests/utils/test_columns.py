@@ -9,7 +9,7 @@ from sklearn.exceptions import NotFittedError
 from support import CONTINUOUS, ESTIMATORS, INTEGERS, assert_same_measure, both_kinds
 
 from skdecompound import CombinedDecompounder
-from skdecompound._binning.table import summarise
+from skdecompound._sample.table import summarise
 
 
 def read_only(x):

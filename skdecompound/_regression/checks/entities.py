@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse, special, stats
 
-from skdecompound._inputs.labels import named
-from skdecompound._jumps.base import JumpLaw
-from skdecompound._jumps.row_likelihood import bounded_exp
-from skdecompound._regression.em import Fit
-from skdecompound._regression.means import FittedMeans
-from skdecompound._regression.model import Settings
-from skdecompound._regression.panel import Panel
-from skdecompound._typing import TINY, Array
+from skdecompound._regression.fit.em import Fit
+from skdecompound._regression.fit.means import FittedMeans
+from skdecompound._regression.fit.model import Settings
+from skdecompound._regression.fit.panel import Panel
+from skdecompound._regression.inputs.labels import named
+from skdecompound._regression.jumps.base import JumpLaw
+from skdecompound._regression.jumps.row_likelihood import bounded_exp
+from skdecompound._utils.typing import TINY, Array
 
 _DEVIATIONS = 6.0  # which chance gives to one normal entity in a billion
 _MATERIAL = 1.5  # as a factor of an entity's mean

@@ -11,10 +11,10 @@ from itertools import starmap
 import numpy as np
 from scipy import sparse, special, stats
 
-from skdecompound._hidden.entities import LEAST_SHARE, EntityStates
-from skdecompound._prediction.quantiles import row_quantiles
-from skdecompound._prediction.rows import NewRows
-from skdecompound._typing import Array
+from skdecompound._regression.hidden.entities import LEAST_SHARE, EntityStates
+from skdecompound._regression.predict.row_law import row_quantiles
+from skdecompound._regression.predict.rows import NewRows
+from skdecompound._utils.typing import Array
 
 _CHECKED_ROWS = 1000  # a budget of time
 _LEVEL = 0.001  # of each test

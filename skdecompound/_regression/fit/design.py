@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skdecompound._typing import Array
+from skdecompound._utils.typing import Array
 
 _ROWS_AT_ONCE = 2**13  # pieces of a product that stay in the cache
 _CONSTANT = 1e-10  # a relative deviation that is only rounding error

@@ -28,17 +28,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._hidden.drift import fitted_transition, keeping_law
-from skdecompound._hidden.law import HiddenLaw, Variances, fitted_masses
-from skdecompound._hidden.occasions import Occasions
-from skdecompound._jumps.base import PseudoRows
-from skdecompound._jumps.row_likelihood import Reach, bounded_exp
-from skdecompound._regression.e_step import Statistics, Wanted, e_step
-from skdecompound._regression.model import Model, Settings
-from skdecompound._regression.newton import Clusters, Expansion, newton_step
-from skdecompound._regression.panel import Panel
-from skdecompound._regression.random_effects import explained_information
-from skdecompound._typing import Array
+from skdecompound._regression.fit.e_step import Statistics, Wanted, e_step
+from skdecompound._regression.fit.model import Model, Settings
+from skdecompound._regression.fit.newton import (
+    Clusters,
+    Expansion,
+    explained_information,
+    newton_step,
+)
+from skdecompound._regression.fit.panel import Panel
+from skdecompound._regression.hidden.chain import Occasions
+from skdecompound._regression.hidden.law import (
+    HiddenLaw,
+    Variances,
+    fitted_masses,
+    fitted_transition,
+    keeping_law,
+)
+from skdecompound._regression.jumps.base import PseudoRows
+from skdecompound._regression.jumps.row_likelihood import Reach, bounded_exp
+from skdecompound._utils.typing import Array
 
 # A gain in log-likelihood for each non-zero total: at which parts of a model are
 # compared, and at which the laws that stay are final.

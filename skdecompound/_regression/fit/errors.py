@@ -21,12 +21,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse, special
 
-from skdecompound._regression.design import block_product, gram
-from skdecompound._regression.newton import Expansion, convex_curvatures, quadratic_at
-from skdecompound._regression.panel import Panel
-from skdecompound._regression.prior import INFINITE, Prior
-from skdecompound._regression.quadratic import Quadratic
-from skdecompound._typing import TINY, Array
+from skdecompound._regression.fit.design import block_product, gram
+from skdecompound._regression.fit.newton import (
+    Expansion,
+    convex_curvatures,
+    quadratic_at,
+)
+from skdecompound._regression.fit.panel import Panel
+from skdecompound._regression.fit.prior import INFINITE, Prior, Quadratic
+from skdecompound._utils.typing import TINY, Array
 
 # A linear map of one part's coefficients, from (width, k) to (n_effects, k).
 LinearMap = Callable[[Array], Array]

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from skdecompound._binning.request import Request
-from skdecompound._hidden.law import HiddenLaw, Variances
-from skdecompound._jumps.base import JumpLaw
-from skdecompound._regression.design import Design
-from skdecompound._regression.prior import Prior
-from skdecompound._typing import Array, Mapper
+from skdecompound._regression.fit.design import Design
+from skdecompound._regression.fit.prior import Prior
+from skdecompound._regression.hidden.law import HiddenLaw, Variances
+from skdecompound._regression.jumps.base import JumpLaw
+from skdecompound._sample.request import Request
+from skdecompound._utils.typing import Array, Mapper
 from skdecompound.descent._minimize import Descent
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._regression.em import (
+from skdecompound._regression.fit.em import (
     BOTH_LAWS,
     FINE,
     ROUGH,
@@ -22,11 +22,11 @@ from skdecompound._regression.em import (
     tolerance_for,
     with_entities,
 )
-from skdecompound._regression.errors import Errors
-from skdecompound._regression.model import Model, Settings
-from skdecompound._regression.panel import Panel
-from skdecompound._regression.prior import Prior
-from skdecompound._regression.start import Factors, Guess, first_hidden, first_jumps
+from skdecompound._regression.fit.errors import Errors
+from skdecompound._regression.fit.model import Model, Settings
+from skdecompound._regression.fit.panel import Panel
+from skdecompound._regression.fit.prior import Prior
+from skdecompound._regression.fit.start import Factors, Guess, first_hidden, first_jumps
 
 SAMPLE_ROWS = 30_000  # laws from 100,000 forecast no better, by 1%, on five real panels
 _SIZE_LEVELS = 0.01, 0.001  # of their test; stricter where a lattice is at stake

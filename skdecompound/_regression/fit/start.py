@@ -11,25 +11,30 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from skdecompound._binning.kinds import Continuous, OnLattice
-from skdecompound._binning.table import Table
 from skdecompound._engine.count_laws import gamma_range
-from skdecompound._hidden.drift import first_transition
-from skdecompound._hidden.law import (
+from skdecompound._regression.fit.panel import Panel
+from skdecompound._regression.hidden.law import (
     NO_FACTORS,
     HiddenLaw,
     Variances,
+    first_transition,
     gamma_masses,
     rate_nodes,
 )
-from skdecompound._hidden.windows import Spread
-from skdecompound._jumps.base import JumpLaw, jumps_given_any
-from skdecompound._jumps.blocks import block_ends, empty_law, law_on_blocks
-from skdecompound._jumps.rounded import BIN_WIDTH, RoundedJumps
-from skdecompound._jumps.row_likelihood import MAX_LOG_MEAN
-from skdecompound._jumps.scaled import ScaledJumps
-from skdecompound._regression.panel import Panel
-from skdecompound._typing import TINY, Array
+from skdecompound._regression.hidden.windows import Spread
+from skdecompound._regression.jumps.base import (
+    JumpLaw,
+    block_ends,
+    empty_law,
+    jumps_given_any,
+    law_on_blocks,
+)
+from skdecompound._regression.jumps.rounded import BIN_WIDTH, RoundedJumps
+from skdecompound._regression.jumps.row_likelihood import MAX_LOG_MEAN
+from skdecompound._regression.jumps.scaled import ScaledJumps
+from skdecompound._sample.kinds import Continuous, OnLattice
+from skdecompound._sample.table import Table
+from skdecompound._utils.typing import TINY, Array
 
 _FEW_UNITS = 8  # in a jump; up to here, rounding is a large part of it
 _MANY_UNITS = 200  # from here, the lattice no longer shows

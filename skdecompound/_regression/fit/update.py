@@ -13,16 +13,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skdecompound._hidden.drift import fitted_transition
-from skdecompound._hidden.entities import LEAST_SHARE, EntityStates, moved_on, path_of
-from skdecompound._hidden.law import HiddenLaw, rate_nodes
-from skdecompound._hidden.occasions import Histories, Occasions
-from skdecompound._hidden.windows import Spread, rate_windows, size_windows
-from skdecompound._jumps.base import JumpLaw
-from skdecompound._jumps.row_likelihood import MAX_LOG_MEAN, bounded_exp
-from skdecompound._regression.e_step import chunks
-from skdecompound._regression.evidence import Evidence, in_order
-from skdecompound._typing import TINY, Array, Mapper
+from skdecompound._regression.fit.e_step import Evidence, chunks, in_order
+from skdecompound._regression.hidden.chain import Histories, Occasions
+from skdecompound._regression.hidden.entities import (
+    LEAST_SHARE,
+    EntityStates,
+    moved_on,
+    path_of,
+)
+from skdecompound._regression.hidden.law import HiddenLaw, fitted_transition, rate_nodes
+from skdecompound._regression.hidden.windows import Spread, rate_windows, size_windows
+from skdecompound._regression.jumps.base import JumpLaw
+from skdecompound._regression.jumps.row_likelihood import MAX_LOG_MEAN, bounded_exp
+from skdecompound._utils.typing import TINY, Array, Mapper
 
 _HEADROOM = 2.0  # of the highest node over the highest factor that the rows suggest
 _UNSEEN = 1e-4  # thins the moves to new nodes: no forecast then changes by that much

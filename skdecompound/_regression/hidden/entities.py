@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from skdecompound._engine.mixture import node_shares
-from skdecompound._limits import MAX_PERIODS
-from skdecompound._typing import Array
+from skdecompound._utils.limits import MAX_PERIODS
+from skdecompound._utils.typing import Array
 
 LEAST_DISPERSION = 1e-6  # of a posterior that lies on one node
 LEAST_SHARE = 1e-9  # of a state that is kept: far below any level of a quantile

@@ -21,11 +21,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skdecompound._hidden.law import HiddenLaw
-from skdecompound._hidden.occasions import Histories, Occasions
-from skdecompound._jumps.base import JumpLaw
-from skdecompound._jumps.row_likelihood import bounded_exp
-from skdecompound._typing import TINY, Array
+from skdecompound._regression.hidden.chain import Histories, Occasions
+from skdecompound._regression.hidden.law import HiddenLaw
+from skdecompound._regression.jumps.base import JumpLaw
+from skdecompound._regression.jumps.row_likelihood import bounded_exp
+from skdecompound._utils.typing import TINY, Array
 
 _ROOT_MARGIN = 3.5  # on the root of a count: seven Poisson deviations
 _DEVIATIONS = 4.0  # of a mean log total; a variance is bounded as surely

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skdecompound._typing import Array
+from skdecompound._utils.typing import Array
 
 _FEWEST_VALUES = 3  # two leave nothing for a curve to add
 _MOST_BENDS = 14  # the penalty, not their number, does the smoothing

@@ -10,18 +10,24 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skdecompound._inputs.columns import TIME_TYPES, check_finite, example_of_text
-from skdecompound._inputs.curves import Curve
-from skdecompound._inputs.labels import factorize, look_up
-from skdecompound._inputs.spelling import (
+from skdecompound._regression.inputs.curves import Curve
+from skdecompound._regression.inputs.labels import (
+    factorize,
+    look_up,
     warn_of_dates_as_text,
     warn_of_numbers_as_text,
     warn_of_variants,
 )
-from skdecompound._inputs.tables import as_table, column_at, column_names, value_types
-from skdecompound._limits import MAX_COLUMNS
-from skdecompound._typing import Array
-from skdecompound._warnings import warn
+from skdecompound._regression.inputs.tables import (
+    as_table,
+    column_at,
+    column_names,
+    value_types,
+)
+from skdecompound._utils.columns import TIME_TYPES, check_finite, example_of_text
+from skdecompound._utils.doubts import warn
+from skdecompound._utils.limits import MAX_COLUMNS
+from skdecompound._utils.typing import Array
 
 Roles = Mapping[str, str | int | None]
 

@@ -5,16 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from skdecompound._estimators._model import JumpModel
-from skdecompound._inputs.columns import as_counts, as_exposure, as_vector, as_weights
-from skdecompound._inputs.features import Encoding, role_columns
-from skdecompound._inputs.labels import as_labels, factorize, wrap_single_label
-from skdecompound._inputs.spelling import warn_of_variants
-from skdecompound._inputs.time_kinds import read_times
-from skdecompound._inputs.times import Calendar
-from skdecompound._regression.design import Design
-from skdecompound._regression.panel import Panel
-from skdecompound._typing import Array
+from skdecompound._estimators.model import JumpModel
+from skdecompound._regression.fit.design import Design
+from skdecompound._regression.fit.panel import Panel
+from skdecompound._regression.inputs.features import Encoding, role_columns
+from skdecompound._regression.inputs.labels import (
+    as_labels,
+    factorize,
+    warn_of_variants,
+    wrap_single_label,
+)
+from skdecompound._regression.inputs.time_kinds import read_times
+from skdecompound._regression.inputs.times import Calendar
+from skdecompound._utils.columns import as_counts, as_exposure, as_vector, as_weights
+from skdecompound._utils.typing import Array
 
 ROLES = "exposure", "entity", "time"
 

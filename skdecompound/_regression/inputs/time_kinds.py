@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skdecompound._inputs.columns import check_finite
-from skdecompound._inputs.tables import as_series, value_types
-from skdecompound._typing import Array
+from skdecompound._regression.inputs.tables import as_series, value_types
+from skdecompound._utils.columns import check_finite
+from skdecompound._utils.typing import Array
 
 # The first that fits a value names its type. A bool and a timedelta64 are also Real.
 _TYPES: dict[str, Any] = {

@@ -13,9 +13,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skdecompound._inputs.time_kinds import Times, calendar_code, decode, read_times
-from skdecompound._limits import MAX_PERIODS
-from skdecompound._typing import Array
+from skdecompound._regression.inputs.time_kinds import (
+    Times,
+    calendar_code,
+    decode,
+    read_times,
+)
+from skdecompound._utils.limits import MAX_PERIODS
+from skdecompound._utils.typing import Array
 
 _DAY = 86_400  # seconds
 _MONTH = 365.2425 / 12  # days, on average

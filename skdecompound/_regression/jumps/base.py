@@ -1,15 +1,45 @@
-"""What a regression needs of its jump law, whichever way a size factor acts on it."""
+"""What a regression needs of its jump law, whichever way a size factor acts on it.
+
+Jump laws on blocks of lattice cells: single ones near zero, then longer runs.
+
+The jumps that are expected behind some totals: the E-step for a jump law.
+
+Let a jump have size j with the probability nu_j. By Fisher's identity, rows of mean
+counts m_i hide, given their totals, the expected number of jumps
+
+    nu_j * sum_i w_i * (d log p(total_i) / d nu_j + m_i)
+
+of size j. The engine's gradient gives the sum for all j at once.
+"""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from itertools import repeat
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import special
 
-from skdecompound._binning.table import Table
-from skdecompound._jumps.row_likelihood import Reach, RowLikelihood
+from skdecompound._engine.count_laws import (
+    CountLaw,
+    KnownCount,
+    Poisson,
+    Stacked,
+    span_stencil,
+)
+from skdecompound._engine.engine import Engine
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._typing import Array
+from skdecompound._regression.jumps.row_likelihood import (
+    MIN_LOG_MEAN,
+    Reach,
+    RowLikelihood,
+)
+from skdecompound._sample.kinds import Kind
+from skdecompound._sample.outcomes import Outcomes
+from skdecompound._sample.table import Table
+from skdecompound._utils.typing import Array
 
 # The mean count from which a total is told by its mean and variance alone, and so says
 # next to nothing else of the jump law.
@@ -117,3 +147,140 @@ class JumpLaw(ABC):
 def magnitudes_of(law: FittedLaw) -> Table:
     measure = law.measure()
     return Table.of(np.abs(measure.atoms), measure.masses)
+
+
+BLOCKS_PER_LOG = 24  # a block is about that many times shorter than its sizes are large
+_POINT_FIELDS = "point_atoms", "point_sizes", "point_masses", "point_widths"
+_LAST_CELL = 1e40
+_LEVEL_CELLS = 255  # totals are then read in bins of at most 3%
+
+
+def block_ends(top: float) -> Array:
+    """Return the last cell of each block, up to one that holds ``top``."""
+    return _all_ends()[: _all_ends().searchsorted(top) + 1]
+
+
+@cache
+def _all_ends() -> Array:
+    ends = [1.0]
+    while ends[-1] < _LAST_CELL:
+        # An odd number of cells has a whole cell for its middle.
+        ends.append(ends[-1] + 2 * (ends[-1] // (2 * BLOCKS_PER_LOG)) + 1)
+    return np.array(ends)
+
+
+def empty_law(
+    kind: Kind, signs: Array, typical_size: float, n_rows: float
+) -> FittedLaw:
+    """Return a law without jumps, for totals of which these shares have each sign."""
+    nothing, sign = np.empty(0), float(np.diff(np.sign(signs))[0])
+    return FittedLaw(
+        **dict.fromkeys(("atoms", "masses", "first", "last"), nothing),
+        **dict.fromkeys(_POINT_FIELDS, nothing),
+        size_ranges=np.empty((2, 0)),
+        point_is_exact=np.empty(0, dtype=bool),
+        is_smooth=kind.has_density,
+        cell=typical_size,
+        spacing=typical_size,
+        refinement=1,
+        level_cells=_LEVEL_CELLS,
+        drift=0.0,
+        sigma=0.0,
+        kind_name=kind.name,
+        cancels=kind.has_density and not sign,
+        unit=kind.unit,
+        resolution=0.0,
+        zero_below=0.0,
+        typical_size=max(typical_size, kind.unit),
+        sign_of_totals=sign,
+        n_rows=n_rows,
+        mean_span=1.0,
+        degrees_of_freedom=np.nan,
+    )
+
+
+def law_on_blocks(
+    like: FittedLaw, cell: float, ends: Array, masses: Array
+) -> FittedLaw:
+    """Return a law like another, with these masses of the shape (2, n_blocks).
+
+    The first row is for negative jumps. Blocks without mass are left out.
+    """
+    starts = np.append(1.0, ends[:-1] + 1)
+    first, last = np.append(-ends[::-1], starts), np.append(-starts[::-1], ends)
+    masses = both_signs(masses)
+    used, nothing = masses > 0, cast(Any, np.empty(0))
+    ranges = np.array([first - 0.5, last + 0.5])
+    if like.kind.has_density:
+        ranges[np.abs(ranges) == 0.5] = 0.0
+    return replace(
+        like,
+        atoms=cell * (first + last)[used] / 2,
+        masses=masses[used],
+        first=first[used],
+        last=last[used],
+        size_ranges=cell * ranges[:, used],
+        **dict.fromkeys(_POINT_FIELDS, nothing),
+        point_is_exact=np.empty(0, dtype=bool),
+        is_smooth=like.kind.has_density,
+        cell=cell,
+        spacing=cell,
+    )
+
+
+def both_signs(masses: Array) -> Array:
+    """Join the rows for negative and positive jumps, in the order of their sizes."""
+    return np.concatenate([masses[..., 0, ::-1], masses[..., 1, :]], axis=-1)
+
+
+PRIOR_JUMPS = 1.0  # the law before a step is worth so many, in case no row tells of it
+_LEAST_PROBABILITY = 1e-10  # above the noise of a transform
+_LEAST_MEAN = 1 / 64  # below it, a total is as good as surely one jump
+_CLASS_DENSITY = 0.5  # mean counts are rounded by under half of a Poisson deviation
+
+
+def expected_jumps(
+    law: FittedLaw, points: Array, groups: Array, rows: PseudoRows, nil_ratio: float
+) -> Array:
+    """Return those behind each group of rows, of the shape (n_groups, n_atoms).
+
+    Group g has the probabilities ``points[g]`` on the atoms of ``law``.
+    """
+    known, classes = ~np.isnan(rows.counts), np.zeros(len(groups), dtype=int)
+    means = np.empty(0)
+    if not known.all():
+        given = np.exp(rows.predictors[0, ~known].clip(MIN_LOG_MEAN)).clip(_LEAST_MEAN)
+        means, nearest, _ = span_stencil(given, 1.0, _CLASS_DENSITY)
+        classes[~known] = nearest[0]
+    sizes, classes[known] = np.unique(rows.counts[known], return_inverse=True)
+    classes[known] += len(means)
+    counts = Stacked.of(
+        Poisson(means), KnownCount.of(sizes, nil_ratio / (1 + nil_ratio))
+    )
+    exposures = counts.exposures(1.0)
+    outcomes, places = law.locate(rows.totals, classes, exposures, False)
+
+    expected = np.zeros(points.shape)
+    for group, engine in enumerate(engines(law, outcomes, counts, points)):
+        own, found = groups == group, engine.evaluate(points[group])
+        floored = found.values.clip(_LEAST_PROBABILITY)
+        seen = np.bincount(places[own], rows.weights[own], len(floored))
+        slopes = engine.gradient(found, seen / floored)
+        # A row at the floor counts in part, and more in each step as its jumps grow.
+        weights = rows.weights[own] * (found.values / floored)[places[own]]
+        expected[group] = points[group] * (slopes + weights @ exposures[classes[own]])
+    return expected.clip(0)
+
+
+def engines(
+    law: FittedLaw, outcomes: Outcomes, counts: CountLaw, points: Array
+) -> Iterator[Engine]:
+    """Yield an engine for each point.
+
+    With one sign, that of the smallest jumps serves all: it corrects its coarse
+    lattices the least. With both signs, the length of a transform depends on the point.
+    """
+    if not law.sign_of_totals:
+        return (law.engine(outcomes, counts, point)[0] for point in points)
+    smallest = points[np.abs(points @ law.atoms).argmin()]
+    return repeat(law.engine(outcomes, counts, smallest)[0], len(points))

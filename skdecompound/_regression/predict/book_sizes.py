@@ -17,10 +17,10 @@ import numpy as np
 from scipy import sparse
 
 from skdecompound._engine.mixture import Mixture
-from skdecompound._jumps.base import JumpLaw
 from skdecompound._law.fitted import FittedLaw
+from skdecompound._regression.jumps.base import JumpLaw
 from skdecompound._tails.posterior import SIGNS, MeasurePosterior
-from skdecompound._typing import TINY, Array
+from skdecompound._utils.typing import TINY, Array
 
 _RUNGS = 100  # to each factor of e in size, as a law's totals are 1% apart
 

@@ -3,18 +3,29 @@
 A row's state has a law on the nodes of W and Z. That gives a law of its size factor and
 of its mean count, which is shared between nodes that all the rows have in common, so as
 to keep its mean. Only the laws at those nodes then need a transform.
+
+Quantiles of many rows' totals, from the laws at a few mean counts and size factors.
+
+A row's distribution function is a mixture of those laws', and is inverted in two steps:
+first the stretch of totals is found, and then the total within it.
+Rows are taken in bands of like mean counts, so that few nodes serve each band.
+
+The log-likelihood of rows with their own rates, size factors and hidden factors.
 """
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from skdecompound._hidden.drift import average_nodes, average_rates
-from skdecompound._limits import ENTRIES_AT_ONCE, MAX_JUMPS
-from skdecompound._prediction.rows import NewRows
-from skdecompound._shares import shared_between, sharing
-from skdecompound._typing import TINY, Array
+from skdecompound._law.fitted import FittedLaw, likelihoods, over_spans, with_floor
+from skdecompound._regression.hidden.law import average_nodes, average_rates
+from skdecompound._regression.jumps.base import JumpLaw
+from skdecompound._regression.predict.rows import NewRows
+from skdecompound._regression.shares import shared_between, sharing
+from skdecompound._utils.limits import ENTRIES_AT_ONCE, MAX_JUMPS
+from skdecompound._utils.typing import TINY, Array, Mapper
 
 _SIZE_STEP = 1 / 16  # between nodes of the log size factor
 _MOST_COUNTS, _MOST_RUNGS = 128, 2048  # budgets of time: nodes, and candidates for them
@@ -154,3 +165,121 @@ def _rungs(low: float, high: float) -> Array:
     return (
         np.interp(np.linspace(position[0], position[-1], count), position, roots) ** 2
     )
+
+
+_TAIL_SHARE = 1e-3  # of the rarest level asked: what the nodes may leave out of a law
+_ROUNDING = 1e-10  # the error of a distribution function
+_FEW_JUMPS = 16.0  # rows that expect fewer need no more nodes for differing among them
+
+
+def row_quantiles(rows: NewRows, levels: Array, mapper: Mapper) -> Array:
+    """Return quantiles of the shape (n_rows, n_levels)."""
+    quantiles, averages = np.zeros((len(rows.counts), len(levels))), Averages.of(rows)
+    places: list[Array] = []
+
+    def tasks() -> Iterator[tuple[NewRows, Averages, Array]]:
+        # The counts at Z = 1 are a factor of four apart, and so are the expected ones.
+        counts = np.array([rows.counts.clip(1), rows.means()[0].clip(_FEW_JUMPS)])
+        bands = np.frexp(counts)[1].T // 2 @ [1j * (not rows.states.drifts), 1]
+        has_jumps = rows.counts * rows.jumps.law.rate > 0
+        for band in np.unique(bands[has_jumps]):
+            for own, piece in rows.pieces(np.flatnonzero(has_jumps & (bands == band))):
+                places.append(own)
+                yield piece, averages, levels
+
+    for i, found in enumerate(mapper(_quantiles, tasks())):
+        quantiles[places[i]] = found
+    if lattice := rows.jumps.lattice:
+        steps = lattice * rows.units[:, None]
+        quantiles = np.rint(quantiles / steps) * steps
+    return quantiles
+
+
+def _quantiles(rows: NewRows, averages: Averages, levels: Array) -> Array:
+    nodes = Nodes(rows, averages, _TAIL_SHARE * np.minimum(levels, 1 - levels).min())
+    totals, below = rows.jumps.cdfs(nodes.counts, nodes.log_sizes)
+    table = _Table(below.reshape(-1, len(totals)))
+    found = np.empty((len(rows.counts), len(levels)))
+    for own, groups, shares in nodes.shares():
+        places = table.inverted(shares.reshape(len(shares), -1), levels)
+        found[own] = totals.take(places, mode="clip")[groups]
+    return found * nodes.factors[:, None]
+
+
+class _Table:
+    """The nodes' distribution functions, (n_nodes, n_totals), cut into stretches."""
+
+    def __init__(self, below: Array) -> None:
+        self.below, self.width = below, int(np.sqrt(below.shape[1])) + 1
+        self.at_ends = below[:, self.width - 1 : -1 : self.width].copy()
+
+    def inverted(self, shares: Array, levels: Array) -> Array:
+        """Return the first places at which each mixture reaches each level."""
+        wanted = np.outer(shares.sum(axis=1), levels - _ROUNDING)[..., None]
+        starts = self.width * np.sum((shares @ self.at_ends)[:, None] < wanted, axis=2)
+        places = starts.copy()
+        for start in np.unique(starts):
+            own = (is_inside := starts == start).any(axis=1)
+            below = shares[own] @ self.below[:, start : start + self.width]
+            places[own] += is_inside[own] * np.sum(below[:, None] < wanted[own], axis=2)
+        return places
+
+
+_COUNTS = 1e-20, 1e7  # the mean counts within which the engine is read
+_NEGLIGIBLE = 1e-9  # a state's share, far below that of the floor of any score
+
+
+def row_scores(rows: NewRows, totals: Array) -> Array:
+    """Return each total's log probability, or log density; see `_law.scoring`."""
+    jumps, scores = rows.jumps, np.empty(len(totals))
+    inner, factors = jumps.split(rows.log_sizes)
+    if rows.states.population.size == 1 and not inner.any():  # one law serves all rows
+        law, factors = jumps.at(0.0)[0], factors * rows.units
+        sizes, means = totals / factors, rows.counts.clip(*_COUNTS)
+        spans = means / law.rate if law.rate else np.ones(len(means))
+        logs, is_exact = over_spans(law, sizes, spans)
+        scores = _unscaled(law, sizes, np.exp(logs), is_exact, factors)
+    else:
+        for some, piece in rows.pieces():
+            nodes = Nodes(piece, Averages.of(piece), _NEGLIGIBLE)
+            for own, groups, shares in nodes.shares():
+                given = totals[some[own]], nodes.factors[own], shares[groups]
+                scores[some[own]] = _mixed(jumps, nodes, *given)
+    if jumps.lattice and not jumps.law.unit:  # a density stands for a probability
+        scores = np.minimum(
+            scores + (totals != 0) * np.log(jumps.lattice * rows.units), 0.0
+        )
+    return scores
+
+
+def _unscaled(
+    law: FittedLaw, sizes: Array, model: Array, is_exact: Array, factors: Array
+) -> Array:
+    scores = with_floor(law, sizes, model, is_exact)
+    return scores if law.unit else scores - ~is_exact * np.log(factors)
+
+
+def _mixed(
+    jumps: JumpLaw, nodes: Nodes, totals: Array, row_factors: Array, row_shares: Array
+) -> Array:
+    """Sum the likelihood over the nodes of the size factor and of the mean count."""
+    logs = np.full((len(nodes.log_sizes), len(totals)), -np.inf)
+    for j, log_size in enumerate(nodes.log_sizes):
+        shares = row_shares[:, j] * (row_shares[:, j] > _NEGLIGIBLE)
+        own = np.flatnonzero(shares.any(axis=1))
+        if not len(own):
+            continue
+        law, factor = jumps.at(log_size)
+        factors, shares = row_factors[own] * factor, shares[own]
+        sizes, spans = totals[own] / factors, nodes.counts.clip(*_COUNTS) / law.rate
+        at, classes = np.nonzero(shares)
+        # All of a row's nodes must read it alike, as a probability or as a density.
+        resolves = law.resolves_sums(shares @ spans / shares.sum(axis=1))[at]
+        values, exact, places = likelihoods(law, sizes[at], classes, spans, resolves)
+        weights = shares.sum(axis=1)
+        model = np.bincount(at, shares[at, classes] * values[places]) / weights
+        is_exact = np.bincount(at, exact[places]) > 0
+        logs[j, own] = np.log(weights) + _unscaled(
+            law, sizes, model + TINY, is_exact, factors
+        )
+    return special.logsumexp(logs, axis=0)

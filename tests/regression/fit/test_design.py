@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
-from skdecompound._regression import design as module
-from skdecompound._regression.design import Design, block_product
+from skdecompound._regression.fit import design as module
+from skdecompound._regression.fit.design import Design, block_product
 
 containers = pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
 

@@ -8,16 +8,15 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
-from skdecompound._hidden.drift import autocorrelation
-from skdecompound._hidden.law import HiddenLaw
-from skdecompound._hidden.occasions import Occasions
-from skdecompound._jumps.row_likelihood import Reach
-from skdecompound._regression import e_step as module
-from skdecompound._regression.design import Design, block_product
-from skdecompound._regression.e_step import Wanted, e_step
-from skdecompound._regression.panel import Panel
-from skdecompound._regression.random_effects import explained_information
-from skdecompound._regression.start import Guess, first_jumps
+from skdecompound._regression.fit import e_step as module
+from skdecompound._regression.fit.design import Design, block_product
+from skdecompound._regression.fit.e_step import Wanted, e_step
+from skdecompound._regression.fit.newton import explained_information
+from skdecompound._regression.fit.panel import Panel
+from skdecompound._regression.fit.start import Guess, first_jumps
+from skdecompound._regression.hidden.chain import Occasions
+from skdecompound._regression.hidden.law import HiddenLaw, autocorrelation
+from skdecompound._regression.jumps.row_likelihood import Reach
 
 STEADY = HiddenLaw(
     np.array([-0.5, 0.0, 0.75]),

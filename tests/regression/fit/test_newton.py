@@ -7,16 +7,21 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
-from skdecompound._binning.request import Request
-from skdecompound._hidden.law import NO_FACTORS, HiddenLaw
-from skdecompound._regression import em, tweedie
-from skdecompound._regression.design import Design
-from skdecompound._regression.errors import Errors
-from skdecompound._regression.model import Model, Settings
-from skdecompound._regression.newton import Expansion, convex_curvatures, quadratic_at
-from skdecompound._regression.panel import Panel
-from skdecompound._regression.prior import Prior
-from skdecompound._regression.start import Guess, first_jumps
+from skdecompound._regression.fit import em
+from skdecompound._regression.fit import means as tweedie
+from skdecompound._regression.fit.design import Design
+from skdecompound._regression.fit.errors import Errors
+from skdecompound._regression.fit.model import Model, Settings
+from skdecompound._regression.fit.newton import (
+    Expansion,
+    convex_curvatures,
+    quadratic_at,
+)
+from skdecompound._regression.fit.panel import Panel
+from skdecompound._regression.fit.prior import Prior
+from skdecompound._regression.fit.start import Guess, first_jumps
+from skdecompound._regression.hidden.law import NO_FACTORS, HiddenLaw
+from skdecompound._sample.request import Request
 
 
 def panel_of(X, totals=None, curves=(), **entities):

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from skdecompound._regression.design import Design
-from skdecompound._regression.panel import Panel, common_divisors, entity_units
+from skdecompound._regression.fit.design import Design
+from skdecompound._regression.fit.panel import Panel, common_divisors, entity_units
 
 ENTITIES = np.arange(5000).repeat(8)
 

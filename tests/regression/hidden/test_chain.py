@@ -8,16 +8,16 @@ import pytest
 from numpy.linalg import matrix_power
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skdecompound._hidden.chain import Chain, Emissions
-from skdecompound._hidden.drift import (
+from skdecompound._regression.hidden.chain import Chain, Emissions, Occasions
+from skdecompound._regression.hidden.law import (
+    HiddenLaw,
     average_nodes,
     average_rates,
     first_transition,
     fitted_transition,
+    gamma_masses,
     keeping_law,
 )
-from skdecompound._hidden.law import HiddenLaw, gamma_masses
-from skdecompound._hidden.occasions import Occasions
 
 RNG = np.random.default_rng(0)
 RATES = np.array([0.3, 1.0, 2.5])

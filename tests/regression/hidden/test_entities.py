@@ -8,7 +8,7 @@ from numpy.linalg import matrix_power
 from numpy.testing import assert_allclose
 from scipy import sparse, special
 
-from skdecompound._hidden.entities import EntityStates
+from skdecompound._regression.hidden.entities import EntityStates
 
 
 @pytest.fixture

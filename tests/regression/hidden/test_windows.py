@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skdecompound._hidden.windows import blocks_of_like_windows
+from skdecompound._regression.hidden.windows import blocks_of_like_windows
 
 
 def test_blocks_hold_every_entity_once_and_inside_its_window():

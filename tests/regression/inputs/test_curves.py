@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skdecompound._inputs.curves import Curve
+from skdecompound._regression.inputs.curves import Curve
 
 AGES = np.random.default_rng(0).integers(18, 80, 2000) * 1.0
 ONES = np.ones(2000)

@@ -7,8 +7,13 @@ import pandas as pd
 import pytest
 
 from skdecompound import DecompoundingRegressor, ReliabilityWarning
-from skdecompound._inputs.columns import as_counts, as_exposure
-from skdecompound._inputs.labels import as_labels, factorize, look_up, wrap_single_label
+from skdecompound._regression.inputs.labels import (
+    as_labels,
+    factorize,
+    look_up,
+    wrap_single_label,
+)
+from skdecompound._utils.columns import as_counts, as_exposure
 
 WEEK = pd.date_range("2024-01-01", periods=7)
 DAYS, LATER = WEEK[:3], WEEK[[2, 0, 6]]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from skdecompound import DecompoundingRegressor, ReliabilityWarning
-from skdecompound._inputs.features import Encoding
+from skdecompound._regression.inputs.features import Encoding
 
 AGES = list(range(18, 78))
 VARIANTS = [

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from skdecompound._inputs.times import Calendar
+from skdecompound._regression.inputs.times import Calendar
 
 N = 120
 STEPS = np.arange(N)

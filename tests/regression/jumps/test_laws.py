@@ -7,12 +7,10 @@ from scipy import special, stats
 from support import INTEGERS
 
 from skdecompound import LikelihoodDecompounder
-from skdecompound._jumps.base import PseudoRows
-from skdecompound._jumps.blurred import blurred_likelihood
-from skdecompound._jumps.expected_jumps import expected_jumps
-from skdecompound._jumps.rounded import RoundedJumps
-from skdecompound._jumps.row_likelihood import Reach
-from skdecompound._jumps.scaled import ScaledJumps
+from skdecompound._regression.jumps.base import PseudoRows, expected_jumps
+from skdecompound._regression.jumps.rounded import RoundedJumps
+from skdecompound._regression.jumps.row_likelihood import Reach
+from skdecompound._regression.jumps.scaled import ScaledJumps, blurred_likelihood
 
 BLUR = 0.125
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import interpolate
 
-from skdecompound._jumps.spline_table import Axis, SplineTable
+from skdecompound._regression.jumps.row_likelihood import Axis, SplineTable
 
 ORDERS = [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)]
 A, V = Axis(-3.0, 0.125, 49), Axis(-2.0, 0.25, 25)
