@@ -1,7 +1,30 @@
-"""The package's own warning, and how warnings are raised."""
+"""A doubt about a result, and the warning that tells the user of it.
+
+Checks return doubts and raise nothing. Code that must tell one doubt from another reads
+its kind and its figures; the message is for the user alone.
+"""
 
 import inspect
 import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A reason not to trust a result.
+
+    ``kind`` names the cause, such as "no_zeros". ``message`` gives the cause and the
+    remedy in full sentences, and ``figures`` the values behind it, by name.
+    """
+
+    kind: str
+    message: str
+    figures: Mapping[str, Any] = field(default_factory=dict, hash=False)
+
+    def __str__(self) -> str:
+        return self.message
 
 
 class ReliabilityWarning(UserWarning):
@@ -25,9 +48,9 @@ class ReliabilityWarning(UserWarning):
     """
 
 
-def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
+def warn(doubt: Doubt | str, category: type[Warning] = ReliabilityWarning) -> None:
     """Warn at the line from which the package was called."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("skdecompound."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(str(doubt), category, stacklevel=level)
