@@ -6,10 +6,11 @@
 3. The final jump law is fitted, every entity is filtered, and the coefficients are
    fitted to all the rows (`final_fit`).
 4. The means are checked against a GLM, and balanced (`means`).
-5. The doubts are listed (`doubts`, `entity_doubts`).
-6. The fit is restated for the user (`effects`, `summary`).
+5. The doubts are listed (`checks`).
+6. The fit is restated for the user (`summary`).
 
-Steps 2 and 3 optimise, by the loop of `em`. Step 4 only adjusts.
+Steps 2 and 3 optimise, by the loop of `em`. Step 4 may replace the effects by the
+GLM's, and then fits the jump law again.
 """
 
 from collections.abc import Iterator
@@ -58,6 +59,7 @@ from skdecompound._regression.fit.summary import (
 )
 from skdecompound._regression.inputs.features import Encoding
 from skdecompound._regression.jumps.base import PseudoRows
+from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import Array
 from skdecompound.descent import DescentResult
 
@@ -71,7 +73,7 @@ class Regressed(NamedTuple):
     ridges: tuple[float, float]
     n_rounds: int
     settled: bool
-    doubts: list[str]
+    doubts: list[Doubt | str]
 
 
 class Names(NamedTuple):
@@ -192,7 +194,7 @@ def _doubts(
     units: Units,
     settings: Settings,
     names: Names,
-) -> Iterator[str]:
+) -> Iterator[Doubt | str]:
     fit, jump_fit = final.fit, final.jump_fit
     of_entities = list(
         entity_doubts.doubts_about_entities(
@@ -232,8 +234,10 @@ def _doubts(
     yield from of_entities
 
 
-def _doubts_of(fitted: JumpFit) -> list[str]:
-    return doubts_about_fit(fitted.totals, fitted.sample, fitted.estimate.result, None)
+def _doubts_of(fitted: JumpFit) -> list[Doubt | str]:
+    return [
+        *doubts_about_fit(fitted.totals, fitted.sample, fitted.estimate.result, None)
+    ]
 
 
 def _without_jumps(panel: Panel, settings: Settings, names: Names) -> Regressed:

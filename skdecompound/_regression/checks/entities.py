@@ -1,6 +1,7 @@
 """Reasons not to trust what a regression says of its entities."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse, special, stats
@@ -12,6 +13,7 @@ from skdecompound._regression.fit.panel import Panel
 from skdecompound._regression.inputs.labels import named
 from skdecompound._regression.jumps.base import JumpLaw
 from skdecompound._regression.jumps.row_likelihood import bounded_exp
+from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import TINY, Array
 
 _DEVIATIONS = 6.0  # which chance gives to one normal entity in a billion
@@ -30,7 +32,7 @@ def doubts_about_entities(
     means: FittedMeans,
     units: Array,
     labels: Array,
-) -> Iterator[str]:
+) -> Iterator[Any]:
     """Compare the sum of each entity's fitted means, M, with that of its totals, Y.
 
     With phi a jump's mean square over its mean, 2 * (sqrt(Y) - sqrt(M)) / sqrt(phi) is
@@ -58,17 +60,18 @@ def doubts_about_entities(
     name = name[0].upper() + name[1:]
     own, ours = np.array([seen[worst], fitted[worst]]) * units[worst] / n_rows[worst]
     others = f" So do {n_off - 1} other(s)." if n_off > 1 else ""
-    yield (
+    yield Doubt(
+        "entity_missed",
         f"{name} has a mean total of {own:.4g}, but a fitted one of {ours:.4g}: they "
         f"differ by far more than chance allows.{others} Do not trust such an entity's "
         "predictions. Leave dispersion, size_dispersion and the grid at 'auto', check "
-        "its totals and exposure, or fit it apart."
+        "its totals and exposure, or fit it apart.",
     )
 
 
 def doubts_about_giants(
     panel: Panel, means: FittedMeans, labels: Array, positions: Array
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """Speak up if a few huge entities, or rows, decide effects that the rest reject.
 
     With n a row's mean count and M its mean total, the other rows' quasi-score for the
@@ -93,23 +96,25 @@ def doubts_about_giants(
         giants = f"entities, such as {named(labels, largest)}"
     else:
         giants = f"rows, such as row {positions[largest]} (counted from 0)"
-    yield (
+    yield Doubt(
+        "huge_rows",
         f"{is_giant.sum()} huge {giants}, hold {share:.0%} of the jumps, and so decide "
         "the effects for all. The other rows disagree: their means are off by "
-        f"{changes.max():.0%} or more. Fit the huge ones apart."
+        f"{changes.max():.0%} or more. Fit the huge ones apart.",
     )
 
 
 def doubts_about_hidden_factors(
     fit: Fit, panel: Panel, settings: Settings
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """Speak up if the rows can't show them, or if a given law does not suit them."""
     is_alone = panel.entities is not None and not panel.repeats
     if is_alone and settings.variances[0] is None and np.isnan(panel.counts).all():
-        yield (
+        yield Doubt(
+            "one_row_each",
             "Each entity has one row, and one total can't tell the spread of their "
             "rates from larger jumps, so dispersion_ is 0. Pass several periods for "
-            "each entity, or n_jumps, or fix dispersion."
+            "each entity, or n_jumps, or fix dispersion.",
         )
     hidden, statistics = fit.model.hidden, fit.expected.statistics
     if statistics is None or not any(settings.variances):
@@ -122,14 +127,15 @@ def doubts_about_hidden_factors(
     gap = np.abs((seen - hidden.masses).sum(axis=0).cumsum()).max()
     is_unlike = gap > _FAR_APART + 2 / np.sqrt(panel.owners[-1] + 1)
     if is_unlike or not 1 / _FAR_OFF < ratio < _FAR_OFF:
-        yield (
+        yield Doubt(
+            "dispersion_unsuited",
             "The dispersion or size_dispersion given does not suit the data: new "
             "entities are expected to be spread otherwise than those seen, with "
-            f"{ratio:.2g} times their totals. Lower it, or use 'auto'."
+            f"{ratio:.2g} times their totals. Lower it, or use 'auto'.",
         )
 
 
-def doubts_about_weights(panel: Panel) -> Iterator[str]:
+def doubts_about_weights(panel: Panel) -> Iterator[Doubt]:
     """Speak up if an entity's zeros and its other totals have unlike weights."""
     owners, groups = panel.owners, (panel.totals == 0, panel.totals != 0)
     if not (panel.repeats and np.ptp(panel.weights)):
@@ -141,9 +147,10 @@ def doubts_about_weights(panel: Panel) -> Iterator[str]:
     has_both = n_rows.all(axis=0)
     gaps = np.subtract(*sums[:, has_both] / n_rows[:, has_both])
     if len(gaps) > 1 and gaps.mean() > np.log(_MATERIAL) + 3 * stats.sem(gaps):
-        yield (
+        yield Doubt(
+            "merged_zeros",
             "Within an entity, zeros have more weight than other totals, as if rows "
             "had been merged or left out. A weight is no further look at an entity, so "
             "entities seem more alike than they are. Pass every row, or merge an "
-            "entity's zeros by adding up their exposure."
+            "entity's zeros by adding up their exposure.",
         )

@@ -23,6 +23,7 @@ from skdecompound._regression.fit.newton import Expansion
 from skdecompound._regression.fit.panel import Panel
 from skdecompound._regression.fit.prior import Quadratic
 from skdecompound._regression.inputs.features import Encoding
+from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import TINY, Array
 
 _BANDS = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])  # their edges, as quantiles
@@ -113,7 +114,7 @@ def doubts_about_order(
     positions: Array,
     zero_below: float,
     has_sizes: bool,
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """Look at what the features and the hidden factors leave unexplained.
 
     The rows are read in the order of time, or else at their given ``positions``.
@@ -140,19 +141,21 @@ def doubts_about_order(
         f"The rows are not alike, even given their features: in their order, {pattern}."
     )
     if pattern.startswith(SIZES):
-        yield (
+        yield Doubt(
+            "sizes_in_order",
             f"{opening} The jump law then mixes small and large jumps, and suits no "
-            "period. Deflate the totals, or add the time or the season as a feature."
+            "period. Deflate the totals, or add the time or the season as a feature.",
         )
     elif panel.periods is None:
-        yield (
+        yield Doubt(
+            "rate_in_order",
             f"{opening} Busy rows may then be taken for large jumps, and the rate be "
             "too low. Add features for the season or the trend, or pass each row's "
-            "time as time=, so that the rate may drift."
+            "time as time=, so that the rate may drift.",
         )
 
 
-def doubts_about_levels(panel: Panel, names: list[str]) -> Iterator[str]:
+def doubts_about_levels(panel: Panel, names: list[str]) -> Iterator[Doubt]:
     """Find two-valued features with a value at which no row, or every row, jumped."""
     design, shown = panel.design, panel.totals != 0
     outcomes = np.array([shown, ~shown | ~np.isnan(panel.counts)]) * panel.weights
@@ -175,9 +178,10 @@ def doubts_about_levels(panel: Panel, names: list[str]) -> Iterator[str]:
     found = (is_empty & is_telling).any(axis=0) & design.is_indicator
     for own, text in zip(found, texts, strict=True):
         if own.any():
-            yield (
+            yield Doubt(
+                "one_sided_level",
                 f"A level of {_listed(names, design.columns[own])} {text}. Merge it "
-                "with a similar level."
+                "with a similar level.",
             )
 
 
@@ -189,7 +193,7 @@ def doubts_about_effects(
     correction: Correction | None,
     encoding: Encoding,
     entities_fit: bool,
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """Name features that a straight line does not suit, and say if a GLM was taken.
 
     ``coefficients`` are the likelihood's own, and ``expansion`` the final model's.
@@ -200,21 +204,23 @@ def doubts_about_effects(
     slopes = [*coefficients, correction.change] if correction else coefficients
     if far := _far_values(design, lines, np.abs(slopes).max(axis=0)[1:]):
         taken = f" {_TAKEN}" if correction else ""
-        yield (
+        yield Doubt(
+            "far_values",
             f"Some values of {_listed(names, design.columns[list(far)])} lie far out, "
             f"such as {next(iter(far.values()))}. They can hide its effect, or make "
             "predictions wildly wrong. Set curves='auto', or take the logarithm of a "
-            f"skewed feature and replace a code for a missing value.{taken}"
+            f"skewed feature and replace a code for a missing value.{taken}",
         )
     elif correction:
         largest = np.abs(correction.change[1:]).argmax()
         name = names[design.columns[largest]]
         name = name.rpartition("~")[0] if design.is_bend[largest] else name
         safe = "Means are as safe as the GLM's, but q" if entities_fit else "Q"
-        yield (
+        yield Doubt(
+            "glm_taken",
             f"{_TAKEN} They differ most in {name}. It may not scale all jumps alike, "
             f"as under a limit or with fixed fees. {safe}uantiles and the split into "
-            "rate and size are in doubt. Fit fees and losses apart, or each level."
+            "rate and size are in doubt. Fit fees and losses apart, or each level.",
         )
     # The rate and the size show a bend sooner, but only the mean shows every one.
     tested = [expansion.of_predictor(part) for part in range(len(expansion.scores))]
@@ -245,7 +251,7 @@ def _far_values(design: Design, lines: Array, slopes: Array) -> dict[int, str]:
 
 def _doubts_about_lines(
     panel: Panel, tested: list[Expansion], lines: Array, names: list[str]
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """Test each straight line against bands of its feature."""
     effects = np.zeros(len(lines))
     for i, j in enumerate(lines):
@@ -254,49 +260,53 @@ def _doubts_about_lines(
                 effects[i] = max(effects[i], found.effect)
     if n_curved := np.count_nonzero(effects > _CURVE_EFFECT):
         columns = panel.design.columns[lines[np.argsort(-effects)[:n_curved]]]
-        yield (
+        yield Doubt(
+            "bent_line",
             f"The effect of {_listed(names, columns)} is not a straight line: a curve "
             f"would change it by about {effects.max():.0%}. Set curves='auto', or list "
-            "the columns in curves."
+            "the columns in curves.",
         )
 
 
-def _doubts_about_exposure(panel: Panel, expansion: Expansion) -> Iterator[str]:
+def _doubts_about_exposure(panel: Panel, expansion: Expansion) -> Iterator[Doubt]:
     """Test that totals grow in proportion to exposure."""
     effect, p_value = of_exposure(panel, expansion)
     if p_value < _LEVEL and abs(effect) > _EXPOSURE_EFFECT:
         cost, charge = ("more", "little") if effect < 0 else ("less", "much")
-        yield (
+        yield Doubt(
+            "exposure",
             "The totals are not in proportion to exposure: rows of short exposure cost "
             f"{cost} for each unit of it than long ones, so they are charged too "
             f"{charge}. Add the log of exposure as a feature, and keep passing "
-            "exposure."
+            "exposure.",
         )
 
 
-def doubts_about_quiet_rows(panel: Panel, means: FittedMeans) -> Iterator[str]:
+def doubts_about_quiet_rows(panel: Panel, means: FittedMeans) -> Iterator[Doubt]:
     """Speak up if no rows tell the jumps' sizes from their number."""
     tell = (means.counts < _QUIET) | (panel.totals == 0) | ~np.isnan(panel.counts)
     if panel.weights @ tell < min(_FEWEST_QUIET, panel.weights.sum() / 2):
-        yield (
+        yield Doubt(
+            "few_zeros",
             "Too few totals are zero to tell the rate from the sizes, so rate_, "
             "predict_rate and levy_measure_ are rough. Expected totals and their "
             "quantiles do not depend on that. For the rate, use shorter periods or "
-            "pass n_jumps."
+            "pass n_jumps.",
         )
 
 
-def doubts_about_largest_total(panel: Panel) -> list[str]:
+def doubts_about_largest_total(panel: Panel) -> Iterator[Doubt]:
     """Speak up if one total stands alone, and moves every mean."""
     sizes = np.abs(panel.totals)
     largest, row = sizes.max(), sizes.argmax()
     share = largest * panel.weights[row] / (panel.weights @ sizes)
     second = sizes.max(initial=0, where=sizes < largest)
     if not (share > _DOMINANT_SHARE and largest > _DOMINANT_RATIO * second > 0):
-        return []
-    return [
+        return
+    yield Doubt(
+        "largest_total",
         f"One total, {panel.totals[row]:.6g}, is {share:.0%} of all and over "
         f"{_DOMINANT_RATIO:.0f} times any other. It counts as a jump that any row may "
         "have, so it raises every predicted mean. If it is an error or a code, remove "
-        "it; if it is real, cap the totals and price large losses apart."
-    ]
+        "it; if it is real, cap the totals and price large losses apart.",
+    )

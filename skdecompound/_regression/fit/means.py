@@ -20,11 +20,9 @@ Were the likelihood right, that would be zero half the time, and else chi-square
 degree at most. Under a ridge that the user gave, the GLM is centred on zero instead,
 and D is chi-square with a degree for each slope.
 
-The fitted means, and the only two adjustments after the likelihood's fit.
-
-First the effects are moved to a Tweedie GLM's, if its means are clearly better
-(`tweedie`). Then, in a model without hidden factors, the means are made to add up to
-the training totals, as a tariff's must:
+If the GLM's means are clearly better, the effects are moved to its own. Then, in a
+model without hidden factors, the means are made to add up to the training totals, as a
+tariff's must:
 
     after                              by
     a GLM's change of the sizes        the size intercept
