@@ -1,1 +1,6 @@
-"""Reasons not to trust a fit, each with its cause and its remedy."""
+"""Reasons not to trust a fit to one sample.
+
+The rows as given, the binned sample and the fit go in, and a list of `Doubt` comes out;
+the estimator raises the warnings. Read `fit` first: it gathers the doubts about the
+number of jumps (`zeros`) and the grid (`grid`). `rows` and `order` need no fit.
+"""

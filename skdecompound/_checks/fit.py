@@ -1,9 +1,9 @@
-"""Gather the reasons not to trust a fit, each as a message with cause and remedy.
+"""Gather the reasons not to trust a fit, each with its cause and remedy.
 
-The specific causes come first: too little data, false or too few zeros (`zeros`), too
-high counts (`counts`), a series cut too short, a grid that cannot hold the jumps
-(`grid`). Only a converged fit without any of them is compared with its sample, since a
-misfit names no cause.
+The specific causes come first: too little data, false or too few zeros or too high
+counts (`zeros`), a series cut too short, a grid that cannot hold the jumps (`grid`).
+Only a converged fit without any of them is compared with its sample, since a misfit
+names no cause.
 
 A doubt needs an error that is both significant and large enough to matter.
 """
@@ -14,9 +14,9 @@ from functools import cache, partial
 import numpy as np
 from scipy import special
 
-from skdecompound._checks.counts import doubts_about_counts
 from skdecompound._checks.grid import NEGLIGIBLE, doubts_about_grid
 from skdecompound._checks.zeros import (
+    doubts_about_counts,
     doubts_about_zeros,
     hidden_jumps,
     only_large_jumps,
@@ -26,6 +26,7 @@ from skdecompound._fitting.estimate import point_of
 from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._sample.table import Totals
+from skdecompound._utils.doubts import Doubt
 from skdecompound.descent import DescentResult
 
 _LEAST_ROWS, _LEAST_JUMPS = 10, 5  # with five, the rate's error is still about a half
@@ -49,21 +50,20 @@ def doubts_about_fit(
     sample: BinnedSample,
     result: DescentResult,
     k: int | None,
-    compare: bool = True,
     min_jump: float | None = None,
-) -> list[str]:
+) -> list[Doubt]:
     """List the causes found; ``k`` is where a final CoF fit cut its series.
 
-    Without ``compare``, a misfit is no doubt: this fit is only the start of another.
     With ``min_jump`` it is a density of all sizes, to be cut there; it needs no zeros.
     """
     table = totals.table(sample.layout.origin)
     jumps = table.where(np.abs(table.values) > sample.layout.pilot.zero_below)
     if totals.n < _LEAST_ROWS or 0 < jumps.n < _LEAST_JUMPS:
-        return [
+        message = (
             f"Too little data: {totals.n:.0f} row(s) with {jumps.n:.0f} non-zero "
             "total(s) are too few samples to tell the jumps. Use more periods."
-        ]
+        )
+        return [Doubt("too_little_data", message, {"rows": totals.n})]
     if not jumps.n:
         return []
     if stale := stale_periods(totals, sample.layout.request):
@@ -79,14 +79,14 @@ def doubts_about_fit(
         *_series_too_short(max(rate, sample.pilot_rate), k, sample.n),
         *doubts_about_grid(sample, jumps, result, expected),
     ]
-    if not doubts and compare and result.converged:
+    if not doubts and result.converged:
         doubts = list(_poor_fit(expected())) or list(_zeros_missed(expected()))
     if min_jump == 0:
         return [only_large_jumps(table, sample.layout.request), *doubts]
     return doubts + hidden_jumps(sample, table) if min_jump else doubts
 
 
-def _series_too_short(rate: float, k: int | None, n: float) -> Iterator[str]:
+def _series_too_short(rate: float, k: int | None, n: float) -> Iterator[Doubt]:
     """Speak up if too many of the periods with a jump have more than k.
 
     The rate's relative bias is about twice their share: 7% for 3% at k = 3 and rate 1.
@@ -99,25 +99,28 @@ def _series_too_short(rate: float, k: int | None, n: float) -> Iterator[str]:
     with np.errstate(over="ignore"):
         error = np.sqrt((np.expm1(rate) - rate) / n) / rate
     if 2 * beyond > np.clip(_STANDARD_ERRORS * error, NEGLIGIBLE, _LARGE):
-        yield (
+        yield Doubt(
+            "short_series",
             f"k={k} is too small for a rate of about {rate:.2g} jumps a step: "
             f"{beyond:.0%} of the periods with a jump have more than {k}, so the "
-            "truncated series is biased. Raise k, or use k=None for the whole series."
+            "truncated series is biased. Raise k, or use k=None for the whole series.",
         )
 
 
-def _poor_fit(expected: ExpectedFrequencies) -> Iterator[str]:
+def _poor_fit(expected: ExpectedFrequencies) -> Iterator[Doubt]:
     """Apply Kolmogorov's test to the totals."""
     distance = expected.kolmogorov_distance()
     if distance > NEGLIGIBLE + _KOLMOGOROV / np.sqrt(expected.sample.n):
         causes = _WITHOUT_COUNTS if expected.sample.known is None else _WITH_COUNTS
-        yield (
+        yield Doubt(
+            "poor_fit",
             f"The fit is poor: its distribution function misses the totals' by "
-            f"{distance:.2f}. {causes}"
+            f"{distance:.2f}. {causes}",
+            {"distance": distance},
         )
 
 
-def _zeros_missed(fit: ExpectedFrequencies) -> Iterator[str]:
+def _zeros_missed(fit: ExpectedFrequencies) -> Iterator[Doubt]:
     """Compare the zeros expected and seen; the log of their ratio is the rate's error.
 
     Where zeros are few, Kolmogorov's test cannot see even a large ratio.
@@ -130,9 +133,10 @@ def _zeros_missed(fit: ExpectedFrequencies) -> Iterator[str]:
     miss = abs(np.log(expected / sample.n_zeros))
     error = np.sqrt(max(1 / max(expected, sample.n_zeros) - 1 / sample.n, 0.0))
     if miss > max(_STANDARD_ERRORS * error, _LARGE * sample.pilot_rate):
-        yield (
+        yield Doubt(
+            "zeros_missed",
             f"The fit expects {expected:.0f} zeros, but the totals have "
             f"{sample.n_zeros:.0f}, so its rate is doubtful. Small jumps may be lost "
             "beside large ones: use LikelihoodDecompounder with its default grid. "
-            "Otherwise the totals may not be compound Poisson: try goodness_of_fit."
+            "Otherwise the totals may not be compound Poisson: try goodness_of_fit.",
         )

@@ -16,6 +16,7 @@ from skdecompound._sample.repeats import misrounded_sums
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._sample.table import Table
 from skdecompound._sample.unit import off_lattice
+from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import Array
 from skdecompound.descent import DescentResult
 
@@ -39,7 +40,7 @@ def doubts_about_grid(
     jumps: Table,
     result: DescentResult,
     expected: Callable[[], ExpectedFrequencies],
-) -> list[str]:
+) -> list[Doubt]:
     """List the causes; ``jumps`` are the non-zero totals, less any drift."""
     return [
         *_huge_totals(sample, jumps),
@@ -49,14 +50,16 @@ def doubts_about_grid(
     ]
 
 
-def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[str]:
+def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[Doubt]:
     """Speak up if totals were left out, or set aside as outliers."""
     layout = sample.layout
     if sample.n_far and not len(layout.far.values):
-        yield (
+        yield Doubt(
+            "left_out",
             f"{sample.n_far:.0f} total(s) beyond {layout.ceiling:.4g} were left out: "
             "jumps within the support or grid can't produce such outliers. Check "
-            "them, or use support='auto'."
+            "them, or use support='auto'.",
+            {"rows": sample.n_far, "beyond": layout.ceiling},
         )
         return
     ceiling, times = layout.pilot.ceiling, "a thousand"
@@ -65,15 +68,17 @@ def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[str]:
         times = str(_WILD_GAP)
     if np.abs(layout.far.values).max(initial=0) > ceiling:
         outliers = jumps.where(np.abs(jumps.values) > ceiling)
-        yield (
+        yield Doubt(
+            "outliers",
             f"{outliers.n:.0f} total(s), up to {np.abs(outliers.values).max():.4g}, "
             f"are outliers, over {times} times the rest. Each was taken for one "
             "jump, and so counts in every mean. Check them for errors of entry or "
-            "units, and remove codes for missing values."
+            "units, and remove codes for missing values.",
+            {"rows": outliers.n, "beyond": ceiling},
         )
 
 
-def _beyond_one_lattice(sample: BinnedSample) -> Iterator[str]:
+def _beyond_one_lattice(sample: BinnedSample) -> Iterator[Doubt]:
     """Speak up where the paper's methods lose what nested lattices would keep.
 
     That is so if the share of the jumps off either end of the lattice is well above
@@ -95,13 +100,14 @@ def _beyond_one_lattice(sample: BinnedSample) -> Iterator[str]:
         cause = f"{sample.n_far:.0f} totals lie beyond it, each taken for one jump"
     else:
         return
-    yield (
+    yield Doubt(
+        "many_scales",
         f"One lattice of spacing {cell:.4g} can't hold jumps of so many scales: "
-        f"{cause}. Use LikelihoodDecompounder, which nests lattices."
+        f"{cause}. Use LikelihoodDecompounder, which nests lattices.",
     )
 
 
-def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[str]:
+def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[Doubt]:
     """Speak up if totals on a lattice miss the grid's, or many are below its cell."""
     layout, grid = sample.layout, sample.grid
     if layout.kind.is_noisy:
@@ -112,11 +118,12 @@ def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[str]:
             np.abs(multiples) <= layout.ceiling / grid.cell
         )
         if missed.any() and not (grid.has_blocks and grid.cell < layout.kind.unit):
-            yield (
+            yield Doubt(
+                "off_the_spacing",
                 f"{jumps.weights[missed].sum():.0f} total(s), such as "
                 f"{jumps.values[missed][0]:.6g}, are not multiples of the grid's "
                 f"spacing {grid.cell:.6g}, so its jumps can't produce them; they were "
-                f"rounded. Use grid_spacing={layout.kind.unit:.6g} or 'auto'."
+                f"rounded. Use grid_spacing={layout.kind.unit:.6g} or 'auto'.",
             )
         return
     cells = jumps.values / grid.cell
@@ -124,13 +131,14 @@ def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[str]:
     is_exact = grid.exact.any() & (layout.sums.find(cells) >= 0)
     small = jumps.weights[(np.abs(cells) < 1 / 2) & ~is_exact].sum() / jumps.n
     if small > _MOST_ROUNDED_UP:
-        yield (
+        yield Doubt(
+            "coarse_spacing",
             f"The spacing {grid.cell:.4g} is too coarse: {small:.0%} of the non-zero "
-            "totals are below half of it, and were rounded up. Lower grid_spacing."
+            "totals are below half of it, and were rounded up. Lower grid_spacing.",
         )
 
 
-def _repeats_off_the_grid(sample: BinnedSample, jumps: Table) -> Iterator[str]:
+def _repeats_off_the_grid(sample: BinnedSample, jumps: Table) -> Iterator[Doubt]:
     """Speak up if sums of exact amounts round to other cells than their parts do."""
     layout, grid = sample.layout, sample.grid
     if not layout.kind.amounts.n or grid.exact.any():
@@ -139,12 +147,13 @@ def _repeats_off_the_grid(sample: BinnedSample, jumps: Table) -> Iterator[str]:
         return
     missed = misrounded_sums(jumps, grid.cell)
     if missed.n > max(_LEAST_ROWS, NEGLIGIBLE * jumps.n):
-        yield (
+        yield Doubt(
+            "sums_off_the_grid",
             "The jumps seem to have a few exact sizes that are not multiples of the "
             f"spacing {grid.cell:.6g}, so the grid can't produce their sums, such as "
             f"{missed.values[missed.weights.argmax()]:.6g}, and the rate may be too "
             "low. Use LikelihoodDecompounder with its default grid, or pass the sizes "
-            "as grid."
+            "as grid.",
         )
 
 
@@ -152,7 +161,7 @@ def _impossible(
     sample: BinnedSample,
     result: DescentResult,
     expected: Callable[[], ExpectedFrequencies],
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """Speak up if no jumps within the user's bounds could produce some totals."""
     masses, kind = result.masses, sample.layout.kind
     request, atoms = sample.layout.request, sample.grid.atoms
@@ -173,14 +182,15 @@ def _impossible(
             sample.outcomes.cells[impossible][0] * sample.grid.cell
             + sample.layout.origin
         )
-        yield (
+        yield Doubt(
+            "impossible_totals",
             f"{sample.weights[impossible].sum():.0f} total(s), such as {example:.4g}, "
             "are impossible or nearly so for jumps in the support, from "
-            f"{atoms[0]:.4g} to {atoms[-1]:.4g}: the grid can't produce them. {_WIDEN}"
+            f"{atoms[0]:.4g} to {atoms[-1]:.4g}: the grid can't produce them. {_WIDEN}",
         )
 
 
-def _pile(sample: BinnedSample, masses: Array) -> Iterator[str]:
+def _pile(sample: BinnedSample, masses: Array) -> Iterator[Doubt]:
     """Speak up if a density's outermost eighth outweighs the rest of its half."""
     kind, atoms = sample.layout.kind, sample.grid.atoms
     if not (sample.layout.request.bounds_sizes and kind.has_density) or kind.amounts.n:
@@ -191,7 +201,8 @@ def _pile(sample: BinnedSample, masses: Array) -> Iterator[str]:
         inner = masses[(inward >= 1 / 8) & (inward < 1 / 2)]
         is_piled = len(inner) and outer > max(inner.sum(), _LEAST_PILE * masses.sum())
         if side * end > 0 and is_piled:
-            yield (
+            yield Doubt(
+                "pile_at_the_end",
                 f"Mass piles up at {end:.4g}, the end of the support: the totals come "
-                f"from larger jumps than it allows. {_WIDEN}"
+                f"from larger jumps than it allows. {_WIDEN}",
             )

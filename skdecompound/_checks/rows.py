@@ -6,18 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skdecompound._checks.order import (
+    LEAST_ROWS,
     RATE,
     RATE_OR_SIZES,
     SIZES,
+    Change,
+    change_in_order,
     is_sorted,
-    pattern_in_order,
 )
 from skdecompound._sample.layout import Layout
 from skdecompound._sample.table import Totals
+from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import Array
 
 _ROWS_READ = 2000  # a budget of time: enough to tell levels, or a table of counts
-_LEAST_ROWS = 20
 _ROUNDED_SUM = 0.99  # weights that sum to less of the rows' number are shares
 # Von Neumann's ratio, the mean squared change over the variance, is 2 for independent
 # rows, and about 6 / n for a random walk of n.
@@ -25,23 +27,25 @@ _RATIO_OF_LEVELS = 0.3
 _MOST_ZEROS = 0.15  # of levels, which leave zero at the first jump
 _STEADY_RISE = 0.99  # as a correlation with the row's number
 
-_IF_RATE = (
-    "A fit that pools them takes busy periods for large jumps, and its rate is too "
-    "low. Use DecompoundingRegressor().fit(None, totals, time=...), whose rate drifts "
-    "in time, with any season as features; or pass each period's relative activity as "
-    "exposure."
-)
-_IF_SIZES = (
-    "A fit that pools them blends the sizes of all periods, so it describes none of "
-    "them. Deflate the totals to the prices of one date, or give the time (or the "
-    "season) as a feature to DecompoundingRegressor."
-)
-_IF_EITHER = (
-    "The zeros do not tell which. If it is the sizes, deflate the totals or "
-    "give the time as a feature to DecompoundingRegressor. If it is the rate, use "
-    "DecompoundingRegressor().fit(None, totals, time=...), or pass each period's "
-    "relative activity as exposure."
-)
+_ADVICE = {
+    RATE: (
+        "A fit that pools them takes busy periods for large jumps, and its rate is "
+        "too low. Use DecompoundingRegressor().fit(None, totals, time=...), whose rate "
+        "drifts in time, with any season as features; or pass each period's relative "
+        "activity as exposure."
+    ),
+    SIZES: (
+        "A fit that pools them blends the sizes of all periods, so it describes none "
+        "of them. Deflate the totals to the prices of one date, or give the time (or "
+        "the season) as a feature to DecompoundingRegressor."
+    ),
+    RATE_OR_SIZES: (
+        "The zeros do not tell which. If it is the sizes, deflate the totals or "
+        "give the time as a feature to DecompoundingRegressor. If it is the rate, use "
+        "DecompoundingRegressor().fit(None, totals, time=...), or pass each period's "
+        "relative activity as exposure."
+    ),
+}
 
 
 class Rows(NamedTuple):
@@ -52,7 +56,9 @@ class Rows(NamedTuple):
     spans: Array | None
 
 
-def doubts_about_rows(rows: Rows, y: Any, totals: Totals, layout: Layout) -> list[str]:
+def doubts_about_rows(
+    rows: Rows, y: Any, totals: Totals, layout: Layout
+) -> list[Doubt]:
     """List what is doubtful in the rows' weights, in ``y`` or in their order."""
     doubts = [
         *shares_as_weights(rows.weights, totals.n),
@@ -63,30 +69,34 @@ def doubts_about_rows(rows: Rows, y: Any, totals: Totals, layout: Layout) -> lis
     if totals.counts is not None:
         return list(_sizes_in_order(totals, layout))
     if _looks_cumulated(ordered.x):
-        return [
+        message = (
             "The totals look like cumulated levels, each close to the one before. "
             "Pass the increments instead: np.diff(levels) or levels.diff().dropna()."
-        ]
+        )
+        return [Doubt("cumulated", message)]
     spans = None if totals.spans is None else ordered.spans
     origin = layout.origin / (1.0 if spans is None else layout.step)
-    if pattern := pattern_in_order(ordered.x, spans, origin, layout.pilot.zero_below):
-        advice = _IF_EITHER
-        if pattern.startswith((RATE, SIZES)):
-            advice = _IF_RATE if pattern.startswith(RATE) else _IF_SIZES
-        return [f"The rows are not alike: in their order, {pattern}. {advice}"]
-    return []
+    change = change_in_order(ordered.x, spans, origin, layout.pilot.zero_below)
+    return [_unlike_rows(change)] if change else []
 
 
-def _sizes_in_order(totals: Totals, layout: Layout) -> Iterator[str]:
+def _unlike_rows(change: Change) -> Doubt:
+    return Doubt(
+        "unlike_rows",
+        f"The rows are not alike: in their order, {change}. {_ADVICE[change.cause]}",
+        {"cause": change.cause},
+    )
+
+
+def _sizes_in_order(totals: Totals, layout: Layout) -> Iterator[Doubt]:
     """Test the mean jump of the counted rows. A changing rate does not bias the fit."""
     assert totals.counts is not None
     used = (totals.counts > 0) & (np.abs(totals.values) > layout.pilot.zero_below)
     x, counts = totals.values[used], totals.counts[used]
-    if len(x) < _LEAST_ROWS or is_sorted(x):
+    if len(x) < LEAST_ROWS or is_sorted(x):
         return
-    if pattern := pattern_in_order(x / counts, counts if np.ptp(counts) else None):
-        pattern = pattern.replace(RATE_OR_SIZES, SIZES)
-        yield f"The rows are not alike: in their order, {pattern}. {_IF_SIZES}"
+    if change := change_in_order(x / counts, counts if np.ptp(counts) else None):
+        yield _unlike_rows(change._replace(cause=SIZES))
 
 
 def in_given_order(rows: Rows) -> Rows | None:
@@ -103,17 +113,18 @@ def in_given_order(rows: Rows) -> Rows | None:
     return None if is_table else Rows(x, weights, spans)
 
 
-def shares_as_weights(weights: Array | None, n: float) -> Iterator[str]:
+def shares_as_weights(weights: Array | None, n: float) -> Iterator[Doubt]:
     """Speak up if the weights sum to less than the n rows that the fit counted."""
     if weights is not None and weights.sum() < _ROUNDED_SUM * n:
-        yield (
+        yield Doubt(
+            "shares_as_weights",
             f"sample_weight sums to {weights.sum():.4g}, less than the number of "
             f"distinct rows, so the sample is taken to have {n:.0f} rows. "
-            "Weights are frequencies: pass counts, not shares."
+            "Weights are frequencies: pass counts, not shares.",
         )
 
 
-def _counts_as_y(rows: Rows, y: Any, totals: Totals) -> Iterator[str]:
+def _counts_as_y(rows: Rows, y: Any, totals: Totals) -> Iterator[Doubt]:
     """Speak up if no total repeats, and ``y`` could be how often each occurred."""
     if y is None or len(totals.values) < len(rows.x) or totals.spans is not None:
         return
@@ -121,17 +132,18 @@ def _counts_as_y(rows: Rows, y: Any, totals: Totals) -> Iterator[str]:
     if counts.dtype.kind not in "fiu" or len(counts) != len(rows.x):
         return
     if counts.min() >= 0 and counts.max() > 1 and np.all(counts == np.rint(counts)):
-        yield (
+        yield Doubt(
+            "counts_as_y",
             "y is ignored, so each value was read as one row. But no value repeats "
             "and y looks like their counts: you probably meant "
-            "fit(values, sample_weight=counts)."
+            "fit(values, sample_weight=counts).",
         )
 
 
 def _looks_cumulated(x: Array) -> bool:
     """Say whether each row is close to the one before, and not because of sorting."""
     rows = x[:: 1 + len(x) // _ROWS_READ].astype(float)
-    if len(rows) < _LEAST_ROWS or np.mean(rows == 0) > _MOST_ZEROS or not np.ptp(rows):
+    if len(rows) < LEAST_ROWS or np.mean(rows == 0) > _MOST_ZEROS or not np.ptp(rows):
         return False
     rows = (rows - rows[0]) / np.ptp(rows)
     changes = np.diff(rows)

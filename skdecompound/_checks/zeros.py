@@ -1,20 +1,31 @@
-"""Doubts that the periods without a jump are too few, or cannot be recognised.
+"""Doubts that the rows hold few enough jumps for their rate and sizes to be told.
 
 Of n rows, about n * exp(-rate) have no jump, and the rate rests on them: from z such
-rows its standard error is about 1 / sqrt(z). A sum of many jumps keeps little but
-their mean and variance.
+rows its standard error is about 1 / sqrt(z). So the zeros must be there, and be
+recognisable.
+
+Known counts give the rate, and take the place of the zeros. But a sum of k jumps has
+1 / sqrt(k) times their skewness, and the skewness of n nearly normal numbers has the
+variance 6 / n. So rows of k_i jumps tell the jumps' skewness with the variance
+6 / sum(1 / k_i). Higher cumulants fade faster still.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, islice
 
 import numpy as np
+from scipy import stats
 
+from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._sample.atoms import NOISE_DEVIATIONS
+from skdecompound._sample.known_counts import CountedPilot
 from skdecompound._sample.origin import NOISE_RATIO
+from skdecompound._sample.repeats import FEW, recurring
 from skdecompound._sample.request import Request
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._sample.table import ON_LATTICE, Table, Totals
+from skdecompound._utils.doubts import Doubt
+from skdecompound._utils.typing import Array
 
 _LEAST_ZEROS = 15  # for a standard error of a quarter of a jump
 # In a small sample, so many would rule out usual rates. The share asked for therefore
@@ -30,6 +41,11 @@ _LEAST_BESIDE_ZERO = 0.07
 # The excess kurtosis of a gamma law of shape 6. Below it, large jumps hide in the sum.
 _LEAST_KURTOSIS = 1.0
 _QUARTILES = np.array([1 / 4, 3 / 4])
+# Of the skewness. Its 95% interval is then 1 wide: halfway from normal to exponential.
+_LARGEST_ERROR = 1 / 4
+_LEAST_RECURRING = 0.1  # of the totals of few jumps; fewer may be rows entered twice
+_LEVEL = 1e-3  # of the test of the zeros' number
+_LEAST_RATIO = 2  # of the zeros seen to those expected, for the misfit to matter
 
 _NEARLY_NORMAL = (
     "The totals are close to normal, or lighter in their tails, so no jump stands out, "
@@ -42,7 +58,7 @@ _TOO_MANY = (
 )
 
 
-def doubts_about_zeros(sample: BinnedSample, table: Table, rate: float) -> list[str]:
+def doubts_about_zeros(sample: BinnedSample, table: Table, rate: float) -> list[Doubt]:
     """Give the most specific cause, from the totals' table and the rate per step."""
     causes = _too_many_jumps(sample, rate)
     if not sample.layout.kind.is_noisy:
@@ -55,7 +71,7 @@ def doubts_about_zeros(sample: BinnedSample, table: Table, rate: float) -> list[
     return list(islice(causes, 1))
 
 
-def only_large_jumps(table: Table, request: Request) -> str:
+def only_large_jumps(table: Table, request: Request) -> Doubt:
     """Say what totals without zeros tell: jumps that stand out of their spread."""
     spread = np.ptp(table.quantile(_QUARTILES))
     large = (
@@ -67,16 +83,18 @@ def only_large_jumps(table: Table, request: Request) -> str:
     remedy = "With fit_drift=True and fit_sigma=True"
     if request.fit_sigma:
         remedy = "With a positive min_jump"
-    return (
+    return Doubt(
+        "only_large_jumps",
         "The totals have no zeros, so the rate of small jumps is unknown, and with it "
         f"rate_ and the law of one jump. {large} {remedy}, small jumps count as drift "
         "and noise, and rate_ is that of the others. If empty periods were dropped, "
         "put them back as zeros; if the totals were centred (StandardScaler) or "
-        "cumulated, undo that."
+        "cumulated, undo that.",
+        {"spread": spread},
     )
 
 
-def hidden_jumps(sample: BinnedSample, table: Table) -> list[str]:
+def hidden_jumps(sample: BinnedSample, table: Table) -> list[Doubt]:
     """Speak up if the totals are skewed by jumps, of which none stands out.
 
     In deviations of a total, the skewness and excess kurtosis are the third and fourth
@@ -87,7 +105,8 @@ def hidden_jumps(sample: BinnedSample, table: Table) -> list[str]:
     are_small = kurtosis < min(_LEAST_KURTOSIS, NOISE_DEVIATIONS * abs(skewness))
     # A narrower peak is that of the rows without a jump, from which jumps stand out.
     is_one_peak = sample.layout.kind.noise > np.ptp(table.quantile(_QUARTILES)) / 2
-    return [_NEARLY_NORMAL] if is_skewed and are_small and is_one_peak else []
+    are_hidden = is_skewed and are_small and is_one_peak
+    return [Doubt("hidden_jumps", _NEARLY_NORMAL)] if are_hidden else []
 
 
 def _skewness_and_kurtosis(table: Table) -> tuple[float, float]:
@@ -100,7 +119,7 @@ def _skewness_and_kurtosis(table: Table) -> tuple[float, float]:
     return float(m3 / m2**1.5), float(m4 / m2**2 - 3)
 
 
-def stale_periods(totals: Totals, request: Request) -> list[str]:
+def stale_periods(totals: Totals, request: Request) -> list[Doubt]:
     """Speak up if totals that move as if by noise have a heap on one exact value.
 
     A fit would take those rows for the periods without a jump, and all noise for jumps.
@@ -125,16 +144,17 @@ def stale_periods(totals: Totals, request: Request) -> list[str]:
     sides = np.bincount(moves.values[near] > 0, moves.weights[near], 2)
     if sides.min() < _LEAST_BESIDE_ZERO * moves.n:
         return []
-    return [
+    message = (
         f"{stale / table.n:.1%} of the totals are exactly {heap:.4g}, which Brownian "
         "noise never gives, so the fit may have taken the noise for jumps. If these "
         "are closed or stale days (weekends, holidays, prices carried forward), drop "
         "them and fit again. If they are true periods without a jump, use "
         "fit_sigma=False."
-    ]
+    )
+    return [Doubt("stale_periods", message, {"value": heap, "rows": stale})]
 
 
-def _noise_around_zero(sample: BinnedSample, table: Table) -> Iterator[str]:
+def _noise_around_zero(sample: BinnedSample, table: Table) -> Iterator[Doubt]:
     """Speak up if the two values on each side of zero are nearly as common as it."""
     zero = np.abs(table.values).argmin()
     if not (sample.n_zeros and 2 <= zero < len(table.values) - 2):
@@ -145,10 +165,11 @@ def _noise_around_zero(sample: BinnedSample, table: Table) -> Iterator[str]:
             "fit_drift=True if it is off centre; CoFEstimator and the regressor have "
             "neither."
         )
-        yield (
+        yield Doubt(
+            "noise_around_zero",
             f"The {sample.n_zeros:.0f} zero(s) do not stand out from the totals on "
             f"either side, so the rate is unknown. {remedy} Too many jumps a step look "
-            "the same: then use shorter periods."
+            "the same: then use shorter periods.",
         )
 
 
@@ -166,32 +187,34 @@ def _rounded_noise(sample: BinnedSample) -> str:
     )
 
 
-def _zeros_moved(sample: BinnedSample, table: Table) -> Iterator[str]:
+def _zeros_moved(sample: BinnedSample, table: Table) -> Iterator[Doubt]:
     """Speak up if zeros are rare, but another value is as common as they would be."""
     if sample.layout.request.fit_drift or sample.n_zeros >= _LEAST_SHARE * sample.n:
         return
     common = table.weights.argmax()
     if table.weights[common] >= _MOVED_SHARE * table.n:
-        yield (
+        yield Doubt(
+            "zeros_moved",
             f"The totals have almost no zeros, but {table.values[common]:.4g} "
             f"makes up {table.weights[common] / table.n:.0%} of them. If empty "
             "periods were dropped, put them back as zeros. If the totals were centred "
             "or shifted, their zeros have moved: use StandardScaler(with_mean=False) "
-            "or MaxAbsScaler, or an estimator with fit_drift=True."
+            "or MaxAbsScaler, or an estimator with fit_drift=True.",
         )
 
 
-def _no_zeros(sample: BinnedSample) -> Iterator[str]:
+def _no_zeros(sample: BinnedSample) -> Iterator[Doubt]:
     if not sample.n_zeros:
-        yield (
+        yield Doubt(
+            "no_zeros",
             f"The totals have no zeros, so the rate of jumps is unknown. {_TOO_MANY} "
             "If the totals were centred (StandardScaler) or cumulated, undo that; if "
             "they drift or diffuse, use an estimator with fit_drift=True and "
-            "fit_sigma=True."
+            "fit_sigma=True.",
         )
 
 
-def _too_many_jumps(sample: BinnedSample, rate: float) -> Iterator[str]:
+def _too_many_jumps(sample: BinnedSample, rate: float) -> Iterator[Doubt]:
     """Speak up if the fit expects too few periods without a jump."""
     kind, n = sample.layout.kind, sample.n
     empty = float(sample.weights @ np.exp(-rate * sample.spans[sample.classes]))
@@ -208,7 +231,86 @@ def _too_many_jumps(sample: BinnedSample, rate: float) -> Iterator[str]:
         # level exp(-rate) must be two standard errors, 2 / sqrt(n), above zero.
         needed = max(needed, min(2 * np.sqrt(n), _SHARE_IF_CANCELLING * n))
     if empty < needed:
-        yield (
+        yield Doubt(
+            "too_many_jumps",
             f"Too many jumps a step: only about {empty:.0f} of {n:.0f} periods are "
-            f"zeros without any jump. {_TOO_MANY}{advice}"
+            f"zeros without any jump. {_TOO_MANY}{advice}",
+            {"zeros": empty},
+        )
+
+
+def doubts_about_counts(
+    sample: BinnedSample, masses: Array, expected: Callable[[], ExpectedFrequencies]
+) -> list[Doubt]:
+    """List the causes found; ``masses`` (m,) are the fitted ones."""
+    return [
+        *(list(_below_unit(sample)) or _prices_missed(sample)),
+        *_only_two_moments(sample, masses),
+        *_unexplained_zeros(sample, expected),
+    ]
+
+
+def _below_unit(sample: BinnedSample) -> Iterator[Doubt]:
+    pilot = sample.layout.pilot
+    if isinstance(pilot, CountedPilot) and pilot.is_below_unit:
+        yield Doubt(
+            "below_unit",
+            f"The totals are multiples of {pilot.unit:.6g}, but some are less than "
+            "that for each of their jumps, so jumps were taken to be fractions of it. "
+            "If some are nil instead, their share can't be told without a row of "
+            "nil jumps alone: leave them out of n_jumps. If some are negative, give "
+            "support.",
+        )
+
+
+def _prices_missed(sample: BinnedSample) -> Iterator[Doubt]:
+    """Speak up if totals recur, but too few rows of one jump show of which amounts."""
+    pilot, kind = sample.layout.pilot, sample.layout.kind
+    if not (kind.has_density and sample.layout.request.is_automatic) or kind.amounts.n:
+        return
+    if not isinstance(pilot, CountedPilot) or pilot.singles.n > FEW:
+        return
+    repeated = recurring(pilot.totals, kind.resolution, 0.0)
+    if repeated.n > _LEAST_RECURRING * pilot.totals.n:
+        yield Doubt(
+            "prices_missed",
+            "Many totals recur exactly, as sums from a price list do, but too few rows "
+            "have one jump to show the prices, so a smooth law was fitted. If you know "
+            "the sizes, pass them as grid.",
+        )
+
+
+def _only_two_moments(sample: BinnedSample, masses: Array) -> Iterator[Doubt]:
+    """Speak up if rows hold many jumps, unless all jumps have one size."""
+    if not sample.has_high_counts or np.count_nonzero(masses) == 1:
+        return
+    typical = sample.typical_count
+    if np.sqrt(6 * typical / (sample.n - sample.n_zeros)) > _LARGEST_ERROR:
+        yield Doubt(
+            "only_two_moments",
+            f"The counts are so high, about {typical:.0f} jumps in a row, that the "
+            "totals tell little but the mean and variance of a jump. Trust those and "
+            "the rate, but not the shape of the law or its quantiles. Use shorter "
+            "periods, or add rows of few jumps.",
+            {"count": typical},
+        )
+
+
+def _unexplained_zeros(
+    sample: BinnedSample, expected: Callable[[], ExpectedFrequencies]
+) -> Iterator[Doubt]:
+    """Speak up if rows of several jumps are zero far more often than the fit allows."""
+    has_several = sample.counts > 1
+    seen = sample.weights @ (has_several[sample.classes] & (sample.outcomes.cells == 0))
+    if not seen:
+        return
+    outcomes, shares = expected().outcomes, expected().shares
+    mean = sample.n * shares @ (has_several[outcomes.classes] & (outcomes.cells == 0))
+    if seen > _LEAST_RATIO * mean and stats.poisson.sf(seen - 1, mean) < _LEVEL:
+        yield Doubt(
+            "unexplained_zeros",
+            f"{seen:.0f} row(s) with several jumps have a total of zero, where "
+            f"independent nil jumps explain {mean:.1f}, so the share of nil jumps and "
+            "the rate are doubtful. If such totals are missing or not yet paid, drop "
+            "their rows.",
         )

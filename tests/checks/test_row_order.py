@@ -12,7 +12,7 @@ from skdecompound import (
     LikelihoodDecompounder,
     ReliabilityWarning,
 )
-from skdecompound._checks.order import find_pattern, pattern_in_order
+from skdecompound._checks.order import RATE, change_in_order, find_pattern
 from skdecompound.datasets import make_compound_poisson
 
 DAYS = np.arange(3650)
@@ -52,8 +52,8 @@ def test_the_kind_of_pattern_is_named(estimator, kind):
 def test_patterns_are_caught_unless_exposure_explains_them(kind):
     rates = activity(PATTERNS[kind])
     samples = [totals(rates, seed) for seed in range(20)]
-    assert sum(bool(pattern_in_order(x, None)) for x in samples) >= 19
-    assert not any(pattern_in_order(x, rates) for x in samples)
+    assert sum(bool(change_in_order(x, None)) for x in samples) >= 19
+    assert not any(change_in_order(x, rates) for x in samples)
     model = LikelihoodDecompounder().fit(samples[0], exposure=rates)
     assert model.rate_ == pytest.approx(1, abs=0.06)
 
@@ -69,7 +69,7 @@ def test_inflation_is_not_blamed_on_the_rate(rate):
 
 def test_a_rate_is_told_from_the_sizes_where_zeros_are_few():
     rates = 2.5 * np.exp(0.6 * (DAYS / 3650 - 0.5))
-    assert pattern_in_order(totals(rates), None).startswith("the rate shows")
+    assert change_in_order(totals(rates), None).cause == RATE
     with pytest.warns(ReliabilityWarning) as caught:
         CombinedDecompounder().fit(totals(10 * rates))
     assert re.search("rate or the sizes.*deflate.*time=", str(caught[0].message))
@@ -77,25 +77,26 @@ def test_a_rate_is_told_from_the_sizes_where_zeros_are_few():
 
 def test_patterns_that_one_test_alone_can_see():
     month_ends = totals(np.where(DAYS % 30, 1, 4))
-    assert "a cycle of about 30 rows" in pattern_in_order(month_ends, None)
+    assert "a cycle of about 30 rows" in change_in_order(month_ends, None).description
     shocks = np.random.default_rng(0).gamma(2, 0.25, 2001)
     found = [
-        pattern_in_order(totals(shocks[1:] + shocks[:-1], s), None) for s in range(9)
+        change_in_order(totals(shocks[1:] + shocks[:-1], s), None) for s in range(9)
     ]
-    assert any("runs" in pattern for pattern in found if pattern)
+    assert any("runs" in pattern.description for pattern in found if pattern)
     rising = np.random.default_rng(0).random(3650) < 0.2 + 0.6 * DAYS / 3650
-    assert "trend" in pattern_in_order(totals(np.ones(3650)) * (rising - 0.5), None)
+    change = change_in_order(totals(np.ones(3650)) * (rising - 0.5), None)
+    assert "trend" in change.description
 
 
 @pytest.mark.parametrize("period", [7, 20_000, 200_000])
 def test_long_samples(period):
     rates = activity(np.sin(np.arange(200_000) * 2 * np.pi / period))
-    assert pattern_in_order(totals(rates), None)
+    assert change_in_order(totals(rates), None)
 
 
 def test_a_pattern_too_weak_to_matter_is_let_pass():
     rates = 1 + 0.1 * np.sin(np.arange(30_000) * 2 * np.pi / 365)
-    assert pattern_in_order(totals(rates), None) is None
+    assert change_in_order(totals(rates), None) is None
 
 
 def test_luck_does_not_make_weak_spells_large_enough():
@@ -115,7 +116,7 @@ def test_sorted_totals_are_not_taken_for_levels(rate):
 def test_sorted_rows_and_tables_show_none():
     x = totals(activity(PATTERNS["a trend"])) * np.resize([1, 1, -1], 3650)
     for key in x, -x, np.abs(x), x == 0:
-        assert pattern_in_order(x[np.argsort(key, kind="stable")], None) is None
+        assert change_in_order(x[np.argsort(key, kind="stable")], None) is None
     values, first, counts = np.unique(x, return_index=True, return_counts=True)
     order = np.argsort(first)
     assert CombinedDecompounder().fit(values[order], sample_weight=counts[order]).rate_

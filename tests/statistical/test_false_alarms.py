@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from skdecompound._checks.order import pattern_in_order
+from skdecompound._checks.order import change_in_order
 from skdecompound.datasets import make_compound_poisson
 
 
@@ -19,10 +19,10 @@ def totals(rates, seed=0):
 )
 def test_rare_jumps_and_rows_sorted_by_span_seldom_show_one(spans):
     samples = (totals(spans, seed) for seed in range(200))
-    assert sum(bool(pattern_in_order(x, spans)) for x in samples) <= 4
+    assert sum(bool(change_in_order(x, spans)) for x in samples) <= 4
 
 
 @pytest.mark.parametrize("rate", [0.03, 0.5, 3])
 def test_steady_rows_seldom_show_one(rate):
     samples = (totals(np.full(1000, rate), seed) for seed in range(400))
-    assert sum(bool(pattern_in_order(x, None)) for x in samples) <= 4
+    assert sum(bool(change_in_order(x, None)) for x in samples) <= 4
