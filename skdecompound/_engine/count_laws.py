@@ -15,10 +15,10 @@ Both are given as logarithms, since they underflow where jumps are many.
 
 Arguments ``x`` are complex, of shape (..., n_classes, n_frequencies).
 
-Stand in for many spans by a few nodes, between which a likelihood changes slowly.
-
-With m expected jumps, a log-likelihood bends on the scale of log m where m is small,
-and of the count's deviation sqrt(m) where it is large. So nodes lie at whole values of
+Each class costs its own transforms, so rows of many spans share a few classes, the
+*nodes*. With m expected jumps, a log-likelihood bends on the scale of log m where m is
+small, and of the count's deviation sqrt(m) where it is large. So nodes lie at whole
+values of
 
     density * (4 * log(m) + 6 * sqrt(m)),
 
@@ -38,6 +38,8 @@ from skdecompound._utils.typing import TINY, Array
 
 # Terms below exp(-50) are dropped: that is a millionth of the FFT's rounding errors.
 NEGLIGIBLE = -50.0
+_MAX_EXACT_SPANS = 64  # so few are their own nodes
+_PER_LOG, _PER_ROOT = 4.0, 6.0  # nodes, on the log and the root of the expected jumps
 
 
 def log_poisson(counts: Array, means: Array) -> Array:
@@ -69,10 +71,6 @@ class CountLaw(ABC):
     @abstractmethod
     def pmf(self, counts: Array, rate: float) -> Array:
         """Return P(N = count), of shape (n_classes, n_counts)."""
-
-    @abstractmethod
-    def factorial_cumulants(self) -> Array:
-        """Return derivatives 2 to 4 of log G at zero, of shape (n_classes, 3)."""
 
     @property
     def is_known(self) -> Array:
@@ -116,9 +114,6 @@ class Poisson(CountLaw):
     def pmf(self, counts: Array, rate: float) -> Array:
         return np.exp(log_poisson(counts, rate * self.spans[:, None]))
 
-    def factorial_cumulants(self) -> Array:
-        return np.zeros((len(self.spans), 3))
-
 
 @dataclass(frozen=True, eq=False)
 class GammaPoisson(CountLaw):
@@ -144,9 +139,6 @@ class GammaPoisson(CountLaw):
     def pmf(self, counts: Array, rate: float) -> Array:
         shapes, means = self.shapes[:, None], rate * self.spans[:, None]
         return stats.nbinom.pmf(counts, shapes, shapes / (shapes + means))
-
-    def factorial_cumulants(self) -> Array:
-        return _gamma_cumulants(self.shapes)
 
     def exposure_range(self, rate: float, precision: float) -> tuple[Array, Array]:
         return gamma_range(self.spans, self.shapes, np.exp(-precision))
@@ -189,9 +181,6 @@ class KnownCount(CountLaw):
     def pmf(self, counts: Array, rate: float) -> Array:
         shown = 1 - self.nil_shares[:, None]
         return stats.binom.pmf(counts, self.counts[:, None], shown)
-
-    def factorial_cumulants(self) -> Array:
-        return _gamma_cumulants(-self.counts.clip(1))
 
     @property
     def is_known(self) -> Array:
@@ -237,9 +226,6 @@ class Stacked(CountLaw):
     def pmf(self, counts: Array, rate: float) -> Array:
         return np.vstack([law.pmf(counts, rate) for law in self.laws])
 
-    def factorial_cumulants(self) -> Array:
-        return np.vstack([law.factorial_cumulants() for law in self.laws])
-
     @property
     def is_known(self) -> Array:
         return np.concatenate([law.is_known for law in self.laws])
@@ -275,16 +261,6 @@ def gamma_range(means: Array, shapes: Array, tail: float) -> tuple[Array, Array]
     return scales * low, scales * high
 
 
-def _gamma_cumulants(shapes: Array) -> Array:
-    """Return derivatives 2 to 4 of ``-a * log(1 - x / a)`` at zero."""
-    orders = np.arange(1, 4)
-    return special.factorial(orders) / shapes[:, None] ** orders
-
-
-_MAX_EXACT_SPANS = 64  # so few are their own nodes
-_PER_LOG, _PER_ROOT = 4.0, 6.0  # nodes, on the log and the root of the expected jumps
-
-
 def span_stencil(
     spans: Array, rate: float, density: float = 1.0
 ) -> tuple[Array, Array, Array]:
@@ -296,7 +272,7 @@ def span_stencil(
         classes, nodes = pd.factorize(spans, sort=True)
         return nodes, classes[None], np.ones((1, len(spans)))
     rate = rate or 1 / spans.mean()
-    nodes, classes = nodes_around(rate * spans, density)
+    nodes, classes = _nodes_around(rate * spans, density)
     at, logs = np.log(rate * spans), np.log(nodes)[classes]
     others = np.roll(logs, 1, axis=0), np.roll(logs, 2, axis=0)
     shares = (
@@ -305,7 +281,7 @@ def span_stencil(
     return nodes / rate, classes, shares
 
 
-def nodes_around(expected: Array, density: float = 1.0) -> tuple[Array, Array]:
+def _nodes_around(expected: Array, density: float = 1.0) -> tuple[Array, Array]:
     """Return numbers of jumps, and for each given one the nearest and those beside."""
     position = _PER_LOG * np.log(expected) + _PER_ROOT * np.sqrt(expected)
     centre, nearest = pd.factorize(np.rint(density * position))

@@ -18,12 +18,10 @@ falls as any mass grows. Since p depends on s and nu only through s * nu,
 for the outcomes of such a class. If the rate of nil jumps is part of the point, it is
 one more mass: it counts in lambda, and its column of J is zero.
 
-Write each outcome's probability as a sum of terms from lattices and exact sums.
-
-Level l is a lattice with cells of 7**l finest cells, and n of them on each side of
-zero. An outcome is a bin on the finest level that holds it. Let B_l(b) be the
-probability, on level l, of the cell that holds the outcome and of no jump beyond b
-cells.
+The rows of M are as follows. Level l is a lattice with cells of 7**l finest cells, and
+n of them on each side of zero. An outcome is a bin on the finest level that holds it.
+Let B_l(b) be the probability, on level l, of the cell that holds the outcome and of no
+jump beyond b cells.
 
 - With jumps of one sign, a total comes from jumps no larger than itself, so the bin has
   B_l(b), for any b beyond it.
@@ -37,7 +35,7 @@ the above, less the same with every jump an exact amount. An exact sum has its o
 probability, plus the share of the rest that would be recorded as the same number.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -46,7 +44,6 @@ from scipy import sparse
 
 from skdecompound._engine.count_laws import CountLaw, as_count_law
 from skdecompound._engine.exact_sums import SumProbabilities
-from skdecompound._engine.hidden_states import Entities
 from skdecompound._engine.lattice import Diffusion, Lattice, LatticeProbabilities
 from skdecompound._engine.projection import Projection, Sizes
 from skdecompound._engine.transform import Directions, Positions
@@ -97,7 +94,7 @@ class Jumps:
         return float(self.sizes.high.max() > 0) - float(self.sizes.low.min() < 0)
 
 
-class OutcomeTerms(NamedTuple):
+class _Terms(NamedTuple):
     """Outcome ``rows[i]`` gets ``factors[i]`` times the probability at ``cells[i]``."""
 
     rows: Array
@@ -105,36 +102,34 @@ class OutcomeTerms(NamedTuple):
     cells: Array
     factors: Array
 
-    def where(self, keep: Array) -> "OutcomeTerms":
-        return OutcomeTerms(*(field[keep] for field in self))
+    def where(self, keep: Array) -> "_Terms":
+        return _Terms(*(field[keep] for field in self))
 
-    def times(self, factors: Array | float) -> "OutcomeTerms":
+    def times(self, factors: Array | float) -> "_Terms":
         return self._replace(factors=self.factors * factors)
 
-    def joined(self, other: "OutcomeTerms") -> "OutcomeTerms":
-        return OutcomeTerms(*map(np.append, self, other))
+    def joined(self, other: "_Terms") -> "_Terms":
+        return _Terms(*map(np.append, self, other))
 
 
-class LevelTerms(NamedTuple):
+class _LevelTerms(NamedTuple):
     """Terms B_level(limit); with ``only``, every jump is one of the marked masses."""
 
-    terms: OutcomeTerms
+    terms: _Terms
     level: int
     limit: float
     only: Array | None
 
 
-def decompose(
-    jumps: Jumps, outcomes: Outcomes
-) -> tuple[list[LevelTerms], OutcomeTerms]:
+def _decompose(jumps: Jumps, outcomes: Outcomes) -> tuple[list[_LevelTerms], _Terms]:
     """Return the terms from lattices, and those from the list of exact sums."""
     rows = np.flatnonzero(outcomes.readings == EXACT_SUM)
-    exact = OutcomeTerms(
+    exact = _Terms(
         rows, outcomes.classes[rows], outcomes.cells[rows], np.ones(len(rows))
     )
     bins = _bin_terms(jumps, outcomes)
     rests = bins.where(outcomes.readings[bins.rows] != WHOLE_BIN)
-    parts: list[tuple[OutcomeTerms, Array | None]] = [(bins, None)]
+    parts: list[tuple[_Terms, Array | None]] = [(bins, None)]
     if not jumps.exact.any():  # the only exact sum is that of no jump
         exact = exact.joined(rests.where(rests.cells == 0).times(-1))
     elif jumps.exact.all():  # no bin has a rest
@@ -143,7 +138,7 @@ def decompose(
         parts.append((rests.times(-1), jumps.exact))
 
     by_level = _one_sign if jumps.side else _both_signs
-    levels: list[LevelTerms] = []
+    levels: list[_LevelTerms] = []
     for terms, only in parts:
         widths = outcomes.level_cells[terms.classes]
         for n_cells in np.unique(widths):
@@ -152,7 +147,7 @@ def decompose(
     return [part for part in levels if len(part.terms.rows)], exact
 
 
-def _bin_terms(jumps: Jumps, outcomes: Outcomes) -> OutcomeTerms:
+def _bin_terms(jumps: Jumps, outcomes: Outcomes) -> _Terms:
     """Return the share of a bin that each outcome takes."""
     cells, classes, readings, level_cells = outcomes
     factors, side = np.ones(len(cells)), jumps.side
@@ -162,7 +157,7 @@ def _bin_terms(jumps: Jumps, outcomes: Outcomes) -> OutcomeTerms:
         # Other jumps add up to zero only if they lie on a lattice and have both signs.
         factors[is_sum & (cells == 0)] = not (jumps.cancels or side)
     rows = np.flatnonzero((factors > 0) & (cells * side >= 0))
-    terms = OutcomeTerms(rows, classes[rows], cells[rows], factors[rows])
+    terms = _Terms(rows, classes[rows], cells[rows], factors[rows])
     if not jumps.cancels:
         return terms
     # Continuous jumps that cancel on the lattice leave a total beside zero.
@@ -171,19 +166,19 @@ def _bin_terms(jumps: Jumps, outcomes: Outcomes) -> OutcomeTerms:
 
 
 def _one_sign(
-    jumps: Jumps, terms: OutcomeTerms, n_cells: int, only: Array | None
-) -> Iterator[LevelTerms]:
+    jumps: Jumps, terms: _Terms, n_cells: int, only: Array | None
+) -> Iterator[_LevelTerms]:
     levels = level_of(terms.cells, n_cells)
     for level in np.unique(levels):
         own = terms.where(levels == level)
         # A jump in the next cell may still be shared into the last one.
         top = np.rint(np.abs(own.cells).max() / GROWTH**level) + 1
-        yield LevelTerms(own, level, min(top, n_cells) + 0.5, only)
+        yield _LevelTerms(own, level, min(top, n_cells) + 0.5, only)
 
 
 def _both_signs(
-    jumps: Jumps, terms: OutcomeTerms, n_cells: int, only: Array | None
-) -> Iterator[LevelTerms]:
+    jumps: Jumps, terms: _Terms, n_cells: int, only: Array | None
+) -> Iterator[_LevelTerms]:
     levels = level_of(terms.cells, n_cells)
     sizes = np.abs(jumps.sizes)[:, slice(None) if only is None else only]
     first, last = np.sort(level_of(sizes, n_cells), axis=0)
@@ -192,11 +187,8 @@ def _both_signs(
         finer = holds_new_jumps & (levels < level)
         spread = terms.times(GROWTH ** np.minimum(levels - level, 0))
         limit = n_cells + 0.5
-        yield LevelTerms(spread.where(finer | (levels == level)), level, limit, only)
-        yield LevelTerms(spread.where(finer).times(-1), level, limit / GROWTH, only)
-
-
-__all__ = ["Diffusion", "Engine", "Evaluation", "Jumps"]
+        yield _LevelTerms(spread.where(finer | (levels == level)), level, limit, only)
+        yield _LevelTerms(spread.where(finer).times(-1), level, limit / GROWTH, only)
 
 
 class Evaluation(NamedTuple):
@@ -236,7 +228,7 @@ class Engine:
         self._n_outcomes = len(outcomes.cells)
         self._entries: list[tuple[Array, Array, Array]] = []  # of M
         self._ends = [0]  # of each part's columns in M
-        levels, exact = decompose(jumps, outcomes)
+        levels, exact = _decompose(jumps, outcomes)
         self.lattices = [self._on_lattice(level) for level in levels]
         self.parts: list[Any] = list(self.lattices)
         if len(exact.rows):
@@ -246,9 +238,7 @@ class Engine:
             )
         self._matrix = self._assembled()
 
-    def _add_columns(
-        self, terms: OutcomeTerms, cells: Array
-    ) -> tuple[Positions, Array]:
+    def _add_columns(self, terms: _Terms, cells: Array) -> tuple[Positions, Array]:
         """Give M a column for each distinct position; return those, and the classes."""
         low, width = cells.min(), np.ptp(cells) + 1
         keys, columns = np.unique(
@@ -261,7 +251,7 @@ class Engine:
         counts = self.counts.take(classes)
         return Positions(is_new.cumsum() - 1, keys % width + low, counts), classes
 
-    def _on_lattice(self, part: LevelTerms) -> LatticeProbabilities:
+    def _on_lattice(self, part: _LevelTerms) -> LatticeProbabilities:
         jumps, cell, diffusion = self.jumps, GROWTH**part.level, None
         cells = np.rint(part.terms.cells / cell).astype(int)
         positions, classes = self._add_columns(part.terms, cells)
@@ -364,8 +354,10 @@ class Engine:
         parts = [part.given_counts(point, counts).T for part in self.parts]
         return self._to_outcomes(parts, len(counts))
 
-    def mixed(self, draws: Array, shares: Array, entities: Entities) -> Array:
+    def mixed(
+        self, draws: Array, shares: Array, log_pgf: Callable[[Array], Array]
+    ) -> Array:
         """Return the probabilities of whole bins under a `Mixture`."""
         return self._to_outcomes(
-            [part.mixed(draws, shares, entities) for part in self.lattices]
+            [part.mixed(draws, shares, log_pgf) for part in self.lattices]
         )

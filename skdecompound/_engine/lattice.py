@@ -20,7 +20,7 @@ a[j] = sum_n w[n] * q[n - j]: one more FFT gives it for all masses at once. For 
 counts, the Hessian is s**2 * (a[i + j] - a[i] - a[j] + a[0]).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -28,7 +28,6 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._engine.count_laws import NEGLIGIBLE, CountLaw, KnownCount
-from skdecompound._engine.hidden_states import Entities
 from skdecompound._engine.projection import Projection
 from skdecompound._engine.transform import (
     Directions,
@@ -390,29 +389,24 @@ class LatticeProbabilities:
             if low <= cells.max() and cells.min() <= high:
                 yield self._plain_transform(low, high), rows
 
-    def mixed(self, draws: Array, shares: Array, entities: Entities) -> Array:
-        """Return the values under a mixture, by these shares, of sums over entities.
+    def mixed(
+        self, draws: Array, shares: Array, log_pgf: Callable[[Array], Array]
+    ) -> Array:
+        """Return the values under a `Mixture`, whose log G is given.
 
-        The draws have the shape (n_draws, n_entities or 1, n_atoms). Entities are
-        independent, so their generating functions multiply. The lattice must have one
-        class, and no Brownian part.
+        The draws have the shape (n_draws, n_classes, n_atoms). The positions must all
+        be of one class, and the lattice have no Brownian part.
         """
-        exposures, size = entities.exposures(1.0)[:, None], self.jumps.size
-        is_known = entities.is_known[:, None]
-        corrected = correctable_share(self.lattice.projection, draws, entities)
+        size = self.jumps.size
+        corrected = correctable_share(self.lattice.projection, draws, log_pgf)
         spectrum = np.zeros(size // 2 + 1, dtype=complex)
-        step = max(1, ENTRIES_AT_ONCE // (size * len(exposures)))
+        step = max(1, ENTRIES_AT_ONCE // (size * draws.shape[1]))
         for start in range(0, len(draws), step):
             masses, r = draws[start : start + step], corrected[start : start + step]
             psi = self.jumps.exponents(masses.reshape(-1, self.n_atoms).T)
             psi = psi.reshape(*masses.shape[:2], -1)
             c = self.jumps.correction(r[:, None, None] * masses) if r.any() else 0.0
-            if not is_known.any():
-                logs = entities.log_pgf(exposures * (psi + c))
-            else:
-                logs = entities.log_pgf(exposures * (psi + c * ~is_known))
-                logs += exposures * is_known * c
-            spectrum += shares[start : start + step] @ _exp(logs.sum(axis=1))
+            spectrum += shares[start : start + step] @ _exp(log_pgf(psi + c))
         return self._at_positions(spectrum)
 
 

@@ -1,25 +1,21 @@
 """The law of a total under an uncertain measure, or summed over a book of entities.
 
-With probability w_d the masses are those of draw d. Given the draw, each entity e has
-jumps with the exponent psi_de(z), and a count of law G_e and exposure s_e. Entities are
-independent, so the total has the generating function
+With probability w_d the masses are those of draw d. Given the draw, the jumps of class
+c have the exponent psi_dc(z), and the `Entities` join the classes by a function G:
 
-    P(z) = sum_d w_d * prod_e G_e(s_e * psi_de(z)).
-
-Entities whose jumps depend on a hidden state have the product of `hidden_states`.
+    P(z) = sum_d w_d * G(psi_d1(z), psi_d2(z), ...).
 
 The engine inverts it on nested lattices, to an absolute error near 1e-14. A forecast
-is the case of one Poisson entity; a book under the fitted measure, that of one draw.
+has one class and G = exp; a book under the fitted measure has one draw.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
 
 from skdecompound._engine.count_laws import ONE_STEP
 from skdecompound._engine.engine import Engine, Jumps
-from skdecompound._engine.hidden_states import Entities, HiddenStates, mixed_cumulants
 from skdecompound._engine.projection import SHARED_WITHIN, Sizes, window
 from skdecompound._sample.grid import multiples
 from skdecompound._sample.outcomes import (
@@ -31,7 +27,7 @@ from skdecompound._sample.outcomes import (
 )
 from skdecompound._sample.repeats import Sums
 from skdecompound._sample.unit import common_unit
-from skdecompound._utils.typing import TINY, Array
+from skdecompound._utils.typing import Array
 
 _LEVEL_CELLS = 1018  # a level starts at a seventh of that, so bins are under 1% wide
 # Budgets of time: a level's cells for exact totals, and those times the draws.
@@ -50,43 +46,65 @@ _DEVIATIONS = 3  # above the mean: a total's scale
 _MARGIN, _MARGIN_CELLS = 0.02, 16
 
 
+class Entities(Protocol):
+    """How classes of jumps make one total. A class's masses are expected numbers."""
+
+    @property
+    def n_classes(self) -> int: ...
+
+    def log_pgf(self, x: Array) -> Array:
+        """Take psi of the shape (..., n_classes, n_frequencies); return log G."""
+
+    def exposure_range(self, precision: float) -> tuple[Array, Array]:
+        """Bound the factors on each class's rate, but for ``exp(-precision)``."""
+
+    def cumulants(self, moments: Array) -> Array:
+        """Return four for each draw, from moments of shape (n_draws, n_classes, 4)."""
+
+
+class _OnePoisson:
+    """One compound Poisson total, whose cumulants are the moments of its masses."""
+
+    n_classes = 1
+
+    def log_pgf(self, x: Array) -> Array:
+        return x[..., 0, :]
+
+    def exposure_range(self, precision: float) -> tuple[Array, Array]:
+        return np.ones(1), np.ones(1)
+
+    def cumulants(self, moments: Array) -> Array:
+        return moments[:, 0]
+
+
+ONE_POISSON = _OnePoisson()
+
+
 class Mixture(NamedTuple):
     """Draws of a measure, and the entities whose totals add up under each.
 
     Attributes
     ----------
     atoms : ndarray of shape (n_atoms,)
-    draws : ndarray of shape (n_draws, n_atoms) or (n_draws, n_entities, n_atoms)
-        Masses per unit of exposure: for all entities alike, or for each.
+    draws : ndarray of shape (n_draws, n_atoms) or (n_draws, n_classes, n_atoms)
+        Expected numbers of jumps.
     shares : ndarray of shape (n_draws,)
         The probabilities w. They add up to less than one in a part of a mixture.
-    entities : CountLaw or HiddenStates
-        With a class for each entity. By default there is one, Poisson of exposure one.
+    entities : Entities
     """
 
     atoms: Array
     draws: Array
     shares: Array
-    entities: Entities = ONE_STEP
+    entities: Entities = ONE_POISSON
 
-    def _by_entity(self) -> Array:
-        """Return the draws with an axis for entities; a known count's add up to one."""
-        draws = self.draws if self.draws.ndim == 3 else self.draws[:, None]
-        if not (is_known := self.entities.is_known).any():
-            return draws
-        rates = draws.sum(axis=2, keepdims=True)
-        return draws / np.where(is_known[:, None], rates + TINY, 1.0)
-
-    def _summed(self, exposures: Array) -> Array:
-        """Return the entities' masses in all, of shape (n_draws, n_atoms)."""
-        draws = self._by_entity()
-        return (
-            draws[:, 0] * exposures.sum() if draws.shape[1] == 1 else exposures @ draws
-        )
+    @property
+    def _by_class(self) -> Array:
+        return self.draws if self.draws.ndim == 3 else self.draws[:, None]
 
     def expected_jumps(self) -> Array:
         """Return the expected numbers of jumps, of shape (n_draws, n_atoms)."""
-        return self._summed(self.entities.exposures(1.0))
+        return self._by_class.sum(axis=1)
 
     def law(self) -> tuple[Array, Array]:
         """Return totals, for bins under 1% wide, and their probabilities."""
@@ -107,35 +125,23 @@ class Mixture(NamedTuple):
         return np.append(totals, shifted), np.append(probabilities, rare)
 
     def cumulants(self) -> Array:
-        """Return the total's first four cumulants, of shape (4,).
-
-        An entity's cumulant generating function is log G(y), with y = s * psi(exp(t)).
-        The derivatives of y are the jumps' moments, and Faa di Bruno's formula joins
-        them to those of log G. Entities add cumulants; draws average central moments.
-        """
+        """Return the total's first four cumulants, of shape (4,)."""
         unit, orders = np.abs(self.atoms).max(initial=0) or 1.0, np.arange(1, 5)
-        moments = self._by_entity() @ (self.atoms[:, None] / unit) ** orders
+        moments = self._by_class @ (self.atoms[:, None] / unit) ** orders
         shares = self.shares / self.shares.sum()
-        if isinstance(self.entities, HiddenStates):
-            return mixed_cumulants(self.entities.cumulants(moments), shares, unit)
-        y1, y2, y3, y4 = np.moveaxis(moments, 2, 0) * self.entities.exposures(1.0)
-        g2, g3, g4 = self.entities.factorial_cumulants().T
-        k2, k3 = y2 + g2 * y1**2, y3 + 3 * g2 * y1 * y2 + g3 * y1**3
-        k4 = y4 + g2 * (4 * y1 * y3 + 3 * y2**2) + 6 * g3 * y1**2 * y2 + g4 * y1**4
-        k1, k2, k3, k4 = np.sum([y1, k2, k3, k4], axis=2)
-        return mixed_cumulants(np.column_stack([k1, k2, k3, k4]), shares, unit)
+        return mixed_cumulants(self.entities.cumulants(moments), shares, unit)
 
     def _on_lattices(self, used: Array) -> tuple[Array, Array]:
         """Return the law of the jumps of these atoms."""
-        atoms, draws = self.atoms[used], self._by_entity()[..., used]
-        lowest, highest = self.entities.exposure_range(1.0, _PRECISION)
-        least = self._summed(lowest)[:, used].min(axis=0)
-        most = self._summed(highest)[:, used].max(axis=0)
+        atoms, draws = self.atoms[used], self._by_class[..., used]
+        lowest, highest = self.entities.exposure_range(_PRECISION)
+        least = (lowest @ draws).min(axis=0)
+        most = (highest @ draws).max(axis=0)
         cell, n_cells, cells = _finest_level(atoms, least, most, self._cells(used))
         if atoms.min() < 0 < atoms.max():
             # With both signs, even the finest transform spans the usual totals.
             usual = _scale(cells, most * (_mass_from(cells, most) > _SURE))
-            coarser = np.ceil(usual * len(self.entities.spans) / _MAX_SIGNED_CELLS) or 1
+            coarser = np.ceil(usual * self.entities.n_classes / _MAX_SIGNED_CELLS) or 1
             cell, cells = cell * coarser, cells / coarser
         low: float = window(cells, np.where(cells > 0, least, most), _PRECISION)[0]
         high: float = window(cells, np.where(cells > 0, most, least), _PRECISION)[1]
@@ -151,16 +157,31 @@ class Mixture(NamedTuple):
             ONE_STEP,
             _PRECISION,
         )
-        probabilities = engine.mixed(draws, self.shares, self.entities)
+        probabilities = engine.mixed(draws, self.shares, self.entities.log_pgf)
         kept = probabilities > _NOISE * self.shares.sum()
         return multiples(bins[kept], cell), probabilities[kept]
 
     def _cells(self, used: Array) -> int:
         """Return a level's cells: the more jumps, the narrower the law to resolve."""
         jumps = self.expected_jumps()[:, used].sum(axis=1).max()
-        budget = _MAX_DRAWN_CELLS / len(self.shares) / len(self.entities.spans)
+        budget = _MAX_DRAWN_CELLS / len(self.shares) / self.entities.n_classes
         wanted = cells_for_jumps(_LEVEL_CELLS, _CELL_FACTOR**2 * jumps)
         return int(min(wanted, whole_level(max(budget, _LEVEL_CELLS))))
+
+
+def mixed_cumulants(cumulants: Array, shares: Array, unit: float = 1.0) -> Array:
+    """Return a mixture's first four cumulants from its parts', of shape (n_parts, 4).
+
+    The parts' are in this unit of size.
+    """
+    k1, k2, k3, k4 = cumulants.T
+    d = k1 - shares @ k1
+    second = shares @ (k2 + d**2)
+    third = shares @ (k3 + 3 * k2 * d + d**3)
+    fourth = shares @ (k4 + 4 * k3 * d + 3 * k2**2 + 6 * k2 * d**2 + d**4)
+    with np.errstate(over="ignore", invalid="ignore"):
+        scaled = [shares @ k1, second, third, fourth - 3 * second**2]
+        return unit ** np.arange(1, 5) * scaled
 
 
 def _finest_level(

@@ -26,25 +26,26 @@ Poisson count takes G(s * (psi + r * c)). A known count, whose G would then exce
 takes G(s * psi) * exp(r * s * c). The share r is as near to one as leaves the law
 smooth on the lattice.
 
-Spectra have the shape (..., size // 2 + 1).
-
-What the two ways to compute probabilities share: on a lattice, and on exact sums.
-
-A *point* holds the masses per step, then any scalars: those of a Brownian part, or the
-rate of nil jumps. Its shape is (n_parameters,).
+Spectra have the shape (..., size // 2 + 1). `Positions` and `Directions` say where such
+a law is read, and along what it is differentiated.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, sparse
 
-from skdecompound._engine.count_laws import ONE_STEP, CountLaw
-from skdecompound._engine.hidden_states import Entities
+from skdecompound._engine.count_laws import CountLaw
 from skdecompound._engine.projection import Projection
 from skdecompound._utils.limits import check_transform
 from skdecompound._utils.typing import LARGEST_EXPONENT, TINY, Array
+
+# A spectrum cut off at exp(-30) rings at the level of the FFT's own rounding errors.
+_DAMPING = 30.0
+_LEAST_LOSS = 1e-9  # of damping: less is rounding, and not worth a correction
+_LEAST_LENGTH = 64
 
 
 class Positions(NamedTuple):
@@ -70,12 +71,6 @@ class Directions(NamedTuple):
         if self.design is None:
             return weights[self.coordinates]
         return weights @ self.design
-
-
-# A spectrum cut off at exp(-30) rings at the level of the FFT's own rounding errors.
-_DAMPING = 30.0
-_LEAST_LOSS = 1e-9  # of damping: less is rounding, and not worth a correction
-_LEAST_LENGTH = 64
 
 
 class JumpTransform:
@@ -149,42 +144,42 @@ class JumpTransform:
 def correctable_shares(
     projection: Projection, masses: Array, counts: CountLaw
 ) -> Array:
-    """Return r for each class: the most that leaves P(z) damped at z = -1."""
-    return _share(*_at_minus_one(projection, masses, counts, masses.sum()))
+    """Return r for each class: the most that leaves P(z) damped at z = -1.
 
-
-def correctable_share(
-    projection: Projection, masses: Array, entities: Entities = ONE_STEP
-) -> Array:
-    """Return r for the sum of independent entities, at their exposures for rate one.
-
-    The masses have the shape (n_atoms,) or (..., n_entities or 1, n_atoms).
+    A known count can be damped by luck at that one point, so it is trusted no further
+    than a Poisson one.
     """
-    damping, excess = _at_minus_one(projection, masses, entities, 1.0)
-    return _share(damping.sum(axis=-1), excess.sum(axis=-1))
-
-
-def _at_minus_one(
-    projection: Projection, masses: Array, counts: Entities, rate: float
-) -> tuple[Array, Array]:
-    """Return the damping -log |P(-1)| at r = 0, and how much of it r = 1 loses.
-
-    At z = -1, psi is at most minus twice the mass on odd cells, and the real part of c
-    is twice the excess. A known count can be damped by luck at that one point, so it is
-    trusted no further than a Poisson one.
-    """
-    exposures = counts.exposures(rate)
-    odd = np.add.reduceat(projection.shares * (projection.cells % 2), projection.starts)
-    x = -2 * (masses @ odd) * exposures
-    gain = 2 * (masses @ projection.excess) * exposures
+    x, gain = np.outer(
+        _at_minus_one(projection, masses), counts.exposures(masses.sum())
+    )
     plain, corrected = counts.log_pgf(np.array([x, x + gain], complex)[..., None]).real
     loss = np.where(counts.is_known, gain, (corrected - plain)[..., 0])
     floor = np.where(counts.is_known, x, -np.inf)
-    return -np.maximum(floor, plain[..., 0]), loss
+    return _share(-np.maximum(floor, plain[..., 0]), loss)
+
+
+def correctable_share(
+    projection: Projection,
+    masses: Array,
+    log_pgf: Callable[[Array], Array] = np.asarray,
+) -> Array:
+    """Return r for one total: compound Poisson, or a `Mixture`'s under each draw."""
+    x, gain = _at_minus_one(projection, masses)
+    plain, corrected = log_pgf(np.array([x, x + gain], complex)[..., None]).real[..., 0]
+    return _share(-plain, corrected - plain)
+
+
+def _at_minus_one(projection: Projection, masses: Array) -> tuple[Array, Array]:
+    """Return psi and c at z = -1: minus twice the odd cells' mass, twice the excess."""
+    odd = np.add.reduceat(projection.shares * (projection.cells % 2), projection.starts)
+    return -2 * (masses @ odd), 2 * (masses @ projection.excess)
 
 
 def _share(damping: Array, loss: Array) -> Array:
-    """Interpolate: the damping is concave in r, so this errs on the safe side."""
+    """Interpolate, from -log |P(-1)| at r = 0 and how much of it r = 1 loses.
+
+    The damping is concave in r, so this errs on the safe side.
+    """
     spare = np.clip(damping - _DAMPING, 0, loss)
     return spare / (loss + TINY) * (loss > _LEAST_LOSS)
 

@@ -1,6 +1,7 @@
-"""The fit that all four estimators share: checks, binning, descent and warnings.
+"""What the four estimators of one sample share: the fitted methods, and the fit.
 
-The methods of a fitted estimator, which all four share.
+A fit reads the rows, bins them, runs the estimator's procedure, gathers the doubts and
+stores the law. It works on a copy, so that an error leaves the estimator as it was.
 """
 
 import copy

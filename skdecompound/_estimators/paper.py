@@ -1,8 +1,6 @@
-"""The paper's method of choice: CoF, then ChF from there.
+"""The paper's three estimators: CoF, ChF, and ChF started from CoF.
 
-Convolution fitting as an estimator.
-
-Characteristic function fitting as an estimator.
+Each checks its own parameters, and hands them to its procedure in `_paper`.
 """
 
 from functools import partial

@@ -15,8 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skdecompound._engine.hidden_states import mixed_cumulants
-from skdecompound._engine.mixture import Mixture
+from skdecompound._engine.mixture import Mixture, mixed_cumulants
 from skdecompound._engine.table import merged
 from skdecompound._law.increment import IncrementDistribution
 from skdecompound._law.measure import LevyMeasure

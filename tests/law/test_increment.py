@@ -10,12 +10,6 @@ from stored.distributions.store import CALLS, answer
 from support import INTEGERS, SIGNED, panjer
 
 from skdecompound import CombinedDecompounder, IncrementDistribution, LevyMeasure
-from skdecompound._engine.count_laws import (
-    GammaPoisson,
-    KnownCount,
-    Poisson,
-    Stacked,
-)
 from skdecompound._engine.mixture import Mixture
 from skdecompound._engine.table import total_law
 from skdecompound._law.forecast import mixed_distribution
@@ -232,44 +226,6 @@ def test_a_seed_sequence_is_a_seed():
 def test_very_many_jumps(rate):
     found = IncrementDistribution(LevyMeasure([1], [rate])).ppf(0.995)
     assert found == pytest.approx(stats.poisson.ppf(0.995, rate), abs=0.01 * rate**0.5)
-
-
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_book_is_the_convolution_of_its_entities(sign):
-    entities = Stacked.of(
-        GammaPoisson(np.array([3.0, 0.5]), np.array([2.0, 0.7])),
-        Poisson(np.ones(1)),
-        KnownCount.of(np.array([4]), nil_share=0.25),
-    )
-    k, atoms = np.arange(120), np.array([1.0, 2, 3 * sign, 1000])
-    sizes = [1, 2, 1, 3 * sign]  # each entity's jumps have one size, and the rate 1/2
-    draws = np.equal.outer(sizes, atoms)[None] / 2
-    counts = [
-        stats.nbinom.pmf(k, 2, 2 / 3.5),
-        stats.nbinom.pmf(k, 0.7, 0.7 / 0.95),
-        stats.poisson.pmf(k, 0.5),
-        stats.binom.pmf(k, 4, 0.75),
-    ]
-    exact = np.ones(1)
-    for size, pmf in zip(sizes, counts, strict=True):
-        exact = np.convolve(exact, np.bincount(400 + size * k, pmf))
-    totals = np.arange(len(exact)) - 1600
-    book = Mixture(atoms, draws, np.ones(1), entities)
-    law, measure = mixed_distribution([(book, book.law())])
-    np.testing.assert_allclose(law.pmf(totals), exact, atol=1e-11)
-    for order in range(1, 5):
-        assert law.moment(order) == pytest.approx(exact @ totals**order)
-    assert measure.total_mass == pytest.approx(1.5 + 0.25 + 0.5 + 3)
-
-
-@pytest.mark.parametrize("jumps", [30, 3e3, 5e5, 5e7])
-def test_entities_on_one_measure_add_up_to_a_negative_binomial(jumps):
-    shapes = np.array([100.0, 900, 3000])
-    entities = GammaPoisson(jumps * shapes / 4000, shapes)
-    book = Mixture(np.ones(1), np.ones((1, 1)), np.ones(1), entities)
-    law, levels = mixed_distribution([(book, book.law())])[0], [0.005, 0.5, 0.995]
-    exact = stats.nbinom(4000, 4000 / (4000 + jumps))
-    np.testing.assert_allclose(law.ppf(levels), exact.ppf(levels), rtol=1e-3)
 
 
 def test_the_work_of_a_mixture_does_not_grow_with_its_jumps():

@@ -8,9 +8,9 @@ from scipy import stats
 from support import book, untrusted
 
 from skdecompound import DecompoundingRegressor, ReliabilityWarning
-from skdecompound._engine.hidden_states import Entity, HiddenStates
 from skdecompound._engine.mixture import Mixture
 from skdecompound._regression.predict.book import common_factor, studentised
+from skdecompound._regression.predict.hidden_states import Entity, HiddenStates
 
 pytestmark = untrusted
 X, Y = book(stats.gamma(2))

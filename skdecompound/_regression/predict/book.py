@@ -40,8 +40,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from skdecompound._engine.count_laws import ONE_STEP
-from skdecompound._engine.mixture import Mixture
+from skdecompound._engine.mixture import ONE_POISSON, Mixture
 from skdecompound._engine.table import total_law
 from skdecompound._law.forecast import (
     Forecast,
@@ -286,7 +285,7 @@ class Book:
     def _pools(self, n_draws: int, fineness: int) -> Pools:
         if not (self.volumes**2 @ self.variances):
             groups = np.zeros(len(self.volumes), dtype=int)
-            return Pools(ONE_STEP, groups, np.ones((1, self.counts.shape[1])), 1)
+            return Pools(ONE_POISSON, groups, np.ones((1, self.counts.shape[1])), 1)
         n_states = self.rows.states.population.size
         n_groups = int(np.clip(_STATES / n_draws / n_states, *_GROUPS))
         counts = np.column_stack([np.bincount(self.codes, c) for c in self.counts.T])
@@ -309,7 +308,7 @@ class Book:
 
     def _with_law(self, book: Mixture) -> MixedLaw:
         """Tabulate the totals; they are whole units if the training totals were."""
-        if book.entities is ONE_STEP and len(book.shares) == 1:
+        if book.entities is ONE_POISSON and len(book.shares) == 1:
             totals, probabilities = total_law(book.atoms, book.draws[0, 0])
         else:
             totals, probabilities = book.law()

@@ -26,8 +26,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._engine.hidden_states import Entities, Entity, HiddenStates
+from skdecompound._engine.mixture import Entities
 from skdecompound._regression.hidden.law import average_nodes, average_rates
+from skdecompound._regression.predict.hidden_states import Entity, HiddenStates
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._regression.shares import shared_between
 from skdecompound._utils.limits import ENTRIES_AT_ONCE
@@ -162,7 +163,7 @@ class Pools(NamedTuple):
 
     Attributes
     ----------
-    entities : CountLaw or HiddenStates
+    entities : Entities
         The law of each pool, or of each entity that is kept.
     groups : ndarray of shape (n_entities,)
         The group that each of the book's entities is in.

@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._engine.count_laws import NEGLIGIBLE, CountLaw
+from skdecompound._engine.count_laws import NEGLIGIBLE
+from skdecompound._engine.mixture import mixed_cumulants
 from skdecompound._utils.typing import TINY, Array
 
 _ENTRIES_AT_ONCE = 2**15  # they fit in a processor's cache
@@ -45,23 +46,12 @@ class Entity(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class HiddenStates:
-    """What a `Mixture` needs of a count law, for classes that are not independent."""
+    """The `Entities` of a book's `Mixture`."""
 
     entities: list[Entity]
     n_classes: int
 
-    @property
-    def spans(self) -> Array:
-        return np.ones(self.n_classes)
-
-    @property
-    def is_known(self) -> Array:
-        return np.zeros(self.n_classes, dtype=bool)
-
-    def exposures(self, rate: float) -> Array:
-        return self.spans
-
-    def exposure_range(self, rate: float, precision: float) -> tuple[Array, Array]:
+    def exposure_range(self, precision: float) -> tuple[Array, Array]:
         """Bound the sum of each class's factors, by Bernstein's inequality."""
         low, high = np.ones((2, self.n_classes))
         for classes, factors, shares, copies in self.entities:
@@ -75,10 +65,7 @@ class HiddenStates:
         return low, high
 
     def log_pgf(self, x: Array) -> Array:
-        """Return terms that add up to log P over the classes; the first holds it all.
-
-        ``x`` is psi, of the shape (..., n_classes, n_frequencies).
-        """
+        """Take psi of the shape (..., n_classes, n_frequencies); return log P."""
         points = np.moveaxis(x, -2, 0).reshape(self.n_classes, -1)
         total = np.zeros(points.shape[1], dtype=complex)
         live = np.arange(len(total))
@@ -88,9 +75,7 @@ class HiddenStates:
             # asked for its damping, which must be whole.
             if x.shape[-1] > 1:
                 live = live[total[live].real > NEGLIGIBLE]
-        logs = np.zeros(x.shape, dtype=complex)
-        logs[..., 0, :] = total.reshape(*x.shape[:-2], -1)
-        return logs
+        return total.reshape(*x.shape[:-2], -1)
 
     def cumulants(self, moments: Array) -> Array:
         """Return four for each draw, from moments of shape (n_draws, n_classes, 4)."""
@@ -100,21 +85,3 @@ class HiddenStates:
                 given_state = factors[:, None] * own[classes]
                 total[draw] += copies * mixed_cumulants(given_state, shares)
         return total
-
-
-Entities = CountLaw | HiddenStates
-
-
-def mixed_cumulants(cumulants: Array, shares: Array, unit: float = 1.0) -> Array:
-    """Return a mixture's first four cumulants from its parts', of shape (n_parts, 4).
-
-    The parts' are in this unit of size.
-    """
-    k1, k2, k3, k4 = cumulants.T
-    d = k1 - shares @ k1
-    second = shares @ (k2 + d**2)
-    third = shares @ (k3 + 3 * k2 * d + d**3)
-    fourth = shares @ (k4 + 4 * k3 * d + 3 * k2**2 + 6 * k2 * d**2 + d**4)
-    with np.errstate(over="ignore", invalid="ignore"):
-        scaled = [shares @ k1, second, third, fourth - 3 * second**2]
-        return unit ** np.arange(1, 5) * scaled
