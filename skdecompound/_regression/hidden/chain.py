@@ -1,5 +1,9 @@
 """The forward-backward pass of a hidden Markov model, for a block of entities.
 
+The rows that share a hidden state are an *occasion*: an entity if its rate is steady,
+and one period of an entity if it drifts. An entity is then a sequence of occasions,
+which has length one without drift.
+
 A state s = (w, z) is a size factor and a rate. The first occasion's state has the law
 ``first``; then z moves by the matrix P in each period, and w stays. With e_t(s) the
 likelihood of the rows of occasion t, and P_t the power of P that leads to it,
@@ -10,19 +14,11 @@ likelihood of the rows of occasion t, and P_t the power of P that leads to it,
 where c_t makes forward_t sum to one. An entity's likelihood is the product of its c_t,
 and the posterior law of the state at t is forward_t * backward_t.
 
-States are flattened with z running fastest: arrays are (n_occasions, n_states), in
-single precision.
-
-Group the rows by the hidden state that they share.
-
-An *occasion* is an entity if its rate is steady, and one period of an entity if it
-drifts. An entity is then a sequence of occasions, which has length one without drift.
-Gaps are cut into powers of two by empty occasions, so that a few powers of the
-transition matrix cross any gap.
-
-Within a block of entities, occasions are sorted by their place in the sequence and then
-by entity, longest first. The t-th occasions of all entities are then one slice, and the
-forward-backward pass has one loop, over t.
+Gaps are cut into powers of two by empty occasions, so that a few powers of P cross any
+gap. Within a block, occasions are sorted by their place in the sequence and then by
+entity, longest first. The t-th occasions of all entities are then one slice, and the
+pass has one loop, over t. States are flattened with z running fastest: arrays are
+(n_occasions, n_states), in single precision.
 """
 
 from collections.abc import Iterator
@@ -31,6 +27,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skdecompound._utils.typing import Array
+
+# Any state may follow any other with this probability. So no rows are impossible, and a
+# product of three probabilities is still a normal number in single precision.
+LEAK = 1e-12
 
 
 class Histories(NamedTuple):
@@ -157,11 +157,6 @@ def _counting(lengths: Array) -> Array:
 def _sorted_distinct(keys: Array) -> Array:
     keys = np.sort(keys, kind="stable")  # which is quick on keys that are in order
     return keys[np.diff(keys, prepend=-1) > 0]
-
-
-# Any state may follow any other with this probability. So no rows are impossible, and a
-# product of three probabilities is still a normal number in single precision.
-LEAK = 1e-12
 
 
 class Emissions(NamedTuple):

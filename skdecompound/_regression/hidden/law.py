@@ -1,19 +1,18 @@
-"""The joint law of an entity's hidden rate Z and size factor W: masses on a grid.
+"""The law of an entity's hidden rate Z and size factor W: its first state, and drift.
 
-The masses are free: this is a mixing distribution, estimated by maximum likelihood as
-in Kiefer and Wolfowitz's problem. With L[e, s] the likelihood of entity e in state s,
-`fitted_masses` raises
+The first state has free masses on a grid, of shape (n_sizes, n_rates). This is a mixing
+distribution, estimated by maximum likelihood as in Kiefer and Wolfowitz's problem. With
+L[e, s] the likelihood of entity e in state s, `fitted_masses` raises
 
-    sum_e weight_e * log(L[e] @ masses) + PRIOR_COUNT * sum_s base_s * log(masses_s)
+    sum_e weight_e * log(L[e] @ masses) + n * sum_s base_s * log(masses_s)
 
-by EM. The base is the best pair of independent gamma laws. So a few entities give
-nearly that smooth law, and many give their own.
+by EM. The base is the best pair of independent gamma laws, and counts as n entities. So
+a few entities give nearly that smooth law, and many give their own.
 
-How a hidden rate drifts: a Markov chain on the nodes of Z.
-
-Row i of the transition matrix P, of shape (n_rates, n_rates), is the law of a step from
-node i. It is free, and estimated by EM (Baum and Welch's algorithm). Few moves start at
-any one node, so the expected moves are first pooled, as counts by step:
+If Z drifts, it is a Markov chain on its nodes. Row i of the transition matrix P, of
+shape (n_rates, n_rates), is the law of a step from node i. It is free too, and
+estimated by EM (Baum and Welch's algorithm). Few moves start at any one node, so
+`fitted_transition` first pools the expected moves, as counts by step:
 
 1. with those from the nodes nearby, and with steps of about the same length;
 2. with a Dirichlet prior, whose mean is the law of a step from any node;
@@ -35,13 +34,18 @@ from skdecompound._utils.typing import TINY, Array
 
 Variances = tuple[float | None, float | None]  # of Z and W; None leaves one free
 
-PRIOR_COUNT = 10.0  # the base law is worth so many entities
+_PRIOR_COUNT = 10.0  # a prior is worth so many entities, or moves
 _STRAY = 1e-5  # the base's share spread evenly, so that no state is impossible
 _EM_TOLERANCE, _MAX_EM_STEPS = 0.05, 12  # a gain in log-likelihood that nobody can see
 _LEAST_SPREAD = 1e-6  # log mean less mean log, of a law that lies on one node
 # The spacing of the log rates at a count of one. It shrinks as the count's fourth root,
 # halfway between a fixed ratio and a fixed share of a Poisson deviation.
 _SPACING, _SPACINGS = 0.2, (1 / 64, 1 / 2)
+_NEARBY = 2.0  # the deviation of the kernel over the nodes at which moves start
+_LIKE_STEPS = 0.1  # that of the kernel over the steps, as a share of their length
+_TAIL_POWER = 3  # a step of k nodes has a prior in proportion to (1 + k)**-3
+_SUM_SPACING = 0.05  # between the log nodes of a sum; sharing adds 2% to its deviation
+_MOST_REFINEMENT = 12  # of those nodes while a sum is formed: a budget of time
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +154,7 @@ def masses_from_counts(law: HiddenLaw, counts: Array, variances: Variances) -> A
         gamma_masses(nodes, 1.0, given) if given else _gamma_base(nodes, margin)
         for nodes, margin, given in zip(axes, margins, variances, strict=True)
     ]
-    masses = counts + PRIOR_COUNT * np.outer(bases[1], bases[0])
+    masses = counts + _PRIOR_COUNT * np.outer(bases[1], bases[0])
     masses /= masses.sum()
     if not any(variances):
         return masses
@@ -166,13 +170,6 @@ def _gamma_base(log_nodes: Array, counts: Array) -> Array:
     variance = 4 * spread / (1 + np.sqrt(1 + 4 * spread / 3))
     masses = gamma_masses(log_nodes, mean, variance)
     return (1 - _STRAY) * masses + _STRAY / len(masses)
-
-
-_NEARBY = 2.0  # the deviation of the kernel over the nodes at which moves start
-_LIKE_STEPS = 0.1  # that of the kernel over the steps, as a share of their length
-_TAIL_POWER = 3  # a step of k nodes has a prior in proportion to (1 + k)**-3
-_SUM_SPACING = 0.05  # between the log nodes of a sum; sharing adds 2% to its deviation
-_MOST_REFINEMENT = 12  # of those nodes while a sum is formed: a budget of time
 
 
 def first_transition(log_rates: Array) -> Array:
@@ -197,7 +194,7 @@ def fitted_transition(log_rates: Array, moves: Array) -> Array:
     # A step that is usual elsewhere is thinned as the prior thins it at this node.
     thinning = prior * (1.0 + np.abs(ends - starts)) ** _TAIL_POWER
     overall = by_step.sum(axis=0)[places[1]] * thinning / thinning.diagonal()[:, None]
-    return _normalised(nearby[places] + PRIOR_COUNT * _normalised(overall + prior))
+    return _normalised(nearby[places] + _PRIOR_COUNT * _normalised(overall + prior))
 
 
 def keeping_law(transition: Array, law: Array) -> Array:

@@ -1,15 +1,28 @@
 """The states that each entity's own totals leave possible, and blocks of like entities.
 
 The grid of states covers every entity, and one entity needs a small part of it: its
-*window*. A window is there to save time, and a state outside it gets no probability. So
-its bounds are crude and wide.
+*window*. A window only saves time, and a state outside it gets no probability. So its
+ends are confidence bounds, each of which fails at most once in 1 / `_LEVEL` times.
 
-- A jump is no larger than a usual total. With many jumps to a row, a log total has a
-  variance of at least one over their number, so a jump is about the usual total times
-  that variance. Successive differences measure it, whatever the rate does slowly.
-- A count is about its total over the jump, with a Poisson error. Where the rate drifts,
-  two occasions running must show it, since one alone may be a large jump. A known count
-  needs no second one.
+The size factor. Let a total y be a sum of N jumps J of one sign, with N Poisson of mean
+m. Then E y = m * E J, and by the delta method v = var log y = E J**2 / (m * (E J)**2).
+So, with k = E J**2 / (E J)**2,
+
+    E J = E y * v / k,    where 1 <= k <= `_MOST_SQUARE`.
+
+Successive differences of log y measure v, whatever the rate does slowly. Their mean
+square is v times a chi-square over its freedom, which bounds v from above. One step in
+the level inflates that, so the bound from below uses their mean log, which is nearly
+normal. An entity with zeros has m near one or less, where only J <= y holds. The mean
+of log y over n rows has the error s / sqrt(n), with s the deviation of a log jump.
+
+The rate. Given the window of W, a row has about n = y / J jumps, or (y / J)**2 if they
+may cancel. The root of a Poisson count has the deviation 1/2 at any mean, so
+
+    (sqrt(n) - r)**2 <= m <= (sqrt(n) + r)**2,    where r = `_ROOT_MARGIN`.
+
+Where the rate drifts, two occasions running must show a high one, since one alone may
+be a large jump. A known count needs no second one.
 
 Totals of both signs, and known counts, set no bounds on the size factor. Later rounds
 of a fit need no such bounds: they take their windows from the last round's posterior.
@@ -21,20 +34,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skdecompound._regression.hidden.chain import Histories, Occasions
+from skdecompound._regression.hidden.chain import LEAK, Histories, Occasions
 from skdecompound._regression.hidden.law import HiddenLaw
 from skdecompound._regression.jumps.base import JumpLaw
 from skdecompound._regression.jumps.row_likelihood import bounded_exp
 from skdecompound._utils.typing import TINY, Array
 
-_ROOT_MARGIN = 3.5  # on the root of a count: seven Poisson deviations
-_DEVIATIONS = 4.0  # of a mean log total; a variance is bounded as surely
 _LEVEL = 1e-4
+_DEVIATIONS = np.ceil(-special.ndtri(_LEVEL))
+# Every row bounds the rate, so that bound is as sure as the chain can tell.
+_ROOT_MARGIN = np.floor(-special.ndtri(LEAK)) / 2
 _MEAN_LOG_CHI2 = special.digamma(0.5) + np.log(2)  # of a squared standard normal
 _ERROR_OF_LOG_CHI2 = np.sqrt(special.polygamma(1, 0.5))
-_MOST_SQUARE = 8.0  # a jump's mean square over its squared mean, as totals show it
-_LEAST_SPREAD = 0.5  # of a log jump
-_LADDER = 64  # size factors at which the jump law is read
+# What is assumed of the jumps: k is at most that of a log-normal law with s = 1.44, and
+# s is at least 0.5, since a sum of equal jumps still scatters by its count.
+_MOST_SQUARE, _LEAST_SPREAD = 8.0, 0.5
+_LADDER = 64  # size factors at which the jump law is read: a budget of time
 _MARGIN = 1 / 4  # of a log factor: about as far as a round moves a posterior
 _ENTRIES = 2**22  # of a block's array of laws: 16 MB
 # The time that a block and each step of its loop take, as so many entries would.
@@ -95,6 +110,7 @@ def size_windows(rows: Histories, jumps: JumpLaw, law: HiddenLaw) -> Array:
         return everything
     seen, ladder = Spread.of(rows), _ladder(rows, law)
     medians, means = np.log(jumps.median(ladder)), np.log(np.abs(jumps.mean(ladder)))
+    # A log-normal mean is exp(s**2 / 2) times its median.
     spread = max(np.sqrt(2 * (means - medians).clip(0).max()), _LEAST_SPREAD)
     margin, pairs = _DEVIATIONS * spread / np.sqrt(seen.n.clip(1)), (seen.n - 1).clip(1)
     # The logs of the largest and the least jump, over the usual total. The variance
@@ -126,7 +142,8 @@ def rate_windows(
 
     most, fewest = count_of(jumps.median(ladder), smallest), np.zeros(len(a))
     if jumps.law.sign_of_totals:
-        # A few jumps are each about the median, and many are the mean on average.
+        # A few jumps are each about the median, and many are the mean on average. By
+        # Markov's inequality, their average is more often below twice that than not.
         means = np.abs(jumps.mean(ladder))
         most = np.maximum(most, count_of(means, smallest))
         fewest = count_of(means, largest) / 2
