@@ -165,7 +165,7 @@ def decode(values: Array, code: str) -> Array:
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     dates = months + (day - 1).astype("timedelta64[D]")
     is_valid = (month >= 1) & (month <= 12) & (dates.astype(months.dtype) == months)
-    return np.where(is_valid, dates, np.datetime64("NaT"))
+    return np.where(is_valid, dates, np.datetime64("NaT", "D"))
 
 
 def _start_with_year(values: Array, base: int) -> Array:

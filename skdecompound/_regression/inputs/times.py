@@ -108,9 +108,9 @@ class Calendar:
             usual = self.days_of_month or (31 if self.month_ends else first.day,)
             own = np.take(usual, np.atleast_1d(periods).astype(int), mode="wrap")
             whole = (steps + (first.day - own) / _MONTH).round().astype(int)
-            months = self.first.astype("datetime64[M]") + whole
+            months = self.first.astype("datetime64[M]") + whole.astype("timedelta64[M]")
             days = months + (own - 1).astype("timedelta64[D]")
-            last = (months + 1) - np.timedelta64(1, "D")
+            last = months + np.timedelta64(1, "M") - np.timedelta64(1, "D")
             dates = np.minimum(days, last) + (self.first - day)
         index = pd.DatetimeIndex(dates)
         if self._zone and self.wall_clock:

@@ -73,7 +73,7 @@ OTHERS = {
     "three decimals": (2020 + STEPS / 12).round(3),
     "nanoseconds since 1970": dates("D", unit="ns").astype("int64"),
     "date objects": MONTHS.date,
-    "numpy months": np.datetime64("1500-01") + STEPS,
+    "numpy months": np.datetime64("1500-01") + STEPS.astype("timedelta64[M]"),
     "categorical": pd.Categorical(MONTHS),
     "nullable": pd.array(STEPS, "Int64"),
     "own zone": dates("MS", tz=datetime.timezone(datetime.timedelta(hours=2), "Works")),
