@@ -1,1 +1,7 @@
-"""TODO."""
+"""Fit a regression: a `Panel` of rows goes in, and a `Model` comes out.
+
+Read `em` first: it is the loop. Its E-step is in `e_step`, and its step for the
+coefficients in `newton`, under the penalty of `prior`. `start` makes the first model,
+`selection` drops the parts that the data do not show, and `final_fit` gives the rest
+their final values. `update` moves the entities' states on by further rows.
+"""

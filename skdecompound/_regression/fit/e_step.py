@@ -1,26 +1,27 @@
 """The E-step: what the rows tell of each entity's hidden states, under one model.
 
-`Evidence` gives each occasion's likelihood in each state, and `Chain` sums over the
-sequences of states. By Fisher's identity, a row's score is the posterior mean of its
-score given the state. Its curvature is taken at the posterior mean, as in Laplace's
-method. The table is read at its nearest nodes, which lie r = (r_a, r_b) short of a
-row's predictors. With H the table's curvature, and k and c as in `row_likelihood`,
+A state is a size factor W and a rate Z. In it, a row's predictors are (a + log Z,
+b + log W). With k, c and the table T as in `row_likelihood`, the step has three parts.
 
-    score = E[slope at the nodes] - H @ E[r] + (k - c * exp(a) * E[Z], 0).
+1. The log-likelihood of an occasion in each state, as sums over its rows (`Evidence`):
 
-Entities are independent. So the step is a pure function of a model and some whole
-entities, and its `Statistics` add up. The rows are cut into *chunks*, which may go to
-any worker, and those into blocks of like entities, which fit in the processor's cache.
+       sum(k * a) + sum(k) * log Z - sum(c * exp(a)) * Z + sum(T(a + log Z, b + log W)).
 
-What the rows of some entities say of their hidden states, block by block.
+2. The posterior law of each occasion's state, by the forward-backward pass (`Chain`).
+   E[.] is the mean under it.
 
-In state (W, Z), a row's predictors are (a + log Z, b + log W). With k and c as in
-`row_likelihood`, and sums over an occasion's rows, its log-likelihood is
+3. What the M-step needs (`Statistics`). By Fisher's identity, a row's score by (a, b)
+   is the posterior mean of its score given the state. T is read at its nearest nodes,
+   which lie r = (r_a, r_b) short of the predictors. With H the curvature of -T,
 
-    sum(k * a) + sum(k) * log Z - sum(c * exp(a)) * Z + sum(T(a + log Z, b + log W)).
+       score = E[slope of T at the nodes] - H @ E[r] + (k - c * exp(a) * E[Z], 0).
 
-Rows that are alike are read from the table once, and so are occasions. That makes small
-whole totals without features cheap.
+   Curvatures are taken at the posterior mean of the state, as in Laplace's method. The
+   jump law is refitted to a few draws of each row's state.
+
+Entities are independent, so their statistics add up. The rows are cut into *chunks* of
+whole entities, which may go to any worker. A chunk is cut into *blocks* of entities
+that need a like window of states. A block's laws are (n_occasions, n_sizes * n_rates).
 """
 
 from collections.abc import Iterable, Iterator
@@ -52,129 +53,6 @@ from skdecompound._regression.jumps.row_likelihood import InStates, Reach, bound
 from skdecompound._utils.typing import TINY, Array, Mapper
 
 _LEAST_LOG_EMISSION = -40.0  # below an occasion's best; times a leak, still a float
-
-
-class Readings(NamedTuple):
-    """A block's tabulated rows: each is like one of a few distinct ones."""
-
-    rows: Array
-    places: Array  # of their occasions
-    codes: Array  # of the shape (n_rows,): positions among the distinct rows
-    at: InStates  # of the distinct rows
-
-
-class Evidence:
-    """The likelihood of a chunk's occasions, in its entities' windows of states."""
-
-    def __init__(
-        self,
-        jumps: JumpLaw,
-        law: HiddenLaw,
-        rows: Histories,
-        occasions: Occasions,
-        windows: Array,
-    ) -> None:
-        self.law, self.rows = law, rows
-        self.occasions, self.windows = occasions, windows
-        sizes, rates = map(slice, windows[:, 0].min(axis=1), windows[:, 1].max(axis=1))
-        reach = Reach(rows.predictors, law.log_rates[rates], law.log_sizes[sizes])
-        self.likelihood = jumps.likelihood(rows.totals, rows.counts, reach)
-        means = np.abs(jumps.mean(np.append(0, law.log_sizes))) + TINY**0.5
-        self.growth = means[1:] / means[0]
-
-    def blocks(self) -> Iterator[tuple[Block, Window]]:
-        lengths = self.occasions.lengths
-        tabulated = np.bincount(self.rows.entities, self.likelihood.is_tabulated)
-        loads = np.maximum(lengths, tabulated.astype(int))
-        for entities, window in blocks_of_like_windows(self.windows, loads, lengths):
-            yield self.occasions.block(entities), window
-
-    def read(
-        self, block: Block, window: Window, n_slopes: int
-    ) -> tuple[Readings, Chain]:
-        rows, likelihood, law = self.rows, self.likelihood, self.law
-        log_sizes, log_rates = law.log_sizes[window[0]], law.log_rates[window[1]]
-        is_read = likelihood.is_tabulated[block.rows]
-        own, places = block.rows[is_read], block.places[is_read]
-        columns = rows.totals[own], rows.counts[own], *rows.predictors[:, own]
-        codes, first = _alike(*columns)
-        at = likelihood.in_states(
-            own[first], rows.predictors, log_rates, log_sizes, n_slopes
-        )
-
-        weights, n_occasions = self.occasions.row_weights, len(block.occasions)
-        a, counts = rows.predictors[0, block.rows], likelihood.counts[block.rows]
-        count, mean, constant = (
-            np.bincount(block.places, weights[block.rows] * values, n_occasions)
-            for values in (
-                counts,
-                likelihood.mean_factors[block.rows] * bounded_exp(a),
-                counts * a,
-            )
-        )
-        # A steady entity may have thousands of rows, whose sum needs more digits.
-        entries = weights[own].astype(np.float32 if law.drifts else float)
-        shape = n_occasions, len(first)
-        membership = sparse.csr_array((entries, (places, codes)), shape)
-        # Occasions with the same rows have the same sum of random tags.
-        tags = np.random.default_rng(0).random(len(first))
-        patterns, distinct = _alike(count, mean, membership @ tags)
-        n_states = len(log_sizes) * len(log_rates)
-        logs = membership[distinct] @ at.values.reshape(-1, n_states)
-        poisson = np.outer(count[distinct], log_rates)
-        poisson -= np.outer(mean[distinct], np.exp(log_rates))
-        peaks = poisson.max(axis=1)
-        poisson = (poisson - peaks[:, None]).clip(-np.finfo(np.float32).max)
-        by_state = logs.reshape(len(distinct), len(log_sizes), len(log_rates))
-        by_state += poisson.astype(logs.dtype)[:, None]
-        logs -= (highest := logs.max(axis=1))[:, None]
-        values = np.exp(logs.clip(_LEAST_LOG_EMISSION, out=logs), dtype=np.float32)
-
-        emissions = Emissions(values, patterns, (peaks + highest)[patterns] + constant)
-        transition = np.eye(len(log_rates))
-        if law.transition is not None:
-            transition = law.transition[window[1], window[1]]
-        weights = self.occasions.entity_weights[block.entities]
-        chain = Chain(block, emissions, transition, weights)
-        return Readings(own, places, codes, at), chain
-
-    def moments(self, laws: Array, window: Window) -> Array:
-        """Return `Statistics.moments` of each occasion."""
-        rates = np.exp(self.law.log_rates[window[1]])
-        rates, growth = np.meshgrid(rates, self.growth[window[0]])
-        log_sizes = self.law.log_sizes[window[0], None] + 0 * rates
-        functions = [rates, rates**2, log_sizes, growth, rates * growth]
-        return np.array(functions, np.float32).reshape(5, -1) @ laws.T
-
-    def on_whole_grid(
-        self, values: Array, least: float | Array, window: Window
-    ) -> sparse.csr_array:
-        """Return the values in a window that pass ``least``, by state of the grid."""
-        masses, is_kept = self.law.masses, values > least
-        states = np.arange(masses.size, dtype=np.int32).reshape(masses.shape)[window]
-        states = np.broadcast_to(states.ravel(), values.shape)[is_kept]
-        ends = np.append(0, np.count_nonzero(is_kept, axis=1).cumsum()).astype(np.int32)
-        shape = len(values), masses.size
-        return sparse.csr_array((values[is_kept], states, ends), shape)
-
-
-def in_order(states: list[tuple[Array, sparse.csr_array]]) -> sparse.csr_array:
-    """Stack the blocks' rows in the order of their entities."""
-    entities, matrices = zip(*states, strict=True)
-    return sparse.vstack(matrices, "csr")[np.argsort(np.concatenate(entities))]
-
-
-def _alike(*columns: Array) -> tuple[Array, Array]:
-    """Number the distinct rows of some columns; return the codes, and one of each."""
-    codes = np.zeros(len(columns[0]), dtype=int)
-    for column in columns:
-        own, values = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(values) + own)[0] if len(values) > 1 else codes
-    first = np.empty(codes.max(initial=-1) + 1, dtype=int)
-    first[codes] = np.arange(len(codes))
-    return codes, first
-
-
 _CHUNK_ROWS = 2**17  # so that a chunk's own table is a small part of its work
 _LEAST_LIKELIHOOD = 1e-6  # of a first state that EM is told of, over the best one's
 # Multiples of these, less their whole part, fill a square most evenly.
@@ -220,6 +98,116 @@ class Statistics(NamedTuple):
     pseudo_rows: PseudoRows
 
 
+class _Readings(NamedTuple):
+    """A block's tabulated rows: each is like one of a few distinct ones."""
+
+    rows: Array
+    places: Array  # of their occasions
+    codes: Array  # of the shape (n_rows,): positions among the distinct rows
+    at: InStates  # of the distinct rows
+
+
+class Evidence:
+    """The likelihood of a chunk's occasions, in its entities' windows of states."""
+
+    def __init__(
+        self,
+        jumps: JumpLaw,
+        law: HiddenLaw,
+        rows: Histories,
+        occasions: Occasions,
+        windows: Array,
+    ) -> None:
+        self.law, self.rows = law, rows
+        self.occasions, self.windows = occasions, windows
+        sizes, rates = map(slice, windows[:, 0].min(axis=1), windows[:, 1].max(axis=1))
+        reach = Reach(rows.predictors, law.log_rates[rates], law.log_sizes[sizes])
+        self.likelihood = jumps.likelihood(rows.totals, rows.counts, reach)
+        means = np.abs(jumps.mean(np.append(0, law.log_sizes))) + TINY**0.5
+        self.growth = means[1:] / means[0]
+
+    def blocks(self) -> Iterator[tuple[Block, Window]]:
+        """Yield some entities, and the states that they need."""
+        lengths = self.occasions.lengths
+        tabulated = np.bincount(self.rows.entities, self.likelihood.is_tabulated)
+        loads = np.maximum(lengths, tabulated.astype(int))
+        for entities, window in blocks_of_like_windows(self.windows, loads, lengths):
+            yield self.occasions.block(entities), window
+
+    def read(
+        self, block: Block, window: Window, n_slopes: int
+    ) -> tuple[_Readings, Chain]:
+        """Read T in these states, once for like rows; return that and the chain."""
+        rows, likelihood, law = self.rows, self.likelihood, self.law
+        log_sizes, log_rates = law.log_sizes[window[0]], law.log_rates[window[1]]
+        is_read = likelihood.is_tabulated[block.rows]
+        own, places = block.rows[is_read], block.places[is_read]
+        columns = rows.totals[own], rows.counts[own], *rows.predictors[:, own]
+        codes, first = _alike(*columns)
+        at = likelihood.in_states(
+            own[first], rows.predictors, log_rates, log_sizes, n_slopes
+        )
+
+        readings = _Readings(own, places, codes, at)
+        emissions = self._emissions(block, readings, log_rates)
+        transition = np.eye(len(log_rates))
+        if law.transition is not None:
+            transition = law.transition[window[1], window[1]]
+        weights = self.occasions.entity_weights[block.entities]
+        return readings, Chain(block, emissions, transition, weights)
+
+    def _emissions(
+        self, block: Block, readings: _Readings, log_rates: Array
+    ) -> Emissions:
+        """Add up the terms of part 1, once for like occasions."""
+        weights, n_occasions = self.occasions.row_weights, len(block.occasions)
+        a, k = self.rows.predictors[0, block.rows], self.likelihood.counts[block.rows]
+        c = self.likelihood.mean_factors[block.rows]
+        count, mean, constant = (
+            np.bincount(block.places, weights[block.rows] * values, n_occasions)
+            for values in (k, c * bounded_exp(a), k * a)
+        )
+        # A steady entity may have thousands of rows, whose sum needs more digits.
+        digits = np.float32 if self.law.drifts else float
+        n_distinct, n_sizes, n_rates = readings.at.values.shape
+        membership = sparse.csr_array(
+            (weights[readings.rows].astype(digits), (readings.places, readings.codes)),
+            (n_occasions, n_distinct),
+        )
+        # Occasions with the same rows have the same sum of random tags.
+        tags = np.random.default_rng(0).random(n_distinct)
+        patterns, distinct = _alike(count, mean, membership @ tags)
+        logs = membership[distinct] @ readings.at.values.reshape(-1, n_sizes * n_rates)
+        poisson = np.outer(count[distinct], log_rates)
+        poisson -= np.outer(mean[distinct], np.exp(log_rates))
+        peaks = poisson.max(axis=1)
+        poisson = (poisson - peaks[:, None]).clip(-np.finfo(np.float32).max)
+        by_state = logs.reshape(len(distinct), n_sizes, n_rates)
+        by_state += poisson.astype(logs.dtype)[:, None]
+        logs -= (highest := logs.max(axis=1))[:, None]
+        values = np.exp(logs.clip(_LEAST_LOG_EMISSION, out=logs), dtype=np.float32)
+        return Emissions(values, patterns, (peaks + highest)[patterns] + constant)
+
+    def moments(self, laws: Array, window: Window) -> Array:
+        """Return `Statistics.moments` of each occasion."""
+        rates = np.exp(self.law.log_rates[window[1]])
+        rates, growth = np.meshgrid(rates, self.growth[window[0]])
+        log_sizes = self.law.log_sizes[window[0], None] + 0 * rates
+        functions = [rates, rates**2, log_sizes, growth, rates * growth]
+        return np.array(functions, np.float32).reshape(5, -1) @ laws.T
+
+    def on_whole_grid(
+        self, values: Array, least: float | Array, window: Window
+    ) -> sparse.csr_array:
+        """Return the values in a window that pass ``least``, by state of the grid."""
+        masses, is_kept = self.law.masses, values > least
+        states = np.arange(masses.size, dtype=np.int32).reshape(masses.shape)[window]
+        states = np.broadcast_to(states.ravel(), values.shape)[is_kept]
+        ends = np.append(0, np.count_nonzero(is_kept, axis=1).cumsum()).astype(np.int32)
+        shape = len(values), masses.size
+        return sparse.csr_array((values[is_kept], states, ends), shape)
+
+
 def chunks(rows: Histories, at_least: int = 1) -> Iterator[tuple[slice, Histories]]:
     """Yield a range of entities, and their rows. The cuts depend on the rows alone."""
     n_chunks = max(-(-len(rows.totals) // _CHUNK_ROWS), at_least)
@@ -242,7 +230,7 @@ def e_step(
         (jumps, law, chunk, None if windows is None else windows[..., own], wanted)
         for own, chunk in chunks(rows)
     )
-    parts = list(mapper(chunk_statistics, tasks))
+    parts = list(mapper(_chunk_statistics, tasks))
     return Statistics(
         sum(part.log_likelihood for part in parts),
         np.sum([part.occupancy for part in parts], axis=0),
@@ -256,7 +244,7 @@ def e_step(
     )
 
 
-def chunk_statistics(
+def _chunk_statistics(
     jumps: JumpLaw,
     law: HiddenLaw,
     rows: Histories,
@@ -282,6 +270,7 @@ def chunk_statistics(
         found = chain.smoothed(law.masses[window].ravel(), wanted.learns)
         laws = found.laws.reshape(-1, *law.masses[window].shape)
 
+        # For the hidden law, and the next round's windows.
         log_likelihood += found.log_likelihood
         is_seen = np.bincount(block.places, minlength=len(laws)) > 0
         places = chain.owners, np.arange(len(laws))
@@ -298,6 +287,7 @@ def chunk_statistics(
         states.append((block.entities, evidence.on_whole_grid(kept, least, window)))
         moments[:, block.rows] = evidence.moments(found.laws, window)[:, block.places]
 
+        # E[slope of T at the nodes] and E[r] for the scores, and draws for the jumps.
         laws = laws[readings.places] if wanted.n_scores or wanted.n_draws else laws[:0]
         by_size = laws @ np.ones(laws.shape[2], np.float32)
         for score, slope in zip(scores, readings.at.slopes, strict=True):
@@ -323,7 +313,7 @@ def chunk_statistics(
     if wanted.n_scores:
         curvatures = likelihood.derivatives(rows.predictors + shifts, True).curvatures
         means = likelihood.mean_factors * bounded_exp(rows.predictors[0]) * moments[0]
-        # The slopes were read at the table's nodes, which leaves the terms in a alone.
+        # H is what the terms in a alone leave of the curvature.
         of_table = curvatures - np.multiply.outer([[1, 0], [0, 0]], means)
         scores -= np.einsum("ijn,jn->in", of_table, residuals)[: len(scores)]
         scores[0] += likelihood.counts - means
@@ -365,3 +355,20 @@ def _in_states(rows: Histories, own: Array, shifts: Array, share: float) -> Pseu
 
 def _joined(parts: Iterable[PseudoRows]) -> PseudoRows:
     return PseudoRows(*(np.hstack(own) for own in zip(*parts, strict=True)))
+
+
+def in_order(states: list[tuple[Array, sparse.csr_array]]) -> sparse.csr_array:
+    """Stack the blocks' rows in the order of their entities."""
+    entities, matrices = zip(*states, strict=True)
+    return sparse.vstack(matrices, "csr")[np.argsort(np.concatenate(entities))]
+
+
+def _alike(*columns: Array) -> tuple[Array, Array]:
+    """Number the distinct rows of some columns; return the codes, and one of each."""
+    codes = np.zeros(len(columns[0]), dtype=int)
+    for column in columns:
+        own, values = pd.factorize(column, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(values) + own)[0] if len(values) > 1 else codes
+    first = np.empty(codes.max(initial=-1) + 1, dtype=int)
+    first[codes] = np.arange(len(codes))
+    return codes, first

@@ -11,7 +11,7 @@ is being fitted:
     what moves      step
     coefficients    one of Newton's, after the penalty is learned anew (`prior`)
     jump law        one of EM, on rows drawn from the posterior that are not busy
-    hidden law      several of EM for the masses (`law`), one for the drift (`drift`)
+    hidden law      several of EM for the masses, one for the drift (`hidden.law`)
 
 EM creeps, so a round first tries to go on in the direction of the last two steps, as
 Nesterov's method does. If F falls, it takes the plain step, and then ever shorter ones.
@@ -92,12 +92,9 @@ class Fit(NamedTuple):
     n_rounds: int
     settled: bool
 
-    def after(self, earlier: "Fit") -> "Fit":
-        """Count in the rounds of a fit that led to this one, and whether it settled."""
-        n_rounds = earlier.n_rounds + self.n_rounds
-        return Fit(
-            self.model, self.expected, n_rounds, earlier.settled and self.settled
-        )
+    def after(self, *others: "Fit") -> "Fit":
+        """Count in the rounds of other fits, which led to this one."""
+        return self._replace(n_rounds=sum(fit.n_rounds for fit in (self, *others)))
 
 
 def tolerance_for(panel: Panel, gain: float) -> float:
@@ -123,7 +120,7 @@ def converge(
     expected, earlier = expect(model, panel, settings, laws, windows), None
     n_idle = n_running = 0
     for n_rounds in range(settings.max_rounds):
-        target, is_short = m_step(model, panel, expected, settings, laws)
+        target, is_short = _m_step(model, panel, expected, settings, laws)
         if is_short and not any(laws):
             if not model.hidden.is_on:  # an E-step is then cheap
                 model, expected = target, expect(target, panel, settings, laws)
@@ -224,7 +221,7 @@ def with_entities(panel: Panel, hidden: HiddenLaw, expected: Expectation) -> Exp
     )
 
 
-def m_step(
+def _m_step(
     model: Model,
     panel: Panel,
     expected: Expectation,

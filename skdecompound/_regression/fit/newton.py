@@ -9,12 +9,9 @@ its predictors, and w_i its weight,
 
 The prior learns its precisions before each step. The caller checks that the step gains.
 
-The information that hidden factors take from the coefficients.
-
-Let u hold log Z for each occasion and log W for each entity, and treat it as normal
-with the precision matrix Q: independent, or an autoregression of order one where Z
-drifts. With h the rows' curvatures, X their features and A their indicators of u, the
-coefficients lose the information
+For the last term, let u hold log Z for each occasion and log W for each entity. Treat
+it as normal with the precision matrix Q: independent, or an autoregression of order one
+where Z drifts. With X the rows' features and A their indicators of u, it explains
 
     (A' h X)' (Q + A' h A)^-1 (A' h X),
 
@@ -43,6 +40,8 @@ from skdecompound._regression.hidden.law import (
 from skdecompound._utils.typing import TINY, Array
 
 _LONGEST_STEP = 1.0  # a predictor's root mean square change: no quadratic holds further
+_ENTRIES_AT_ONCE = 2**23  # of a dense right-hand side: 64 MB
+_LEAST_VARIANCE = 1e-6  # of a factor, and of a period's innovation over the factor's
 
 
 class Clusters(NamedTuple):
@@ -140,10 +139,6 @@ def newton_step(
     return step, prior, quadratic
 
 
-_ENTRIES_AT_ONCE = 2**23  # of a dense right-hand side: 64 MB
-_LEAST_VARIANCE = 1e-6  # of a factor, and of a period's innovation over the factor's
-
-
 def explained_information(
     matrix: Any,
     occasions: Occasions,
@@ -152,7 +147,7 @@ def explained_information(
     curvatures: Array,
     n_parts: int,
 ) -> Array:
-    """Return that matrix, from `Expansion`'s curvatures times the rows' weights."""
+    """Return what hidden factors explain; the curvatures hold the rows' weights."""
     rows, factors = np.arange(len(occasions.of_rows)), []
     if law.has_rates:
         precision = _rate_precision(occasions, law, population.sum(axis=0))

@@ -1,11 +1,9 @@
-"""The rows of one regression, the unit that each entity counts in, and samples.
+"""The rows of one regression, samples of them, and the unit that each entity counts in.
 
-What is known of the unit of a new entity, which has no totals to show it.
-
-Totals are fitted in each entity's own unit, so no slope sees that, say, drinks sell in
-twelves. The log units are therefore regressed on the features by least squares, and a
-new entity gets the whole unit that its features predict. What they leave unexplained
-widens the law of its size factor W.
+An entity's totals are fitted in its own unit, such as boxes of twelve, so no slope sees
+that drinks sell in twelves. A new entity has no totals to show its unit. The log units
+are therefore regressed on the features by least squares, and it gets the whole unit
+that its features predict. What they leave unexplained widens the law of its W.
 """
 
 from typing import Any, NamedTuple
@@ -24,6 +22,8 @@ _UNIT_LEVEL = 1e-3  # how often totals may share a divisor by chance
 _EXTREMES = 5  # the entities with the highest totals, which are in every sample
 # With a smaller share of non-zero totals a sample grows, by at most this factor.
 _USUAL_SHOWN, _MOST_GROWTH = 0.1, 10
+_SMALLEST = 0.05  # the share of entities whose predicted unit is surely one
+_UNIT_STEP = 1 / 4  # between the log size factors that stand for larger units
 
 
 class Panel(NamedTuple):
@@ -139,10 +139,6 @@ def entity_units(divisors: Array, n_totals: Array) -> Array:
     """
     shows = (n_totals - 1) * np.log(divisors.clip(1)) >= -np.log(_UNIT_LEVEL)
     return np.where(shows, divisors, 1).astype(float)
-
-
-_SMALLEST = 0.05  # the share of entities whose predicted unit is surely one
-_UNIT_STEP = 1 / 4  # between the log size factors that stand for larger units
 
 
 def fitted_units(panel: Panel, units: Array) -> tuple[Array | None, Array]:

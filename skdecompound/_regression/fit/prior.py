@@ -18,12 +18,9 @@ coefficient in its column's unit, and sums over the columns that share tau or s,
 Idle terms pull tau towards zero and are shrunk with it, while a clear effect raises its
 own variance and stays. The gammas of a term add up to its degrees of freedom.
 
-Arrays have a row for the rate and one for the size. Column 0, the intercept, is free.
-
-A log-likelihood near a point, and the covariance that a penalty gives it.
-
-No row is in two levels of a category. So among that category's coefficients, the
-information H only joins each level's rate to its own size. With those levels first,
+The updates need V, the inverse of the information H plus the precisions (`Quadratic`).
+No row is in two levels of a category, so among its levels H only joins each one's rate
+to its own size. With those levels first,
 
     H + diag(precisions) = [[D, B], [B', C]],
 
@@ -34,8 +31,8 @@ S = C - B' D^-1 B = L L':
 
 So the widest category costs time in proportion to its levels, and not to their cube.
 
-Arrays of coefficients have the shape (n_parts, width); matrices are over their n
-flattened entries.
+Coefficients have the shape (n_parts, width): a row for the rate and one for the size.
+Column 0, the intercept, is free. Matrices are over their n flattened entries.
 """
 
 from typing import Any, NamedTuple
@@ -48,6 +45,17 @@ from skdecompound._utils.typing import TINY, Array
 
 _LEAST_INFORMATION = 1e-7  # for an intercept of which nothing is known
 _JITTER = 1e-11  # relative; it makes a singular information matrix factorisable
+INFINITE = 1e30  # a precision that holds a slope at zero
+_FREEDOM = 2.0  # nu: so heavy a tail that an effect of four standard errors stays
+_BENDS_FREEDOM = 1.0  # Cauchy's tail, since a book has few curves to tell their tau
+_FIRST_SCALE = 0.3  # tau before any update: a usual effect of a rating factor
+_FIRST_BENDS = 0.1  # less, so that they do not take the place of their line
+_LEAST_PRECISION = 1e-2  # a deviation of ten keeps any coefficient finite
+_LEAST_GAMMA = 0.01  # tau stays so large that the data have a say in some slope
+_UNSEEN_BENDS = 50.0  # squared errors of the best-known bend: some four degrees in all
+_ROUNDING = 1e-8  # of a gamma
+_BUDGET, _MAX_UPDATES = 10**8, 30  # of multiplications and updates, in a Newton step
+_SETTLED = 0.01  # a change of a log gamma
 
 
 class Covariance(NamedTuple):
@@ -135,19 +143,6 @@ class Quadratic:
         """Return the root mean square of a step's coordinates, in standard errors."""
         squared = step.ravel() @ (self.information @ step.ravel())
         return float(np.sqrt(abs(squared) / step.size))
-
-
-INFINITE = 1e30  # a precision that holds a slope at zero
-_FREEDOM = 2.0  # nu: so heavy a tail that an effect of four standard errors stays
-_BENDS_FREEDOM = 1.0  # Cauchy's tail, since a book has few curves to tell their tau
-_FIRST_SCALE = 0.3  # tau before any update: a usual effect of a rating factor
-_FIRST_BENDS = 0.1  # less, so that they do not take the place of their line
-_LEAST_PRECISION = 1e-2  # a deviation of ten keeps any coefficient finite
-_LEAST_GAMMA = 0.01  # tau stays so large that the data have a say in some slope
-_UNSEEN_BENDS = 50.0  # squared errors of the best-known bend: some four degrees in all
-_ROUNDING = 1e-8  # of a gamma
-_BUDGET, _MAX_UPDATES = 10**8, 30  # of multiplications and updates, in a Newton step
-_SETTLED = 0.01  # a change of a log gamma
 
 
 class Prior(NamedTuple):

@@ -54,19 +54,18 @@ def select(
     panel: Panel, guess: Guess, settings: Settings, options: Options
 ) -> Selected:
     """Return the fit of the parts that stay; on all rows if no factor does."""
-    factors, n_rounds = _possible_factors(panel, settings, options), 0
+    factors, tried = _possible_factors(panel, settings, options), None
     if any(factors):
         sample = panel.sample(SAMPLE_ROWS)
         first = _first_model(panel, guess, settings, options, factors)
-        fit, _, size_errors = _with_sizes_tested(first, sample, settings, options)
-        fit = _without_idle_factors(fit, sample, panel, guess, settings)
-        if fit.model.hidden.is_on:
-            final = _continued(fit, fit.model, sample, settings, FINE)
+        tried, _, size_errors = _with_sizes_tested(first, sample, settings, options)
+        tried = _without_idle_factors(tried, sample, panel, guess, settings)
+        if tried.model.hidden.is_on:
+            final = _continued(tried, tried.model, sample, settings, FINE)
             return Selected(final, sample, size_errors)
-        n_rounds = fit.n_rounds
     first = _first_model(panel, guess, settings, options, _NO_FACTORS)
     fit, _, size_errors = _with_sizes_tested(first, panel, settings, options)
-    return Selected(fit._replace(n_rounds=n_rounds + fit.n_rounds), panel, size_errors)
+    return Selected(fit.after(tried) if tried else fit, panel, size_errors)
 
 
 def _continued(
@@ -75,7 +74,7 @@ def _continued(
     """Go on from a model that has the fit's states, so that its windows serve."""
     tolerance, windows = tolerance_for(rows, gain), fit.expected.windows
     later = converge(model, rows, settings, BOTH_LAWS, tolerance, windows=windows)
-    return later._replace(n_rounds=fit.n_rounds + later.n_rounds)
+    return later.after(fit)
 
 
 def _without_idle_factors(
@@ -97,8 +96,8 @@ def _without_idle_factors(
         goal = fit.expected.expansion.log_likelihood - price
         start = _without(fit, panel, guess, settings, fewer)
         rival = converge(start, sample, settings, BOTH_LAWS, tolerance, goal)
-        winner = rival if rival.expected.expansion.log_likelihood > goal else fit
-        fit = winner._replace(n_rounds=fit.n_rounds + rival.n_rounds)
+        is_as_good = rival.expected.expansion.log_likelihood > goal
+        fit = rival.after(fit) if is_as_good else fit.after(rival)
     return fit
 
 

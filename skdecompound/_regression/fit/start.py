@@ -1,9 +1,20 @@
 """Where a regression starts: no effects, wide jumps, and every hidden factor on.
 
-It is enough to be right within a small factor. Each entity's rate is guessed from its
-known counts, from its zeros, or if it has none, from how little its totals scatter. Its
-totals over those counts then stand for jumps, which gives their usual size and spread,
-and how far the nodes of the hidden factors must reach.
+EM mends a start that is wrong by a small factor, so these estimates are crude. An
+entity's mean count m in a row comes from the first of these that applies:
+
+    known counts   their sum over their exposure
+    no zeros       a total's squared coefficient of variation is E[J**2] / E[J]**2 / m,
+                   for a jump J; so m is that ratio over the variance of a log total
+    zeros          a row is zero with the probability exp(-m)
+
+A non-zero total holds n = m / (1 - exp(-m)) jumps on average. If their signs have the
+mean s, it is about sqrt(n + n * (n - 1) * s**2) times one jump. That gives an entity's
+usual jump. Their median, and the quartiles around them, give the first jump law.
+
+EM cannot add a node, so the nodes reach as far as these estimates may be wrong: W
+from the least usual jump to the largest, and Z to the highest crude rate, each with a
+margin that is derived below.
 """
 
 from typing import NamedTuple
@@ -36,16 +47,24 @@ from skdecompound._sample.kinds import Continuous, OnLattice
 from skdecompound._sample.table import Table
 from skdecompound._utils.typing import TINY, Array
 
-_FEW_UNITS = 8  # in a jump; up to here, rounding is a large part of it
-_MANY_UNITS = 200  # from here, the lattice no longer shows
-_SURELY_BUSY = 8  # rows without a zero: at even odds, chance does that once in 256
-_MEAN_SQUARE = 1.5  # of a usual jump, over its squared mean
-_LEAST_SPREAD = 0.25  # added to a log jump's deviation, as EM narrows more easily
-_LOG_RANGE = 14.0  # of the jumps or the size factors, on each side: a million times
-_DEVIATIONS = 3.0  # of a log jump: the draws reach so far down, and by _SIZE_MARGIN
-_SIZE_MARGIN, _SIZE_STEP = 1.5, 1 / 4  # of the nodes of log W
-_HEADROOM = 4.0  # of the highest rate over the highest crude one
-_LEAST_COUNT = 0.02  # of a usual entity at the lowest rate: it is as good as none
+# Units in a jump. Rounding up adds half a unit on average: where that is a sixteenth of
+# the jump it is modelled, and at 0.25%, half a step of a quantile, it no longer shows.
+_FEW_UNITS, _MANY_UNITS = 0.5 / (1 / 16), 0.5 / 0.0025
+_SURELY_BUSY = 8  # rows without a zero: at even odds, chance does that once in 2**8
+_MEAN_SQUARE = (1 + 2) / 2  # E[J**2] / E[J]**2: between equal and exponential jumps
+# Added to a log jump's deviation. EM narrows a law faster than it widens one, and equal
+# jumps still get two of the rounded law's bins.
+_LEAST_SPREAD = 2 * BIN_WIDTH
+_LOG_RANGE = 14.0  # a budget of nodes: jumps and W reach a million times each way
+_DEVIATIONS = 3.0  # of a log jump, below its median: a normal law has 0.1% beyond
+# A usual jump may rest on one total, whose log has a deviation of pi / sqrt(6) = 1.28
+# if it is exponential. The nodes of log W reach that much further, in whole steps.
+_SIZE_STEP = 1 / 4
+_SIZE_MARGIN = _SIZE_STEP * np.ceil(np.pi / np.sqrt(6) / _SIZE_STEP)
+# Of the highest rate over the highest crude one, which may rest on one jump. A mean of
+# four gives so few with a chance of (1 + 4) * exp(-4) = 9%.
+_HEADROOM = 4.0
+_LEAST_COUNT = 0.02  # of an entity at the lowest rate: 98% of such have no jump at all
 _FIRST_MOVES = 24  # periods in a history at which its rate may move, to start with
 _NODES_PER_DEVIATION = 5  # of a gamma law that is given
 _TAILS = 1e-5, 3e-3  # of such a law of Z or W, beyond the nodes

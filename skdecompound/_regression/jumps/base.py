@@ -1,15 +1,14 @@
 """What a regression needs of its jump law, whichever way a size factor acts on it.
 
-Jump laws on blocks of lattice cells: single ones near zero, then longer runs.
+While it is fitted, a law lies on *blocks* of lattice cells: single cells near zero,
+then ever longer runs. Its masses have the shape (2, n_blocks), negative jumps first.
 
-The jumps that are expected behind some totals: the E-step for a jump law.
-
-Let a jump have size j with the probability nu_j. By Fisher's identity, rows of mean
-counts m_i hide, given their totals, the expected number of jumps
+EM refits it. Let a jump have size j with the probability nu_j. By Fisher's identity,
+rows of mean counts m_i and weights w_i hide, given their totals, the expected number
 
     nu_j * sum_i w_i * (d log p(total_i) / d nu_j + m_i)
 
-of size j. The engine's gradient gives the sum for all j at once.
+of jumps of size j. The engine's gradient gives the sum for all j at once.
 """
 
 from abc import ABC, abstractmethod
@@ -44,6 +43,14 @@ from skdecompound._utils.typing import Array
 # The mean count from which a total is told by its mean and variance alone, and so says
 # next to nothing else of the jump law.
 BUSY = 24.0
+BLOCKS_PER_LOG = 24  # a block is about that many times shorter than its sizes are large
+_POINT_FIELDS = "point_atoms", "point_sizes", "point_masses", "point_widths"
+_LAST_CELL = 1e40
+_LEVEL_CELLS = 255  # totals are then read in bins of at most 3%
+PRIOR_JUMPS = 1.0  # the law before a step is worth so many, in case no row tells of it
+_LEAST_PROBABILITY = 1e-10  # above the noise of a transform
+_LEAST_MEAN = 1 / 64  # below it, a total is as good as surely one jump
+_CLASS_DENSITY = 0.5  # mean counts are rounded by under half of a Poisson deviation
 
 
 def jumps_given_any(means: Array) -> Array:
@@ -149,12 +156,6 @@ def magnitudes_of(law: FittedLaw) -> Table:
     return Table.of(np.abs(measure.atoms), measure.masses)
 
 
-BLOCKS_PER_LOG = 24  # a block is about that many times shorter than its sizes are large
-_POINT_FIELDS = "point_atoms", "point_sizes", "point_masses", "point_widths"
-_LAST_CELL = 1e40
-_LEVEL_CELLS = 255  # totals are then read in bins of at most 3%
-
-
 def block_ends(top: float) -> Array:
     """Return the last cell of each block, up to one that holds ``top``."""
     return _all_ends()[: _all_ends().searchsorted(top) + 1]
@@ -231,12 +232,6 @@ def law_on_blocks(
 def both_signs(masses: Array) -> Array:
     """Join the rows for negative and positive jumps, in the order of their sizes."""
     return np.concatenate([masses[..., 0, ::-1], masses[..., 1, :]], axis=-1)
-
-
-PRIOR_JUMPS = 1.0  # the law before a step is worth so many, in case no row tells of it
-_LEAST_PROBABILITY = 1e-10  # above the noise of a transform
-_LEAST_MEAN = 1 / 64  # below it, a total is as good as surely one jump
-_CLASS_DENSITY = 0.5  # mean counts are rounded by under half of a Poisson deviation
 
 
 def expected_jumps(

@@ -21,11 +21,8 @@ row's j, u and p, and the function g:
 So for rounded jumps x is a log mean total. A busy row fixes that closely and says
 little of b, which lets the table be coarse along v.
 
-Functions of two variables, tabulated on a regular grid.
-
-A table holds several functions f_j(x, v), with values of the shape (n_functions, len(x
-axis), len(v axis)). Beyond the grid, and along an axis of one node, they are constant.
-It is read in two ways:
+A table has values of the shape (n_functions, n_x, n_v), on a regular grid. Beyond the
+grid, and along an axis of one node, its functions are constant. It is read in two ways:
 
 - `at` gives a point's value and derivatives as those of one cubic spline, which is
   what Newton's method needs. Each is a weighted sum of 4 x 4 spline coefficients.
@@ -43,6 +40,11 @@ from scipy.interpolate import PPoly
 
 from skdecompound._utils.typing import Array
 
+MAX_LOG_MEAN = 16.0  # nine million jumps in a row; tables end there
+MIN_LOG_MEAN = -25.0
+FINEST_STEP = 2.0**-10  # hidden factors' logarithms differ by multiples of this
+_OVERFLOW = 100.0  # a trial step's logarithms are held below this
+_NO_GROWTH = PPoly(np.zeros((1, 1)), [0.0, 1.0])
 # Row k holds the coefficients of t**k in the four B-splines over a cell.
 _BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 _DERIVATIVE = np.diag([1.0, 2.0, 3.0], 1)
@@ -91,7 +93,7 @@ class Axis(NamedTuple):
 CONSTANT = Axis(0.0, 1.0, 1)
 
 
-class Near(NamedTuple):
+class _Near(NamedTuple):
     """Values, and the slopes at the nearest nodes, of the shape (n, m, n_shifts).
 
     ``beyond_x`` and ``beyond_v``, both (n, m), lead from the nodes to the points.
@@ -138,7 +140,7 @@ class SplineTable:
         lines = [np.einsum("nvx,nv->nx", cells, weights) for weights in by_v]
         return np.array([np.einsum("nx,nx->n", lines[j], by_x[i]) for i, j in _ORDERS])
 
-    def near(self, functions: Array, x: Array, v: Array, shifts: Array) -> Near:
+    def near(self, functions: Array, x: Array, v: Array, shifts: Array) -> _Near:
         """Read n functions at m points each, (n, m), with each shift added to x."""
         x_nodes, beyond_x = self.x.nearest(x + shifts[0])
         v_nodes, beyond_v = self.v.nearest(v)
@@ -150,14 +152,7 @@ class SplineTable:
         values, by_x, by_v = (plane.take(cells) for plane in self._planes)
         values += beyond_x.astype(np.float32)[..., None] * by_x
         values += beyond_v.astype(np.float32)[..., None] * by_v
-        return Near(values, by_x, by_v, beyond_x, beyond_v)
-
-
-MAX_LOG_MEAN = 16.0  # nine million jumps in a row; tables end there
-MIN_LOG_MEAN = -25.0
-FINEST_STEP = 2.0**-10  # hidden factors' logarithms differ by multiples of this
-_OVERFLOW = 100.0  # a trial step's logarithms are held below this
-_NO_GROWTH = PPoly(np.zeros((1, 1)), [0.0, 1.0])
+        return _Near(values, by_x, by_v, beyond_x, beyond_v)
 
 
 def bounded_exp(logs: Array) -> Array:
