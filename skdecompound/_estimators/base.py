@@ -21,8 +21,7 @@ from skdecompound._fitting.summary import fitted_law, is_kept
 from skdecompound._fitting.without_zeros import fit_totals
 from skdecompound._law.counts import count_probabilities, most_probable_counts
 from skdecompound._law.fitted import FittedLaw, log_likelihood
-from skdecompound._law.increment import IncrementDistribution
-from skdecompound._law.unseen import Unseen
+from skdecompound._law.increment import IncrementDistribution, fitted_distribution
 from skdecompound._sample.grid import nearest
 from skdecompound._sample.origin import with_exact_drift
 from skdecompound._sample.request import Request
@@ -176,11 +175,7 @@ class FittedModel(DensityMixin, JumpModel):
         """
         check_is_fitted(self)
         span = self._time_step if horizon is None else horizon
-        law = IncrementDistribution(
-            self.levy_measure_, span, drift=self.drift_, sigma=self.sigma_
-        )
-        law._unseen = Unseen.of(self._law(), span)
-        return law
+        return fitted_distribution(self._law(), span)
 
     def _rows(
         self, X: ArrayLike, exposure: ArrayLike | None = None

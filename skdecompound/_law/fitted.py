@@ -1,10 +1,9 @@
 """All that a fitted estimator keeps in order to score, predict and smooth.
 
-The log-likelihood of increments, on a scale that all grids and estimators share.
-
-On lattice data it is the log of a probability. On other data it is the log of a
-probability at zero and at sums of exact amounts, and of a density elsewhere. A density
-is the probability of the total's bin over the bin's width.
+A total's score is on a scale that all grids and estimators share. On lattice data it is
+the log of a probability. On other data it is the log of a probability at zero and at
+sums of exact amounts, and of a density elsewhere. A density is the probability of the
+total's bin over the bin's width.
 
 So that no total is impossible, a model fitted to n rows scores
 
@@ -50,6 +49,8 @@ _SPAN_MARGIN, _LEAST_ODDS = 2.0, 1e-11
 # A level should hold sums of four of the largest jumps, within a budget of time.
 _JUMPS_PER_LEVEL, _LEVEL_CELLS = 4.0, (1024, 8192)
 _MAX_REFINEMENT, _MAX_FINE_CELLS = 32, 2**15  # budgets of time
+_CHUNK = 2**15  # rows that stay in the processor's cache
+_MAX_SCALES = 1e100  # totals are clipped here, so that the Cauchy density is not zero
 
 
 @dataclass(eq=False)
@@ -239,10 +240,6 @@ def reading_cells(extent: float, refinement: int = 1) -> int:
 def refinement_for(width: float) -> int:
     """Say into how many parts to cut each of so many cells, under Brownian noise."""
     return int(np.clip(_MAX_FINE_CELLS // max(width, 1), 1, _MAX_REFINEMENT))
-
-
-_CHUNK = 2**15  # rows that stay in the processor's cache
-_MAX_SCALES = 1e100  # totals are clipped here, so that the Cauchy density is not zero
 
 
 def log_likelihood(law: FittedLaw, x: Array, spans: float | Array) -> Array:

@@ -8,7 +8,7 @@ Jumps with the tail index alpha have moments only of orders below alpha. A momen
 therefore called infinite if its order reaches the lower end of the index's interval.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from skdecompound._engine.mixture import Mixture, mixed_cumulants
 from skdecompound._engine.table import merged
 from skdecompound._law.increment import IncrementDistribution
 from skdecompound._law.measure import LevyMeasure
+from skdecompound._law.unseen import Unseen
 from skdecompound._utils.doubts import warn
 from skdecompound._utils.typing import Array
 
@@ -127,10 +128,14 @@ def mixed_distribution(
     shift: float = 0.0,
     noise: float = 0.0,
     cls: type[IncrementDistribution] = IncrementDistribution,
+    *,
+    cumulants: Sequence[float] = (),
+    unseen: Unseen | None = None,
 ) -> tuple[Any, LevyMeasure]:
     """Join the parts of a mixture; return its law and its mean measure.
 
-    Each part is a `Mixture` and what its ``law`` returned.
+    Each part is a `Mixture` and what its ``law`` returned. ``cumulants`` are the
+    first few of the jumps' total, where they are known better than the parts know them.
     """
     mixtures, laws = zip(*parts, strict=True)
     weights = np.array([mixture.shares.sum() for mixture in mixtures])
@@ -141,15 +146,18 @@ def mixed_distribution(
     masses = np.bincount(position, masses, len(atoms)) / weights.sum()
     # In units of the largest atom, no fourth power overflows.
     unit = np.abs(atoms).max(initial=0) or 1.0
-    cumulants = [m._replace(atoms=m.atoms / unit).cumulants() for m in mixtures]
+    of_parts = [m._replace(atoms=m.atoms / unit).cumulants() for m in mixtures]
+    mixed = mixed_cumulants(np.array(of_parts), weights / weights.sum(), unit)
     law = cls.__new__(cls)
     law._adopt(
         *merged(*map(np.concatenate, zip(*laws, strict=True))),
-        mixed_cumulants(np.array(cumulants), weights / weights.sum(), unit),
+        np.append(cumulants, mixed[len(cumulants) :]),
         atoms[masses > 0],
         shift,
         noise,
     )
+    if unseen:
+        law._unseen = unseen
     return law, LevyMeasure(atoms, masses)
 
 

@@ -19,13 +19,12 @@ import numpy as np
 
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._sample.amounts import is_cap
+from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import Array
 
 # The largest jump of a sample has, at the median, log(2) jumps expected beyond it.
 _BEYOND_LARGEST = 0.7
-_DECADES = np.array(
-    [0.0, 0.5, 1.0, 1.5, 2.0, 3.0]
-)  # by which the rate falls from there
+_DECADES = np.array([0, 0.5, 1, 1.5, 2, 3])  # by which the rate falls from there
 _MIDDLE = 0.25  # of a step between those decades
 _MAX_GROWTH = 100.0  # of the size in one decade: a tail index of one half
 _MATERIAL = 0.5  # the relative change that deserves a warning
@@ -57,11 +56,8 @@ class Unseen(NamedTuple):
             atoms, jumps = measure.atoms[own], measure.masses[own] * time
             if not is_cap(atoms, jumps, atoms, jumps).any():
                 growth = min(largest / tenth, _MAX_GROWTH)
-                counts = (
-                    -np.diff(_BEYOND_LARGEST * 10.0**-_DECADES, append=0)
-                    * horizon
-                    / time
-                )
+                in_sample = -np.diff(_BEYOND_LARGEST * 10.0**-_DECADES, append=0)
+                counts = in_sample * horizon / time
                 sizes = largest * growth ** (_DECADES + _MIDDLE)
                 parts.append((sizes, counts, np.full(len(sizes), largest)))
         return cls(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
@@ -108,10 +104,11 @@ class Unseen(NamedTuple):
         gains = self._change(excess, thresholds[asked], 1)
         return bool(np.any(gains > _MATERIAL * excesses[asked]))
 
-    def message(self, what: str) -> str:
-        return (
+    def doubt(self, what: str) -> Doubt:
+        return Doubt(
+            "unseen_jumps",
             f"This {what} depends on jumps rarer than the sample can show. The fitted "
             "measure has none beyond the largest total, so the answer is not extreme "
             "enough. Use inference.forecast, which carries the tail beyond the data; "
-            "for a regressor, total_distribution(..., forecast=True)."
+            "for a regressor, total_distribution(..., forecast=True).",
         )

@@ -1,4 +1,4 @@
-"""The Bayesian fit of a generalised Pareto tail (peaks over a threshold).
+"""Fit a generalised Pareto tail (peaks over a threshold), and choose where it begins.
 
 A jump beyond the threshold u exceeds it by more than y with probability
 
@@ -13,11 +13,9 @@ flat in the log scale. It is evaluated on a grid of (n_shapes, n_scales). Given 
 the log scale is then taken to be normal. The n_j are treated as if they had been seen,
 and each log density has a floor, so that a sliver of a jump cannot rule out an end.
 
-Choose where a tail begins: at the lowest threshold above which it fits.
-
-Of the k jumps expected beyond a threshold, let the share E(x) lie beyond the size x,
-where the fitted tail puts S(x) on average over its posterior. The tail fits if the
-binomial deviance
+A tail begins at the lowest threshold above which it fits. Of the k jumps expected
+beyond a threshold, let the share E(x) lie beyond the size x, where the fitted tail puts
+S(x) on average over its posterior. The tail fits if the binomial deviance
 
     D(x) = 2 * k * (E * log(E / S) + (1 - E) * log((1 - E) / (1 - S)))
 
@@ -57,6 +55,17 @@ _SCALE_STEPS, _SCALE_PRIOR_JUMPS = np.linspace(-7, 7, 29), 4
 # A smooth fit expects a sliver of a jump at any size. With a log density of minus
 # infinity there, that sliver alone would rule out every tail that has an end.
 _LEAST_LOG_DENSITY = -25.0
+
+_MOST_DEVIANCE = stats.chi2.isf(0.01, 1)  # a test at 1%, at each size
+# Of n jumps, the first try takes 1.5 * n**(2/3). The power balances bias and variance
+# for the usual heavy tails. With a factor of 1, more light tails might lack a variance.
+_FIRST_FACTOR, _FIRST_POWER = 1.5, 2 / 3
+_KEPT = 0.8  # the share of its jumps that a tail keeps, from one try to the next
+_LEAST_JUMPS = 0.5  # fewer round to none
+# Counts up to this many units span too little for a power law to mean anything.
+_SMALL_INTEGERS = 16
+# 64 draws of shape and scale, evenly spread, to average a tail over its posterior.
+_LEVELS = qmc.Sobol(2, scramble=False).random(64) + 0.5 / 64
 
 
 def log_survival(excesses: Array, shapes: Array) -> Array:
@@ -130,18 +139,6 @@ class ParetoTail(NamedTuple):
         scales = np.exp(means + errors * special.ndtri(levels[:, 1]))
         excesses = (sizes - self.threshold).clip(0) / scales[:, None]
         return np.exp(log_survival(excesses, shapes[:, None]))
-
-
-_MOST_DEVIANCE = stats.chi2.isf(0.01, 1)  # a test at 1%, at each size
-# Of n jumps, the first try takes 1.5 * n**(2/3). The power balances bias and variance
-# for the usual heavy tails. With a factor of 1, more light tails might lack a variance.
-_FIRST_FACTOR, _FIRST_POWER = 1.5, 2 / 3
-_KEPT = 0.8  # the share of its jumps that a tail keeps, from one try to the next
-_LEAST_JUMPS = 0.5  # fewer round to none
-# Counts up to this many units span too little for a power law to mean anything.
-_SMALL_INTEGERS = 16
-# 64 draws of shape and scale, evenly spread, to average a tail over its posterior.
-_LEVELS = qmc.Sobol(2, scramble=False).random(64) + 0.5 / 64
 
 
 def fit_tail(jumps: Table, unit: float) -> ParetoTail | None:

@@ -1,5 +1,11 @@
 """Draw Levy measures that the data allow, with tails beyond the largest jump.
 
+The totals hide the jumps, so their expected numbers stand in for them. At the size x_j,
+
+    n_j = E[number of jumps of size x_j in the sample | the totals],
+
+which is the E-step of the EM algorithm. Such arrays have the shape (n_atoms,).
+
 The atoms fall into groups: each side's tail, and each octave of the sizes below it.
 If n_g jumps are expected in group g, a draw multiplies its masses by
 
@@ -11,14 +17,6 @@ totals' own mean, however well they show single jumps. A tail's mass is spread o
 atoms, by a generalised Pareto law drawn from its posterior.
 
 Draws are quasi-random (Sobol), and are returned as (n_draws, n_atoms) masses.
-
-From a fit by likelihood to the posterior that forecasts draw from.
-
-The totals hide the jumps, so their expected numbers stand in for them. At the size x_j,
-
-    n_j = E[number of jumps of size x_j in the sample | the totals],
-
-which is the E-step of the EM algorithm. Arrays have shape (n_atoms,).
 """
 
 from dataclasses import dataclass
@@ -51,6 +49,10 @@ _LEAST_SHARE = 1e-30  # of the rate; distributions resolve no smaller probabilit
 # Importance sampling: draws of the mean are this much too wide, and weighed to make up
 # for it, so that some hundred of them reach its far quantiles.
 _WIDENING = 1.4
+# Dropping the jumps beyond a cap may cost this much: a test at 1% of rate and size.
+_MOST_DEVIANCE = stats.chi2.isf(0.01, 2)
+# Too few jumps to overrule the prior, and too small a share of the variance to matter.
+_STRAY_JUMPS, _STRAY_VARIANCE = 10, 0.01
 
 
 @dataclass(eq=False)
@@ -189,12 +191,6 @@ def _tail_of_release_0_2(fields: dict[str, Any], side: int) -> ParetoTail | None
     tail = ParetoTail.fit(threshold, discounted, -(((shapes - 0.1) / 0.4) ** 2) / 2)
     jumps = jumps_on_side(atoms, counts, sign)
     return tail if fits(tail, jumps) else fit_tail(jumps, fields["unit"])
-
-
-# Dropping the jumps beyond a cap may cost this much: a test at 1% of rate and size.
-_MOST_DEVIANCE = stats.chi2.isf(0.01, 2)
-# Too few jumps to overrule the prior, and too small a share of the variance to matter.
-_STRAY_JUMPS, _STRAY_VARIANCE = 10, 0.01
 
 
 def measure_posterior(sample: BinnedSample, estimate: Estimate) -> MeasurePosterior:

@@ -1,14 +1,10 @@
-"""Keep BLAS on one thread while any fit runs.
+"""Run independent tasks on joblib's workers, each with BLAS on one thread.
 
 The matrices are small, and numpy and scipy each bring a thread pool of their own:
 left alone, the two pools fight for the same cores.
 
 Some builds of BLAS have a limit for each thread, and others one for the process. A fit
 that finds BLAS limited by another fit shares that limit, and the last to end lifts it.
-
-Run independent tasks on joblib's workers.
-
-Progress bars, which need the optional package tqdm.
 """
 
 import threading
@@ -19,10 +15,12 @@ from itertools import chain, islice
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
 from skdecompound._utils.typing import Mapper
+
+_TASKS_PER_WORKER = 4  # in a batch: few enough for a progress bar to move
 
 _lock = threading.Lock()
 _limit_of_thread: dict[int, Any] = {}
@@ -69,20 +67,27 @@ def workers(n_jobs: int | None, on_done: Callable[[], object] | None = None) -> 
     def mapper(function: Callable[..., Any], tasks: Iterable[Any]) -> Iterator[Any]:
         tasks = iter(tasks)
         first = list(islice(tasks, 2))
-        # One task is not worth a worker's start. Not every backend can stream its
-        # results, and only a progress bar needs that.
-        parallel = Parallel(
-            n_jobs if len(first) > 1 else 1,
-            return_as="generator" if on_done else "list",
-        )
-        for result in parallel(
-            delayed(_run)(function, own) for own in chain(first, tasks)
-        ):
+        calls = (delayed(_run)(function, own) for own in chain(first, tasks))
+        count = n_jobs if len(first) > 1 else 1  # one task is not worth a worker
+        for result in _as_they_end(calls, count) if on_done else Parallel(count)(calls):
             if on_done:
                 on_done()
             yield result
 
     return mapper
+
+
+def _as_they_end(calls: Iterator[Any], n_jobs: int | None) -> Iterator[Any]:
+    """Yield the results in order, without waiting for the last."""
+    try:
+        streaming = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing backend returns only lists
+        size = _TASKS_PER_WORKER * effective_n_jobs(n_jobs)
+        with Parallel(n_jobs) as parallel:
+            while batch := list(islice(calls, size)):
+                yield from parallel(batch)
+    else:
+        yield from streaming(calls)
 
 
 def _run(function: Callable[..., Any], arguments: Any) -> Any:
@@ -91,7 +96,7 @@ def _run(function: Callable[..., Any], arguments: Any) -> Any:
 
 
 def tqdm() -> Any:
-    """Return the class of the bars."""
+    """Return the class of progress bars, which an optional package has."""
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
@@ -100,7 +105,9 @@ def tqdm() -> Any:
 
 
 @contextmanager
-def ticks(is_shown: bool, unit: str) -> Iterator[Callable[[], object] | None]:
+def ticks(
+    is_shown: bool, unit: str, total: int | None = None
+) -> Iterator[Callable[[], object] | None]:
     """Yield the function that moves a bar on by one, or None if no bar is wanted."""
-    with tqdm()(unit=unit) if is_shown else nullcontext() as bar:
+    with tqdm()(unit=unit, total=total) if is_shown else nullcontext() as bar:
         yield None if bar is None else bar.update

@@ -1,14 +1,21 @@
-"""Percentile intervals from resampled rows."""
+"""Fit once, refit many samples on the same grid, and give percentile intervals.
 
+`goodness_of_fit` and `forecast` use the first fit and the `Resampler` too.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
-from skdecompound._estimators.base import FitRecord
+from skdecompound._estimators.base import BaseDecompounder, FitRecord
+from skdecompound._estimators.likelihood import LikelihoodDecompounder
 from skdecompound._fitting.summary import fitted_law
 from skdecompound._law.density import levy_density
 from skdecompound._law.fitted import FittedLaw
@@ -17,8 +24,11 @@ from skdecompound._sample.sample import bin_totals
 from skdecompound._utils import parameters
 from skdecompound._utils.columns import as_numbers
 from skdecompound._utils.doubts import warn
+from skdecompound._utils.parallel import ticks, tqdm, workers
 from skdecompound._utils.typing import Array, Seed
-from skdecompound.inference._resampling import Resampler, fit_clone
+
+Outcome = TypeVar("Outcome")
+_MOST_SHORT = 0.05  # of the refits may fall short: about what an interval leaves out
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -174,7 +184,7 @@ def bootstrap(
             f"{(n_resamples - 1) / (n_resamples + 1):.1%}. Use n_resamples={needed} "
             "or more."
         )
-    laws = [model._law(), *resampler.run(partial(_refit_resample, record))]
+    laws = [model._law(), *resampler.refit(partial(_refit_resample, record))]
 
     measures = [law.measure() for law in laws]
     atoms = pd.Index(model.grid_, name="size")
@@ -226,3 +236,71 @@ def _intervals(values: Array, index: pd.Index, level: float) -> pd.DataFrame:
         {"estimate": values[0], "lower": lower, "upper": upper, "std_error": spread},
         index,
     )
+
+
+def check_estimator(estimator: Any, exposure: Any) -> None:
+    if not isinstance(estimator, BaseDecompounder):
+        raise TypeError(
+            f"estimator must be one of the four estimators of totals, got "
+            f"{estimator!r}. From a search, pass best_estimator_; from a pipeline, "
+            "pass its last step and the transformed totals."
+        )
+    if exposure is None and getattr(estimator, "_needs_exposure", False):
+        raise ValueError("This model was fitted with exposure: pass exposure here too.")
+
+
+def fit_clone(
+    estimator: Any, X: Any, sample_weight: Any, exposure: Any, n_jumps: Any = None
+) -> tuple[BaseDecompounder, FitRecord]:
+    check_estimator(estimator, exposure)
+    for name, given in ("exposure", exposure), ("n_jumps", n_jumps):
+        if given is not None and not isinstance(estimator, LikelihoodDecompounder):
+            raise ValueError(
+                f"Only LikelihoodDecompounder takes {name}: use it instead."
+            )
+    model = clone(estimator)
+    record = model._fit(X, None, sample_weight, exposure, n_jumps)
+    if structure := record.estimate.structure:
+        record = record._replace(
+            procedure=partial(record.procedure, structure=structure)
+        )
+    if model._series_length() is not None:
+        # No resampling shows the bias of a truncated series, so take the whole one.
+        whole = partial(record.procedure, k=None)
+        record = record._replace(procedure=whole, estimate=whole(record.sample))
+    return model, record
+
+
+class Resampler:
+    """Checks the settings at once, and runs replicates later."""
+
+    def __init__(
+        self, n_resamples: int, random_state: Seed, n_jobs: int | None, progress: bool
+    ) -> None:
+        count = parameters.whole_number("n_resamples", n_resamples, 2)
+        # A seed for each replicate makes the result the same on any number of workers.
+        rng = parameters.random_generator(random_state)
+        self.seeds = rng.integers(2**63, size=count)
+        self.n_jobs, self.progress = n_jobs, parameters.flag("progress", progress)
+        # Both raise now rather than after the first fit.
+        workers(n_jobs)
+        if self.progress:
+            tqdm()
+
+    def run(self, replicate: Callable[[np.random.Generator], Outcome]) -> list[Outcome]:
+        tasks = ((np.random.default_rng(seed),) for seed in self.seeds)
+        with ticks(self.progress, "fit", len(self.seeds)) as tick:
+            return list(workers(self.n_jobs, tick)(replicate, tasks))
+
+    def refit(
+        self, replicate: Callable[[np.random.Generator], tuple[Outcome, bool]]
+    ) -> list[Outcome]:
+        """Run replicates that also say whether their fit converged."""
+        outcomes, converged = zip(*self.run(replicate), strict=True)
+        if (short := converged.count(False)) > _MOST_SHORT * len(converged):
+            warn(
+                f"{short} of {len(converged)} refits did not converge. Raise the "
+                "estimator's max_iter or tol.",
+                ConvergenceWarning,
+            )
+        return list(outcomes)

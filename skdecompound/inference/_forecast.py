@@ -22,7 +22,7 @@ from skdecompound._tails.posterior import MeasurePosterior, measure_posterior
 from skdecompound._utils import parameters
 from skdecompound._utils.parallel import single_threaded_blas
 from skdecompound._utils.typing import Seed
-from skdecompound.inference._resampling import Resampler, check_estimator
+from skdecompound.inference._bootstrap import Resampler, check_estimator
 
 _BATCHES, _DRAWS = 4, 64  # batches run in parallel; Sobol draws come in powers of 2
 _SHARED_SETTINGS = [
@@ -118,7 +118,7 @@ def forecast(
 
 def _some_draws(
     posterior: MeasurePosterior, span: float, limit: float, rng: np.random.Generator
-) -> tuple[MixedLaw, bool]:
+) -> MixedLaw:
     jumps = capped(posterior.draw(_DRAWS, rng), limit)
     jumps = jumps._replace(draws=jumps.draws * span)
-    return (jumps, jumps.law()), True
+    return jumps, jumps.law()

@@ -17,7 +17,7 @@ from skdecompound._estimators.base import FitRecord
 from skdecompound._fitting.estimate import point_of
 from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._utils.typing import Array, Seed
-from skdecompound.inference._resampling import Resampler, fit_clone
+from skdecompound.inference._bootstrap import Resampler, fit_clone
 
 _ROUNDING = 1e-9  # statistics and counts that differ by less are equal
 
@@ -104,7 +104,7 @@ def goodness_of_fit(
     expected = ExpectedFrequencies.of(record.sample, point_of(record.estimate.result))
     statistic = expected.anderson_darling()
     replicate = partial(_refit_simulation, record, expected)
-    null = np.array(resampler.run(replicate))
+    null = np.array(resampler.refit(replicate))
     as_far = np.count_nonzero(null >= statistic - _ROUNDING)
     return GoodnessOfFitResult(
         statistic, float((1 + as_far) / (1 + len(null))), null, model

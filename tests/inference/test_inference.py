@@ -1,5 +1,6 @@
 import sys
 
+import joblib
 import numpy as np
 import pytest
 from sklearn.pipeline import make_pipeline
@@ -33,6 +34,19 @@ def test_tables(estimator, totals):
         assert (table["lower"] >= 0).all()
         assert (table["upper"] - table["lower"] >= 2 * table["std_error"] - 1e-9).all()
         assert table["std_error"].max() > 0
+
+
+@untrusted
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_progress_on_a_backend_that_cannot_stream(capsys):
+    settings = {"n_resamples": 11, "random_state": 0}
+    alone = bootstrap(CombinedDecompounder(), INTEGERS, **settings)
+    with joblib.parallel_config("multiprocessing"):
+        shared = bootstrap(
+            CombinedDecompounder(), INTEGERS, n_jobs=2, progress=True, **settings
+        )
+    assert "11/11" in capsys.readouterr().err
+    assert shared.replicates.equals(alone.replicates)
 
 
 @untrusted
