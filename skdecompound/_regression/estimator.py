@@ -16,7 +16,7 @@ from skdecompound._regression.fit.panel import Panel
 from skdecompound._regression.fit.summary import Summary
 from skdecompound._regression.inputs.features import Encoding
 from skdecompound._regression.regress import Names, regress
-from skdecompound._regression.service import RegressionService
+from skdecompound._regression.update import RegressionService
 from skdecompound._utils import parameters
 from skdecompound._utils.doubts import warn
 from skdecompound._utils.parallel import single_threaded_blas, ticks, workers

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from skdecompound._compat.regressor import in_present_format
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._law.increment import IncrementDistribution
-from skdecompound._regression.effect_tables import RegressionEffects
+from skdecompound._regression.effects import RegressionEffects
 from skdecompound._regression.fit.panel import whole_units
 from skdecompound._regression.hidden.entities import EntityStates
 from skdecompound._regression.inputs.labels import look_up
