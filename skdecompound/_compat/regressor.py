@@ -11,6 +11,10 @@ from skdecompound._regression.hidden.entities import LEAST_SHARE, EntityStates
 from skdecompound._regression.inputs.features import Encoding
 from skdecompound._utils.typing import Array
 
+CANNOT_UPDATE = (
+    "This model was fitted by a release before 0.4.0, which did not keep all that "
+    "update needs. Refit it once, on all its rows."
+)
 _ADDED_PARAMETERS = {
     "size_dispersion": "auto",
     "exposure_column": None,
@@ -26,10 +30,12 @@ _ENTITIES_AT_ONCE = 2**12
 
 
 def in_present_format(state: dict[str, Any]) -> dict[str, Any]:
-    if "_law_fields" in state and "_jump_fields" not in state:
+    if "_evidence_fields" in state and "_jump_fields" not in state:
         state = state | _from_format_2(state)
-    if "_law_fields" in state and "_first_state" not in state:
+    if "_evidence_fields" in state and "_first_state" not in state:
         state = state | _from_format_3(state)
+    if "_jump_fields" in state:
+        state = _from_format_4(state)
     return _ADDED_PARAMETERS | state
 
 
@@ -82,6 +88,43 @@ def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
         "_unit_effects": None,
         "_curve_covariances": {},
     }
+
+
+def _from_format_4(state: dict[str, Any]) -> dict[str, Any]:
+    """Gather the attributes of release 0.4.0 as the fields of a `FittedRegression`."""
+    rest = dict(state)
+    take, entities = rest.pop, state["_entities"]
+    intercepts = state["intercept_"], take("_size_intercept")
+    slopes = np.array([state["coef_"], state["size_coef_"]])
+    rest["_regression_fields"] = {
+        "reader": {
+            "roles": take("_roles"),
+            "encoding": take("_encoding_fields"),
+            "calendar": take("_calendar_fields"),
+            "time_step": take("_time_step"),
+            "labels": take("_entities")["labels"],
+            "next_period": take("_next_period"),
+        },
+        "effects": {
+            "coefficients": np.column_stack([intercepts, slopes]),
+            "centres": take("_centres"),
+            "errors": take("_errors"),
+            "freedoms": take("_freedoms", np.zeros_like(slopes)),
+            "covariance": take("_covariance"),
+            "of_curves": take("_curve_covariances"),
+            "seen": take("_training_range") or {},
+        },
+        "jumps": take("_jump_fields"),
+        "posterior": take("_evidence_fields"),
+        "states": take("_state_fields"),
+        "first": take("_first_state"),
+        "units": entities["units"],
+        "unit_lattice": take("_unit_lattice", 0.0),
+        "unit_effects": take("_unit_effects"),
+        "divisors": entities.get("divisors", np.ones((2, len(entities["units"])), int)),
+        "last_periods": entities.get("last_periods"),
+    }
+    return rest
 
 
 def _from_gamma_laws(means: Array, shapes: Array) -> EntityStates:

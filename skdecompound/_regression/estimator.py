@@ -1,33 +1,50 @@
-"""A regression on totals alone, whose jumps have no assumed family."""
+"""The regressor that users hold: its parameters, and its public methods.
+
+Each method checks its arguments, has the `Reader` read the rows, and hands them to the
+`FittedRegression`, which `fit` makes and `update` replaces.
+"""
 
 import copy
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skdecompound._checks.rows import shares_as_weights
+from skdecompound._compat.regressor import CANNOT_UPDATE, in_present_format
 from skdecompound._estimators.base import request_of
 from skdecompound._estimators.docs import with_shared_sections
+from skdecompound._estimators.model import JumpModel
 from skdecompound._fitting.likelihood import STRUCTURES
+from skdecompound._law.increment import IncrementDistribution
+from skdecompound._regression.effects import factor_table, summary_table
 from skdecompound._regression.fit.model import Settings
-from skdecompound._regression.fit.panel import Panel
-from skdecompound._regression.fit.summary import Summary
-from skdecompound._regression.inputs.features import Encoding
-from skdecompound._regression.regress import Names, regress
-from skdecompound._regression.update import RegressionService
+from skdecompound._regression.fitted import FittedRegression
+from skdecompound._regression.inputs.features import role_columns
+from skdecompound._regression.inputs.rows import ROLES, Inputs, read_training
+from skdecompound._regression.plan import plan_columns, planned_rows
+from skdecompound._regression.predict.book import Book
+from skdecompound._regression.predict.row_law import row_quantiles, row_scores
+from skdecompound._regression.predict.rows import warn_if_beyond
+from skdecompound._regression.regress import Regressed, regress
+from skdecompound._regression.update import require_as_in_fit, with_rows
 from skdecompound._utils import parameters
 from skdecompound._utils.doubts import warn
+from skdecompound._utils.limits import MAX_PERIODS
 from skdecompound._utils.parallel import single_threaded_blas, ticks, workers
-from skdecompound._utils.typing import Array
+from skdecompound._utils.typing import Array, Seed
 from skdecompound.descent._minimize import Descent
 
 _MAX_ROUNDS = 100  # of one loop; real panels have needed up to 40
 
 
 @with_shared_sections
-class DecompoundingRegressor(RegressionService):
+class DecompoundingRegressor(RegressorMixin, JumpModel):
     """Regress totals on features, through the rate and the size of their jumps.
 
     Row i has a Poisson number of jumps with mean ``exposure[i] * Z * exp(intercept_ +
@@ -131,6 +148,8 @@ class DecompoundingRegressor(RegressionService):
     __metadata_request__score: ClassVar = _REQUESTS
     __metadata_request__predict: ClassVar = _REQUESTS
 
+    _regression_fields: dict[str, Any]
+
     def __init__(
         self,
         *,
@@ -228,18 +247,29 @@ class DecompoundingRegressor(RegressionService):
         )
         shows_progress = parameters.flag("progress", self.progress)
 
-        draft = copy.copy(self)
-        draft._time_step = parameters.positive_number("time_step", self.time_step)
-        given = {"exposure": exposure, "entity": entity, "time": time}
-        panel, labels, positions = draft._read_panel(
-            X, y, sample_weight, n_jumps, given
+        time_step = parameters.positive_number("time_step", self.time_step)
+
+        roles = {role: getattr(self, f"{role}_column") for role in ROLES}
+        training = read_training(
+            X,
+            roles,
+            time_step,
+            self.curves,
+            y=y,
+            sample_weight=sample_weight,
+            exposure=exposure,
+            entity=entity,
+            n_jumps=n_jumps,
+            time=time,
         )
+        draft, panel = copy.copy(self), training.panel
+        columns = np.empty((1, 0)) if X is None else X
+        validate_data(draft, columns, skip_check_array=True)
         doubts = list(shares_as_weights(panel.weights, len(panel.weights)))
         panel = panel._replace(weights=panel.weights * max(1, 1 / panel.weights.mean()))
         n_rows = float(panel.weights.sum())
         rate_ridge, size_ridge = (alpha and n_rows * alpha for alpha in alphas)
 
-        names = Names(Encoding(**draft._encoding_fields), labels, positions)
         with (
             single_threaded_blas(),
             ticks(shows_progress, " rounds") as on_round,
@@ -255,13 +285,9 @@ class DecompoundingRegressor(RegressionService):
                 on_round or (lambda: None),
                 workers(self.n_jobs, on_chunk),
             )
-            found = regress(panel, settings, names)
-        draft._adopt(found.summary, panel, labels)
-        draft.alpha_, draft.size_alpha_ = (ridge / n_rows for ridge in found.ridges)
-        draft.structure_, draft.n_iter_ = found.structure, found.n_rounds
-        draft.converged_ = bool(
-            found.settled and (not found.descent or found.descent.converged)
-        )
+            found = regress(training._replace(panel=panel), settings)
+        draft._adopt(found, n_rows)
+        draft._needs_exposure = "exposure" in training.inputs.given
 
         if found.descent:
             descent.warn_if_short(found.descent)
@@ -276,22 +302,444 @@ class DecompoundingRegressor(RegressionService):
         self._become(draft)
         return self
 
-    def _adopt(self, summary: Summary, panel: Panel, labels: Array) -> None:
-        self._keep(summary.law)
-        self._keep_effects(summary.effects, panel)
-        self.dispersion_, self.size_dispersion_ = summary.dispersions
-        self.nil_share_ = summary.jumps.nil_ratio / (1 + summary.jumps.nil_ratio)
-        self._jump_fields = summary.jumps.as_fields()
-        self._evidence_fields = summary.posterior.as_fields()
-        self._state_fields = summary.states.as_fields()
-        self._first_state = summary.first
-        units = summary.units.multiples[: summary.states.last.shape[0]]
-        divisors = np.ones((2, len(units)), int)  # these entities' units are settled
-        self._entities = {"labels": labels, "units": units, "divisors": divisors}
-        self._unit_lattice = summary.units.lattice
-        self._unit_effects = summary.unit_effects
-        if panel.periods is not None:
-            self._entities["last_periods"] = panel.periods[panel.lasts]
+    def update(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        entity: Any = None,
+        n_jumps: ArrayLike | None = None,
+        time: Any = None,
+    ) -> "DecompoundingRegressor":
+        """Take in further rows, without a refit.
+
+        Known entities' hidden factors move on, and new entities join with their
+        history. The effects, the jump law and the laws of the hidden factors stay.
+
+        Parameters
+        ----------
+        X, y, sample_weight, exposure, entity, n_jumps, time
+            As for `fit`. Exposure, entity and time are required if `fit` had them. Each
+            row must be later than its entity's last period.
+
+        Returns
+        -------
+        self
+            The model. An error leaves it as it was.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the new totals suit the shared laws so badly that a refit is due, or if
+            the model cannot follow some entity.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from skdecompound import DecompoundingRegressor
+        >>> item, week = np.indices((50, 20)).reshape(2, -1)
+        >>> sold = np.random.default_rng(0).poisson(0.5 + item / 10)
+        >>> model = DecompoundingRegressor().fit(None, sold, entity=item, time=week)
+        >>> model = model.update(None, [4, 5, 4, 6], entity=99, time=[17, 18, 19, 20])
+        >>> model.predict(None, entity=[99]).round()
+        array([4.])
+        """
+        fitted = self._fitted()
+        if fitted.first is None:
+            raise ValueError(CANNOT_UPDATE)
+        if not self.rate_:
+            raise ValueError(
+                "This model was fitted to totals without any jump, so it has no laws "
+                "to hold. Refit it, on all its rows."
+            )
+        inputs = self._read(
+            X,
+            y=y,
+            sample_weight=sample_weight,
+            exposure=exposure,
+            entity=entity,
+            n_jumps=n_jumps,
+            time=time,
+        )
+        require_as_in_fit(fitted.reader, inputs)
+        inputs = inputs.take(inputs.observed())
+        shows_progress = parameters.flag("progress", self.progress)
+        with single_threaded_blas(), ticks(shows_progress, " chunks filtered") as tick:
+            fitted, doubts = with_rows(fitted, inputs, workers(self.n_jobs, tick))
+        for doubt in doubts:
+            warn(doubt)
+        self._regression_fields = fitted.as_fields()
+        return self
+
+    def predict(
+        self,
+        X: Any,
+        exposure: ArrayLike | None = None,
+        entity: Any = None,
+        time: Any = None,
+        n_periods: int = 1,
+    ) -> Array:
+        """Return each row's expected total.
+
+        Parameters
+        ----------
+        X : DataFrame, array-like or sparse matrix of shape (n, n_features), or None
+            Features. With None, there is a row for each exposure, entity or time.
+        exposure : array-like of shape (n,), default=None
+            Each row's time span; by default its column, or else one time step, with a
+            warning if `fit` had exposure.
+        entity : array-like of shape (n,), default=None
+            Labels. One seen in `fit` gets its own hidden factors, by credibility; any
+            other gets the average.
+        time : array-like of shape (n,), default=None
+            Each row's time, past or future; by default the period after the last.
+        n_periods : int, default=1
+            Sum over so many consecutive periods from ``time``, each like this row.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Expected totals.
+        """
+        inputs = self._read(X, exposure=exposure, entity=entity, time=time)
+        self._warn_if_no_exposure(inputs)
+        return self._fitted().rows(inputs, checked_periods(n_periods)).means()[1]
+
+    def predict_rate(self, X: Any, entity: Any = None, time: Any = None) -> Array:
+        """Return each row's jumps per unit of time; the parameters are `predict`'s."""
+        inputs = self._read(X, exposure=1.0, entity=entity, time=time)
+        return self._fitted().rows(inputs).means()[0]
+
+    def predict_quantile(
+        self,
+        X: Any,
+        q: ArrayLike,
+        exposure: ArrayLike | None = None,
+        entity: Any = None,
+        time: Any = None,
+        n_periods: int = 1,
+    ) -> Array:
+        """Return quantiles of each row's total, under the fitted jumps, to within 1%.
+
+        Parameters
+        ----------
+        X, exposure, entity, time, n_periods
+            As for `predict`. What is unknown of the hidden factors widens the law, and
+            so does their drift.
+        q : float or array-like of shape (n_levels,)
+            Levels strictly between 0 and 1.
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, n_levels)
+            Quantiles. They are whole units if the training totals were.
+        """
+        levels = _checked_levels("q", q)
+        inputs = self._read(X, exposure=exposure, entity=entity, time=time)
+        self._warn_if_no_exposure(inputs)
+        rows = self._fitted().rows(inputs, checked_periods(n_periods))
+        rows.check_counts()
+        with single_threaded_blas():
+            found = row_quantiles(rows, levels.ravel(), workers(self.n_jobs))
+        return found.reshape(-1, *levels.shape)
+
+    def predict_ahead(
+        self,
+        n_periods: int,
+        X: Any = None,
+        *,
+        entity: Any = None,
+        quantiles: ArrayLike = (),
+        cumulative: bool = False,
+    ) -> pd.DataFrame:
+        """Return a table of each entity's coming periods.
+
+        Parameters
+        ----------
+        n_periods : int
+            How many, from the one after the last that the model has seen.
+        X : DataFrame or array-like, default=None
+            The plan: a row for each entity and period, with the columns of `fit`, of
+            which ``entity_column`` and ``time_column`` say whose it is and when.
+            Features and exposure may differ by period. Later periods are ignored.
+        entity : array-like, default=None
+            The labels to cover; by default those of the plan, or else all known ones.
+        quantiles : array-like, default=()
+            Levels strictly between 0 and 1.
+        cumulative : bool, default=False
+            Whether a row is the sum from the first period to its own, as over a lead
+            time, and not its own period's total.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by entity and time, with the column ``mean`` and one named by each
+            level. Without ``time`` in `fit`, the periods are numbered from 1.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from skdecompound import DecompoundingRegressor
+        >>> item, week = np.indices((50, 20)).reshape(2, -1)
+        >>> sold = np.random.default_rng(0).poisson(0.5 + item / 10)
+        >>> model = DecompoundingRegressor().fit(None, sold, entity=item, time=week)
+        >>> plan = model.predict_ahead(3, quantiles=[0.95], cumulative=True)
+        >>> plan.shape, plan.loc[7].index.tolist()
+        ((150, 2), [20, 21, 22])
+        """
+        fitted = self._fitted()
+        n_periods, levels = checked_periods(n_periods), np.ravel(quantiles)
+        levels = _checked_levels("quantiles", levels) if len(levels) else levels
+        cumulative = parameters.flag("cumulative", cumulative)
+        plan = None if X is None else self._read(X)
+        inputs, index = planned_rows(fitted.reader, plan, entity, n_periods)
+        if "exposure" not in inputs.given and self._needs_exposure:
+            warn(
+                "This model was fitted with exposure, but none is planned, so each "
+                "period is taken to cover one time step. Fit with exposure_column, and "
+                "pass a plan with that column as X."
+            )
+        rows, mapper = fitted.rows(inputs), workers(self.n_jobs)
+        with single_threaded_blas():
+            columns = plan_columns(rows, n_periods, levels, cumulative, mapper)
+        return pd.DataFrame(columns, index)
+
+    def total_distribution(
+        self,
+        X: Any,
+        exposure: ArrayLike | None = None,
+        entity: Any = None,
+        time: Any = None,
+        n_periods: int = 1,
+        *,
+        forecast: bool = False,
+        max_jump: float | None = None,
+        random_state: Seed = None,
+    ) -> IncrementDistribution:
+        """Return the law of the sum of these rows' totals.
+
+        Parameters
+        ----------
+        X, exposure, entity, time, n_periods
+            As for `predict`. Rows of one entity share its hidden factors.
+        forecast : bool, default=False
+            Whether to add the error of the fit and a tail beyond the data, as
+            `inference.forecast` does. Use it for capital.
+        max_jump : float, default=None
+            A limit, as of a policy: a larger jump of either sign counts as this size.
+        random_state : int, Generator, SeedSequence or RandomState, default=None
+            The seed of a forecast.
+
+        Returns
+        -------
+        IncrementDistribution
+            The law; a `Forecast` if one was asked for.
+        """
+        fitted = self._fitted()
+        inputs = self._read(X, exposure=exposure, entity=entity, time=time)
+        self._warn_if_no_exposure(inputs)
+        rows = fitted.rows(inputs, checked_periods(n_periods))
+        limit = parameters.limit_or_none("max_jump", max_jump)
+        rows.check_counts()
+        owners = rows.entities if fitted.reader.is_one_series else inputs.labels
+        book = Book(rows, owners, limit)
+        with single_threaded_blas():
+            if not parameters.flag("forecast", forecast):
+                return book.law()
+            return book.forecast(
+                fitted.posterior,
+                fitted.effects.relative_variance(inputs.features, book.row_volumes),
+                parameters.random_generator(random_state),
+            )
+
+    def score_samples(
+        self,
+        X: Any,
+        y: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        entity: Any = None,
+        time: Any = None,
+    ) -> Array:
+        """Return the log-likelihood of each total, as the other estimators define it.
+
+        ``exposure`` is required if the model was fitted with it. Each row is scored
+        on its own, given what `fit` learned of its entity. Without y, as
+        scikit-learn calls it, it warns and scores totals of zero.
+        """
+        fitted, totals = self._fitted(), {} if y is None else {"y": y}
+        inputs = self._read(X, exposure=exposure, entity=entity, time=time, **totals)
+        if y is None:
+            self._require_exposure("exposure" in inputs.given or None)
+            warn("No y was given, so totals of zero were scored. Pass the totals as y.")
+        return _scores(fitted, inputs)
+
+    def score(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        entity: Any = None,
+        time: Any = None,
+    ) -> float:
+        """Return the weighted mean of `score_samples`: higher is better."""
+        inputs = self._read(X, y=y, exposure=exposure, entity=entity, time=time)
+        return self._mean(_scores(self._fitted(), inputs), sample_weight)
+
+    def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Return the coefficients with their standard errors and intervals.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each number, and for each level of a category, as in ``area[B]``.
+            The columns ``coef``, ``std_error``, ``lower`` and ``upper`` are for the log
+            rate, and the same after ``size_`` for the log size. An interval is that of
+            the effect without its penalty, widened if need be to hold the coefficient.
+            An effect that cannot vary has an error of zero.
+
+            With ``curves``, the columns ``df`` and ``size_df`` give the degrees of
+            freedom: 0 for no effect, 1 for a line, and more for a curve. A curve's
+            ``coef`` is only its straight part, so read its effect from `curve`.
+        """
+        fitted = self._fitted()
+        return summary_table(fitted.effects, fitted.reader.encoding, confidence_level)
+
+    def curve(
+        self, feature: str | int, at: Any = None, *, confidence_level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return one feature's factors on the rate and on the size, as for a tariff.
+
+        ``exp(intercept_)`` times each feature's ``rate`` is what `predict_rate` gives
+        an entity without a past.
+
+        Parameters
+        ----------
+        feature : str or int
+            A column of X, by name or position: a curve, a line or a category.
+        at : array-like of shape (n,), default=None
+            Its values. By default they are a category's levels, or cover the training
+            range. NaN stands for a missing value.
+        confidence_level : float, default=0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by value, with the columns ``rate``, ``rate_lower``, ``rate_upper``,
+            ``size``, ``size_lower`` and ``size_upper``. A curve or a category is
+            measured from its average over the training rows, and a line from zero. An
+            interval holds the factor's error against that average.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> from skdecompound import DecompoundingRegressor
+        >>> rng = np.random.default_rng(0)
+        >>> X = pd.DataFrame({"age": rng.integers(18, 80, 5000)})
+        >>> claims = rng.poisson(np.where(X["age"] < 30, 2.0, 0.5))
+        >>> model = DecompoundingRegressor(curves="auto").fit(X, claims)
+        >>> rates = model.curve("age", at=[22, 50])["rate"]
+        >>> round(rates[22] / rates[50])
+        4
+        """
+        fitted = self._fitted()
+        encoding = fitted.reader.encoding
+        j = encoding.position(feature)
+        return factor_table(fitted.effects, encoding, j, at, confidence_level)
+
+    def _adopt(self, found: Regressed, n_rows: float) -> None:
+        """Store a fit as plain dicts, and set the public attributes."""
+        fitted = found.summary.fitted
+        self._keep(found.summary.law)
+        self._regression_fields = fitted.as_fields()
+        self.intercept_ = float(fitted.effects.coefficients[0, 0])
+        self.coef_, self.size_coef_ = fitted.effects.slopes.copy()
+        self.dispersion_, self.size_dispersion_ = found.summary.dispersions
+        self.nil_share_ = fitted.jumps.nil_ratio / (1 + fitted.jumps.nil_ratio)
+        self.alpha_, self.size_alpha_ = (ridge / n_rows for ridge in found.ridges)
+        self.structure_, self.n_iter_ = found.structure, found.n_rounds
+        self.converged_ = bool(
+            found.settled and (not found.descent or found.descent.converged)
+        )
+
+    def _fitted(self) -> FittedRegression:
+        """Return the stored fit. As in scikit-learn, a user may have set ``coef_``."""
+        check_is_fitted(self)
+        fitted = FittedRegression.from_fields(self._regression_fields)
+        coefficients = np.array(fitted.effects.coefficients)
+        coefficients[0, 0] = self.intercept_
+        coefficients[:, 1:] = self.coef_, self.size_coef_
+        effects = fitted.effects._replace(coefficients=coefficients)
+        return replace(fitted, effects=effects)
+
+    def _read(self, X: Any, **given: Any) -> Inputs:
+        """Read rows after the fit. Those with totals need exposure, if it had any."""
+        fitted = self._fitted()
+        if X is not None:
+            role_columns(X, fitted.reader.roles)  # its errors say more than the next's
+            validate_data(self, X, reset=False, skip_check_array=True)
+        inputs = fitted.reader.read(X, **given)
+        if "y" in given:
+            self._require_exposure("exposure" in inputs.given or None)
+        if seen := fitted.effects.seen:
+            slopes = fitted.effects.slopes.sum(axis=0)
+            warn_if_beyond(seen, inputs.features, slopes, fitted.reader.encoding.names)
+        return inputs
+
+    def _warn_if_no_exposure(self, inputs: Inputs) -> None:
+        if "exposure" not in inputs.given and self._needs_exposure:
+            warn(
+                "This model was fitted with exposure, but none was given, so each row "
+                "is taken to cover one time step. Pass exposure=, which may be 1; or "
+                "name its column in exposure_column, so that cross_val_predict and "
+                "scorers pass it on."
+            )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(in_present_format(state))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.categorical = tags.input_tags.string = True
+        tags.input_tags.allow_nan = self.curves is not None
+        tags.regressor_tags.poor_score = True  # the score is not R squared
+        return tags
+
+
+def _scores(fitted: FittedRegression, inputs: Inputs) -> Array:
+    rows = fitted.rows(inputs)
+    rows.check_counts()
+    differ = rows.states.population.size > 1 and len(fitted.reader.labels)
+    if differ and inputs.labels is None:
+        warn(
+            "This model was fitted with entities, but none were given, so each row "
+            "is scored as a new entity's. Pass entity=, or name its column in "
+            "entity_column, so that searches and cross-validation pass it on."
+        )
+    with single_threaded_blas():
+        return row_scores(rows, inputs.totals)
+
+
+def checked_periods(n_periods: Any) -> int:
+    if (n_periods := parameters.whole_number("n_periods", n_periods)) > MAX_PERIODS:
+        parameters.refuse("n_periods", n_periods, f"at most {MAX_PERIODS:,}")
+    return n_periods
+
+
+def _checked_levels(name: str, value: Any) -> Array:
+    levels = parameters.levels(name, value)
+    if not np.all((levels > 0) & (levels < 1)):
+        parameters.refuse(name, value, "strictly between 0 and 1, such as 0.995")
+    return levels
 
 
 def _penalty(name: str, value: Any) -> float | None:

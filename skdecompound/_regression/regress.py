@@ -57,7 +57,7 @@ from skdecompound._regression.fit.summary import (
     summarise_regression,
     summary_without_jumps,
 )
-from skdecompound._regression.inputs.features import Encoding
+from skdecompound._regression.inputs.rows import Training
 from skdecompound._regression.jumps.base import PseudoRows
 from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import Array
@@ -76,14 +76,6 @@ class Regressed(NamedTuple):
     doubts: list[Doubt | str]
 
 
-class Names(NamedTuple):
-    """What the user calls the features and the entities, and each row's given place."""
-
-    encoding: Encoding
-    labels: Array
-    positions: Array
-
-
 class _Check(NamedTuple):
     """The likelihood's coefficients, a GLM to check them, and its change if better."""
 
@@ -92,10 +84,11 @@ class _Check(NamedTuple):
     correction: Correction | None
 
 
-def regress(given: Panel, settings: Settings, names: Names) -> Regressed:
+def regress(training: Training, settings: Settings) -> Regressed:
     """Fit the rows."""
+    given, reader = training.panel, training.reader
     if not given.totals.any():
-        return _without_jumps(given, settings, names)
+        return _without_jumps(training, settings)
     panel, units, guess = _in_own_units(given, settings)
     options = _options(panel, guess, settings)
     selected = select(panel, guess, settings, options)
@@ -104,14 +97,14 @@ def regress(given: Panel, settings: Settings, names: Names) -> Regressed:
     else:
         final = with_scaled_jumps(selected, panel, guess, settings)
     if not final.jump_fit.law.rate:  # no size on the user's grid can explain any total
-        return _without_jumps(given, settings, names)
+        return _without_jumps(training, settings)
 
     errors, means = _errors(final.fit, panel), FittedMeans.of(final.fit, panel)
     check = _check(final, means, panel, settings, options)
     if correction := check.correction:
         final = corrected(final, correction, panel, guess, settings)
         means = FittedMeans.of(final.fit, panel)
-    found = list(_doubts(final, check, means, panel, units, settings, names))
+    found = list(_doubts(final, check, means, panel, units, settings, training))
 
     fit, model = final.fit, final.fit.model
     is_adjustable = not (model.hidden.is_on or settings.request.bounds_sizes)
@@ -119,10 +112,16 @@ def regress(given: Panel, settings: Settings, names: Names) -> Regressed:
         part = correction and correction.part
         model = balanced(model, means.log_balance(panel), part)
     effects = summarise_effects(
-        panel.design, model, errors, selected.size_errors, correction, names.encoding
+        panel.design, model, errors, selected.size_errors, correction, reader.encoding
     )
     summary = summarise_regression(
-        fit._replace(model=model), panel, units, effects, final.jump_fit, settings
+        fit._replace(model=model),
+        panel,
+        units,
+        effects,
+        final.jump_fit,
+        settings,
+        reader,
     )
     size_ridge = model.prior.typical(SIZE) if model.has_size_effects else np.inf
     return Regressed(
@@ -193,9 +192,9 @@ def _doubts(
     panel: Panel,
     units: Units,
     settings: Settings,
-    names: Names,
+    training: Training,
 ) -> Iterator[Doubt | str]:
-    fit, jump_fit = final.fit, final.jump_fit
+    fit, jump_fit, reader = final.fit, final.jump_fit, training.reader
     of_entities = list(
         entity_doubts.doubts_about_entities(
             fit.model.jumps,
@@ -203,28 +202,30 @@ def _doubts(
             panel.totals,
             means,
             units.multiples,
-            names.labels,
+            reader.labels,
         )
     )
-    yield from doubts.doubts_about_levels(panel, names.encoding.names)
+    yield from doubts.doubts_about_levels(panel, reader.encoding.names)
     yield from doubts.doubts_about_effects(
         panel,
         fit.expected.expansion,
         *check,
-        names.encoding,
+        reader.encoding,
         entities_fit=not of_entities,
     )
     yield from doubts.doubts_about_order(
         panel,
         means,
-        names.positions,
+        training.positions,
         jump_fit.law.zero_below,
         fit.model.hidden.has_sizes,
     )
     yield from entity_doubts.doubts_about_hidden_factors(fit, panel, settings)
     yield from entity_doubts.doubts_about_weights(panel)
     if check.tweedie is not None:  # rows differ, and totals have one sign
-        yield from entity_doubts.doubts_about_giants(panel, means, *names[1:])
+        yield from entity_doubts.doubts_about_giants(
+            panel, means, reader.labels, training.positions
+        )
     if final.is_rounded:
         yield from doubts.doubts_about_quiet_rows(panel, means)
     else:
@@ -240,10 +241,11 @@ def _doubts_of(fitted: JumpFit) -> list[Doubt | str]:
     ]
 
 
-def _without_jumps(panel: Panel, settings: Settings, names: Names) -> Regressed:
+def _without_jumps(training: Training, settings: Settings) -> Regressed:
+    panel = training.panel
     predictors = panel.predictors(np.empty(0))
     rows = PseudoRows(panel.totals, panel.counts, predictors, panel.weights)
     fitted = fit_jumps(rows, settings, exact_sizes=True)
-    summary = summary_without_jumps(panel, fitted, names.encoding)
+    summary = summary_without_jumps(panel, fitted, training.reader)
     structure, ridges = fitted.estimate.structure, (np.inf, np.inf)
     return Regressed(summary, structure, None, ridges, 1, True, _doubts_of(fitted))

@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skdecompound._regression.estimator import DecompoundingRegressor
+from skdecompound._regression.estimator import DecompoundingRegressor, checked_periods
 from skdecompound._regression.inputs.labels import factorize, look_up
-from skdecompound._regression.inputs.rows import Inputs
+from skdecompound._regression.inputs.rows import Inputs, Reader
 from skdecompound._regression.inputs.times import Calendar
+from skdecompound._regression.predict.row_law import row_quantiles
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._utils import parameters
 from skdecompound._utils.columns import as_numbers, as_vector
+from skdecompound._utils.parallel import single_threaded_blas, workers
 from skdecompound._utils.typing import Array
 from skdecompound.plotting import _style
 
@@ -113,28 +115,26 @@ class EntityDisplay:
             The display, already drawn.
         """
         _style.law_of(estimator, DecompoundingRegressor)
-        n_periods = estimator._checked_periods(n_periods)
+        n_periods = checked_periods(n_periods)
         levels = _levels(confidence_level)
-        calendar = _calendar(estimator, X, time)
+        fitted = estimator._fitted()
+        calendar = _calendar(fitted.reader, X, time)
         totals = _totals(y)
-        inputs = estimator._read_inputs(X, exposure, entity, time, len(totals))
-        estimator._require_exposure(inputs.exposures)
-        own, labels = _rows_of(label, inputs, estimator._entities["labels"])
+        given = {"exposure": exposure, "entity": entity, "time": time}
+        inputs = estimator._read(X, y=np.nan_to_num(totals), **given)
+        own, labels = _rows_of(label, inputs, fitted.reader.labels)
         own = own[np.argsort(inputs.periods[own], kind="stable")]
 
-        first = estimator._next_period
+        first = fitted.reader.next_period
         start = min(inputs.periods[own[0]], first - 1)
         periods = np.arange(start, max(first + n_periods, inputs.periods[own[-1]] + 1))
-        spans = None if inputs.exposures is None else inputs.exposures[own]
-        like = own[_standing_for(periods, inputs.periods[own], spans)]
-        each = Inputs(
-            inputs.features[like],
-            None if inputs.exposures is None else inputs.exposures[like],
-            None if labels is None else labels.repeat(len(periods)),
-            periods,
+        like = own[_standing_for(periods, inputs.periods[own], inputs.exposures[own])]
+        each = inputs.take(like)._replace(
+            labels=None if labels is None else labels.repeat(len(periods)),
+            periods=periods,
         )
-        rows = estimator._rows(each)
-        per_unit = estimator._rows(each._replace(exposures=np.ones(len(periods))))
+        rows = fitted.rows(each)
+        per_unit = fitted.rows(each._replace(exposures=np.ones(len(periods))))
         rates = per_unit.means()[0]
         lower, upper = rates * _relative_band(per_unit, levels[[0, -1]]).T
         path = pd.DataFrame(
@@ -143,11 +143,13 @@ class EntityDisplay:
         )
 
         ahead = slice(first - start, first - start + n_periods)
-        quantiles = estimator._quantiles(rows.take(ahead), levels)
+        (coming := rows.take(ahead)).check_counts()
+        with single_threaded_blas():
+            quantiles = row_quantiles(coming, levels, workers(estimator.n_jobs))
         fan = pd.DataFrame(quantiles, path.index[ahead], levels)
         seen = pd.Series(totals[own], calendar.times(inputs.periods[own])).dropna()
         title = "" if labels is None else str(labels[0])
-        if rows.entities[0] < 0 and len(estimator._entities["labels"]):
+        if rows.entities[0] < 0 and len(fitted.reader.labels):
             title += " (not seen in fit: an average entity)"
         return cls(seen, path, fan, title=title).plot(axes)
 
@@ -208,15 +210,15 @@ def _levels(confidence_level: ArrayLike) -> Array:
     return ((1 + np.append(-given[::-1], given)) / 2).round(12)
 
 
-def _calendar(estimator: DecompoundingRegressor, X: Any, time: Any) -> Calendar:
-    if not estimator._calendar_fields:
+def _calendar(reader: Reader, X: Any, time: Any) -> Calendar:
+    if reader.calendar is None:
         raise ValueError(
             "This model was fitted without times, so its rates have no path. Fit it "
             "with time=... or time_column."
         )
-    if time is None and (X is None or estimator._roles["time"] is None):
+    if time is None and (X is None or reader.roles["time"] is None):
         raise ValueError("The rows have no times. Pass time=..., as in fit.")
-    return Calendar(**estimator._calendar_fields)
+    return reader.calendar
 
 
 def _totals(y: ArrayLike) -> Array:
@@ -254,11 +256,9 @@ def _rows_of(label: Any, inputs: Inputs, known: Array) -> tuple[Array, Array | N
     return own, inputs.labels[own[:1]]
 
 
-def _standing_for(periods: Array, seen: Array, exposures: Array | None) -> Array:
+def _standing_for(periods: Array, seen: Array, exposures: Array) -> Array:
     """Return the row that each period is like, given the rows' sorted periods."""
     latest = (seen.searchsorted(periods, "right") - 1).clip(0)
-    if exposures is None:
-        return latest
     # A shop that was shut in its last period is not shut for ever.
     last_open = np.maximum.accumulate(np.arange(len(seen)) * (exposures > 0))
     return np.where(seen[latest] == periods, latest, last_open[latest])

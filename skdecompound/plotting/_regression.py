@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from skdecompound._regression.effects import exposure_by_value, has_levels
 from skdecompound._regression.estimator import DecompoundingRegressor
 from skdecompound._utils import parameters
-from skdecompound._utils.columns import as_weights
 from skdecompound.plotting import _style
 
 _LINE, _HEIGHTS = 0.2, (4, 40)  # inches: for a feature's name, and for the figure
@@ -126,19 +126,16 @@ class DecileDisplay:
         """
         _style.law_of(estimator, DecompoundingRegressor)
         n_bins = parameters.whole_number("n_bins", n_bins)
-        totals = estimator._read_totals(y)
-        inputs = estimator._read_inputs(X, exposure, entity, time, len(totals))
-        estimator._require_exposure(inputs.exposures)
-        spans = estimator._spans(inputs)
-        weights = as_weights(sample_weight, len(totals))
-        weights = np.ones(len(totals)) if weights is None else weights
+        given = {"exposure": exposure, "entity": entity, "time": time}
+        inputs = estimator._read(X, y=y, sample_weight=sample_weight, **given)
+        totals, weights, spans = inputs.totals, inputs.weights, inputs.exposures
         kept = (weights > 0) & (spans > 0)
         if not kept.any() or totals[(weights > 0) & ~kept].any():
             raise ValueError(
                 "exposure is zero in every row, or in one that has a total. Give such "
                 "rows a positive time span, or drop them."
             )
-        predicted = estimator._rows(inputs).means()[1]
+        predicted = estimator._fitted().rows(inputs).means()[1]
         columns = spans, predicted, totals, (totals - predicted) ** 2
         rows = pd.DataFrame(
             (weights[:, None] * np.column_stack(columns))[kept],
@@ -232,8 +229,10 @@ class CurveDisplay:
         """
         _style.law_of(estimator, DecompoundingRegressor)
         curve = estimator.curve(feature, at, confidence_level=confidence_level)
-        exposure = estimator._exposure_by_value(feature)
-        return cls(curve, exposure, estimator._has_levels(feature)).plot(ax)
+        fitted = estimator._fitted()
+        encoding = fitted.reader.encoding
+        column = fitted.effects, encoding, encoding.position(feature)
+        return cls(curve, exposure_by_value(*column), has_levels(*column)).plot(ax)
 
     def plot(self, ax: Any = None) -> "CurveDisplay":
         """Draw on the given axes, or on new ones, and return the display."""

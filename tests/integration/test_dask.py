@@ -92,7 +92,7 @@ def test_partitions_plan_as_one_process_does(client, example):
     np.testing.assert_allclose(remote["mean"], local["mean"], rtol=1e-3)
     # A quantile is read from laws at nodes that depend on the rows asked with it.
     np.testing.assert_allclose(remote["reorder_point"], local["reorder_point"], 0.01, 1)
-    assert len(model._entities["labels"]) == example["SAMPLE"]
+    assert len(model._fitted().reader.labels) == example["SAMPLE"]
 
     with joblib.parallel_config(backend="dask"):
         shared = model.set_params(n_jobs=-1).predict_ahead(2, quantiles=[0.9])

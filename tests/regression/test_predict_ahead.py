@@ -26,7 +26,7 @@ def fitted(whole=True):
     rows = sales(120, 24, whole=whole, size_effect=0.7)
     X = rows[["item", "week", "days", "promo"]]
     model = DecompoundingRegressor(**COLUMNS).fit(X, rows["units"])
-    assert model.size_coef_[0] > 0.3 and model._state_fields["transition"] is not None
+    assert model.size_coef_[0] > 0.3 and model._fitted().states.transition is not None
     return model
 
 
@@ -40,7 +40,7 @@ def simulated(model, plan, n_paths=60_000):
     """Draw one item's state, walk its chain, and draw every jump of every period."""
     rng, rows = (
         np.random.default_rng(0),
-        model._rows(model._read_inputs(plan, *[None] * 3)),
+        model._fitted().rows(model._read(plan)),
     )
     states, paths = rows.states, np.zeros((len(plan), n_paths))
     first = states.at(rows.entities[:1], rows.periods[:1]).shares.ravel()

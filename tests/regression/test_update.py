@@ -13,7 +13,6 @@ from scipy import stats
 from support import sales, untrusted
 
 from skdecompound import DecompoundingRegressor, ReliabilityWarning
-from skdecompound._regression.hidden.entities import EntityStates
 
 COLUMNS = {"entity_column": "item", "time_column": "week", "exposure_column": "days"}
 ITEMS, NOW, LEVELS = np.arange(150), 24, [0.5, 0.95]
@@ -85,7 +84,7 @@ def test_known_counts_move_a_state_by_bayess_rule():
     counts = rng.poisson(rng.choice([0.3, 4], 240).repeat(8))
     model = DecompoundingRegressor(size_dispersion=0)
     model.fit(None, counts, entity=item, time=week, n_jumps=counts)
-    states = EntityStates.from_fields(model._state_fields)
+    states = model._fitted().states
     law, means = states.last.toarray()[7], np.exp(model.intercept_) * states.rates
     for gap, span, count in (1, 0.5, 1), (3, 2.0, 6), (1, 1.0, 0):
         law = law @ np.linalg.matrix_power(states.transition, gap)

@@ -48,14 +48,16 @@ def panel(kind, n_entities=60, n_rows=12):
         time=time if "drift" in kind else None,
     )
     assert (model.size_dispersion_ > 0) == ("sizes" in kind)
-    assert (model._state_fields["transition"] is not None) == ("drift" in kind)
+    assert (model._fitted().states.transition is not None) == ("drift" in kind)
     return model
 
 
 def simulated(model, exposure, entity, time=None, n_periods=1, n_years=20_000):
     """Draw each entity's state, walk its chain, and draw every jump."""
     rng, years = np.random.default_rng(1), np.zeros(n_years)
-    rows = model._rows(model._read_inputs(None, exposure, entity, time))
+    rows = model._fitted().rows(
+        model._read(None, exposure=exposure, entity=entity, time=time)
+    )
     states = rows.states
     for label in set(entity):
         own = np.flatnonzero(np.equal(entity, label))
@@ -119,7 +121,7 @@ def test_a_book_without_hidden_factors_adds_up_its_rows():
 
 def mixed_poisson(mean, x):
     """Return the law of a count whose mean is multiplied by the model's hidden rate."""
-    fields = counting()._state_fields
+    fields = counting()._regression_fields["states"]
     return (
         stats.poisson.pmf(x[:, None], mean * fields["rates"]) @ fields["population"][0]
     )
@@ -152,7 +154,9 @@ def test_unequal_entities_multiply_their_transforms(n_entities):
 @pytest.mark.parametrize("kind", ["sizes", "whole sizes drift"])
 def test_the_chance_of_no_jump_is_the_entities_product(kind):
     model, spans, entity = panel(kind), [0.1, 2, 0.5], [0, 1, -1]
-    rows = model._rows(model._read_inputs(None, spans, entity, None))
+    rows = model._fitted().rows(
+        model._read(None, exposure=spans, entity=entity, time=None)
+    )
     laws = rows.states.at(rows.entities, rows.periods)
     shares = laws.shares[laws.groups].sum(axis=1)
     each = np.sum(shares * np.exp(-np.outer(rows.counts, rows.states.rates)), axis=1)

@@ -9,7 +9,6 @@ from scipy import stats
 from support import untrusted
 
 from skdecompound import DecompoundingRegressor
-from skdecompound._regression.hidden.entities import EntityStates
 from skdecompound.datasets import make_compound_poisson
 
 GAMMA, UNITS = stats.gamma(2), stats.poisson(0.7, loc=1)
@@ -161,7 +160,7 @@ def test_a_sum_over_periods_has_the_sum_of_their_means(start):
 
 def test_quantiles_over_a_lead_time_match_a_simulation_of_the_fitted_chain():
     states, rng = (
-        EntityStates.from_fields(PANEL._state_fields),
+        PANEL._fitted().states,
         np.random.default_rng(0),
     )
     below, first = states.transition.cumsum(axis=1), states.last.toarray()[7]

@@ -188,7 +188,7 @@ def test_a_given_size_dispersion_stays_for_one_series():
     paid = np.random.default_rng(0).gamma(2 * sold(np.ones(60))[:300])
     model = DecompoundingRegressor(size_dispersion=0.5)
     model.fit(None, paid, time=np.arange(300))
-    assert len(model._state_fields["log_sizes"]) > 1
+    assert len(model._fitted().states.log_sizes) > 1
 
 
 @pytest.mark.parametrize("cost", [1, 3])

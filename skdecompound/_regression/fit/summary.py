@@ -1,14 +1,16 @@
 """Turn a settled regression into what an estimator keeps, in the user's units.
 
-Restate the coefficients and their errors in the user's units.
+The coefficients and their errors are restated for the features as they were given. The
+hidden factors get a mean of one, which moves the intercepts.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skdecompound._law.fitted import FittedLaw
+from skdecompound._regression.effects import Effects, training_range
 from skdecompound._regression.fit.design import Design
 from skdecompound._regression.fit.em import Fit
 from skdecompound._regression.fit.errors import Errors
@@ -16,46 +18,17 @@ from skdecompound._regression.fit.final_fit import JumpFit
 from skdecompound._regression.fit.means import RATE, SIZE, Correction
 from skdecompound._regression.fit.model import Model, Settings
 from skdecompound._regression.fit.panel import Panel, Units, fitted_units, over_units
+from skdecompound._regression.fitted import FittedRegression
 from skdecompound._regression.hidden.entities import EntityStates, path_of
 from skdecompound._regression.hidden.law import masses_from_counts, mean_and_dispersion
 from skdecompound._regression.inputs.features import Encoding
-from skdecompound._regression.jumps.base import JumpLaw
+from skdecompound._regression.inputs.rows import Reader
 from skdecompound._regression.jumps.row_likelihood import bounded_exp
 from skdecompound._regression.jumps.scaled import ScaledJumps
 from skdecompound._tails.posterior import MeasurePosterior, measure_posterior
 from skdecompound._utils.typing import TINY, Array
 
-
-class Effects(NamedTuple):
-    """The effects of the features. Pairs of rows are for the rate and the size.
-
-    Attributes
-    ----------
-    coefficients : ndarray of shape (2, 1 + n_features)
-        The first column is the intercept.
-    centres, errors, freedoms : ndarray of shape (2, n_features)
-        Of the intervals; and each coefficient's degrees of freedom.
-    covariance : ndarray of shape (1 + n_features, 1 + n_features)
-        Of the sums of the two rows. For rounded jumps, that overstates the log mean's.
-    of_curves : dict of int to ndarray of shape (2, k, k)
-        The covariances of each curve's k coefficients, by its column of X.
-    """
-
-    coefficients: Array
-    centres: Array
-    errors: Array
-    freedoms: Array
-    covariance: Array
-    of_curves: dict[int, Array]
-
-    @classmethod
-    def exact(cls, coefficients: Array, encoding: Encoding) -> "Effects":
-        """Return these coefficients, with errors of zero."""
-        width, curves = coefficients.shape[1], encoding.curve_terms.items()
-        of_curves = {j: np.zeros((2, len(own), len(own))) for j, own in curves}
-        centres, errors, freedoms = np.zeros((3, 2, width - 1))
-        covariance = np.zeros((width, width))
-        return cls(coefficients, centres, errors, freedoms, covariance, of_curves)
+_NO_RATE = -700.0  # a log rate whose exponential is still a float
 
 
 def summarise_effects(
@@ -113,32 +86,19 @@ def _of_curve(design: Design, errors: Errors, part: int, features: Array) -> Arr
     return to_raw @ errors.of_part(errors.sandwich, part)[1:, 1:] @ to_raw.T
 
 
-_NO_RATE = -700.0  # a log rate whose exponential is still a float
-
-
 class Summary(NamedTuple):
-    """A fitted regression.
+    """A fitted regression, and the figures that describe it.
 
     Attributes
     ----------
     law : FittedLaw
         The jumps of all entities together, at the mean rate and mean log size factor.
-    posterior : MeasurePosterior
-        For one expected jump, of about the usual size.
-    first : ndarray of shape (n_sizes, n_rates)
-        The law of an entity's first state, on the leading nodes of ``states``.
-    unit_effects : ndarray of shape (1 + n_features,), or None
-        On the log of a new entity's unit; see `new_units`.
+    dispersions : pair of float
+        The variances of the hidden factors of the rate and of the mean jump.
     """
 
-    effects: Effects
-    jumps: JumpLaw
+    fitted: FittedRegression
     law: FittedLaw
-    posterior: MeasurePosterior
-    states: EntityStates
-    first: Array
-    units: Units
-    unit_effects: Array | None
     dispersions: tuple[float, float]
 
 
@@ -149,6 +109,7 @@ def summarise_regression(
     effects: Effects,
     jump_fit: JumpFit,
     settings: Settings,
+    reader: Reader,
 ) -> Summary:
     """Give the hidden factors a mean of one, which moves the intercepts."""
     jumps, hidden, masses = fit.model.jumps, fit.model.hidden, fit.model.hidden.masses
@@ -166,17 +127,33 @@ def summarise_regression(
     states = _states(fit, panel, mean_rate)
     coefficients, given = effects.coefficients.copy(), settings.variances
     coefficients[:, 0] += np.log([mean_rate, mean_size])
-    return Summary(
-        effects._replace(coefficients=coefficients),
-        jumps,
-        _pooled_law(fit.model, panel, units, masses),
-        _posterior(jump_fit),
-        states.on_nodes(states.rates, log_sizes - np.log(mean_size), population),
-        hidden.masses,
-        units,
-        unit_effects,
-        (given[0] or dispersion, given[1] or size_dispersion),
+    fitted = FittedRegression(
+        reader=reader,
+        effects=_with_range(effects._replace(coefficients=coefficients), panel),
+        jumps=jumps,
+        posterior=_posterior(jump_fit),
+        states=states.on_nodes(states.rates, log_sizes - np.log(mean_size), population),
+        first=hidden.masses,
+        unit_effects=unit_effects,
+        **_of_entities(panel, units),
     )
+    dispersions = given[0] or dispersion, given[1] or size_dispersion
+    return Summary(fitted, _pooled_law(fit.model, panel, units, masses), dispersions)
+
+
+def _with_range(effects: Effects, panel: Panel) -> Effects:
+    return effects._replace(seen=training_range(panel, effects.slopes.sum(axis=0)))
+
+
+def _of_entities(panel: Panel, units: Units) -> dict[str, Any]:
+    """Return the fields that an update goes on from."""
+    n_entities = _n_entities(panel)
+    return {
+        "units": units.multiples[:n_entities],
+        "unit_lattice": units.lattice,
+        "divisors": np.ones((2, n_entities), int),
+        "last_periods": None if panel.periods is None else panel.periods[panel.lasts],
+    }
 
 
 def _states(fit: Fit, panel: Panel, mean_rate: float) -> EntityStates:
@@ -214,25 +191,20 @@ def _posterior(jump_fit: JumpFit) -> MeasurePosterior:
     return replace(posterior, masses=posterior.masses / (jump_fit.law.rate or 1.0))
 
 
-def summary_without_jumps(
-    panel: Panel, jump_fit: JumpFit, encoding: Encoding
-) -> Summary:
-    coefficients, n_entities = (
-        np.zeros((2, 1 + len(encoding.names))),
-        _n_entities(panel),
-    )
+def summary_without_jumps(panel: Panel, jump_fit: JumpFit, reader: Reader) -> Summary:
+    coefficients = np.zeros((2, 1 + len(reader.encoding.names)))
     coefficients[RATE, 0] = _NO_RATE
-    return Summary(
-        Effects.exact(coefficients, encoding),
-        ScaledJumps(jump_fit.law, nil_ratio=jump_fit.nil_ratio),
-        jump_fit.law,
-        _posterior(jump_fit),
-        EntityStates.alike(n_entities),
-        np.ones((1, 1)),
-        Units(np.ones(n_entities), 0.0),
-        None,
-        (0.0, 0.0),
+    fitted = FittedRegression(
+        reader=reader,
+        effects=_with_range(Effects.exact(coefficients, reader.encoding), panel),
+        jumps=ScaledJumps(jump_fit.law, nil_ratio=jump_fit.nil_ratio),
+        posterior=_posterior(jump_fit),
+        states=EntityStates.alike(_n_entities(panel)),
+        first=np.ones((1, 1)),
+        unit_effects=None,
+        **_of_entities(panel, Units(np.ones(_n_entities(panel)), 0.0)),
     )
+    return Summary(fitted, jump_fit.law, (0.0, 0.0))
 
 
 def _at_rate(law: FittedLaw, rate: float) -> FittedLaw:

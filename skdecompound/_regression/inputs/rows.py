@@ -1,17 +1,25 @@
-"""How a regressor reads its rows, in `fit` and in every other method."""
+"""The one reader of a regressor's rows, for `fit` and for every other method.
 
+A method hands over X and its other arguments by name, as ``given``. Those in `ROLES`
+may be columns of X instead. `_checked` turns each argument into an array, and the
+`Reader` turns X into features and times into periods, as it learned to in `fit`.
+"""
+
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import column_or_1d
 
-from skdecompound._estimators.model import JumpModel
 from skdecompound._regression.fit.design import Design
 from skdecompound._regression.fit.panel import Panel
-from skdecompound._regression.inputs.features import Encoding, role_columns
+from skdecompound._regression.inputs.features import Encoding, Roles, role_columns
 from skdecompound._regression.inputs.labels import (
     as_labels,
     factorize,
+    look_up,
     warn_of_variants,
     wrap_single_label,
 )
@@ -20,183 +28,231 @@ from skdecompound._regression.inputs.times import Calendar
 from skdecompound._utils.columns import as_counts, as_exposure, as_vector, as_weights
 from skdecompound._utils.typing import Array
 
-ROLES = "exposure", "entity", "time"
+ROLES = "exposure", "entity", "time"  # each has a parameter, such as time_column
 
 
 class Inputs(NamedTuple):
-    """The checked rows of a prediction; ``exposures`` is None if none was given."""
+    """Checked rows; the arrays have the shape (n_rows,).
 
+    Attributes
+    ----------
+    given : frozenset of str
+        The roles that were given, as arguments or as columns.
+    features : ndarray or csr_array of shape (n_rows, n_coefficients)
+    periods, exposures, totals, weights, counts : ndarray
+        What was not given is the next period, one time step, zero, one and NaN.
+    labels : ndarray or None
+    """
+
+    given: frozenset[str]
     features: Any
-    exposures: Array | None
-    labels: Array | None
     periods: Array
-    has_times: bool = True
+    exposures: Array
+    labels: Array | None
+    totals: Array
+    weights: Array
+    counts: Array
 
     def take(self, rows: Array) -> "Inputs":
-        return Inputs(
-            self.features[rows],
-            None if self.exposures is None else self.exposures[rows],
-            None if self.labels is None else self.labels[rows],
-            self.periods[rows],
-            self.has_times,
-        )
+        columns: list[Any] = [None if own is None else own[rows] for own in self[1:]]
+        return Inputs(self.given, *columns)
 
-
-class Training(NamedTuple):
-    """The rows that count; their entities' labels, and the order they came in."""
-
-    panel: Panel
-    labels: Array
-    positions: Array
-
-
-class RegressionInputs(JumpModel):
-    """Stores what `fit` learned of the columns and the times, as plain dicts."""
-
-    _roles: dict[str, Any]
-    _encoding_fields: dict[str, Any]
-    _calendar_fields: dict[str, Any] | None
-    _next_period: int
-    _entities: dict[str, Array]
-    curves: Any
-
-    def _read_totals(self, y: Any) -> Array:
-        if y is None:
+    def observed(self) -> Array:
+        """Mark the rows that have both weight and exposure; the others tell nothing."""
+        has_jumps = (self.totals != 0) | (self.counts > 0)
+        is_impossible = (self.exposures == 0) & (self.weights > 0) & has_jumps
+        if len(rows := np.flatnonzero(is_impossible)):
             raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is "
-                "None. Pass the totals as y, and the features or None as X."
+                f"{len(rows)} row(s) have jumps but zero exposure, such as row "
+                f"{rows[0]} (counted from 0) with a total of "
+                f"{self.totals[rows[0]]:.6g}. Give each a positive time span, or drop "
+                "it."
             )
-        totals = as_vector(y, "y")
-        if np.ndim(np.asarray(y)) == 2:
-            column_or_1d(totals[:, None], warn=True)
-        if not len(totals):
-            raise ValueError("y has no rows (0 samples). Pass one total for each row.")
-        return totals
-
-    def _read_panel(
-        self, X: Any, y: Any, sample_weight: Any, n_jumps: Any, given: dict[str, Any]
-    ) -> Training:
-        """Learn the columns and the times; sort the rows by entity and period."""
-        totals = self._read_totals(y)
-        n_rows = len(totals)
-        self._roles = {role: getattr(self, f"{role}_column") for role in ROLES}
-        for role, column in role_columns(X, self._roles).items():
-            if given[role] is not None:
-                raise ValueError(
-                    f"Both {role} and {role}_column were given. Pass only one."
-                )
-            given[role] = column
-        validate_data(self, np.empty((1, 0)) if X is None else X, skip_check_array=True)
-
-        exposures = as_exposure(given["exposure"], n_rows, allow_zero=True)
-        self._needs_exposure = exposures is not None
-        exposures = np.full(n_rows, self._time_step) if exposures is None else exposures
-        kept, weights, counts = observed_rows(totals, sample_weight, exposures, n_jumps)
-        own = slice(None) if kept.all() else kept
-
-        encoding = Encoding.learn(X, self._roles, weights * kept, self.curves)
-        self._encoding_fields = encoding.as_fields()
-        entities, labels = None, np.empty(0)
-        if (names := as_labels(given["entity"], n_rows)) is not None:
-            entities, labels = _in_order(*factorize(names[own]))
-            warn_of_variants(labels.tolist(), "entity")
-        periods, self._calendar_fields, self._next_period = None, None, 0
-        if given["time"] is not None:
-            entities = np.zeros(kept.sum(), dtype=int) if entities is None else entities
-            # A row that does not count is an entity of its own, and so shows no gap.
-            everyone = entities.max() + 1 + np.arange(n_rows)
-            everyone[own] = entities
-            calendar = Calendar.learn(given["time"], everyone)
-            periods = calendar.periods(given["time"], n_rows)[own]
-            self._calendar_fields, self._next_period = (
-                calendar.as_fields(),
-                int(periods.max()) + 1,
+        kept = (self.weights > 0) & (self.exposures > 0)
+        if not kept.any():
+            raise ValueError(
+                "exposure is zero in every row that has weight. Pass rows with a "
+                "positive time span."
             )
-        positions = np.arange(kept.sum())
-        if entities is not None:
-            order = _in_order_of_time(entities, periods)
-            entities = entities[order]
-            periods = None if periods is None else periods[order]
-            own, positions = np.flatnonzero(kept)[order], order
-        features = encoding.transform(X, n_rows)[own]
-        design = Design(
-            features, weights[own], encoding.categories, encoding.bends.values()
-        )
-        rows = totals[own], weights[own], exposures[own], counts[own]
-        return Training(Panel(design, *rows, entities, periods), labels, positions)
+        return kept
 
-    def _read_labels(self, entity: Any) -> Array | None:
-        """Return the distinct labels of an argument, in their order."""
-        if entity is None:
-            return None
-        entity = wrap_single_label(entity, self._entities["labels"])
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """What a fit learned of the user's columns, labels and times.
+
+    Attributes
+    ----------
+    roles : dict
+        The column of X that stands for each role, or None.
+    labels : ndarray of shape (n_entities,)
+        Of the known entities. One series has no label.
+    next_period : int
+        The one after the last that the model has seen.
+    """
+
+    roles: Roles
+    encoding: Encoding
+    calendar: Calendar | None
+    time_step: float
+    labels: Array
+    next_period: int
+
+    def as_fields(self) -> dict[str, Any]:
+        calendar = self.calendar and self.calendar.as_fields()
+        return vars(self) | {
+            "encoding": self.encoding.as_fields(),
+            "calendar": calendar,
+        }
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> "Reader":
+        calendar = fields["calendar"] and Calendar(**fields["calendar"])
+        encoding = Encoding(**fields["encoding"])
+        fields = fields | {"encoding": encoding, "calendar": calendar}
+        return cls(**fields)
+
+    @property
+    def is_one_series(self) -> bool:
+        """Whether the fit had times but no labels: all rows are of one entity."""
+        return self.calendar is not None and not len(self.labels)
+
+    def read(self, X: Any, **given: Any) -> Inputs:
+        """Check further rows. An argument takes the place of its column."""
+        given["entity"] = wrap_single_label(given.get("entity"), self.labels)
+        totals = _totals(given["y"]) if "y" in given else None
+        n_rows, encoding = None if totals is None else len(totals), self.encoding
+        if X is not None:
+            columns = role_columns(X, self.roles).items()
+            given |= {role: own for role, own in columns if given.get(role) is None}
+        elif not encoding.names:  # the arguments can then stand for all the columns
+            encoding, lengths = Encoding.numeric([]), filter(np.ndim, given.values())
+            n_rows = next(map(len, lengths), 1) if n_rows is None else n_rows
+        features = encoding.transform(X, n_rows)
+        periods = np.full(n_rows := features.shape[0], self.next_period)
+        if (time := given.get("time")) is not None and self.calendar:
+            periods = self.calendar.periods(time, n_rows)
+        elif time is not None:  # a steady model is the same at all times
+            read_times(time, n_rows)
+        totals = np.zeros(n_rows) if totals is None else totals
+        inputs = _checked(given, totals, self.time_step)
+        return inputs._replace(features=features, periods=periods)
+
+    def entities(self, inputs: Inputs) -> Array:
+        """Return each row's position among the known entities, or -1."""
+        if inputs.labels is not None and len(self.labels):
+            return look_up(self.labels, inputs.labels)
+        return np.full(len(inputs.periods), 0 if self.is_one_series else -1)
+
+    def distinct_labels(self, entity: Any) -> Array:
+        """Return the labels of an argument, each once and in their order."""
+        entity = wrap_single_label(entity, self.labels)
         is_one = np.isscalar(entity) or getattr(entity, "ndim", 1) == 0
         return factorize(as_labels(entity, 1 if is_one else len(entity)))[1]
 
-    def _spans(self, inputs: Inputs) -> Array:
-        """Return the rows' exposures; without any, each is one time step."""
-        spans = np.full(len(inputs.periods), self._time_step)
-        return spans if inputs.exposures is None else inputs.exposures
-
-    def _read_inputs(
-        self, X: Any, exposure: Any, entity: Any, time: Any, n_rows: int | None = None
-    ) -> Inputs:
-        """Check the rows of a prediction. An argument takes the place of its column."""
-        check_is_fitted(self)
-        entity = wrap_single_label(entity, self._entities["labels"])
-        given = dict(zip(ROLES, (exposure, entity, time), strict=True))
-        if X is not None:
-            columns = role_columns(X, self._roles)
-            validate_data(self, X, reset=False, skip_check_array=True)
-            given |= {role: own for role, own in columns.items() if given[role] is None}
-        elif n_rows is None:
-            n_rows = next((len(v) for v in given.values() if np.ndim(v)), 1)
-        encoding = Encoding(**self._encoding_fields)
-        # Without features, the arguments can stand for all the columns.
-        encoding = (
-            Encoding.numeric([]) if X is None and not encoding.names else encoding
-        )
-        features = encoding.transform(X, n_rows)
-        periods = np.full(n_rows := features.shape[0], self._next_period)
-        if given["time"] is not None and self._calendar_fields:
-            periods = Calendar(**self._calendar_fields).periods(given["time"], n_rows)
-        elif given["time"] is not None:  # a steady model is the same at all times
-            read_times(given["time"], n_rows)
-        exposures = as_exposure(given["exposure"], n_rows, allow_zero=True)
-        labels = as_labels(given["entity"], n_rows)
-        return Inputs(features, exposures, labels, periods, given["time"] is not None)
+    def times(self, periods: ArrayLike) -> pd.Index:
+        """Return the periods as the user gave times; without any, counted from 1."""
+        if self.calendar is None:
+            return pd.Index(np.add(periods, 1))
+        return self.calendar.as_given(periods)
 
 
-def observed_rows(
-    totals: Array, sample_weight: Any, exposures: Array, n_jumps: Any
-) -> tuple[Array, Array, Array]:
-    """Mark the rows that count, and return all rows' weights and counts."""
-    weights, counts = as_weights(sample_weight, len(totals)), as_counts(n_jumps, totals)
-    weights = np.ones(len(totals)) if weights is None else weights
-    counts = np.full(len(totals), np.nan) if counts is None else counts
-    is_impossible = (exposures == 0) & (weights > 0) & ((totals != 0) | (counts > 0))
-    if len(rows := np.flatnonzero(is_impossible)):
+class Training(NamedTuple):
+    """The rows that count, sorted by entity and period, in two forms.
+
+    ``inputs`` has them as a prediction takes them, and ``panel`` as a fit does.
+    ``positions`` gives the order in which they came.
+    """
+
+    reader: Reader
+    inputs: Inputs
+    panel: Panel
+    positions: Array
+
+
+def read_training(
+    X: Any, roles: Roles, time_step: float, curves: Any, **given: Any
+) -> Training:
+    """Learn the columns, the labels and the times from the rows that count."""
+    totals = _totals(given["y"])
+    for role, column in role_columns(X, roles).items():
+        if given[role] is not None:
+            raise ValueError(
+                f"Both {role} and {role}_column were given. Pass only one."
+            )
+        given[role] = column
+    inputs, n_rows = _checked(given, totals, time_step), len(totals)
+    kept = np.flatnonzero(is_kept := inputs.observed())
+    encoding = Encoding.learn(X, roles, inputs.weights * is_kept, curves)
+
+    entities, labels, calendar = None, np.empty(0), None
+    if inputs.labels is not None:
+        entities, labels = _in_order(*factorize(inputs.labels[kept]))
+        warn_of_variants(labels.tolist(), "entity")
+    if given["time"] is not None:
+        entities = np.zeros(len(kept), dtype=int) if entities is None else entities
+        # A row that does not count is an entity of its own, and so shows no gap.
+        everyone = entities.max() + 1 + np.arange(n_rows)
+        everyone[kept] = entities
+        calendar = Calendar.learn(given["time"], everyone)
+        inputs = inputs._replace(periods=calendar.periods(given["time"], n_rows))
+    order = np.arange(len(kept))
+    if entities is not None:
+        order = _in_order_of_time(entities, inputs.periods[kept])
+        entities = entities[order]
+    inputs = inputs._replace(features=encoding.transform(X, n_rows))
+    if entities is not None or len(kept) < n_rows:  # or X need not be copied
+        inputs = inputs.take(kept[order])
+
+    design = Design(
+        inputs.features, inputs.weights, encoding.categories, encoding.bends.values()
+    )
+    rows = inputs.totals, inputs.weights, inputs.exposures, inputs.counts
+    panel = Panel(design, *rows, entities, inputs.periods if calendar else None)
+    next_period = int(inputs.periods.max()) + 1 if calendar else 0
+    reader = Reader(roles, encoding, calendar, time_step, labels, next_period)
+    return Training(reader, inputs, panel, order)
+
+
+def _totals(y: Any) -> Array:
+    if y is None:
         raise ValueError(
-            f"{len(rows)} row(s) have jumps but zero exposure, such as row {rows[0]} "
-            f"(counted from 0) with a total of {totals[rows[0]]:.6g}. Give each a "
-            "positive time span, or drop it."
+            "DecompoundingRegressor requires y to be passed, but the target y is None. "
+            "Pass the totals as y, and the features or None as X."
         )
-    kept = (weights > 0) & (exposures > 0)
-    if not kept.any():
-        raise ValueError(
-            "exposure is zero in every row that has weight. Pass rows with a positive "
-            "time span."
-        )
-    return kept, weights, counts
+    totals = as_vector(y, "y")
+    if np.ndim(np.asarray(y)) == 2:
+        column_or_1d(totals[:, None], warn=True)
+    if not len(totals):
+        raise ValueError("y has no rows (0 samples). Pass one total for each row.")
+    return totals
 
 
-def _in_order_of_time(entities: Array, periods: Array | None) -> Array:
+def _checked(given: dict[str, Any], totals: Array, time_step: float) -> Inputs:
+    """Return the rows, still without their features and periods."""
+    n_rows = len(totals)
+    exposures = as_exposure(given.get("exposure"), n_rows, allow_zero=True)
+    weights = as_weights(given.get("sample_weight"), n_rows)
+    counts = as_counts(given.get("n_jumps"), totals)
+    return Inputs(
+        frozenset(role for role in ROLES if given.get(role) is not None),
+        None,
+        np.zeros(n_rows, dtype=int),
+        np.full(n_rows, time_step) if exposures is None else exposures,
+        as_labels(given.get("entity"), n_rows),
+        totals,
+        np.ones(n_rows) if weights is None else weights,
+        np.full(n_rows, np.nan) if counts is None else counts,
+    )
+
+
+def _in_order_of_time(entities: Array, periods: Array) -> Array:
     """Return the order of the rows by entity and period.
 
     A fit reads the scatter of an entity's totals from neighbouring rows. So rows that
     time does not order are shuffled, in case they came sorted by their totals.
     """
-    keys = entities if periods is None else entities * (np.ptp(periods) + 1) + periods
+    keys = entities * (np.ptp(periods) + 1) + periods
     order = np.argsort(keys, kind="stable")
     if np.diff(keys[order]).all():
         return order
