@@ -26,7 +26,7 @@ A test that searches over d, p or the frequency shares its level among them
 (Bonferroni). The *excess* is a statistic less its mean under white noise.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
@@ -91,10 +91,6 @@ def change_in_order(
         if found := _describe(values, some_spans, rows.step):
             return found
     return None
-
-
-def pattern_in_order(*arguments: Any) -> str:
-    return str(change_in_order(*arguments) or "")
 
 
 def _describe(values: Array, spans: Array | None, stride: int) -> Change | None:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-from skdecompound._checks.order import RATE, SIZES, pattern_in_order
+from skdecompound._checks.order import RATE, SIZES, change_in_order
 from skdecompound._checks.rows import Rows, in_given_order
 from skdecompound._regression.fit.design import Design, gram
 from skdecompound._regression.fit.means import Correction, FittedMeans, Tweedie
@@ -129,18 +129,19 @@ def doubts_about_order(
     if (rows := in_given_order(given)) is None or rows.spans is None:
         return
     spans = rows.spans if np.ptp(rows.spans) > 1e-9 * rows.spans.max() else None
-    if not (pattern := pattern_in_order(rows.x, spans, 0.0, zero_below)):
+    if not (change := change_in_order(rows.x, spans, 0.0, zero_below)):
         return
     # Entities' rows often stand together, and whole units keep a trace of their sizes.
-    if has_sizes and panel.periods is None and not pattern.startswith(RATE):
+    if has_sizes and panel.periods is None and change.cause != RATE:
         return
+    pattern = str(change)
     if panel.periods is not None and panel.owners[-1]:
         n_rows = len(order) / len(np.unique(panel.periods))
         pattern += f" (a period has about {n_rows:.0f} rows)"
     opening = (
         f"The rows are not alike, even given their features: in their order, {pattern}."
     )
-    if pattern.startswith(SIZES):
+    if change.cause == SIZES:
         yield Doubt(
             "sizes_in_order",
             f"{opening} The jump law then mixes small and large jumps, and suits no "
