@@ -96,7 +96,7 @@ def regress(training: Training, settings: Settings) -> Regressed:
         final = with_rounded_jumps(selected, panel, settings)
     else:
         final = with_scaled_jumps(selected, panel, guess, settings)
-    if not final.jump_fit.law.rate:  # no size on the user's grid can explain any total
+    if final.jump_fit and not final.jump_fit.law.rate:  # the user's grid fits no total
         return _without_jumps(training, settings)
 
     errors, means = _errors(final.fit, panel), FittedMeans.of(final.fit, panel)
@@ -127,7 +127,7 @@ def regress(training: Training, settings: Settings) -> Regressed:
     return Regressed(
         summary,
         final.structure,
-        None if final.is_rounded else final.jump_fit.estimate.result,
+        final.jump_fit and final.jump_fit.estimate.result,
         (model.prior.typical(RATE), size_ridge),
         max(fit.n_rounds, 1),
         fit.settled,
@@ -217,7 +217,7 @@ def _doubts(
         panel,
         means,
         training.positions,
-        jump_fit.law.zero_below,
+        fit.model.jumps.law.zero_below,
         fit.model.hidden.has_sizes,
     )
     yield from entity_doubts.doubts_about_hidden_factors(fit, panel, settings)
@@ -226,11 +226,11 @@ def _doubts(
         yield from entity_doubts.doubts_about_giants(
             panel, means, reader.labels, training.positions
         )
-    if final.is_rounded:
+    if jump_fit is None:
         yield from doubts.doubts_about_quiet_rows(panel, means)
     else:
         yield from _doubts_of(jump_fit)
-    if not jump_fit.sample.n_far:  # or the jump law's doubts have named that total
+    if not (jump_fit and jump_fit.sample.n_far):  # or its doubts have named that total
         yield from doubts.doubts_about_largest_total(panel)
     yield from of_entities
 

@@ -35,7 +35,7 @@ from skdecompound._regression.fit.em import (
 from skdecompound._regression.fit.means import RATE, Correction, FittedMeans
 from skdecompound._regression.fit.model import Model, Settings
 from skdecompound._regression.fit.panel import Panel
-from skdecompound._regression.fit.selection import Selected
+from skdecompound._regression.fit.selection import SAMPLE_ROWS, Selected
 from skdecompound._regression.fit.start import Guess, count_to_resolve
 from skdecompound._regression.jumps.base import BUSY, PseudoRows
 from skdecompound._regression.jumps.rounded import RoundedJumps
@@ -46,9 +46,15 @@ from skdecompound._sample.known_counts import choose_pilot
 from skdecompound._sample.request import Request
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._sample.table import Table, Totals, summarise, tells_of_jumps
+from skdecompound._tails.pareto import fit_tail
+from skdecompound._tails.posterior import (
+    SIGNS,
+    MeasurePosterior,
+    jumps_on_side,
+    measure_posterior,
+)
 from skdecompound._utils.typing import Array
 
-_RARELY = 1e-3  # a rate at which a row has as good as never two jumps
 _ZERO_GROUPS = 32  # to each factor of e in the span
 _ENOUGH_ROWS = 1000  # with jumps; the quietest so many are used, however busy
 _TAIL_ROWS = 2**19  # that the final jump law is fitted to; its tail needs the rare ones
@@ -67,17 +73,22 @@ class JumpFit(NamedTuple):
     law: FittedLaw
     nil_ratio: float = 0.0
 
+    def posterior(self) -> MeasurePosterior:
+        """Return that of the measure, for one expected jump."""
+        found = measure_posterior(self.sample, self.estimate)
+        return replace(found, masses=found.masses / (self.law.rate or 1.0))
+
 
 class FinalFit(NamedTuple):
-    """A fit to all the rows, and the core's fit of its jumps.
-
-    If the jumps are rounded, the core's fit only serves the tail of a forecast.
-    """
+    """A fit to all rows, and the core's fit of its jumps unless they are rounded."""
 
     fit: Fit
-    jump_fit: JumpFit
+    jump_fit: JumpFit | None
     structure: str
-    is_rounded: bool
+
+    @property
+    def is_rounded(self) -> bool:
+        return self.jump_fit is None
 
 
 def with_scaled_jumps(
@@ -93,7 +104,7 @@ def with_scaled_jumps(
         moves = panel.design.moves(fit.model.coefficients - model.coefficients)
         if moves.max() < _SETTLED_PREDICTORS:
             break
-    return FinalFit(fit, jump_fit, jump_fit.estimate.structure, is_rounded=False)
+    return FinalFit(fit, jump_fit, jump_fit.estimate.structure)
 
 
 def with_rounded_jumps(
@@ -101,24 +112,64 @@ def with_rounded_jumps(
 ) -> FinalFit:
     """Keep EM's law, or give its draws the structure that the user asked for."""
     fit, rows = selected.fit, selected.rows
-    jumps, means = cast(RoundedJumps, fit.model.jumps), FittedMeans.of(fit, rows)
-    most = np.abs(rows.totals) / jumps.lattice
-    n_jumps = float(rows.weights @ np.minimum(means.counts, most))
-    jumps, structure = jumps.without_strays(n_jumps), "free"
-    if not (is_kept := settings.structure in ("auto", "free")):
-        draws = fit_as_if_seen(*jumps.draws(), n_jumps, settings, exact_sizes=False)
+    n_jumps = _n_jumps(fit, rows)
+    jumps = cast(RoundedJumps, fit.model.jumps).without_strays(n_jumps)
+    structure, sample = "free", None
+    if settings.structure not in ("auto", "free"):
+        # So many quantiles of the draws, each as a row with a known count of one.
+        sizes, shares = jumps.draws()
+        weights = np.diff(np.rint(shares.cumsum() * max(n_jumps, 1)), prepend=0)
+        ones = np.ones(len(sizes))
+        seen = PseudoRows(sizes, ones, np.zeros((2, len(sizes))), weights)
+        draws = fit_jumps(seen.where(weights > 0), settings, exact_sizes=False)
         jumps, structure = jumps.with_draws(draws.law.cdf), draws.estimate.structure
+        sample = rows
+    model = fit.model._replace(jumps=jumps)
+    return FinalFit(_on_all_rows(fit, model, panel, settings, sample), None, structure)
 
-    # The core is given the usual entity's jumps, to find the tail for forecasts.
-    shown = rows.weights * (rows.totals != 0)
-    usual = jumps.at(np.average(means.log_sizes, weights=shown))[0]
-    sizes = jumps.lattice * np.rint(usual.atoms / jumps.lattice)
-    smooth = settings._replace(structure="smooth")
-    jump_fit = fit_as_if_seen(sizes, usual.masses, n_jumps, smooth, exact_sizes=True)
 
-    model, sample = fit.model._replace(jumps=jumps), None if is_kept else rows
-    fit = _on_all_rows(fit, model, panel, settings, sample)
-    return FinalFit(fit, jump_fit, structure, is_rounded=True)
+def _n_jumps(fit: Fit, rows: Panel) -> float:
+    """Return the rounded jumps that are expected in the rows; each takes a unit."""
+    most = np.abs(rows.totals) / fit.model.jumps.lattice
+    return float(rows.weights @ np.minimum(FittedMeans.of(fit, rows).counts, most))
+
+
+def jump_posterior(
+    fit: Fit, panel: Panel, jump_fit: JumpFit | None
+) -> MeasurePosterior:
+    """Return what the rows tell of the final model's measure, for one expected jump."""
+    jumps = fit.model.jumps
+    if jump_fit is not None:
+        # The core found the shape; balancing may since have moved the mean.
+        found, final = jump_fit.posterior(), jumps.law.measure()
+        if jumps.law.kind.is_discrete:
+            return found
+        mean = np.average(np.abs(final.atoms), weights=final.masses)
+        return _scaled(found, mean / (np.abs(found.atoms) @ found.masses))
+
+    # Rounded jumps are given by the usual entity's, as many as EM's sample held.
+    shown = panel.weights * (panel.totals != 0)
+    log_size = np.average(FittedMeans.of(fit, panel).log_sizes, weights=shown)
+    usual, unit = jumps.at(log_size)[0].measure(), jumps.lattice
+    shares = usual.masses / usual.total_mass
+    sampled = panel.sample(SAMPLE_ROWS).weights.sum() / panel.weights.sum()
+    counts = sampled * _n_jumps(fit, panel) * shares
+    tails = [fit_tail(jumps_on_side(usual.atoms, counts, sign), unit) for sign in SIGNS]
+    return MeasurePosterior(usual.atoms, shares, counts, tails, unit)
+
+
+def _scaled(posterior: MeasurePosterior, factor: float) -> MeasurePosterior:
+    tails = [
+        tail
+        and tail._replace(
+            threshold=factor * tail.threshold,
+            median_excess=factor * tail.median_excess,
+            log_scales=np.log(factor) + tail.log_scales,
+        )
+        for tail in posterior.tails
+    ]
+    atoms, unit = factor * posterior.atoms, factor * posterior.unit
+    return replace(posterior, atoms=atoms, tails=tails, unit=unit)
 
 
 def corrected(
@@ -185,21 +236,6 @@ def fit_jumps(rows: PseudoRows, settings: Settings, exact_sizes: bool) -> JumpFi
     means = np.exp(a.clip(MIN_LOG_MEAN, MAX_LOG_MEAN))
     sizes = rows.totals * np.exp(-b * (rows.totals != 0))
     totals = _as_totals(sizes, means, rows.weights, rows.counts)
-    return _fitted(totals, settings, exact_sizes)
-
-
-def fit_as_if_seen(
-    sizes: Array, shares: Array, n_jumps: float, settings: Settings, exact_sizes: bool
-) -> JumpFit:
-    """Fit so many quantiles of a law on sorted sizes, each as a row's only jump."""
-    below = np.rint(shares.cumsum() * max(n_jumps, 1) / shares.sum())
-    counts = np.diff(below, prepend=0)
-    weights = np.append(counts, counts.sum() / _RARELY)
-    totals = summarise(np.append(sizes, 0), weights, None, 1.0, exact=False)
-    return _fitted(totals, settings, exact_sizes)
-
-
-def _fitted(totals: Totals, settings: Settings, exact_sizes: bool) -> JumpFit:
     # Hidden factors, not the jump law's own fit, account for unequal rates.
     request = replace(settings.request, may_disperse=False, exact_sizes=exact_sizes)
     sample = centred_sample(totals, request)

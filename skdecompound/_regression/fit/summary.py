@@ -14,7 +14,7 @@ from skdecompound._regression.effects import Effects, training_range
 from skdecompound._regression.fit.design import Design
 from skdecompound._regression.fit.em import Fit
 from skdecompound._regression.fit.errors import Errors
-from skdecompound._regression.fit.final_fit import JumpFit
+from skdecompound._regression.fit.final_fit import JumpFit, jump_posterior
 from skdecompound._regression.fit.means import RATE, SIZE, Correction
 from skdecompound._regression.fit.model import Model, Settings
 from skdecompound._regression.fit.panel import Panel, Units, fitted_units, over_units
@@ -25,7 +25,6 @@ from skdecompound._regression.inputs.features import Encoding
 from skdecompound._regression.inputs.rows import Reader
 from skdecompound._regression.jumps.row_likelihood import bounded_exp
 from skdecompound._regression.jumps.scaled import ScaledJumps
-from skdecompound._tails.posterior import MeasurePosterior, measure_posterior
 from skdecompound._utils.typing import TINY, Array
 
 _NO_RATE = -700.0  # a log rate whose exponential is still a float
@@ -107,7 +106,7 @@ def summarise_regression(
     panel: Panel,
     units: Units,
     effects: Effects,
-    jump_fit: JumpFit,
+    jump_fit: JumpFit | None,
     settings: Settings,
     reader: Reader,
 ) -> Summary:
@@ -131,7 +130,7 @@ def summarise_regression(
         reader=reader,
         effects=_with_range(effects._replace(coefficients=coefficients), panel),
         jumps=jumps,
-        posterior=_posterior(jump_fit),
+        posterior=jump_posterior(fit, panel, jump_fit),
         states=states.on_nodes(states.rates, log_sizes - np.log(mean_size), population),
         first=hidden.masses,
         unit_effects=unit_effects,
@@ -186,11 +185,6 @@ def _n_entities(panel: Panel) -> int:
     return 0 if panel.entities is None else panel.entities[-1] + 1
 
 
-def _posterior(jump_fit: JumpFit) -> MeasurePosterior:
-    posterior = measure_posterior(jump_fit.sample, jump_fit.estimate)
-    return replace(posterior, masses=posterior.masses / (jump_fit.law.rate or 1.0))
-
-
 def summary_without_jumps(panel: Panel, jump_fit: JumpFit, reader: Reader) -> Summary:
     coefficients = np.zeros((2, 1 + len(reader.encoding.names)))
     coefficients[RATE, 0] = _NO_RATE
@@ -198,7 +192,7 @@ def summary_without_jumps(panel: Panel, jump_fit: JumpFit, reader: Reader) -> Su
         reader=reader,
         effects=_with_range(Effects.exact(coefficients, reader.encoding), panel),
         jumps=ScaledJumps(jump_fit.law, nil_ratio=jump_fit.nil_ratio),
-        posterior=_posterior(jump_fit),
+        posterior=jump_fit.posterior(),
         states=EntityStates.alike(_n_entities(panel)),
         first=np.ones((1, 1)),
         unit_effects=None,
