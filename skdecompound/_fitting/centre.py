@@ -14,41 +14,34 @@ from dataclasses import replace
 
 import numpy as np
 
+from skdecompound._fitting.estimate import Procedure
 from skdecompound._fitting.log_likelihood import variance_floors
-from skdecompound._fitting.loss import drift_and_sigma
 from skdecompound._fitting.misfit import ExpectedFrequencies
-from skdecompound._paper.combined import fit_combined
-from skdecompound._sample.layout import choose_layout
 from skdecompound._sample.origin import candidate_origins
 from skdecompound._sample.request import EmptyGridError, Request
-from skdecompound._sample.sample import BinnedSample, bin_totals
+from skdecompound._sample.sample import BinnedSample, binned_sample
 from skdecompound._sample.table import Totals
-from skdecompound.descent._minimize import Descent
+from skdecompound._utils.limits import REACH
 
-_QUICK = Descent(tol=1e-5, max_iter=30)
 # Over the root of the rows, about one standard deviation of a Kolmogorov distance.
 _CLEARLY_BETTER = 0.3
 
 
-def centred_sample(totals: Totals, request: Request) -> BinnedSample:
+def centred_sample(totals: Totals, request: Request, quick: Procedure) -> BinnedSample:
     """Return the binned sample, around zero unless a drift or sigma is fitted."""
-
-    def binned(origin: float, noise: float, asked: Request = request) -> BinnedSample:
-        return bin_totals(totals, choose_layout(totals, asked, origin, noise))
-
     if not (request.fit_drift or request.fit_sigma):
-        return binned(0.0, 0.0)
+        return binned_sample(totals, request)
     candidates = candidate_origins(totals, request)
     trials = []
     for candidate in candidates:
         with suppress(EmptyGridError):
-            sample = binned(*candidate, replace(request, nested=False))
-            result = fit_combined(sample, _QUICK).result
+            sample = binned_sample(totals, replace(request, reach=REACH), *candidate)
+            result = quick(sample).result
             scalars = np.maximum(result.scalars, variance_floors(sample))
             expected = ExpectedFrequencies.of(sample, np.append(result.masses, scalars))
             trials.append((expected.kolmogorov_distance(), sample, scalars))
     if not trials:
-        return binned(*candidates[0])
+        return binned_sample(totals, request, *candidates[0])
     least = min(distance for distance, *_ in trials)
     good_enough = least + _CLEARLY_BETTER / np.sqrt(totals.n)
     _, sample, scalars = next(trial for trial in trials if trial[0] <= good_enough)
@@ -56,5 +49,5 @@ def centred_sample(totals: Totals, request: Request) -> BinnedSample:
     if layout.kind.is_noisy:
         # The grid follows sigma, which the quick fit knows better than the candidate.
         with suppress(EmptyGridError):
-            return binned(*drift_and_sigma(layout, scalars))
-    return binned(layout.origin, layout.kind.noise) if request.nested else sample
+            return binned_sample(totals, request, *layout.drift_and_sigma(scalars))
+    return binned_sample(totals, request, layout.origin, layout.kind.noise)

@@ -1,11 +1,9 @@
-"""What a fitting procedure returns.
+"""What all fits share: a loss, a procedure's result, and how one fit is preferred.
 
-A *point* is one vector: the masses per step of the grid's m atoms, then the Brownian
-scalars (drift and variance), or the rate of nil jumps, if any are fitted.
+A loss is a function of a *point*: the masses per step of the grid's m atoms, then the
+Brownian scalars (see `Layout`), or the rate of nil jumps, if any are fitted.
 
-How one fit of the likelihood is preferred to another.
-
-Structures, spline families and edges are all chosen by the least
+Structures, a spline's shapes and its edges are all chosen by the least
 
     criterion = -2 * log-likelihood + 5 * degrees of freedom.
 
@@ -17,18 +15,59 @@ places, where a test at a fixed level would let false atoms in at any sample siz
 pays the extended BIC's price, `price_of_atom`.
 
 Two choices are not between likelihoods of the same data, and are explained where they
-are made: the origin (`centre`), and a spline's penalty (`smoothness`).
+are made: the origin (`centre`), and a spline's penalty (`smooth`).
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from skdecompound._engine.transform import Directions
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._utils.typing import Array
 from skdecompound.descent import DescentResult
+
+PRICE = 5.0  # of a degree of freedom, in deviance
+_DECIMALS = 2  # smaller differences are the solver's noise
+
+State = TypeVar("State")
+
+
+class Loss(Generic[State]):
+    """Remembers the last point, where value, gradient and Hessian are all wanted."""
+
+    _last: tuple[bytes, State] | None = None
+
+    def _evaluate(self, point: Array) -> State:
+        raise NotImplementedError
+
+    def state(self, point: Array) -> State:
+        key = point.tobytes()
+        if self._last is None or self._last[0] != key:
+            self._last = key, self._evaluate(point)
+        return self._last[1]
+
+
+class CurvedLoss(Protocol):
+    """What a spline asks of a loss. Matrices are square, along the ``directions``."""
+
+    sample: BinnedSample
+    scalar_floors: Array
+
+    def value(self, point: Array) -> float: ...
+
+    def gradient(self, point: Array) -> Array: ...
+
+    def information(self, point: Array, directions: Directions) -> Array:
+        """Return the curvature: a positive semi-definite stand-in for the Hessian."""
+
+    def bend(self, point: Array, directions: Directions) -> Array | None:
+        """Return the information less the Hessian, or None if that is not at hand."""
+
+    def scatter(self, point: Array, directions: Directions) -> Array | None:
+        """Return the covariance of a row's gradient, or None for a likelihood."""
 
 
 class Estimate(NamedTuple):
@@ -65,6 +104,26 @@ class Estimate(NamedTuple):
 Procedure = Callable[..., Estimate]
 
 
+class Method(NamedTuple):
+    """How an estimator fits a binned sample.
+
+    Attributes
+    ----------
+    procedure : Procedure
+    structure : str
+        The structure asked of it, which may be "auto".
+    structures : tuple of str
+        Those that it can fit.
+    quick : Procedure
+        A rough fit of free masses on one lattice, by which origins are compared.
+    """
+
+    procedure: Procedure
+    structure: str
+    structures: tuple[str, ...]
+    quick: Procedure
+
+
 def point_of(result: DescentResult) -> Array:
     return np.append(result.masses, result.scalars)
 
@@ -84,10 +143,6 @@ def on_whole_grid(
         scalars=point[n_atoms:],
         gradient=gradient[:n_atoms],
     )
-
-
-PRICE = 5.0  # of a degree of freedom, in deviance
-_DECIMALS = 2  # smaller differences are the solver's noise
 
 
 def criterion(log_likelihood: float, degrees_of_freedom: float) -> float:

@@ -30,7 +30,6 @@ from skdecompound._fitting.log_likelihood import LikelihoodLoss
 from skdecompound._fitting.smooth import as_smooth, fit_smooth, possible_ranges
 from skdecompound._fitting.sparse import select_atoms
 from skdecompound._fitting.spline import holds_spline
-from skdecompound._sample.known_counts import CountedPilot
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._utils.limits import MAX_DENSE_ATOMS, check_atoms
 from skdecompound._utils.typing import Array
@@ -52,9 +51,9 @@ def fit_likelihood(sample: BinnedSample, descent: Descent, structure: str) -> Es
         return estimate
     if np.any((sample.counts[sample.classes] == 1) & (sample.outcomes.cells == 0)):
         return estimate
-    assert isinstance(layout.pilot, CountedPilot)
-    layout = replace(layout, pilot=replace(layout.pilot, may_be_nil=False))
-    plain = _fit_structure(replace(sample, layout=layout), descent, structure)
+    assert sample.known is not None
+    known = sample.known._replace(nil_rate=np.empty(0))
+    plain = _fit_structure(replace(sample, known=known), descent, structure)
     plain = plain._replace(result=replace(plain.result, scalars=np.zeros(1)))
     likelihood = LikelihoodLoss(sample)
     return min(
@@ -122,9 +121,9 @@ def _first_masses(sample: BinnedSample) -> Array:
     ignores a row that it finds impossible.
     """
     masses, spans = sample.pilot_masses, sample.spans[sample.classes]
-    if isinstance(pilot := sample.layout.pilot, CountedPilot):
+    if sample.known is not None:
         is_long = sample.expected_jumps.max() > _MANY_JUMPS
-        return _with_mean(sample, masses, pilot.mean) if is_long else masses
+        return _with_mean(sample, masses, sample.known.mean_jump) if is_long else masses
     is_long = (spans * sample.layout.pilot.rate > _MANY_JUMPS) & (
         sample.outcomes.cells * sample.grid.atoms[0] > 0
     )

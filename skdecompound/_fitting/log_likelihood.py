@@ -11,13 +11,9 @@ estimates it (BHHH). Its second, the `bend`, has mean zero if the model is right
 over outcomes have the shape (n_outcomes,). Each p_i has a floor of 1e-11, at which the
 outcome counts as impossible and adds nothing to the derivatives.
 
-Where a row's count is known, p_i is the probability given that count, and the count's
-own term (`_counts`) is added to the loss and to the information.
-
-What known counts add to the likelihood, beside the totals given those counts.
-
-Let r be the rate of all jumps: the masses' sum, plus the rate of nil jumps. A row of
-span t and count k adds, up to a constant,
+Where a row's count is known, p_i is the probability given that count, and the count has
+a term of its own. Let r be the rate of all jumps: the masses' sum, plus the rate of nil
+jumps. A row of span t and count k adds to the log-likelihood, up to a constant,
 
     k * log(r * t) - (k + 1 / d) * log(1 + d * r * t),
 
@@ -40,22 +36,25 @@ from skdecompound._engine.count_laws import (
 from skdecompound._engine.engine import Diffusion, Engine, Evaluation, Jumps
 from skdecompound._engine.projection import Sizes
 from skdecompound._engine.transform import Directions
-from skdecompound._fitting.loss import Loss, first_scalars, scalar_floors
-from skdecompound._sample.kinds import LEAST_CELL_VARIANCE
-from skdecompound._sample.known_counts import CountedPilot, log_count
+from skdecompound._fitting.estimate import Loss
+from skdecompound._sample.known_counts import log_count
 from skdecompound._sample.outcomes import Outcomes
+from skdecompound._sample.pilot import KnownCounts
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._utils.typing import Array
 
 _LEAST_RATE = 1e-100  # keeps a trial step to no mass at all from dividing by zero
+# Above the transform's rounding noise. A row this unlikely no longer steers the fit.
+_LEAST_PROBABILITY = 1e-11
+_PRECISION = 17.0  # what wraps around, exp(-17), is less than one row in ten million
+_ROUNDING_VARIANCE = 1 / 12  # of a uniform error, from rounding to cells
 
 
 def count_law(sample: BinnedSample) -> CountLaw:
     """Return the law of each class's count, at the pilot's share of nil jumps."""
-    pilot = sample.layout.pilot
-    if sample.known is None or not isinstance(pilot, CountedPilot):
+    if (known := sample.known) is None:
         return Poisson(sample.spans)
-    counts, (_, nil_share, dispersion) = sample.known.of_classes, pilot.counts
+    counts, nil_share, dispersion = known.of_classes, known.nil_share, known.dispersion
     spans, own = np.split(sample.spans, [len(sample.spans) - len(counts)])
     unknown: CountLaw = Poisson(spans)
     if dispersion:
@@ -69,12 +68,9 @@ class CountTerm:
     With counts there is no Brownian part, so r is the sum of the whole point.
     """
 
-    def __init__(self, sample: BinnedSample) -> None:
-        pilot = sample.layout.pilot
-        assert sample.known is not None
-        assert isinstance(pilot, CountedPilot)
-        _, self.spans, self.counts, weights = sample.known
-        self.shares, self.dispersion = weights / sample.n, pilot.counts.dispersion
+    def __init__(self, known: KnownCounts, n_rows: float) -> None:
+        self.spans, self.counts = known.spans, known.means
+        self.shares, self.dispersion = known.weights / n_rows, known.dispersion
 
     def _means(self, point: Array) -> tuple[float, Array]:
         rate = max(float(point.sum()), _LEAST_RATE)
@@ -101,13 +97,6 @@ class CountTerm:
         return float(self.shares @ curvatures / rate**2)
 
 
-# Above the transform's rounding noise. A row this unlikely no longer steers the fit.
-_LEAST_PROBABILITY = 1e-11
-_PRECISION = 17.0  # what wraps around, exp(-17), is less than one row in ten million
-_ROUNDING_VARIANCE = 1 / 12  # of a uniform error, from rounding to cells
-_PADDED_VARIANCE = 4 * LEAST_CELL_VARIANCE  # lets a fit halve the pilot's deviation
-
-
 @dataclass
 class _LikelihoodState:
     """The engine's answer at one point; ``inverse`` is 1 / p, or zero at the floor."""
@@ -123,8 +112,8 @@ def engine_for(sample: BinnedSample, outcomes: Outcomes, pilot: Array) -> Engine
     layout, grid = sample.layout, sample.grid
     margin, diffusion = 0.5 * ~grid.exact, None
     if deviation := layout.kind.noise / grid.cell:
-        is_variance = first_scalars(layout)
-        padding = _padding(sample) + _ROUNDING_VARIANCE
+        is_variance = layout.first_scalars
+        padding = layout.kind.padding(_variances(sample)) + _ROUNDING_VARIANCE
         diffusion = Diffusion(
             deviation * (1 - is_variance), deviation**2 * is_variance, padding
         )
@@ -136,12 +125,9 @@ def engine_for(sample: BinnedSample, outcomes: Outcomes, pilot: Array) -> Engine
     return Engine(jumps, outcomes, count_law(sample), _PRECISION)
 
 
-def _padding(sample: BinnedSample) -> Array:
-    """Return each class's added variance: the blur, or what narrow noise lacks."""
-    if blur := sample.layout.kind.blur:
-        return np.full(len(sample.spans), blur)
-    variances = sample.layout.kind.variance_in(sample.grid.cell) * sample.spans
-    return (_PADDED_VARIANCE - variances).clip(0)
+def _variances(sample: BinnedSample) -> Array:
+    """Return each class's Brownian variance at the first estimate, in squared cells."""
+    return sample.layout.kind.variance_in(sample.grid.cell) * sample.spans
 
 
 class LikelihoodLoss(Loss[_LikelihoodState]):
@@ -159,12 +145,12 @@ class LikelihoodLoss(Loss[_LikelihoodState]):
         self.sample, self.grid = sample, sample.grid
         self.shares = sample.weights / sample.n
         self.first_scalars = np.append(
-            first_scalars(sample.layout), sample.first_nil_rate
+            sample.layout.first_scalars, sample.first_nil_rate
         )
         self.scalar_floors = np.append(
             variance_floors(sample), 0 * sample.first_nil_rate
         )
-        self.count_term = None if sample.known is None else CountTerm(sample)
+        self.count_term = sample.known and CountTerm(sample.known, sample.n)
         pilot = np.append(sample.pilot_masses, self.first_scalars)
         self.engine = engine_for(sample, sample.outcomes, pilot)
 
@@ -258,10 +244,5 @@ class LikelihoodLoss(Loss[_LikelihoodState]):
 
 def variance_floors(sample: BinnedSample) -> Array:
     """Return the scalars' lower bounds, which keep the noise wider than a cell."""
-    if not sample.layout.kind.is_noisy:
-        return np.empty(0)
-    if sample.layout.kind.blur:
-        return scalar_floors(sample.layout, 0.0)
-    variances = sample.layout.kind.variance_in(sample.grid.cell) * sample.spans
-    least = LEAST_CELL_VARIANCE / (variances + _padding(sample)).min()
-    return scalar_floors(sample.layout, least)
+    layout = sample.layout
+    return layout.scalar_floors(layout.kind.least_ratio(_variances(sample)))

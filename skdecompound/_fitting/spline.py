@@ -19,9 +19,8 @@ Where a drift is fitted with a density of all sizes, small jumps are compensated
 parameter is the drift plus their mean, k @ nu. The drift then need not follow each
 change in their mass. In g and J, the derivative by nu is at that parameter held fixed.
 
-The cubic spline for a log Levy density f: its axis, knots and design matrix.
-
-An atom that stands for sizes of width h around x has the mass h * f(x), where
+The spline is cubic. An atom that stands for sizes of width h around x has the mass
+h * f(x), where f is the Levy density and
 
     log f(x) = g(u(x)),    roughness = integral of (the d-th derivative of g)**2 du.
 
@@ -29,7 +28,7 @@ Polynomials in u of degree below d have no roughness, so the axis u and the orde
 decide which law a heavy penalty leads to:
 
 =============  =========================  =  ====================
-family         u(x)                       d  leaves unpenalised
+shape          u(x)                       d  leaves unpenalised
 =============  =========================  =  ====================
 EXPONENTIAL    x                          2  exponential
 NORMAL         x                          3  normal
@@ -55,7 +54,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import lapack
 
 from skdecompound._engine.transform import Directions
-from skdecompound._fitting.loss import CurvedLoss, Loss
+from skdecompound._fitting.estimate import CurvedLoss, Loss
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._utils.typing import Array
 
@@ -63,10 +62,12 @@ _LARGEST_LOG_MASS = 30.0  # keeps a trial step from overflowing
 # The precision of a vague normal prior on the unpenalised coefficients. It keeps them
 # finite when all jumps have one size.
 _VAGUE_PRECISION = 1e-6
-# The prior mean of the jumps in the shortest row. The first counts as half a row of
-# zero. A density of all sizes has tens of jumps, most of them in its finest cells.
-_PRIOR_JUMPS, _PRIOR_JUMPS_OF_ALL_SIZES = 2, 20
-_SMALL_JUMP = 3.0  # in widths of the totals' peak: a larger jump leaves the peak
+_DEGREE = 3
+_KNOTS = 24  # more than a density needs; the penalty, not the knots, does the smoothing
+# Exponential and normal jumps lie within this factor of the typical size: the largest
+# of 1e7 is 23 times the median. On wider laws a linear axis only costs time.
+_WIDEST_LINEAR = 60
+_SMALL_SHARE = 0.1  # the quantile of the sizes that stands for the small ones
 
 
 class SplineBasis(NamedTuple):
@@ -137,15 +138,14 @@ class SplineLoss(Loss[_SplineState]):
         self.penalty = np.zeros(len(self.floors))
         self.penalty[: basis.n_unpenalised] = _VAGUE_PRECISION / sample.n
         self._rate_prior = np.zeros(self.size)  # t at each mass
-        all_sizes = sample.layout.request.all_sizes
-        if (all_sizes or not sample.quiet_share) and sample.known is None:
-            jumps = _PRIOR_JUMPS_OF_ALL_SIZES if all_sizes else _PRIOR_JUMPS
-            self._rate_prior[: len(sample.grid)] = sample.spans.min() / jumps / sample.n
+        kind = sample.layout.kind
+        if sample.known is None:
+            prior = kind.rate_prior(sample.quiet_share) * sample.spans.min() / sample.n
+            self._rate_prior[: len(sample.grid)] = prior
         # What a unit of each of the spline's masses takes from each scalar: k.
         self._compensation = np.zeros((len(scalars), len(basis.atoms)))
-        if all_sizes and sample.layout.request.fit_drift:
-            sizes = sample.grid.centres[basis.atoms] / sample.layout.kind.noise
-            self._compensation[0] = sizes * np.exp(-((sizes / _SMALL_JUMP) ** 2))
+        if len(scalars) and sample.layout.request.fit_drift:
+            self._compensation[0] = kind.compensated(sample.grid.centres[basis.atoms])
         self._scalars = scalars
 
     def parameters_of(self, coefficients: Array, point: Array) -> Array:
@@ -247,15 +247,7 @@ class SplineLoss(Loss[_SplineState]):
         return outer[wanted]
 
 
-_DEGREE = 3
-_KNOTS = 24  # more than a density needs; the penalty, not the knots, does the smoothing
-# Exponential and normal jumps lie within this factor of the typical size: the largest
-# of 1e7 is 23 times the median. On wider laws a linear axis only costs time.
-_WIDEST_LINEAR = 60
-_SMALL_SHARE = 0.1  # the quantile of the sizes that stands for the small ones
-
-
-class Family(NamedTuple):
+class Shape(NamedTuple):
     """A row of the table above.
 
     The axis turns from linear to logarithmic at ``bend`` typical sizes. With a bend of
@@ -272,11 +264,11 @@ class Family(NamedTuple):
         return self.is_tempered or self.bend == np.inf
 
 
-EXPONENTIAL = Family(np.inf, 2)
-NORMAL = Family(np.inf, 3)
-LOGARITHMIC = Family(0.0, 3)
-THROUGH_ZERO = Family(1.0, 3)
-TEMPERED = Family(0.0, 2, is_tempered=True)
+EXPONENTIAL = Shape(np.inf, 2)
+NORMAL = Shape(np.inf, 3)
+LOGARITHMIC = Shape(0.0, 3)
+THROUGH_ZERO = Shape(1.0, 3)
+TEMPERED = Shape(0.0, 2, is_tempered=True)
 
 
 def holds_spline(ranges: Array) -> bool:
@@ -284,22 +276,22 @@ def holds_spline(ranges: Array) -> bool:
     return int(np.count_nonzero(ranges[1] > ranges[0])) > _DEGREE
 
 
-def candidate_families(sample: BinnedSample, ranges: Array) -> list[Family]:
-    """List the families worth fitting, the simplest first."""
-    pilot, families = sample.layout.pilot, [LOGARITHMIC]
+def candidate_shapes(sample: BinnedSample, ranges: Array) -> list[Shape]:
+    """List the shapes worth fitting, the simplest first."""
+    pilot, shapes = sample.layout.pilot, [LOGARITHMIC]
     if ranges.min() < 0 < ranges.max():
         # Noise hides the sizes near zero, to which a logarithmic axis gives most room.
-        families = [THROUGH_ZERO] + families * (not sample.layout.kind.is_noisy)
+        shapes = [THROUGH_ZERO] + shapes * (not sample.layout.kind.is_noisy)
     sizes = pilot.sizes.values  # those beyond the ceiling are not the spline's to reach
     largest = sizes.max(initial=0, where=sizes <= sample.layout.ceiling)
     small = pilot.sizes.quantile(_SMALL_SHARE)
     if max(largest / pilot.typical_size, pilot.typical_size / small) < _WIDEST_LINEAR:
-        families = [EXPONENTIAL, NORMAL, *families]
-    return families + [TEMPERED] * sample.layout.request.all_sizes
+        shapes = [EXPONENTIAL, NORMAL, *shapes]
+    return shapes + [TEMPERED] * sample.layout.kind.has_all_sizes
 
 
 def spline_basis(
-    sample: BinnedSample, ranges: Array, heaps: Array, masses: Array, family: Family
+    sample: BinnedSample, ranges: Array, heaps: Array, masses: Array, shape: Shape
 ) -> SplineBasis:
     """Build the basis on the domain ``ranges`` (2, m).
 
@@ -310,22 +302,22 @@ def spline_basis(
     typical = sample.layout.pilot.typical_size
     masses = masses * ~np.isin(np.arange(len(masses)), heaps)
     pieces = [np.flatnonzero(widths > 0)]
-    if not family.bend:
+    if not shape.bend:
         sides = [np.flatnonzero((widths > 0) & (sign * sizes > 0)) for sign in (-1, 1)]
         # A side with too few atoms for a spline gets free masses.
         short = [side for side in sides if len(side) <= _DEGREE]
         heaps = np.unique(np.concatenate([heaps, *short]))
         pieces = [side for side in sides if len(side) > _DEGREE] or pieces
     axis = sizes
-    if family.bend < np.inf:
-        axis = np.arcsinh(sizes / (family.bend * typical or sample.grid.cell))
-    if family.is_tempered:
+    if shape.bend < np.inf:
+        axis = np.arcsinh(sizes / (shape.bend * typical or sample.grid.cell))
+    if shape.is_tempered:
         axis = np.sign(sizes) * np.log(np.abs(sizes) / typical)
-    designs, n_free = [], family.order + family.is_tempered
+    designs, n_free = [], shape.order + shape.is_tempered
     for piece in pieces:
         u = (axis[piece] - axis[piece[0]]) / np.ptp(axis[piece])
-        design = spline_design(u, _knots(u, masses[piece]), family.order)
-        if family.is_tempered:
+        design = spline_design(u, _knots(u, masses[piece]), shape.order)
+        if shape.is_tempered:
             tilt = sizes[piece] / np.abs(sizes[piece]).max()
             design = np.column_stack([tilt, design])
         designs.append(design)

@@ -3,9 +3,7 @@
 Masses per step become masses per unit of time, and the measure is split in two: atoms
 that stand for a range of sizes, and points. The points are the exact amounts and the
 totals that were set aside as one jump each. Jumps below the estimate's ``min_jump``
-give their mean to the drift and their variance to the Brownian part (`cut`).
-
-Cut a measure of all sizes, and count its small jumps as drift and noise.
+give their mean to the drift and their variance to the Brownian part.
 
 Many small jumps add up to nearly a normal variable (Asmussen and Rosinski). A cut at
 the size e keeps the mean and the variance of the totals:
@@ -35,7 +33,6 @@ import numpy as np
 
 from skdecompound._fitting.estimate import PRICE, Estimate
 from skdecompound._fitting.log_likelihood import LikelihoodLoss
-from skdecompound._fitting.loss import drift_and_sigma
 from skdecompound._law.fitted import FittedLaw, reading_cells, refinement_for
 from skdecompound._sample.grid import TAIL_RESOLUTION, nearest
 from skdecompound._sample.layout import Layout
@@ -45,6 +42,10 @@ from skdecompound._utils.typing import Array
 
 _SMALL_JUMPS_FREEDOM = 2  # what they add to a normal law: its skewness and kurtosis
 _SHORT_ROWS = 1 / 4  # the quantile of the spans; one very short row must not set it
+# In a density, an amount shows as a normal peak about as high as a bar of one cell, or
+# of this share of its size if that is wider.
+_PEAK_SHARE, _DEVIATION_PER_WIDTH = 1 / 256, 0.4
+_HALF_CELL = 0.501  # and a little, for an amount on the border of two
 
 
 def is_kept(atoms: Array, estimate: Estimate) -> Array:
@@ -56,7 +57,7 @@ def drift_and_sigma_after_cut(
     sample: BinnedSample, estimate: Estimate
 ) -> tuple[float, float]:
     """Return the drift and the Brownian deviation of a step, with the small jumps."""
-    drift, sigma = drift_and_sigma(sample.layout, estimate.result.scalars)
+    drift, sigma = sample.layout.drift_and_sigma(estimate.result.scalars)
     small = ~is_kept(sample.grid.atoms, estimate)
     masses, sizes = estimate.result.masses[small], sample.grid.centres[small]
     deviation = np.hypot.reduce(np.sqrt(masses) * sizes, initial=sigma)
@@ -106,12 +107,6 @@ def _automatic_cut(sample: BinnedSample, estimate: Estimate) -> float:
     return next((float(size) for size in sizes if log_likelihood(size) >= least), 0.0)
 
 
-# In a density, an amount shows as a normal peak about as high as a bar of one cell, or
-# of this share of its size if that is wider.
-_PEAK_SHARE, _DEVIATION_PER_WIDTH = 1 / 256, 0.4
-_HALF_CELL = 0.501  # and a little, for an amount on the border of two
-
-
 def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
     """Return all that scoring, prediction and smoothing need of a fit."""
     layout, grid, kind = sample.layout, sample.grid, sample.layout.kind
@@ -125,8 +120,7 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
         atoms, sizes, amount_masses, masses = _split_off_amounts(layout, masses)
     far, spread = layout.far, ~grid.exact & is_kept(grid.atoms, estimate)
     ends = np.array(sample.extent + grid.extent, dtype=float)
-    # Finer cells serve to follow a normal curve that is wide enough to join the atoms.
-    is_refined = kind.is_noisy and (sigma > grid.cell or not kind.blur)
+    is_refined = kind.follows_noise(sigma, grid.cell)
     refinement = refinement_for(np.ptp(ends)) if is_refined else 1
     seen = np.append(ends[:2], far.values)
     level_cells = reading_cells(np.abs(ends).max(), refinement)

@@ -3,14 +3,11 @@
 Such totals can't tell how often small jumps come, but they can for large ones. A
 measure that is cut before the fit piles mass up at the cut, which spoils the large
 sizes too. So a *density of all sizes* is fitted: a smooth one, down to the finest cell.
-It is `cut` afterwards.
+It is cut afterwards (`summary`).
 
 Free and sparse masses have no smoothness to carry them into the noise, so their grid
 begins beyond it. They take the place of a density with sharp or many humps,
 if the likelihood prefers a few distinct sizes.
-
-Of the estimators, only the likelihood has ``request.nested``; the others are the
-paper's, and read one lattice.
 """
 
 from contextlib import suppress
@@ -21,6 +18,7 @@ import numpy as np
 from skdecompound._fitting.centre import centred_sample
 from skdecompound._fitting.estimate import (
     Estimate,
+    Method,
     Procedure,
     charged_freedom,
     criterion,
@@ -29,15 +27,15 @@ from skdecompound._fitting.likelihood import fit_likelihood
 from skdecompound._fitting.smooth import turning_points
 from skdecompound._fitting.summary import fitted_law, with_cut
 from skdecompound._law.fitted import log_likelihood
-from skdecompound._sample.atoms import CELLS_IN_BULK, NOISE_DEVIATIONS
-from skdecompound._sample.kinds import classify
-from skdecompound._sample.known_counts import choose_pilot
-from skdecompound._sample.layout import Layout, choose_layout
-from skdecompound._sample.origin import candidate_origins
+from skdecompound._sample.kinds import NOISE_DEVIATIONS, classify
+from skdecompound._sample.layout import Layout, choose_pilot, layout_of_all_sizes
+from skdecompound._sample.noise import CELLS_IN_BULK
+from skdecompound._sample.origin import candidate_origins, candidate_peaks
 from skdecompound._sample.repeats import recurring
 from skdecompound._sample.request import EmptyGridError, Request
 from skdecompound._sample.sample import BinnedSample, bin_totals
 from skdecompound._sample.table import Table, Totals
+from skdecompound._utils.limits import REACH
 from skdecompound.descent._minimize import Descent
 
 Fit = tuple[BinnedSample, Estimate]
@@ -49,41 +47,41 @@ _SHARP, _LEAST_IN_HUMP = 0.68, 50
 _ROUGH = Descent(tol=1e-5, max_iter=50)  # for fits that only decide the structure
 
 
-def fit_totals(
-    totals: Totals, request: Request, procedure: Procedure, structure: str
-) -> Fit:
+def fit_totals(totals: Totals, request: Request, method: Method) -> Fit:
     """Bin the totals and fit them: by a density of all sizes, if that suits."""
-    # The paper's estimators stay free on a support that is given.
+    structure = method.structure
+    # A method without sparse fits stays free on a support that is given.
     may_smooth = structure == "smooth" or (
-        structure == "auto" and (request.nested or request.support is None)
+        structure == "auto"
+        and ("sparse" in method.structures or request.support is None)
     )
     may_smooth &= request.is_automatic and totals.counts is None
     if not (may_smooth and _lacks_zeros(totals, request)):
-        sample = centred_sample(totals, request)
-        return sample, procedure(sample)
-    smooth, least = _smooth_fit(totals, request, procedure), 0.0
+        sample = centred_sample(totals, request, method.quick)
+        return sample, method.procedure(sample)
+    smooth, least = _smooth_fit(totals, request, method), 0.0
     if request.fit_sigma and request.support is not None:
         # A support that stops short of zero may say that there are no smaller jumps, or
         # only that they count as noise. The second is a cut, and must follow the fit.
         low, high = request.support
         if least := max(low, -high, 0.0):
             wide = replace(request, support=(min(low, 0.0), max(high, 0.0)))
-            fits = smooth, _smooth_fit(totals, wide, procedure)
+            fits = smooth, _smooth_fit(totals, wide, method)
             smooth = min(fits, key=lambda fit: _criterion(totals, fit))
     if structure == "auto" and request.fit_sigma and _suggests_atoms(*smooth):
         with suppress(EmptyGridError):
-            if (few := _few_sizes(totals, request, procedure, smooth)) is not None:
+            if (few := _few_sizes(totals, request, method, smooth)) is not None:
                 return few
     return smooth[0], with_cut(*smooth, least)
 
 
-def _smooth_fit(totals: Totals, request: Request, procedure: Procedure) -> Fit:
-    layout = _layout_of_all_sizes(totals, request)
+def _smooth_fit(totals: Totals, request: Request, method: Method) -> Fit:
+    layout = _around_peak(totals, request, method.quick)
     if _nesting_resolves_pole(totals, layout):
-        sample = centred_sample(totals, request)
+        sample = centred_sample(totals, request, method.quick)
     else:
         sample = bin_totals(totals, layout)
-    return sample, procedure(sample, structure="smooth")
+    return sample, method.procedure(sample, structure="smooth")
 
 
 def _lacks_zeros(totals: Totals, request: Request) -> bool:
@@ -95,7 +93,7 @@ def _lacks_zeros(totals: Totals, request: Request) -> bool:
         return True
     if not totals.values.all() or choose_pilot(totals, request, 0.0).n_zeros:
         return False
-    kind = classify(totals, choose_pilot(totals, request, origin), 0.0)
+    kind = classify(totals, choose_pilot(totals, request, origin))
     if not request.fit_drift:
         return kind.has_density and not kind.amounts.n
     # Some row is always at the proposed drift, and rounded totals tie by chance. A true
@@ -114,24 +112,24 @@ def _nesting_resolves_pole(totals: Totals, layout: Layout) -> bool:
     if request.fit_drift or request.fit_sigma or request.min_jump:
         return False
     crowd = totals.weights[np.abs(totals.values) < grid.cell].sum()
-    return request.nested and not grid.is_signed and crowd > _POLE * totals.n
+    return not (request.has_one_lattice or grid.is_signed) and crowd > _POLE * totals.n
 
 
-def _layout_of_all_sizes(totals: Totals, request: Request) -> Layout:
+def _around_peak(totals: Totals, request: Request, quick: Procedure) -> Layout:
     """Lay out a grid down to the finest cell, around the peak of the totals."""
-    asked = replace(request, all_sizes=True)
+    asked = request
     if request.fit_sigma and request.min_jump != 0:
         # The jumps to be cut can have any mean, which is reported as a drift. Tied to
         # the density, that mean would bend it beyond the cut too, so it is left free.
         asked = replace(asked, fit_drift=True)
-    peaks = candidate_origins(totals, asked)
+    peaks = candidate_peaks(totals, asked.fit_drift)
     origin, noise = peaks[0]
     if len(peaks) > 1:
         # Which peak holds the rows without a large jump? Quick free fits can tell.
-        free = replace(request, fit_sigma=True, min_jump=None, nested=False)
-        best = centred_sample(totals, free).layout.origin
+        free = replace(request, fit_sigma=True, min_jump=None, reach=REACH)
+        best = centred_sample(totals, free, quick).layout.origin
         origin, noise = min(peaks, key=lambda peak: abs(peak[0] - best))
-    return choose_layout(totals, asked, origin, noise)
+    return layout_of_all_sizes(totals, asked, origin, noise)
 
 
 def _suggests_atoms(sample: BinnedSample, estimate: Estimate) -> bool:
@@ -153,18 +151,18 @@ def _suggests_atoms(sample: BinnedSample, estimate: Estimate) -> bool:
 
 
 def _few_sizes(
-    totals: Totals, request: Request, procedure: Procedure, smooth: Fit
+    totals: Totals, request: Request, method: Method, smooth: Fit
 ) -> Fit | None:
     """Return the procedure's fit by atoms, if the likelihood prefers a few of them."""
-    sample = centred_sample(totals, request)
-    if request.nested:
-        sparse = procedure(sample, structure="sparse")
-    else:
-        sparse = fit_likelihood(sample, _ROUGH, "sparse")
-        smooth = smooth[0], fit_likelihood(smooth[0], _ROUGH, "smooth")
-    if _criterion(totals, (sample, sparse)) > _criterion(totals, smooth):
+    sample = centred_sample(totals, request, method.quick)
+    if "sparse" in method.structures:
+        few = sample, method.procedure(sample, structure="sparse")
+        return few if _criterion(totals, few) <= _criterion(totals, smooth) else None
+    few = sample, fit_likelihood(sample, _ROUGH, "sparse")
+    smooth = smooth[0], fit_likelihood(smooth[0], _ROUGH, "smooth")
+    if _criterion(totals, few) > _criterion(totals, smooth):
         return None
-    return sample, sparse if request.nested else procedure(sample, structure="free")
+    return sample, method.procedure(sample, structure="free")
 
 
 def _criterion(totals: Totals, fit: Fit) -> float:

@@ -9,7 +9,7 @@ Since d psi / d mass(x) = exp(-i t x) - 1, one inverse FFT gives the whole gradi
 
     d loss / d mass(x) = 2 * Re sum_t w * r * conj(model) * (exp(i t x) - 1),
 
-and one more the Gauss-Newton matrix, whose symbol is w * |model|**2 (`_toeplitz`).
+and one more the Gauss-Newton matrix, whose symbol is w * |model|**2 (`toeplitz`).
 
 Under noise, psi has the terms of the drift and the variance, and the model a factor
 sinc(t / 2) for the rounding to cells, and another for any blur of the sample.
@@ -29,13 +29,64 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._engine.transform import Directions, angles, fft_length
-from skdecompound._fitting.loss import Loss, exponent, first_scalars, scalar_floors
+from skdecompound._fitting.estimate import Estimate, Loss
+from skdecompound._fitting.log_likelihood import LikelihoodLoss
+from skdecompound._fitting.smooth import as_smooth, fit_smooth, possible_ranges
+from skdecompound._fitting.spline import holds_spline
+from skdecompound._law.measure import LevyMeasure
 from skdecompound._paper.toeplitz import ToeplitzHessian
+from skdecompound._sample.grid import project
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._utils.limits import MAX_DENSE_ATOMS, check_atoms, check_transform
 from skdecompound._utils.typing import Array, WeightFunction
+from skdecompound.descent._minimize import Descent
 
+CHF_STRUCTURES = ("auto", "free", "smooth")
 _LEAST_FREQUENCIES = 32  # within a given range, for the sum to stand for the integral
+
+
+def fit_chf(
+    sample: BinnedSample,
+    descent: Descent,
+    masses: Array,
+    frequency_range: tuple[float, float] | None = None,
+    weight: WeightFunction | None = None,
+    structure: str = "free",
+) -> Estimate:
+    """Fit the characteristic function, from these masses per step.
+
+    Any structure but "smooth" is free: `without_zeros` settles when "auto" is not.
+    """
+    start = np.append(sample.carried_to_zero(masses), sample.layout.first_scalars)
+    ranges = possible_ranges(sample) if structure == "smooth" else None
+    loss = ChFLoss(sample, frequency_range, weight)
+    if ranges is not None and holds_spline(ranges) and sample.outcomes.cells.any():
+        check_atoms(len(sample.grid), MAX_DENSE_ATOMS)
+        if sample.layout.kind.has_all_sizes:
+            pilot = np.append(sample.pilot_masses, sample.layout.first_scalars)
+            start = min(start, pilot, key=loss.value)
+        smooth = fit_smooth(loss, LikelihoodLoss(sample), start, descent)
+        return smooth._replace(loss_scale=smooth.loss_scale * loss.scale)
+    result = descent(loss, start, loss.scalar_floors)
+    free = Estimate(result, loss.scale, structure="free")
+    return free if ranges is None else as_smooth(free, ranges)
+
+
+def fit_chf_from(
+    sample: BinnedSample,
+    descent: Descent,
+    measure: LevyMeasure | None,
+    frequency_range: tuple[float, float] | None,
+    weight: WeightFunction | None,
+    structure: str,
+) -> Estimate:
+    """Start ChF from a measure, or from the sample's own if there is none."""
+    if measure is None:
+        masses = sample.empirical_masses()
+    else:
+        per_step = measure.masses * sample.layout.step
+        masses = project(sample.grid.atoms, measure.atoms, per_step)
+    return fit_chf(sample, descent, masses, frequency_range, weight, structure)
 
 
 class _ChFState(NamedTuple):
@@ -55,7 +106,7 @@ class ChFLoss(Loss[_ChFState]):
         frequency_range: tuple[float, float] | None = None,
         weight: WeightFunction | None = None,
     ) -> None:
-        self.sample, self.scalar_floors = sample, scalar_floors(sample.layout, 0.0)
+        self.sample, self.scalar_floors = sample, sample.layout.scalar_floors(0.0)
         self.grid, self.cancels = sample.grid, sample.layout.cancels
         size = 2.0 * sample.span + 1
         if frequency_range is not None:
@@ -68,16 +119,14 @@ class ChFLoss(Loss[_ChFState]):
         self.size = fft_length(size)
         self.empirical = fft.rfft(sample.histogram(self.size))
         theta, deviation = angles(self.size), sample.layout.kind.noise / self.grid.cell
-        self.rounding: Array | float = 1.0
+        self.rounding = sample.layout.kind.rounding(theta)
         if deviation:
             check_atoms(len(self.grid), MAX_DENSE_ATOMS)
             # The exponent's slopes by drift and variance, and the error of rounding.
             slopes = np.array(
                 [-1j * deviation * theta, -((deviation * theta) ** 2) / 2]
             )
-            self.slopes = slopes[first_scalars(sample.layout).astype(int)]
-            blur = np.exp(-sample.layout.kind.blur * theta**2 / 2)
-            self.rounding = np.sinc(theta / (2 * np.pi)) * blur
+            self.slopes = slopes[sample.layout.first_scalars.astype(int)]
         self.to_neighbours = np.cos(theta) - 1
 
         quadrature = self._quadrature(frequency_range, weight)
@@ -102,7 +151,7 @@ class ChFLoss(Loss[_ChFState]):
         parts = parts.clip(0)
         if frequency_range is None:
             # A flat weight would inflate a sparse tail.
-            decay = 2 if self.sample.layout.request.all_sizes else 1
+            decay = self.sample.layout.kind.frequency_decay
             parts /= np.abs(counts * step / high) ** decay
         if weight is not None:
             parts *= weight(counts * step)
@@ -112,7 +161,7 @@ class ChFLoss(Loss[_ChFState]):
 
     def _evaluate(self, point: Array) -> _ChFState:
         masses, scalars = point[: len(self.grid)], point[len(self.grid) :]
-        power = exponent(self.grid, masses, self.size)
+        power = self.grid.exponent(masses, self.size)
         if len(scalars):
             power += scalars @ self.slopes
         model = np.exp(power) * self.rounding

@@ -16,7 +16,7 @@ If D is the distribution function of the series cut after k - 1 terms, then
     d r(y) / d mass(x) = D(y - x) - D(y).
 
 So the gradient is one correlation. Without a weight omega the Gauss-Newton matrix is
-of Toeplitz form (`_toeplitz`).
+of Toeplitz form (`toeplitz`).
 """
 
 from typing import NamedTuple
@@ -25,15 +25,27 @@ import numpy as np
 from scipy import fft, special
 
 from skdecompound._engine.transform import angles, fft_length
-from skdecompound._fitting.loss import Loss, exponent
+from skdecompound._fitting.estimate import Estimate, Loss
 from skdecompound._paper.toeplitz import ToeplitzHessian
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._utils.limits import MAX_DENSE_ATOMS, check_atoms
 from skdecompound._utils.typing import Array, WeightFunction
+from skdecompound.descent._minimize import Descent
 
 _ROWS_AT_ONCE = 2048  # of the weighted Jacobian: a budget of memory
 _LEAST_REACH = 256  # cells; so short a transform costs nothing
 _LEAST_SHARE = 1e-9  # of each cell in the mean weight, which is then never zero
+
+
+def fit_cof(
+    sample: BinnedSample,
+    descent: Descent,
+    k: int | None,
+    weight: WeightFunction | None = None,
+) -> Estimate:
+    """Fit the convolution series of k terms, from the zero measure."""
+    loss = CoFLoss(sample, k, weight)
+    return Estimate(descent(loss, np.zeros(len(sample.grid))), loss.scale)
 
 
 class _CoFState(NamedTuple):
@@ -87,7 +99,7 @@ class CoFLoss(Loss[_CoFState]):
 
     def _evaluate(self, point: Array) -> _CoFState:
         series, derivative = _exponential_series(
-            exponent(self.grid, point, self.size), self.k
+            self.grid.exponent(point, self.size), self.k
         )
         residual = self._cumulate(self.transform * series - self.pairs)
         return _CoFState(residual, self.transform * derivative)

@@ -12,10 +12,9 @@ rough: they start a fit, and say which amounts are worth an atom.
 
 Rows known to hold one jump show the amounts directly, and need no zeros.
 
-Recognise a cap, such as a policy limit: a size that jumps reach but never pass.
-
-A size c is a cap if several jumps are expected at exactly c, and less than one beyond
-it. An estimate that knows of no cap spills jumps past it, so a caller may allow more:
+A cap, such as a policy limit, is an amount c that jumps reach but never pass: several
+are expected at exactly c, and less than one beyond it. An estimate that knows of no cap
+spills jumps past it, so a caller may allow more:
 
     heap > 3.5  and  beyond < max(1, min(spill * heap, all jumps / 10)).
 
@@ -26,48 +25,26 @@ the forecast therefore go on to compare the likelihoods with and without the cap
 import numpy as np
 from scipy.optimize import nnls
 
-from skdecompound._sample.known_counts import CountedPilot
 from skdecompound._sample.pilot import PilotEstimate
-from skdecompound._sample.repeats import FEW, MAX_AMOUNTS, Sums, count_at, recurring
-from skdecompound._sample.table import Table
+from skdecompound._sample.repeats import (
+    FEW,
+    MAX_AMOUNTS,
+    MAX_RECURRING,
+    Sums,
+    count_at,
+)
+from skdecompound._sample.table import EMPTY, Table
 from skdecompound._utils.typing import LARGEST_EXPONENT, Array
+
+_MAX_CANDIDATES = 160  # a budget of time: the least squares cost their cube
+_NNLS_SWEEPS = 30  # times the unknowns; scipy's 3 can stop short on sums of sums
+_LEAST_Z = 1.5  # standard errors; lenient, since a fit can still give it no mass
+_TRIED, _TRIED_ON = 4, 48  # least unexplained totals: a budget of time for each amount
 
 SPLINE_SPILL = 0.5  # a spline can't end at once: its jumps past a cap, for each on it
 _LEAST_HEAP = 3.5  # four jumps or more; two or three tie by chance in rounded data
 _BEYOND = 1.02  # times the cap; an atom any nearer may stand for the cap itself
 _MOST_SPILLED = 0.1  # of all jumps; a size with more beyond it is in the law's body
-
-
-def is_cap(
-    candidates: Array, heaps: Array, sizes: Array, counts: Array, spill: float = 0.0
-) -> Array:
-    """Say which of some exact sizes are caps.
-
-    ``heaps`` (k,) are the expected numbers of jumps at ``candidates`` (k,), and
-    ``counts`` (m,) those at all ``sizes`` (m,), in the whole sample. Beyond means
-    further from zero, on the candidate's side.
-
-    An estimate that does not know of a cap puts some jumps beyond it. ``spill`` says
-    how many at most, for each jump on the cap; these are not held against it.
-    """
-    order = np.argsort(sizes)
-    sizes, below = sizes[order], np.append(0.0, counts[order].cumsum())
-    edges = _BEYOND * candidates
-    beyond = np.where(
-        candidates > 0,
-        below[-1] - below[sizes.searchsorted(edges, side="right")],
-        below[sizes.searchsorted(edges)],
-    )
-    spilled = np.minimum(spill * heaps, _MOST_SPILLED * below[-1])
-    return (heaps > _LEAST_HEAP) & (beyond < np.maximum(1.0, spilled))
-
-
-NO_AMOUNTS = Table(np.empty(0), np.empty(0))
-_MAX_CANDIDATES = 160  # a budget of time: the least squares cost their cube
-_MAX_RECURRING = 3 * MAX_AMOUNTS // 4  # which leaves room for the rare amounts
-_NNLS_SWEEPS = 30  # times the unknowns; scipy's 3 can stop short on sums of sums
-_LEAST_Z = 1.5  # standard errors; lenient, since a fit can still give it no mass
-_TRIED, _TRIED_ON = 4, 48  # least unexplained totals: a budget of time for each amount
 
 
 def recurring_amounts(
@@ -76,9 +53,9 @@ def recurring_amounts(
     """Return those of the repeated totals that are single jumps, with their masses."""
     sizes, counts = repeated.heaviest(_MAX_CANDIDATES)
     if not len(sizes):
-        return NO_AMOUNTS
-    if isinstance(pilot, CountedPilot) and pilot.rests_on_singles:
-        return _amounts_of_singles(pilot, resolution)
+        return EMPTY
+    if pilot.rests_on_singles:
+        return pilot.single_amounts(resolution)
     n_zeros = max(pilot.n_zeros, 1.0)
     before = count_at(pilot.totals, sizes[:, None] - sizes, resolution)
     before += n_zeros * np.eye(len(sizes))  # q(x - a), a row for each x
@@ -89,25 +66,9 @@ def recurring_amounts(
     # significant; or, in a sample too small for that, if they are the majority.
     single = masses * n_zeros
     z_scores = single / np.sqrt(counts)
-    kept = np.argsort(-z_scores, kind="stable")[:_MAX_RECURRING]
+    kept = np.argsort(-z_scores, kind="stable")[:MAX_RECURRING]
     kept = kept[((z_scores > _LEAST_Z) | (single > counts / 2))[kept]]
     return Table.of(sizes[kept], masses[kept])
-
-
-def _amounts_of_singles(pilot: CountedPilot, resolution: float) -> Table:
-    """Return the single jumps that recur; or all, if they are too few to tell.
-
-    Without any, the least total for its count is taken for jumps of one size.
-    """
-    singles = pilot.singles
-    if not singles.n:
-        singles = Table(
-            np.array([np.copysign(pilot.least_mean, pilot.mean)]), np.ones(1)
-        )
-    sizes, counts = singles
-    if len(sizes) > FEW:
-        sizes, counts = recurring(singles, resolution, 0.0).heaviest(_MAX_RECURRING)
-    return Table.of(sizes, counts * pilot.rate / singles.n)
 
 
 def with_rare_amounts(
@@ -143,11 +104,8 @@ def with_rare_amounts(
 
 
 def _seen_once(amounts: Table, size: float, pilot: PilotEstimate) -> Table:
-    """Add an amount with the mass of one total: nu(a) = q(a) / q(0)."""
-    mass = 1 / max(pilot.n_zeros, 1.0)
-    if isinstance(pilot, CountedPilot) and pilot.rests_on_singles:
-        mass = pilot.rate / max(pilot.singles.n, 1.0)
-    return Table.of(np.append(amounts.values, size), np.append(amounts.weights, mass))
+    sizes, masses = amounts
+    return Table.of(np.append(sizes, size), np.append(masses, pilot.mass_of_one))
 
 
 def amounts_amid_density(
@@ -158,7 +116,7 @@ def amounts_amid_density(
     Such light heaps are mostly ties from rounding, whose sums would be met by chance. A
     cap stays however light it is, since it ends the tail.
     """
-    if isinstance(pilot, CountedPilot) and pilot.rests_on_singles:
+    if pilot.rests_on_singles:
         # Sizes seen once were only guesses at a price list, which there is not.
         amounts = amounts.where(pilot.singles.n * amounts.weights > 3 / 2 * pilot.rate)
     sizes, masses = pilot.measure
@@ -179,3 +137,27 @@ def amounts_amid_density(
             break
         kept |= more
     return amounts.where(kept)
+
+
+def is_cap(
+    candidates: Array, heaps: Array, sizes: Array, counts: Array, spill: float = 0.0
+) -> Array:
+    """Say which of some exact sizes are caps.
+
+    ``heaps`` (k,) are the expected numbers of jumps at ``candidates`` (k,), and
+    ``counts`` (m,) those at all ``sizes`` (m,), in the whole sample. Beyond means
+    further from zero, on the candidate's side.
+
+    An estimate that does not know of a cap puts some jumps beyond it. ``spill`` says
+    how many at most, for each jump on the cap; these are not held against it.
+    """
+    order = np.argsort(sizes)
+    sizes, below = sizes[order], np.append(0.0, counts[order].cumsum())
+    edges = _BEYOND * candidates
+    beyond = np.where(
+        candidates > 0,
+        below[-1] - below[sizes.searchsorted(edges, side="right")],
+        below[sizes.searchsorted(edges)],
+    )
+    spilled = np.minimum(spill * heaps, _MOST_SPILLED * below[-1])
+    return (heaps > _LEAST_HEAP) & (beyond < np.maximum(1.0, spilled))

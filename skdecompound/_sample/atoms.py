@@ -14,10 +14,8 @@ cuts are the union of
 - quantiles of the jumps, within any block that would hold too many of them;
 - both sides of each common total, unless exact amounts get atoms of their own.
 
-Choose the distance between neighbouring atoms, where the totals give no lattice.
-
-A grid turns the jumps' cdf into a staircase. Steps lower than the cdf's sampling error
-would add time and no accuracy. So, as for a histogram's bins,
+A grid turns the jumps' cdf into a staircase, and steps lower than the cdf's sampling
+error would add time and no accuracy. So where neither a lattice nor noise sets it,
 
     spacing = step height / the highest density of the jumps,
 
@@ -50,37 +48,106 @@ _LOWEST_STEP, _HIGHEST_STEP = 0.008, 0.04
 _FINE, _FINEST = 512, 2048
 _DEEPEST = 1e-90  # the least spacing over the largest total; its cube is still a float
 _LEAST_IN_SUPPORT = 8  # spacings within a user's support
-CELLS_PER_SIGMA = 4  # a normal curve is then smooth on the cells
-# Without zeros, so many cells span the width of the totals' peak, and the shortest
-# interval with this share of the totals. Rounding a large size to an atom then moves
-# the rate beyond it by a few per cent.
-CELLS_IN_PEAK, CELLS_IN_BULK, BULK_SHARE = 8, 128, 0.9
-# One lattice holds so many such intervals; a total beyond them is nearly one jump.
-_BULKS_IN_REACH = 8
-_CELLS_IN_TICK = 3  # at most, or the blur would leave rounded totals a row of spikes
 _NEAR_ENOUGH = 0.05  # in spacings: twenty such misses must add up to change a cell
+# Budgets of time: atoms at every multiple of a spacing, and in one geometric sequence.
+_SINGLE_ATOMS, _GEOMETRIC_ATOMS = 1024, 400
+_MOST_ALONE, _LEAST_COUNT = 256, 3  # common totals; two may tie by chance
+_KEPT_SHARE = 0.9  # of the totals: a user's spacing is kept at least as far as these go
+_OVERFULL = 1.5  # in steps of the cdf: a block that holds more is split
+_CELLS_PER_GAP = 8  # between the closest of irregular atoms; each moves by under 1 / 16
+_PADDING = 4  # a transform is at least so many times as long as the largest jump
+_COMMON_ODDS = 1e-3  # sums of amounts that are any rarer do not distort a density
+_FULLEST_BIN = 0.05  # of the jumps: a spline has too few knots to gain from finer bins
 
 
-def step_height(pilot: PilotEstimate) -> float:
+def choose_grid(
+    request: Request,
+    kind: Kind,
+    pilot: PilotEstimate,
+    seen: Array,
+    shortest_span: float,
+) -> tuple[Grid, int]:
+    """Return the grid, and the cells that each nested lattice needs on a side.
+
+    ``seen`` (n,) are the sizes that the grid should cover, and ``shortest_span`` is in
+    steps.
+    """
+    min_jump, coarsest_cell = kind.min_jump(request), kind.coarsest_cell(shortest_span)
+    if request.atoms is not None:
+        atoms = request.atoms[np.abs(request.atoms) >= min_jump * (1 - FLOAT32_ERROR)]
+        if not len(atoms):
+            raise EmptyGridError(f"min_jump={min_jump:.4g} is above every atom of grid")
+        return _on_given_atoms(atoms, kind, coarsest_cell), _SINGLE_ATOMS
+
+    amounts, nests = kind.amounts.values, kind.nests(request)
+    low, high = request.support or (-np.inf, np.inf)
+    inside = (amounts >= low) & (amounts <= high) & (np.abs(amounts) >= min_jump)
+    if nests and kind.has_only_amounts and inside.all():
+        return _on_amounts(amounts), LEVEL_CELLS[0]
+
+    jumps = _jumps_to_follow(kind, pilot)
+    spacing, n_single = _spacing_and_singles(request, kind, pilot, jumps)
+    stride = int(max(1, np.ceil(spacing / coarsest_cell - FLOAT32_ERROR)))
+    # The caller sets aside the totals that one lattice cannot hold.
+    reach = max(np.floor(request.reach / stride), _PADDING * n_single)
+    ends = _ends(request, kind, seen, spacing, min_jump, n_single, reach)
+    check_atoms(sum(np.clip(n_single, a, b) - a + 1 for a, b in ends.values()))
+    if request.has_one_lattice:
+        check_transform(
+            _PADDING * stride * max(last for _, last in ends.values()),
+            "Use a larger grid_spacing or a narrower support",
+        )
+
+    step = _step_height(pilot)
+    least_count = max(_LEAST_COUNT, pilot.totals.n / _MOST_ALONE)
+    is_common = (pilot.totals.weights >= least_count) & (not nests)
+    cuts = {}
+    for sign, (first, last) in ends.items():
+        side = Table.of(sign * jumps.values / spacing, jumps.weights / jumps.n)
+        alone = np.rint(sign * pilot.totals.values[is_common] / spacing)
+        side = side.where(side.values > 0)
+        cuts[sign] = _cuts(first, last, n_single, side, step, alone)
+    grid = _on_blocks(cuts, spacing, stride)
+    if nests:
+        return grid.with_amounts(amounts[inside]), _level_cells(jumps, spacing, step)
+    return grid, int(np.clip(n_single, _SINGLE_ATOMS, REACH))
+
+
+def _jumps_to_follow(kind: Kind, pilot: PilotEstimate) -> Table:
+    """Return the rough measure of the jumps, less exact amounts and their sums."""
+    jumps = kind.rough_jumps(pilot)
+    sums = Sums.of(*kind.amounts, kind.resolution, _COMMON_ODDS)
+    others = sums.find(jumps.values) < 0
+    return jumps.where(others) if others.any() else jumps
+
+
+def _spacing_and_singles(
+    request: Request, kind: Kind, pilot: PilotEstimate, jumps: Table
+) -> tuple[float, float]:
+    """Return the spacing, and up to which multiple each gets an atom of its own."""
+    if request.spacing is None:
+        if kind.jump_unit:
+            return kind.jump_unit, _SINGLE_ATOMS
+        return _choose_spacing(request, kind, pilot, jumps), 0
+    if request.is_fixed:
+        return request.spacing, np.inf
+    bulk = float(pilot.sizes.quantile(_KEPT_SHARE)) / request.spacing
+    check_atoms(bulk)
+    return request.spacing, max(_SINGLE_ATOMS, bulk)
+
+
+def _step_height(pilot: PilotEstimate) -> float:
     """Return the share of the jumps that one atom should hold at most."""
     return float(np.clip(pilot.cdf_error, _LOWEST_STEP, _HIGHEST_STEP))
 
 
-def choose_spacing(
+def _choose_spacing(
     request: Request, kind: Kind, pilot: PilotEstimate, jumps: Table
 ) -> float:
     """Return the spacing; ``jumps`` is the rough measure that the atoms must follow."""
     nests = kind.nests(request)
-    if request.all_sizes:
-        bulk = np.ptp(jumps.shortest_interval(BULK_SHARE)) or np.inf
-        spacing = min(kind.noise / CELLS_IN_PEAK, bulk / CELLS_IN_BULK)
-        if not request.nested and bulk < np.inf:
-            spacing = max(spacing, _BULKS_IN_REACH * bulk / REACH)
-        spacing = max(spacing, kind.unit / _CELLS_IN_TICK)
-    elif kind.is_noisy:
-        spacing = kind.noise / 2  # sizes any closer give the same totals
-    else:
-        spacing = _for_a_density(jumps, step_height(pilot), nests)
+    spacing = kind.spacing(jumps, request.reach)
+    spacing = spacing or _for_a_density(jumps, _step_height(pilot), nests)
     if kind.resolution:
         # An odd multiple gives each cell equally many recordable values.
         half = max(np.floor((spacing / kind.resolution - 1) / 2), 0)
@@ -129,112 +196,6 @@ def _aligned(amounts: Table, rate: float, finest: float, coarsest: float) -> flo
     return float(spacings[np.maximum(misses, _NEAR_ENOUGH).argmin()])
 
 
-NOISE_DEVIATIONS = 2.5  # noise alone goes further in about 1% of the steps
-_SHORTEST_SPAN = 1 / 16  # in steps; a budget of time, as shorter rows need finer cells
-# Budgets of time: atoms at every multiple of a spacing, and in one geometric sequence.
-_SINGLE_ATOMS, _GEOMETRIC_ATOMS = 1024, 400
-_MOST_ALONE, _LEAST_COUNT = 256, 3  # common totals; two may tie by chance
-_KEPT_SHARE = 0.9  # of the totals: a user's spacing is kept at least as far as these go
-_OVERFULL = 1.5  # in steps of the cdf: a block that holds more is split
-_CELLS_PER_GAP = 8  # between the closest of irregular atoms; each moves by under 1 / 16
-_PADDING = 4  # a transform is at least so many times as long as the largest jump
-_COMMON_ODDS = 1e-3  # sums of amounts that are any rarer do not distort a density
-_FULLEST_BIN = 0.05  # of the jumps: a spline has too few knots to gain from finer bins
-
-
-def reach_of_noise(request: Request, kind: Kind) -> float:
-    """Return the size up to which a total passes for Brownian noise alone."""
-    return NOISE_DEVIATIONS * kind.noise * request.fit_sigma
-
-
-def min_jump_of(request: Request, kind: Kind) -> float:
-    """Return the user's least jump, or else the size that stands out of the noise."""
-    if request.min_jump is not None:
-        return request.min_jump
-    return reach_of_noise(request, kind)
-
-
-def choose_grid(
-    request: Request,
-    kind: Kind,
-    pilot: PilotEstimate,
-    seen: Array,
-    shortest_span: float,
-) -> tuple[Grid, int]:
-    """Return the grid, and the cells that each nested lattice needs on a side.
-
-    ``seen`` (n,) are the sizes that the grid should cover, and ``shortest_span`` is in
-    steps.
-    """
-    min_jump = min_jump_of(request, kind)
-    deviation = kind.noise * np.sqrt(max(shortest_span, _SHORTEST_SPAN))
-    # Even the shortest row's noise must be smooth on the cells, unless a blur is.
-    coarsest_cell = (
-        deviation / CELLS_PER_SIGMA if deviation and not kind.blur else np.inf
-    )
-    if request.atoms is not None:
-        atoms = request.atoms[np.abs(request.atoms) >= min_jump * (1 - FLOAT32_ERROR)]
-        if not len(atoms):
-            raise EmptyGridError(f"min_jump={min_jump:.4g} is above every atom of grid")
-        return _on_given_atoms(atoms, kind, coarsest_cell), _SINGLE_ATOMS
-
-    amounts, nests = kind.amounts.values, kind.nests(request)
-    low, high = request.support or (-np.inf, np.inf)
-    inside = (amounts >= low) & (amounts <= high) & (np.abs(amounts) >= min_jump)
-    if nests and kind.has_only_amounts and inside.all():
-        return _on_amounts(amounts), LEVEL_CELLS[0]
-
-    jumps = _jumps_to_follow(kind, pilot)
-    spacing, n_single = _spacing_and_singles(request, kind, pilot, jumps)
-    stride = int(max(1, np.ceil(spacing / coarsest_cell - FLOAT32_ERROR)))
-    # The caller sets aside the totals that one lattice cannot hold.
-    reach = np.inf if request.nested else max(REACH // stride, _PADDING * n_single)
-    ends = _ends(request, kind, seen, spacing, min_jump, n_single, reach)
-    check_atoms(sum(np.clip(n_single, a, b) - a + 1 for a, b in ends.values()))
-    if request.is_fixed or not request.nested:
-        check_transform(
-            _PADDING * stride * max(last for _, last in ends.values()),
-            "Use a larger grid_spacing or a narrower support",
-        )
-
-    step = step_height(pilot)
-    least_count = max(_LEAST_COUNT, pilot.totals.n / _MOST_ALONE)
-    is_common = (pilot.totals.weights >= least_count) & (not nests)
-    cuts = {}
-    for sign, (first, last) in ends.items():
-        side = Table.of(sign * jumps.values / spacing, jumps.weights / jumps.n)
-        alone = np.rint(sign * pilot.totals.values[is_common] / spacing)
-        side = side.where(side.values > 0)
-        cuts[sign] = _cuts(first, last, n_single, side, step, alone)
-    grid = _on_blocks(cuts, spacing, stride)
-    if nests:
-        return grid.with_amounts(amounts[inside]), _level_cells(jumps, spacing, step)
-    return grid, int(np.clip(n_single, _SINGLE_ATOMS, REACH))
-
-
-def _jumps_to_follow(kind: Kind, pilot: PilotEstimate) -> Table:
-    """Return the rough measure of the jumps, less exact amounts and their sums."""
-    jumps = kind.rough_jumps(pilot)
-    sums = Sums.of(*kind.amounts, kind.resolution, _COMMON_ODDS)
-    others = sums.find(jumps.values) < 0
-    return jumps.where(others) if others.any() else jumps
-
-
-def _spacing_and_singles(
-    request: Request, kind: Kind, pilot: PilotEstimate, jumps: Table
-) -> tuple[float, float]:
-    """Return the spacing, and up to which multiple each gets an atom of its own."""
-    if request.spacing is None:
-        if kind.jump_unit:
-            return kind.jump_unit, _SINGLE_ATOMS
-        return choose_spacing(request, kind, pilot, jumps), 0
-    if request.is_fixed:
-        return request.spacing, np.inf
-    bulk = float(pilot.sizes.quantile(_KEPT_SHARE)) / request.spacing
-    check_atoms(bulk)
-    return request.spacing, max(_SINGLE_ATOMS, bulk)
-
-
 def _ends(
     request: Request,
     kind: Kind,
@@ -245,19 +206,12 @@ def _ends(
     reach: float,
 ) -> dict[int, tuple[float, float]]:
     """Return the first and the last multiple, for each sign that has any."""
-    ends, signs = {}, seen
-    if kind.is_noisy and request.fit_sigma:
-        # Noise may hide jumps of either sign. But if totals leave their peak on one
-        # side only, a density on the other would cost parameters with nothing to fit.
-        signs = seen[np.abs(seen) > reach_of_noise(request, kind)]
-        if not (request.all_sizes and len(signs)):
-            signs = np.array([-1, 1])
+    ends, signs = {}, kind.signs(seen, request)
     for sign in -1, 1:
         sizes = sign * seen / spacing - ON_LATTICE
         first = max(1.0, np.ceil(min_jump / spacing - FLOAT32_ERROR))
         last = max(first, np.ceil(sizes.max(initial=0, where=sizes <= reach)))
-        if request.all_sizes:  # some atoms must be left when the measure is cut
-            first, last = 1.0, max(last, 2 * first)
+        first, last = kind.multiples(first, last)
         if request.support is not None:
             near, far = sorted(sign * end / spacing for end in request.support)
             first = max(first, np.ceil(near - FLOAT32_ERROR))

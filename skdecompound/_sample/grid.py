@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import fft
 
 from skdecompound._sample.table import FLOAT64_ERROR
 from skdecompound._utils.typing import Array
@@ -96,6 +97,14 @@ class Grid:
         if self.has_blocks:
             masses = np.repeat(masses / self.n_cells, self.n_cells)
         return np.bincount(self.cells % size, masses, size)
+
+    def exponent(self, masses: Array, size: int) -> Array:
+        """Return psi(t) = sum_x mass(x) * (exp(-i t x) - 1), (size // 2 + 1,).
+
+        The frequencies are t = 2 pi k / size, per cell. The sign is that of an FFT.
+        """
+        transform = fft.rfft(self.spread(masses, size))
+        return transform - transform[0]
 
     def gather(self, periodic: Array) -> Array:
         """Return ``S.T @ periodic``: its mean over each atom's cells."""

@@ -11,33 +11,29 @@ Active      nowhere                     the same
 ==========  ==========================  ===============================
 
 ``classify`` decides the kind once. Other modules ask the kind, and never its class.
+The kinds here have zeros; those without, `Noisy` and `Active`, are in `noise`.
 """
 
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy import special
 
 from skdecompound._sample.amounts import (
-    NO_AMOUNTS,
     amounts_amid_density,
     recurring_amounts,
     with_rare_amounts,
 )
 from skdecompound._sample.grid import Grid
-from skdecompound._sample.known_counts import CountedPilot
 from skdecompound._sample.outcomes import to_cells
 from skdecompound._sample.pilot import PilotEstimate
 from skdecompound._sample.repeats import recurring
 from skdecompound._sample.request import Request
-from skdecompound._sample.table import ON_LATTICE, Table, Totals
-from skdecompound._sample.unit import lattice_unit, off_lattice, recording_unit
+from skdecompound._sample.table import EMPTY, ON_LATTICE, Table, Totals
+from skdecompound._sample.unit import off_lattice, recording_unit
 from skdecompound._utils.typing import Array
 
-# A normal curve narrower than about 1.5 cells would ring in a transform.
-LEAST_CELL_VARIANCE = 2.25
-_WITHIN_ONE_DEVIATION = special.erf(np.sqrt(0.5))  # a normal law's share
+NOISE_DEVIATIONS = 2.5  # noise alone goes further in about 1% of the steps
 # A heap is judged against 16 neighbours. With under twice as many values, the ends of a
 # lattice pass for heaps; and so few sizes can all have masses of their own anyway.
 _LEAST_VALUES_FOR_HEAPS = 32
@@ -50,7 +46,7 @@ class Kind:
 
     unit: float = 0.0  # of the totals' lattice, if it can carry an atom at each point
     resolution: float = 0.0  # a finer unit that they are recorded in, such as cents
-    amounts: Table = NO_AMOUNTS  # exact sizes that recur, with their rough masses
+    amounts: Table = EMPTY  # exact sizes that recur, with their rough masses
     noise: float = 0.0  # the Brownian deviation of a step
 
     #: Every total has a probability of its own, and an atom is one exact size.
@@ -63,8 +59,10 @@ class Kind:
     has_only_amounts: ClassVar[bool] = False
     #: An atom's degrees of freedom: its mass, and a place that totals all but fix.
     atom_freedom: ClassVar[float] = 1.2
-    #: The variance, in squared cells, of a normal kernel that blurs data and model.
-    blur: ClassVar[float] = 0.0
+    #: Atoms go on below ``min_jump``, and the measure is cut there after the fit.
+    has_all_sizes: ClassVar[bool] = False
+    #: By default, ChF weighs the frequency t by 1 / t to this power.
+    frequency_decay: ClassVar[int] = 1
 
     @property
     def name(self) -> str:
@@ -82,9 +80,37 @@ class Kind:
         That takes a loss that reads nested lattices, and a spacing that neither the
         user, nor a lattice, nor the noise has set.
         """
-        return (
-            request.nested and request.is_automatic and not (self.unit or self.is_noisy)
-        )
+        is_open = request.is_automatic and not (self.unit or self.is_noisy)
+        return is_open and not request.has_one_lattice
+
+    def reach_of_noise(self, request: Request) -> float:
+        """Return the size up to which a total passes for Brownian noise alone."""
+        return NOISE_DEVIATIONS * self.noise * request.fit_sigma
+
+    def min_jump(self, request: Request) -> float:
+        """Return the user's least jump, or else the size that stands out of noise."""
+        given = request.min_jump
+        return self.reach_of_noise(request) if given is None else given
+
+    def ceiling(self, pilot: PilotEstimate) -> float:
+        """Return the size beyond which a total is set aside as one jump."""
+        return pilot.ceiling
+
+    def spacing(self, jumps: Table, reach: float) -> float:
+        """Return the spacing that the noise calls for, or zero if the jumps set it."""
+        return 0.0
+
+    def coarsest_cell(self, shortest_span: float) -> float:
+        """Return the widest cell on which the noise of every row is smooth."""
+        return np.inf
+
+    def signs(self, seen: Array, request: Request) -> Array:
+        """Return numbers with the signs that jumps may have, given the sizes seen."""
+        return seen
+
+    def multiples(self, first: float, last: float) -> tuple[float, float]:
+        """Return a side's first and last atom, given those of the jumps to report."""
+        return first, last
 
     def rough_jumps(self, pilot: PilotEstimate) -> Table:
         """Return a measure that shows at which sizes the jumps crowd."""
@@ -102,6 +128,47 @@ class Kind:
     def to_cells(self, sizes: Array, cell: float, zero_below: float) -> Array:
         """Round totals to cells. Only a total without a jump reaches cell zero."""
         return to_cells(sizes, cell, zero_below)
+
+    def blurred(
+        self, cells: Array, classes: Array, weights: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return the rows as the losses are to see them."""
+        return cells, classes, weights
+
+    def rounding(self, angles: Array) -> Array | float:
+        """Return the transform of what binning adds to a total."""
+        return 1.0
+
+    def padding(self, variances: Array) -> Array:
+        """Return what the likelihood adds to these variances, in squared cells."""
+        return 0 * variances
+
+    def least_ratio(self, variances: Array) -> float:
+        """Return the least factor on these variances that the likelihood can read."""
+        return 0.0
+
+    def follows_noise(self, sigma: float, cell: float) -> bool:
+        """Say whether a fitted law needs finer cells, to follow its normal curve."""
+        return False
+
+    def jumps_in_total(self, cells: Array, spans: Array, weights: Array) -> float:
+        """Return among how many jumps a start shares each total."""
+        return 1.0
+
+    def carried_to_zero(self, masses: Array, grid: Grid, reach: float) -> Array:
+        """Fill in a start's masses within the ``reach`` of the noise."""
+        return masses
+
+    def rate_prior(self, quiet_share: float) -> float:
+        """Return one over the prior mean of the jumps in the shortest row, or zero.
+
+        Without zeros the rate could grow without bound. This counts as half a zero.
+        """
+        return 0.0 if quiet_share else 1 / 2
+
+    def compensated(self, sizes: Array) -> Array:
+        """Return the part of each jump that counts with the drift, over ``noise``."""
+        return 0 * sizes
 
     def quiet_share(self, sizes: Array, spans: Array, weights: Array) -> float:
         """Return the share of rows that show no jump, from their binned totals."""
@@ -170,63 +237,9 @@ class Continuous(Kind):
     has_density = True
 
 
-class Noisy(Kind):
-    """Blurred by a Brownian part. A unit is then only how totals were recorded."""
-
-    is_noisy = True
-    atom_freedom = 2.0
-
-    @property
-    def jump_unit(self) -> float:
-        return 0.0
-
-    def rough_jumps(self, pilot: PilotEstimate) -> Table:
-        return pilot.totals  # the pilot's measure rests on zeros, and there are none
-
-    def to_cells(self, sizes: Array, cell: float, zero_below: float) -> Array:
-        return to_cells(sizes, cell, None)
-
-    def quiet_share(self, sizes: Array, spans: Array, weights: Array) -> float:
-        within = weights[np.abs(sizes) <= self.noise * np.sqrt(spans)].sum()
-        return float(min(within / weights.sum() / _WITHIN_ONE_DEVIATION, 1.0))
-
-    def possible_ranges(self, grid: Grid, least_total: float) -> Array:
-        return self.size_ranges(grid)
-
-    def bin_widths(
-        self, cells: Array, n_cells: Array, cell: float, scale: float
-    ) -> tuple[Array, Array]:
-        widths = n_cells * (cell / (self.unit or scale))
-        return widths, np.zeros(len(cells), dtype=bool)
-
-
-class Active(Noisy):
-    """Never zero, with jumps down to the finest cell, as of infinite activity.
-
-    ``noise`` is the width of the totals' peak, be that from small jumps or from a
-    Brownian part. The peak may be a pole, which the blur makes smooth on the cells.
-    """
-
-    blur = LEAST_CELL_VARIANCE
-
-
-KINDS = {
-    kind.__name__: kind for kind in (OnLattice, FewAmounts, Continuous, Noisy, Active)
-}
-
-
-def classify(
-    totals: Totals, pilot: PilotEstimate, noise: float, all_sizes: bool = False
-) -> Kind:
-    """Decide the kind of the totals; ``noise`` is the Brownian deviation of a step."""
-    if noise:
-        whole = totals.table()
-        recorded = whole.where(whole.values != 0).magnitudes()
-        # Totals far from zero are all nearly one multiple of their level.
-        unit = lattice_unit(recorded)
-        unit *= unit <= np.ptp(whole.values) * (1 + ON_LATTICE)
-        return (Active if all_sizes else Noisy)(unit=float(unit), noise=noise)
-    if isinstance(pilot, CountedPilot) and pilot.is_below_unit:
+def classify(totals: Totals, pilot: PilotEstimate) -> Kind:
+    """Decide the kind of totals that no noise blurs."""
+    if pilot.is_below_unit:
         return Continuous()
     unit = resolution = pilot.unit
     if unit and len(pilot.totals.values) < _LEAST_VALUES_FOR_HEAPS:

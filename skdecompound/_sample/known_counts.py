@@ -13,11 +13,10 @@ quantile of one jump's law, taking both laws to be normal:
 or log-normal if all totals have one sign (the Fenton-Wilkinson approximation). A row of
 one jump stays as it is. Zeros are not needed, and the rate may be high.
 
-A first estimate of the law of the counts, where some of them are known.
-
-Jumps come at the rate r, and each is nil (of size zero) with the probability p. A row
-of span t has a Poisson count N of mean r * t * Z, where Z is one, or else gamma with
-mean one and the variance ``dispersion``. Only the zeros among the totals are used here:
+The n and v follow from a first law of the counts. Jumps come at the rate r, and each is
+nil (of size zero) with the probability p. A row of span t has a Poisson count N of mean
+r * t * Z, where Z is one, or else gamma with mean one and the variance ``dispersion``.
+That law is fitted to the counts, and to which of the totals are zero:
 
     P(total = 0 | N = k) = p**k,    P(total = 0) = E[exp(-r * (1 - p) * t * Z)].
 
@@ -25,6 +24,7 @@ The dispersion matters only to non-zero totals of unknown count: under Poisson c
 a busy row would pass for large jumps. So it is estimated only if there are such totals.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -34,12 +34,13 @@ import pandas as pd
 from scipy import optimize, special, stats
 
 from skdecompound._sample.pilot import (
+    Classes,
+    KnownCounts,
     PilotEstimate,
     outlier_threshold,
-    pilot_estimate,
     residue_threshold,
 )
-from skdecompound._sample.repeats import FEW, MAX_EXACT_JUMPS
+from skdecompound._sample.repeats import FEW, MAX_EXACT_JUMPS, MAX_RECURRING, recurring
 from skdecompound._sample.request import Request
 from skdecompound._sample.table import FLOAT64_ERROR, ON_LATTICE, Table, Totals
 from skdecompound._sample.unit import lattice_unit
@@ -49,6 +50,12 @@ _SPAN_GROUP = 0.05  # in the log of the span; pooling adds a dispersion of 0.000
 _CRITICAL = stats.chi2.isf(2 * 0.01, 1)  # of a one-sided likelihood-ratio test at 1%
 _LOG_DISPERSIONS = -14.0, 5.0  # the first is negligible up to 1e5 jumps in a row
 _LOG_RANGE = 10.0  # around its first guess, within which the log rate is sought
+_LEAST_VARIATION = 1e-3  # s over the mean size; it keeps jumps of one size from 0 / 0
+_DEVIATIONS = 3  # by which the other jumps of a row may fall short of their mean
+_LISTED_ODDS = 1e-3  # of the largest count; a millionth of that is still listed
+_MOST_EQUIVALENT = 3e5  # jumps; a budget of memory, for levels of 2**14 cells
+_MAX_COUNTS = 48  # classes; a budget of time, since each costs its own transforms
+_LEAST_EXACT = 16  # counts up to here are never pooled; a class is at most 1 / 16 wide
 
 
 class CountModel(NamedTuple):
@@ -88,12 +95,12 @@ def log_count(counts: Array, means: Array, dispersion: float) -> Array:
     return powers + (1 + dispersion * counts) * log_no_jump(means, dispersion)
 
 
-def span_groups(spans: Array) -> Array:
+def _span_groups(spans: Array) -> Array:
     """Number the spans, so that those of one number can be pooled."""
     return np.rint(np.log(spans / spans.min()) / _SPAN_GROUP).astype(int)
 
 
-def first_nil_share(counts: Array, is_zero: Array, weights: Array) -> float:
+def _first_nil_share(counts: Array, is_zero: Array, weights: Array) -> float:
     """Solve ``zeros = sum of p**k`` over rows of positive counts k.
 
     Half a row with a real jump is added, which keeps p below one.
@@ -104,7 +111,7 @@ def first_nil_share(counts: Array, is_zero: Array, weights: Array) -> float:
     return float(optimize.brentq(lambda p: rows @ p**k - zeros, 0, 1))
 
 
-def fit_counts(
+def _fit_counts(
     totals: Totals, jumped: Array | None, nil_share: float, may_disperse: bool
 ) -> CountModel:
     """Maximise the likelihood of the known counts, and of which other totals are zero.
@@ -122,7 +129,7 @@ def fit_counts(
     # Unknown counts are coded as -1 for a zero total, and -2 for any other.
     codes = np.where(is_known, totals.counts, -2 if jumped is None else -1 - jumped)
     rows = pd.DataFrame({"n": totals.weights, "time": totals.weights * totals.spans})
-    rows = rows.groupby([codes, span_groups(totals.spans)]).sum()
+    rows = rows.groupby([codes, _span_groups(totals.spans)]).sum()
     k, weights = rows.index.get_level_values(0).to_numpy(), rows["n"].to_numpy()
     spans, known = rows["time"].to_numpy() / weights, k >= 0
 
@@ -151,11 +158,6 @@ def fit_counts(
     return CountModel(float(np.exp(profile(dispersion).x)), nil_share, dispersion)
 
 
-_LEAST_VARIATION = 1e-3  # s over the mean size; it keeps jumps of one size from 0 / 0
-_DEVIATIONS = 3  # by which the other jumps of a row may fall short of their mean
-_LISTED_ODDS = 1e-3  # of the largest count; a millionth of that is still listed
-
-
 @dataclass(frozen=True, eq=False)
 class CountedPilot(PilotEstimate):
     """A pilot whose ``totals`` are only those of few jumps, or else of the fewest.
@@ -169,7 +171,7 @@ class CountedPilot(PilotEstimate):
         Those of all non-zero totals, however many jumps they hold.
     jumps : Table
         The non-zero totals, each restated as one jump.
-    singles : Table
+    single_jumps : Table
         The non-zero totals whose count is one.
     mean, deviation : float
         mu and s.
@@ -177,20 +179,28 @@ class CountedPilot(PilotEstimate):
         The least magnitude of a total over its count.
     lattice : float
         The unit of the totals' lattice, or zero.
-    is_below_unit : bool
-        Whether a total has fewer units than jumps, though none seems nil or negative.
+    may_offset : bool
+        Whether nil or negative jumps may explain a total of fewer units than jumps.
     """
 
     counts: CountModel
     may_be_nil: bool
     magnitudes: Table
     jumps: Table
-    singles: Table
+    single_jumps: Table
     mean: float
     deviation: float
     least_mean: float
     lattice: float
-    is_below_unit: bool
+    may_offset: bool
+
+    @property
+    def singles(self) -> Table:
+        return self.single_jumps
+
+    @property
+    def is_below_unit(self) -> bool:
+        return self.least_mean < self.unit * (1 - ON_LATTICE) and not self.may_offset
 
     @cached_property
     def sizes(self) -> Table:
@@ -224,6 +234,65 @@ class CountedPilot(PilotEstimate):
         """Whether the known single jumps are most of those that the zeros imply."""
         return 2 * self.singles.n >= self.n_zeros * self.rate or self.n_zeros < FEW
 
+    def single_amounts(self, resolution: float) -> Table:
+        """Return the single jumps that recur; or all, if they are too few to tell.
+
+        Without any, the least total for its count is taken for jumps of one size.
+        """
+        singles = self.singles
+        if not singles.n:
+            singles = Table.of(np.copysign([self.least_mean], self.mean))
+        sizes, counts = singles
+        if len(sizes) > FEW:
+            sizes, counts = recurring(singles, resolution, 0.0).heaviest(MAX_RECURRING)
+        return Table.of(sizes, counts * self.rate / singles.n)
+
+    @property
+    def mass_of_one(self) -> float:
+        if self.rests_on_singles:
+            return self.rate / max(self.singles.n, 1.0)
+        return super().mass_of_one
+
+    def equivalent_jumps(self, jumps: Array, is_known: Array) -> Array:
+        """Count a total of known count, which has only the jumps' variance, as more.
+
+        Bins are halved again, since sharing jumps between cells adds a variance that
+        is not corrected for tens of jumps.
+        """
+        equivalent = 2**2 * jumps * (1 + (self.mean / self.deviation) ** 2)
+        return np.where(is_known, equivalent.clip(0, _MOST_EQUIVALENT), jumps)
+
+    def classes_of(self, rows: Totals, by_span: Callable[[Array], Array]) -> Classes:
+        """Class rows of unknown count by their span, and the others after them.
+
+        If the distinct counts are too many, large ones are pooled: a total of k jumps,
+        times K / k, stands for one of the class's K. That keeps its mean, and the
+        errors in its variance cancel over the class.
+        """
+        spans, weights, counts = rows.spans, rows.weights, rows.counts
+        if counts is None or spans is None:
+            return super().classes_of(rows, by_span)
+        known, classes = ~np.isnan(counts), np.full(len(counts), -1)
+        if not known.all():
+            classes[~known] = by_span(spans[~known])
+        counts, own_weights = counts[known], weights[known]
+        own = _by_count(counts)
+        classes[known] = classes.max() + 1 + own
+        pooled = np.rint(Table.pooled(own, counts, own_weights).values)
+        factors = np.ones(len(classes))
+        factors[known] = pooled[own].clip(1) / counts.clip(1)
+        groups = _span_groups(spans)[known]
+        summary = KnownCounts(
+            pooled,
+            Table.pooled(groups, spans[known], own_weights).values,
+            *Table.pooled(groups, counts, own_weights),
+            *self.counts[1:],
+            np.full(int(self.may_be_nil), self.counts.rate * self.counts.nil_share),
+            self.mean,
+        )
+        mean_spans = Table.pooled(classes, spans, weights).values
+        return Classes(classes, mean_spans, summary, factors)
+
     def largest_jumps(self, totals: Totals, origin: float) -> Array:
         """Bound the largest jump in each row by what the others can leave of it."""
         x, (n, v) = totals.values, _real_jumps(totals, self.counts)
@@ -233,20 +302,14 @@ class CountedPilot(PilotEstimate):
         return np.where(np.abs(x) / n > self.ceiling, x, x.clip(-bound, bound))
 
 
-def choose_pilot(totals: Totals, request: Request, origin: float) -> PilotEstimate:
-    """Return the pilot that suits the rows: from their counts, if any are known."""
-    fallback = request.spacing or 1.0
-    if request.all_sizes and totals.spans is not None:
-        # Without zeros, no row is known to be too long to show its jumps.
-        pooled = Totals(*totals.table(origin), None, totals.step)
-        return pilot_estimate(pooled, 0.0, fallback)
-    if totals.counts is None:
-        return pilot_estimate(totals, origin, fallback)
+def counted_pilot(totals: Totals, request: Request, fallback: float) -> CountedPilot:
+    """Look at rows with counts; if all are zero, assume one jump of ``fallback``."""
+    assert totals.counts is not None
     x, weights, counts = totals.values, totals.weights, totals.counts
     zero_below = residue_threshold(totals.table(), 0.0)
     jumped = np.abs(x) > zero_below
     nil_share, may_cancel = _nil_share(totals, jumped)
-    model = fit_counts(
+    model = _fit_counts(
         totals, None if may_cancel else jumped, nil_share, request.may_disperse
     )
     may_be_nil = bool(np.any(~jumped & (counts > 0)))
@@ -286,13 +349,24 @@ def choose_pilot(totals: Totals, request: Request, origin: float) -> PilotEstima
         may_be_nil=may_be_nil,
         magnitudes=magnitudes,
         jumps=jumps,
-        singles=Table.of(x[counts == 1], weights[counts == 1]).merged(),
+        single_jumps=Table.of(x[counts == 1], weights[counts == 1]).merged(),
         mean=mean,
         deviation=deviation,
         least_mean=least_mean,
         lattice=unit,
-        is_below_unit=least_mean < unit * (1 - ON_LATTICE) and not may_offset,
+        may_offset=may_offset,
     )
+
+
+def _by_count(counts: Array) -> Array:
+    """Return each row's class: one for each count up to a turn, then geometric ones."""
+    distinct, position = np.unique(counts, return_inverse=True)
+    places, turn = distinct, distinct.max(initial=0)
+    while len(np.unique(places)) > _MAX_COUNTS and turn > _LEAST_EXACT:
+        turn = max(turn // 2, _LEAST_EXACT)
+        beyond = np.ceil(turn * np.log(distinct.clip(turn) / turn))
+        places = np.minimum(distinct, turn) + beyond
+    return np.unique(places, return_inverse=True)[1][position]
 
 
 def _real_jumps(totals: Totals, model: CountModel) -> tuple[Array, Array]:
@@ -310,7 +384,7 @@ def _nil_share(totals: Totals, jumped: Array) -> tuple[float, bool]:
     may_cancel = bool(2 * np.isin(-rarer, x).sum() > len(rarer))
     used = counts == 1 if may_cancel else counts > 0
     x, weights, counts = x[used], weights[used], counts[used]
-    share = first_nil_share(counts, x == 0, weights)
+    share = _first_nil_share(counts, x == 0, weights)
     if share and x.any():
         # Nil jumps alone give a jump the variance p / (1 - p) times its squared mean.
         x = x / np.abs(x).max()

@@ -4,6 +4,12 @@ A total beyond the ``ceiling`` is not convolved with the others. It is set aside
 jump, which gets an atom of its own. The ceiling is the pilot's threshold for outliers,
 or the end of the lattice if the loss reads only one. A density of all sizes also
 leaves out a few totals that lie far beyond all others.
+
+A loss is a function of a *point*: the masses per step of the grid's m atoms, then any
+*scalars*. Under noise these are (shift, ratio), less any that is not fitted. They are
+relative to the first estimates, so that they are of order one:
+
+    drift = origin + shift * noise,    variance = ratio * noise**2.
 """
 
 from dataclasses import dataclass
@@ -11,12 +17,13 @@ from functools import cached_property
 
 import numpy as np
 
-from skdecompound._sample.atoms import choose_grid, min_jump_of
+from skdecompound._sample.atoms import choose_grid
 from skdecompound._sample.grid import TAIL_RESOLUTION, Grid, multiples
 from skdecompound._sample.kinds import Continuous, Kind, classify
-from skdecompound._sample.known_counts import CountedPilot, choose_pilot
-from skdecompound._sample.outcomes import cells_for_jumps, whole_level
-from skdecompound._sample.pilot import PilotEstimate
+from skdecompound._sample.known_counts import counted_pilot
+from skdecompound._sample.noise import Active, Noisy
+from skdecompound._sample.outcomes import whole_level
+from skdecompound._sample.pilot import PilotEstimate, pilot_estimate
 from skdecompound._sample.repeats import MAX_EXACT_JUMPS, Sums
 from skdecompound._sample.request import Request
 from skdecompound._sample.table import Table, Totals
@@ -24,9 +31,6 @@ from skdecompound._utils.limits import REACH
 from skdecompound._utils.typing import Array
 
 _MAX_EXACT_FAR = 32  # more are pooled, so that a fitted law does not grow with the rows
-# Under a tail as heavy as Cauchy's, one sample in four has such a gap by chance.
-_MAX_ISOLATED, _ISOLATING_GAP = 3, 5
-_MOST_EQUIVALENT = 3e5  # jumps; a budget of memory, for levels of 2**14 cells
 _FIXED_GRID_REACH = 4  # the lattice under a user's grid holds so many largest jumps
 
 
@@ -66,7 +70,7 @@ class Layout:
     @property
     def min_jump(self) -> float:
         """The least size of a jump, or its most if that is chosen after the fit."""
-        return min_jump_of(self.request, self.kind)
+        return self.kind.min_jump(self.request)
 
     @property
     def amount_masses(self) -> Array:
@@ -87,18 +91,32 @@ class Layout:
         has_sums = self.cancels or self.grid.exact.any()
         return has_sums & (jumps <= MAX_EXACT_JUMPS)
 
-    def cells_per_level(self, jumps: Array, is_known: Array) -> Array:
-        """Return the cells that suit classes of so many jumps.
+    @property
+    def first_scalars(self) -> Array:
+        """The scalars at the first estimates: a shift of 0 and a ratio of 1."""
+        if not self.kind.is_noisy:
+            return np.empty(0)
+        return np.array([0.0, 1.0])[[self.request.fit_drift, self.request.fit_sigma]]
 
-        A known count leaves a total only the jumps' own variance, so it is as narrow as
-        a Poisson total of more jumps. Bins are halved again, since sharing jumps
-        between cells adds a variance that is not corrected for tens of jumps.
-        """
-        pilot = self.pilot
-        if isinstance(pilot, CountedPilot):
-            equivalent = 2**2 * jumps * (1 + (pilot.mean / pilot.deviation) ** 2)
-            jumps = np.where(is_known, equivalent.clip(0, _MOST_EQUIVALENT), jumps)
-        return cells_for_jumps(self.level_cells, jumps)
+    def scalar_floors(self, least_ratio: float) -> Array:
+        """Return the scalars' lower bounds: only the ratio has one."""
+        return np.where(self.first_scalars == 1, least_ratio, -np.inf)
+
+    def drift_and_sigma(self, scalars: Array) -> tuple[float, float]:
+        """Translate the scalars into the drift and Brownian deviation of one step."""
+        if not (len(scalars) and self.kind.is_noisy):
+            return self.origin, 0.0
+        is_ratio, noise = self.first_scalars, self.kind.noise
+        shift, ratio = float(scalars @ (1 - is_ratio)), float(scalars @ is_ratio)
+        return self.origin + shift * noise, noise * ratio**0.5
+
+
+def choose_pilot(totals: Totals, request: Request, origin: float) -> PilotEstimate:
+    """Return the pilot that suits the rows: from their counts, if any are known."""
+    fallback = request.spacing or 1.0
+    if totals.counts is None:
+        return pilot_estimate(totals, origin, fallback)
+    return counted_pilot(totals, request, fallback)
 
 
 def choose_layout(
@@ -108,20 +126,38 @@ def choose_layout(
     pilot = choose_pilot(totals, request, origin)
     kind: Kind = Continuous()
     if request.exact_sizes:
-        kind = classify(totals, pilot, noise, request.all_sizes)
-    if request.all_sizes and kind.unit:
+        kind = Noisy.of(totals, noise) if noise else classify(totals, pilot)
+    return lay_out(totals, request, pilot, kind, origin)
+
+
+def layout_of_all_sizes(
+    totals: Totals, request: Request, origin: float, width: float
+) -> Layout:
+    """Lay out a density of all sizes, given the centre and width of the peak."""
+    if totals.spans is None:
+        pilot = choose_pilot(totals, request, origin)
+    else:  # without zeros, no row is known to be too long to show its jumps
+        pooled = Totals(*totals.table(origin), None, totals.step)
+        pilot = choose_pilot(pooled, request, 0.0)
+    kind = Active.of(totals, width)
+    if kind.unit:
         # From an origin between ticks, all totals would round to cells the same way.
         origin = round(origin / kind.unit) * kind.unit
+    return lay_out(totals, request, pilot, kind, origin)
+
+
+def lay_out(
+    totals: Totals, request: Request, pilot: PilotEstimate, kind: Kind, origin: float
+) -> Layout:
+    """Choose the grid and set outliers aside, for any pilot and kind."""
     jumps = pilot.largest_jumps(totals, origin)
-    ceiling = pilot.ceiling
-    if request.all_sizes:
-        ceiling = min(ceiling, _below_isolated(pilot.sizes.values))
+    ceiling = kind.ceiling(pilot)
     seen = jumps[(np.abs(jumps) > pilot.zero_below) & (np.abs(jumps) <= ceiling)]
     seen = seen if len(seen) else pilot.totals.values
     shortest_span = 1.0 if totals.spans is None else float(totals.spans.min())
     grid, level_cells = choose_grid(request, kind, pilot, seen, shortest_span)
 
-    if request.is_fixed or not request.nested:
+    if request.has_one_lattice:
         widest = max(-grid.extent[0], grid.extent[1])
         level_cells = max(
             REACH, widest * (_FIXED_GRID_REACH if request.is_fixed else 1)
@@ -143,16 +179,6 @@ def choose_layout(
         step=totals.step,
         origin=origin,
     )
-
-
-def _below_isolated(sizes: Array) -> float:
-    """Return a size in the gap below the last few of these rising ones, if it is wide.
-
-    To reach them, a spline would give up its smoothness on all the other sizes.
-    """
-    last = sizes[-_MAX_ISOLATED - 1 :]
-    gaps = np.flatnonzero(last[1:] / _ISOLATING_GAP > last[:-1])
-    return float(last[gaps[0] + 1] / 2) if len(gaps) else np.inf
 
 
 def _far_atoms(far: Table, request: Request, grid: Grid) -> Table:

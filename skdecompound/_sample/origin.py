@@ -10,7 +10,7 @@ only proposals: the caller fits each, and keeps the best.
 import numpy as np
 from scipy import ndimage, signal
 
-from skdecompound._sample.atoms import BULK_SHARE, CELLS_IN_BULK, CELLS_IN_PEAK
+from skdecompound._sample.noise import BULK_SHARE, CELLS_IN_BULK, CELLS_IN_PEAK
 from skdecompound._sample.request import Request
 from skdecompound._sample.table import (
     FLOAT32_ERROR,
@@ -73,18 +73,9 @@ def with_exact_drift(totals: Totals) -> Totals:
 
 def candidate_origins(totals: Totals, request: Request) -> list[tuple[float, float]]:
     """List (drift, sigma) pairs for one step, the simplest explanations first."""
-    spans = 1.0 if totals.spans is None else totals.spans
-    table = Table.of(totals.values / spans, totals.weights)
-    low, high = table.quantile(np.array([_EXTREME_SHARE, 1 - _EXTREME_SHARE]))
-    table = table.merged(
-        max(FLOAT64_ERROR * (high - low), LEVEL_ERROR * max(-low, high))
-    )
-    if request.all_sizes or (
-        request.fit_sigma and not _rules_out_noise(table, request.min_jump or 0.0)
-    ):
-        if request.fit_drift:
-            return _peaks(table)
-        return [_normal_peak(table, 0.0, _core(table)[1], moves=False)]
+    table = _per_step(totals)
+    if request.fit_sigma and not _rules_out_noise(table, request.min_jump or 0.0):
+        return candidate_peaks(totals, request.fit_drift)
     if not request.fit_drift:
         return [(0.0, 0.0)]
     ends = table.where(np.array([0, -1]))
@@ -96,6 +87,23 @@ def candidate_origins(totals: Totals, request: Request) -> list[tuple[float, flo
         *common.heaviest(_COMMON_VALUES).values,
     ]
     return [(float(origin), 0.0) for origin in dict.fromkeys(origins)]
+
+
+def candidate_peaks(totals: Totals, moves: bool) -> list[tuple[float, float]]:
+    """List the peaks' centres and deviations; or unless it ``moves``, that at zero."""
+    table = _per_step(totals)
+    if moves:
+        return _peaks(table)
+    return [_normal_peak(table, 0.0, _core(table)[1], moves=False)]
+
+
+def _per_step(totals: Totals) -> Table:
+    spans = 1.0 if totals.spans is None else totals.spans
+    table = Table.of(totals.values / spans, totals.weights)
+    low, high = table.quantile(np.array([_EXTREME_SHARE, 1 - _EXTREME_SHARE]))
+    return table.merged(
+        max(FLOAT64_ERROR * (high - low), LEVEL_ERROR * max(-low, high))
+    )
 
 
 def _rules_out_noise(table: Table, min_jump: float) -> bool:

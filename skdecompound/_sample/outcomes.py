@@ -8,8 +8,7 @@ EXACT_SUM    it is the exact sum at that very place.
 
 A row of many jumps has too many sums to list, so only the first reading is used for it.
 
-Nested lattices, on which totals of every scale are binned to a like relative width.
-
+The bins lie on nested lattices, which give totals of every scale a like relative width.
 Sizes are counted in cells of the finest lattice. Level l has bins of ``7**l`` cells,
 centred on the multiples ``k * 7**l`` with ``|k| <= n_cells``. A total belongs to the
 finest level that holds it. The growth is odd and ``n_cells = 3 (mod 7)``, so each level
@@ -30,6 +29,8 @@ LEVEL_CELLS = 255, 507, 1018, 2047  # the last whole levels below powers of two
 _LAST_LEVEL = 300  # 7**300 cells is still a float
 _MOST_CELLS = 2**17  # a budget of memory, for a level that is widened
 _BINS_PER_DEVIATION = 4
+WHOLE_BIN, REST_OF_BIN, EXACT_SUM = range(3)
+_DECIMALS = 4  # of a cell: rounding errors must not decide a total halfway between two
 
 
 def whole_level(cells: float | Array) -> Array:
@@ -74,10 +75,6 @@ def bin_centres(low: float, high: float, n_cells: int) -> Array:
     outer = np.outer(GROWTH**levels, beyond_finer).ravel()
     inner = np.arange(max(int(low), -n_cells), min(int(high), n_cells) + 1)
     return np.concatenate([-outer[outer <= -low][::-1], inner, outer[outer <= high]])
-
-
-WHOLE_BIN, REST_OF_BIN, EXACT_SUM = range(3)
-_DECIMALS = 4  # of a cell: rounding errors must not decide a total halfway between two
 
 
 class Outcomes(NamedTuple):

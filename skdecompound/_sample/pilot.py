@@ -9,21 +9,25 @@ x with the chance ``exp(-t * nu(|size| > x))``. So the share F(x) of rows with `
 At x = 0 this is the usual estimate of the rate from the share of zeros. Three sorts of
 totals are left out of it: rounding residues, which are zeros; outliers; and rows so
 long that their totals say nothing of a single jump.
+
+`PilotEstimate` is all that later steps know of a pilot. Rows that tell more, as by
+their counts (`known_counts`), get a subclass that answers the same questions.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from skdecompound._sample.repeats import MAX_EXACT_JUMPS
-from skdecompound._sample.table import FLOAT64_ERROR, LEVEL_ERROR, Table, Totals
+from skdecompound._sample.table import EMPTY, FLOAT64_ERROR, LEVEL_ERROR, Table, Totals
 from skdecompound._sample.unit import lattice_unit
 from skdecompound._utils.typing import TINY, Array
 
 # Gaps are ratios of neighbouring sizes. Only a law over dozens of orders leaves such.
 _OUTLIER_GAP, _RESIDUE_GAP = 1e3, 1e4
-_INTO_GAP = 100  # times its lower end: where a threshold is put, for new totals' sake
 _MAX_OUTLIERS = 32  # distinct ones; more are a second scale of jumps
 _SLACK_MARGIN = 1.5  # leaves room for the error of the drift beside that of rounding
 _MINORITY = 0.2  # of the rows: any fewer are not the bulk of the totals
@@ -35,6 +39,51 @@ _HIGHEST_RATE = 4.0  # beyond it zeros are rare, and their share no guide to the
 _SPAN_GROUP = 0.25  # in the log of the span
 # The tabulated rates, as jumps in the longest and the shortest row, and their number.
 _FEWEST_JUMPS, _MOST_JUMPS, _N_RATES = 1e-3, 50, 400
+
+
+class KnownCounts(NamedTuple):
+    """The rows whose count is known.
+
+    Attributes
+    ----------
+    of_classes : ndarray of shape (n_known_classes,)
+        The count in each of the sample's last classes.
+    spans, means, weights : ndarray of shape (n_groups,)
+        For groups of like spans: their mean span, mean count and number of rows.
+    nil_share, dispersion : float
+        The pilot's share of nil jumps, and its variance of the rows' own rates.
+    nil_rate : ndarray of shape (1,) or (0,)
+        The pilot's rate of nil jumps, if that is to be fitted.
+    mean_jump : float
+    """
+
+    of_classes: Array
+    spans: Array
+    means: Array
+    weights: Array
+    nil_share: float
+    dispersion: float
+    nil_rate: Array
+    mean_jump: float
+
+
+class Classes(NamedTuple):
+    """The classes of n rows, each with one law of the count, and so one of totals.
+
+    Attributes
+    ----------
+    of_rows : ndarray of shape (n,)
+    spans : ndarray of shape (n_classes,)
+        The mean span of each class.
+    known : KnownCounts or None
+    factors : float or ndarray of shape (n,)
+        By which each total is to be multiplied, to stand for one of its class.
+    """
+
+    of_rows: Array
+    spans: Array
+    known: KnownCounts | None = None
+    factors: Array | float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +110,21 @@ class PilotEstimate:
     zero_below: float
     ceiling: float
     long_span: float
+
+    @property
+    def singles(self) -> Table:
+        """The non-zero totals that are known to be one jump."""
+        return EMPTY
+
+    @property
+    def rests_on_singles(self) -> bool:
+        """Whether those, and not the zeros, show the masses of exact amounts."""
+        return False
+
+    @property
+    def is_below_unit(self) -> bool:
+        """Whether some jumps must be fractions of the totals' unit."""
+        return False
 
     @property
     def n_rows(self) -> float:
@@ -116,6 +180,26 @@ class PilotEstimate:
         """
         rate = min(self.rate, _HIGHEST_RATE)
         return float(np.sqrt(np.expm1(rate) / self.n_rows) / rate)
+
+    def single_amounts(self, resolution: float) -> Table:
+        """Return the exact amounts that the single jumps show, with their masses."""
+        return EMPTY
+
+    @property
+    def mass_of_one(self) -> float:
+        """The mass of an amount that was seen once: nu(a) = q(a) / q(0)."""
+        return 1 / max(self.n_zeros, 1.0)
+
+    def equivalent_jumps(self, jumps: Array, is_known: Array) -> Array:
+        """Return the Poisson means whose totals need bins as narrow as these do."""
+        return jumps
+
+    def classes_of(self, rows: Totals, by_span: Callable[[Array], Array]) -> Classes:
+        """Class rows that all have weight; ``by_span`` numbers groups of like spans."""
+        if rows.spans is None:
+            return Classes(np.zeros(len(rows.weights), dtype=int), np.ones(1))
+        classes = by_span(rows.spans)
+        return Classes(classes, Table.pooled(classes, rows.spans, rows.weights).values)
 
     def largest_jumps(self, totals: Totals, origin: float) -> Array:
         """Guess the largest jump in each row, from its total less the drift.
@@ -187,18 +271,27 @@ def residue_threshold(totals: Table, least: float) -> float:
         is_bulk = is_tiny or above.n > _MINORITY * (sizes.n - above.n)
         # A pole at zero leaves gaps too, but with tiny sizes on both sides.
         if is_bulk and values[i] <= FLOAT64_ERROR * above.quantile(0.5) < values[i + 1]:
-            return _INTO_GAP * float(values[i])
+            return _in_gap(values[i], _OUTLIER_GAP)
     return least
 
 
-def outlier_threshold(sizes: Table, gap: float = _OUTLIER_GAP) -> float:
-    """Return a size in the lowest wide gap that has only a few totals above it."""
-    values, weights = (column[-_MAX_OUTLIERS - 1 :] for column in sizes)
+def outlier_threshold(
+    sizes: Table, gap: float = _OUTLIER_GAP, most: int = _MAX_OUTLIERS
+) -> float:
+    """Return a size in the lowest wide gap that has only a few totals above it.
+
+    These are a minority of the rows, of at ``most`` so many distinct sizes.
+    """
+    values, weights = (column[-most - 1 :] for column in sizes)
     rows_above = weights.sum() - weights.cumsum()[:-1]
     is_gap = values[1:] / gap > values[:-1]
     is_gap &= rows_above < _MINORITY * sizes.n
-    into_gap = _INTO_GAP * gap / _OUTLIER_GAP
-    return into_gap * float(values[is_gap.argmax()]) if is_gap.any() else np.inf
+    return _in_gap(values[is_gap.argmax()], gap) if is_gap.any() else np.inf
+
+
+def _in_gap(lower_end: float, gap: float) -> float:
+    """Put a threshold well inside a gap, so that new totals fall on the right side."""
+    return float(lower_end * np.cbrt(gap) ** 2)
 
 
 def _grouped(spans: Array, weights: Array) -> Table:

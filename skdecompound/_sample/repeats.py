@@ -1,11 +1,9 @@
-"""List the totals that a few exact amounts can add up to.
+"""Totals that recur exactly: the sums of a few amounts, and a test that finds them.
 
 If amount a_i comes a Poisson(m_i) number of times, the counts (k_1, k_2, ...) have the
 odds ``prod_i m_i**k_i / k_i!`` against no jump at all. The sums ``sum_i k_i * a_i`` are
 built up one amount at a time, and those of negligible odds are dropped on the way. Only
 the list is kept: the engine computes the probabilities.
-
-Find the totals that recur more often than a density allows, as fixed prices do.
 
 Under a density, the count of one recordable value is about Poisson. Its mean m is
 estimated from the nearest other totals: their count over the number of recordable
@@ -29,12 +27,24 @@ from skdecompound._utils.typing import Array
 
 # Budgets of time and memory: the engine steps through a table of amounts by sums.
 MAX_AMOUNTS = 64
+MAX_RECURRING = 3 * MAX_AMOUNTS // 4  # which leaves room for the rare amounts
 _MAX_SUMS, _MAX_TABLE = 40_000, 400_000
 # A row that expects more jumps has too many sums to list, and is read as a density.
 MAX_EXACT_JUMPS = 12
 _MAX_REPEATS = 6 * MAX_EXACT_JUMPS  # of one amount; even then the odds are below 1e-25
 _NEGLIGIBLE_ODDS = 1e-9
 _MOST_SLACK = 0.45  # in recording units: under half, so that neighbours stay apart
+
+_LEVEL = 1e-3  # the chance that a density shows any value that seems to recur
+_SCREENING_LEVEL, _RARE_TIES = 0.05, 0.2  # at this m, a tenth of the values seen tie
+_NEIGHBOURS = 8  # on each side; they give m to within about a quarter
+_LEAST_RATIO = 1.5  # of c to m; the top of a smooth law exceeds its neighbours by less
+FEW = 12  # values: too few to be each other's neighbours, or to cost any time
+_ORDINARY_SHARE = 0.9  # of the distinct values, from the rarest: these are no heaps
+# Sums are compared with control values so many recordable values further out, or
+# without a recording unit by this share. The first is prime, to miss round numbers.
+_CONTROL_UNITS, _CONTROL_SHARE = 37, 1e-3
+_MORE_THAN_CONTROLS = 0.15  # 2 standard errors of a difference in shares of 78 sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,18 +134,6 @@ def find(values: Array, sizes: Array, slack: Array | float) -> Array:
     """Return where each size lies among the sorted values, to within slack, or -1."""
     position = values.searchsorted(sizes - slack).clip(0, len(values) - 1)
     return np.where(np.abs(values[position] - sizes) <= slack, position, -1)
-
-
-_LEVEL = 1e-3  # the chance that a density shows any value that seems to recur
-_SCREENING_LEVEL, _RARE_TIES = 0.05, 0.2  # at this m, a tenth of the values seen tie
-_NEIGHBOURS = 8  # on each side; they give m to within about a quarter
-_LEAST_RATIO = 1.5  # of c to m; the top of a smooth law exceeds its neighbours by less
-FEW = 12  # values: too few to be each other's neighbours, or to cost any time
-_ORDINARY_SHARE = 0.9  # of the distinct values, from the rarest: these are no heaps
-# Sums are compared with control values so many recordable values further out, or
-# without a recording unit by this share. The first is prime, to miss round numbers.
-_CONTROL_UNITS, _CONTROL_SHARE = 37, 1e-3
-_MORE_THAN_CONTROLS = 0.15  # 2 standard errors of a difference in shares of 78 sums
 
 
 def count_at(totals: Table, sizes: Array, resolution: float) -> Array:

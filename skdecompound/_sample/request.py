@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from skdecompound._utils.limits import REACH
 from skdecompound._utils.typing import Array
 
 
@@ -25,10 +28,9 @@ class Request:
     min_jump: float | None = None
     fit_drift: bool = False
     fit_sigma: bool = False
-    nested: bool = False  # whether the loss can read more than one lattice
+    reach: float = REACH  # the cells that the loss reads; all, if it nests lattices
     exact_sizes: bool = True  # whether to look for a lattice or amounts that recur
     may_disperse: bool = True  # whether unknown counts may scatter as known ones do
-    all_sizes: bool = False  # whether atoms go on below min_jump and into the noise
 
     @property
     def is_automatic(self) -> bool:
@@ -42,3 +44,8 @@ class Request:
     @property
     def bounds_sizes(self) -> bool:
         return self.support is not None or self.atoms is not None
+
+    @property
+    def has_one_lattice(self) -> bool:
+        """Whether all that is convolved must lie on the finest lattice."""
+        return self.is_fixed or self.reach < np.inf

@@ -6,132 +6,28 @@ of like time spans, or of like known counts, share a class, and so one law of to
 The n_far of n rows beyond the ceiling are left out: each holds one huge jump, and by
 Poisson thinning the other rows are a sample of the law without such jumps. Their rate
 is ``-log(1 - n_far / n)``.
-
-Put the rows into classes, each with one law of the count, and so one law of totals.
-
-Rows of unknown count are classed by their span, and come first. The others are classed
-by their count. If the distinct counts are too many, large ones are pooled: a total of k
-jumps, times K / k, stands for one of the class's K. That keeps its mean, and the errors
-in its variance cancel over the class.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from skdecompound._sample.atoms import reach_of_noise
 from skdecompound._sample.grid import Grid, project
-from skdecompound._sample.known_counts import CountedPilot, span_groups
-from skdecompound._sample.layout import Layout
-from skdecompound._sample.outcomes import Outcomes, locate
+from skdecompound._sample.layout import Layout, choose_layout
+from skdecompound._sample.outcomes import Outcomes, cells_for_jumps, locate
+from skdecompound._sample.pilot import KnownCounts
 from skdecompound._sample.repeats import MAX_EXACT_JUMPS
-from skdecompound._sample.table import Table, Totals
+from skdecompound._sample.request import Request
+from skdecompound._sample.table import Totals
 from skdecompound._utils.typing import Array
 
-# Budgets of time: each class costs its own transforms, and a known count twice as many.
-_MAX_CLASSES, _MAX_COUNTS = 160, 48
+_MAX_CLASSES = 160  # a budget of time, since each class costs its own transforms
 # The width of a class: in deviations of the number of jumps, and in the log of the
 # Brownian variance. What is left of either error is of second order.
 _CLASS_DEVIATIONS, _CLASS_LOG_VARIANCE = 0.25, 0.15
-_LEAST_EXACT = 16  # counts up to here are never pooled; a class is at most 1 / 16 wide
-
-
-class KnownCounts(NamedTuple):
-    """The rows whose count is known.
-
-    Attributes
-    ----------
-    of_classes : ndarray of shape (n_known_classes,)
-        The count in each of the sample's last classes.
-    spans, means, weights : ndarray of shape (n_groups,)
-        For groups of like spans: their mean span, mean count and number of rows.
-    """
-
-    of_classes: Array
-    spans: Array
-    means: Array
-    weights: Array
-
-
-class Classes(NamedTuple):
-    """The classes of n rows.
-
-    Attributes
-    ----------
-    of_rows : ndarray of shape (n,)
-    spans : ndarray of shape (n_classes,)
-        The mean span of each class.
-    known : KnownCounts or None
-    factors : float or ndarray of shape (n,)
-        K / k, by which each total is to be multiplied.
-    """
-
-    of_rows: Array
-    spans: Array
-    known: KnownCounts | None = None
-    factors: Array | float = 1.0
-
-
-def classes_of(rows: Totals, layout: Layout) -> Classes:
-    """Class rows that all have weight."""
-    spans, weights, counts = rows.spans, rows.weights, rows.counts
-    if spans is None:
-        return Classes(np.zeros(len(weights), dtype=int), np.ones(1))
-    if counts is None:
-        classes = _by_span(spans, layout)
-        return Classes(classes, Table.pooled(classes, spans, weights).values)
-
-    known, classes = ~np.isnan(counts), np.full(len(counts), -1)
-    if not known.all():
-        classes[~known] = _by_span(spans[~known], layout)
-    counts, own_weights = counts[known], weights[known]
-    own = _by_count(counts)
-    classes[known] = classes.max() + 1 + own
-    pooled = np.rint(Table.pooled(own, counts, own_weights).values)
-    factors = np.ones(len(classes))
-    factors[known] = pooled[own].clip(1) / counts.clip(1)
-    groups = span_groups(spans)[known]
-    summary = KnownCounts(
-        pooled,
-        Table.pooled(groups, spans[known], own_weights).values,
-        *Table.pooled(groups, counts, own_weights),
-    )
-    mean_spans = Table.pooled(classes, spans, weights).values
-    return Classes(classes, mean_spans, summary, factors)
-
-
-def _by_span(spans: Array, layout: Layout) -> Array:
-    """Return each row's class.
-
-    At the mean span, the first-order errors of a class cancel. Classes are equally wide
-    in ``2 * sqrt(expected jumps)``, on which scale a Poisson count has deviation one.
-    """
-    position = 2 * np.sqrt(layout.pilot.rate * spans) / _CLASS_DEVIATIONS
-    if layout.kind.is_noisy:
-        position += np.log(spans) / _CLASS_LOG_VARIANCE
-    position = np.rint(position - position.min())
-    while len(pd.unique(position)) > _MAX_CLASSES:
-        position //= 2
-    return pd.factorize(position, sort=True)[0]
-
-
-def _by_count(counts: Array) -> Array:
-    """Return each row's class: one for each count up to a turn, then geometric ones."""
-    distinct, position = np.unique(counts, return_inverse=True)
-    places, turn = distinct, distinct.max(initial=0)
-    while len(np.unique(places)) > _MAX_COUNTS and turn > _LEAST_EXACT:
-        turn = max(turn // 2, _LEAST_EXACT)
-        beyond = np.ceil(turn * np.log(distinct.clip(turn) / turn))
-        places = np.minimum(distinct, turn) + beyond
-    return np.unique(places, return_inverse=True)[1][position]
-
-
 _LEAST_SPREAD_SHARE = 0.02  # of the rate, left to a density beside exact amounts
-_KERNEL_DEVIATIONS = 4  # cutting a normal kernel here keeps 99.98% of its variance
 _PADDING_JUMPS = 0.01  # in the whole sample, shared by all atoms so that none is empty
 
 
@@ -194,10 +90,7 @@ class BinnedSample:
     @property
     def first_nil_rate(self) -> Array:
         """The pilot's rate of nil jumps, of shape (1,); or (0,) if none is fitted."""
-        pilot = self.layout.pilot
-        if not (isinstance(pilot, CountedPilot) and pilot.may_be_nil):
-            return np.empty(0)
-        return np.array([pilot.counts.rate * pilot.counts.nil_share])
+        return np.empty(0) if self.known is None else self.known.nil_rate
 
     @cached_property
     def cells(self) -> Array:
@@ -256,30 +149,13 @@ class BinnedSample:
         return project(self.grid.atoms, sizes[jumps] / n_jumps, masses)
 
     @property
-    def _least_jumps(self) -> float:
-        """The jumps that a step needs for the totals' mean and variance, at least 1.
-
-        By the Cauchy-Schwarz inequality, the rate is at least mean**2 / variance.
-        """
-        cells, spans = self.outcomes.cells, self.spans[self.classes]
-        mean = self.weights @ cells / (time := self.weights @ spans)
-        return max(mean**2 * time / (self.weights @ (cells - mean * spans) ** 2), 1.0)
-
-    @property
     def reach_of_noise(self) -> float:
         """The size up to which a total passes for Brownian noise alone."""
-        return reach_of_noise(self.layout.request, self.layout.kind)
+        return self.layout.kind.reach_of_noise(self.layout.request)
 
     def carried_to_zero(self, masses: Array) -> Array:
-        """Give atoms within the noise the mean density of the octave beyond it."""
-        if not (self.layout.request.all_sizes and self.reach_of_noise):
-            return masses
-        sizes, masses = self.grid.atoms / self.reach_of_noise, masses.copy()
-        cells = self.grid.n_cells * (self.grid.cell / self.reach_of_noise)
-        for side in sizes, -sizes:
-            within = (side > 0) & (side <= 1)
-            masses[within] = cells[within] * masses[(side > 1) & (side <= 2)].sum()
-        return masses
+        """Return a start's masses, with any that the totals can't show filled in."""
+        return self.layout.kind.carried_to_zero(masses, self.grid, self.reach_of_noise)
 
     @cached_property
     def pilot_masses(self) -> Array:
@@ -287,7 +163,8 @@ class BinnedSample:
         grid, kind, pilot = self.grid, self.layout.kind, self.layout.pilot
         padding = _PADDING_JUMPS / self.n / len(grid)
         if kind.is_noisy:
-            masses = self.empirical_masses(self._least_jumps if kind.blur else 1.0)
+            rows = self.outcomes.cells, self.spans[self.classes], self.weights
+            masses = self.empirical_masses(kind.jumps_in_total(*rows))
             return self.carried_to_zero(masses) + padding
         masses, spread = np.zeros(len(grid)), ~grid.exact
         masses[grid.exact] = self.layout.amount_masses
@@ -296,6 +173,13 @@ class BinnedSample:
             rest = max(pilot.rate - masses.sum(), _LEAST_SPREAD_SHARE * pilot.rate)
             masses[spread] = shape * rest / shape.sum()
         return masses + padding
+
+
+def binned_sample(
+    totals: Totals, request: Request, origin: float = 0.0, noise: float = 0.0
+) -> BinnedSample:
+    """Lay out a fit and bin its totals, given the drift and the noise of a step."""
+    return bin_totals(totals, choose_layout(totals, request, origin, noise))
 
 
 def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
@@ -316,18 +200,17 @@ def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
             layout.far.values, jumps[~near], far_weights * far_rate / n_far
         )
 
-    classes = classes_of(totals.where(near), layout)
+    classes = pilot.classes_of(totals.where(near), partial(_by_span, layout=layout))
     sizes, weights = kind.on_unit(sizes[near] * classes.factors), totals.weights[near]
     cells = kind.to_cells(sizes, grid.cell, pilot.zero_below)
-    of_rows = classes.of_rows
-    if kind.blur:
-        cells, of_rows, weights = _blurred(cells, of_rows, weights, kind.blur)
+    cells, of_rows, weights = kind.blurred(cells, classes.of_rows, weights)
     counts = _class_counts(classes.spans, classes.known)
     expected = _expected_jumps(layout, classes.spans, counts)
+    equivalent = pilot.equivalent_jumps(expected, ~np.isnan(counts))
     outcomes, position = locate(
         cells,
         of_rows,
-        layout.cells_per_level(expected, ~np.isnan(counts)),
+        cells_for_jumps(layout.level_cells, equivalent),
         sizes,
         grid.cell,
         layout.sums,
@@ -339,20 +222,19 @@ def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
     )
 
 
-def _blurred(
-    cells: Array, classes: Array, weights: Array, variance: float
-) -> tuple[Array, Array, Array]:
-    """Share each row among the cells around its own, by a normal kernel."""
-    pairs = Table.of(cells * (classes.max() + 1) + classes, weights)
-    cells, classes = np.divmod(pairs.values, classes.max() + 1)
-    reach = np.ceil(_KERNEL_DEVIATIONS * np.sqrt(variance))
-    offsets = np.arange(-reach, reach + 1)
-    kernel = special.softmax(-(offsets**2) / (2 * variance))
-    return (
-        np.add.outer(cells, offsets).ravel(),
-        classes.astype(int).repeat(len(offsets)),
-        np.outer(pairs.weights, kernel).ravel(),
-    )
+def _by_span(spans: Array, layout: Layout) -> Array:
+    """Return each row's class.
+
+    At the mean span, the first-order errors of a class cancel. Classes are equally wide
+    in ``2 * sqrt(expected jumps)``, on which scale a Poisson count has deviation one.
+    """
+    position = 2 * np.sqrt(layout.pilot.rate * spans) / _CLASS_DEVIATIONS
+    if layout.kind.is_noisy:
+        position += np.log(spans) / _CLASS_LOG_VARIANCE
+    position = np.rint(position - position.min())
+    while len(pd.unique(position)) > _MAX_CLASSES:
+        position //= 2
+    return pd.factorize(position, sort=True)[0]
 
 
 def _class_counts(spans: Array, known: KnownCounts | None) -> Array:

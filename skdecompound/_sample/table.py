@@ -115,6 +115,9 @@ class Table(NamedTuple):
         return float(self.values[best]), float(self.values[ends[best]])
 
 
+EMPTY = Table(np.empty(0), np.empty(0))
+
+
 class Totals(NamedTuple):
     """The data of one fit.
 

@@ -18,7 +18,7 @@ from skdecompound._fitting.spline import (
     NORMAL,
     THROUGH_ZERO,
     SplineLoss,
-    candidate_families,
+    candidate_shapes,
     spline_basis,
     spline_design,
 )
@@ -26,10 +26,10 @@ from skdecompound.datasets import make_compound_poisson
 from skdecompound.descent._minimize import Descent
 
 
-def spline_loss(totals, family):
+def spline_loss(totals, shape):
     sample = binned(totals, nested=True)
     masses, no_heaps = sample.pilot_masses, np.empty(0, dtype=int)
-    basis = spline_basis(sample, possible_ranges(sample), no_heaps, masses, family)
+    basis = spline_basis(sample, possible_ranges(sample), no_heaps, masses, shape)
     return SplineLoss(LikelihoodLoss(sample), basis), masses
 
 
@@ -108,22 +108,22 @@ def test_a_spline_that_cannot_win_is_not_tuned():
 
 
 @pytest.mark.parametrize(
-    ("jumps", "families"),
+    ("jumps", "shapes"),
     [
         (stats.expon(), [EXPONENTIAL, NORMAL, LOGARITHMIC]),
         (stats.lognorm(3), [LOGARITHMIC]),
         (stats.cauchy(), [THROUGH_ZERO, LOGARITHMIC]),
     ],
 )
-def test_linear_axes_are_tried_on_narrow_laws_only(jumps, families):
+def test_linear_axes_are_tried_on_narrow_laws_only(jumps, shapes):
     sample = binned(make_compound_poisson(1000, jumps, random_state=0), nested=True)
-    assert candidate_families(sample, possible_ranges(sample)) == families
+    assert candidate_shapes(sample, possible_ranges(sample)) == shapes
 
 
 def test_no_logarithmic_axis_is_tried_under_noise():
     totals = make_compound_poisson(1000, stats.expon(), sigma=0.2, random_state=0)
     sample = binned(totals, noise=0.2, fit_sigma=True)
-    assert LOGARITHMIC not in candidate_families(sample, possible_ranges(sample))
+    assert LOGARITHMIC not in candidate_shapes(sample, possible_ranges(sample))
 
 
 def test_a_smooth_fit_has_the_totals_mean():
