@@ -76,7 +76,7 @@ def totals_of(x, weights=None, exposure=None):
 
 def kind_of(x, weights=None):
     totals = totals_of(x, weights)
-    return classify(totals, pilot_estimate(totals, 0.0, 1.0), 0.0)
+    return classify(totals, pilot_estimate(totals, 0.0, 1.0))
 
 
 def daily(jumps, n=1825, **settings):

@@ -13,10 +13,10 @@ from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
 from skdecompound import CoFEstimator, CombinedDecompounder, LikelihoodDecompounder
-from skdecompound._fitting.centre import centred_sample
 from skdecompound._paper.chf import ChFLoss
 from skdecompound._paper.cof import CoFLoss
 from skdecompound._sample.request import Request
+from skdecompound._sample.sample import binned_sample
 from skdecompound._sample.table import summarise
 from skdecompound.datasets import make_compound_poisson
 from skdecompound.descent import minimize
@@ -61,7 +61,7 @@ def small_problems(kind, totals):
 def against_lbfgsb(totals):
     for n_atoms in 30, 1000:
         request = Request(spacing=8 / n_atoms, support=(0, 8))
-        sample = centred_sample(summarise(totals, None, None, 1.0, False), request)
+        sample = binned_sample(summarise(totals, None, None, 1.0, False), request)
         for name, loss in ("CoF", CoFLoss(sample, 3)), ("ChF", ChFLoss(sample)):
             ours = partial(minimize, loss, sample.empirical_masses())
             theirs = partial(_lbfgsb, loss, sample.empirical_masses())

@@ -63,7 +63,7 @@ def _huge_totals(sample: BinnedSample, jumps: Table) -> Iterator[Doubt]:
         )
         return
     ceiling, times = layout.pilot.ceiling, "a thousand"
-    if layout.request.all_sizes and sample.n_far:
+    if layout.kind.has_all_sizes and sample.n_far:
         ceiling = min(ceiling, outlier_threshold(jumps.magnitudes(), _WILD_GAP))
         times = str(_WILD_GAP)
     if np.abs(layout.far.values).max(initial=0) > ceiling:
@@ -85,7 +85,9 @@ def _beyond_one_lattice(sample: BinnedSample) -> Iterator[Doubt]:
     the sampling error, or is large in itself.
     """
     layout, cell, pilot = sample.layout, sample.grid.cell, sample.layout.pilot
-    if layout.request.nested or layout.kind.is_noisy or not layout.request.is_automatic:
+    if layout.kind.is_noisy or not (
+        layout.request.has_one_lattice and layout.request.is_automatic
+    ):
         return
     sizes, masses = pilot.measure
 
@@ -165,7 +167,7 @@ def _impossible(
     """Speak up if no jumps within the user's bounds could produce some totals."""
     masses, kind = result.masses, sample.layout.kind
     request, atoms = sample.layout.request, sample.grid.atoms
-    if not (request.bounds_sizes or (request.min_jump and not request.all_sizes)):
+    if not (request.bounds_sizes or (request.min_jump and not kind.has_all_sizes)):
         return
     impossible = np.zeros(len(sample.weights), dtype=bool)
     if not result.converged or expected().rules_out_a_total():

@@ -17,8 +17,7 @@ import numpy as np
 from scipy import stats
 
 from skdecompound._fitting.misfit import ExpectedFrequencies
-from skdecompound._sample.atoms import NOISE_DEVIATIONS
-from skdecompound._sample.known_counts import CountedPilot
+from skdecompound._sample.kinds import NOISE_DEVIATIONS
 from skdecompound._sample.origin import NOISE_RATIO
 from skdecompound._sample.repeats import FEW, recurring
 from skdecompound._sample.request import Request
@@ -252,7 +251,7 @@ def doubts_about_counts(
 
 def _below_unit(sample: BinnedSample) -> Iterator[Doubt]:
     pilot = sample.layout.pilot
-    if isinstance(pilot, CountedPilot) and pilot.is_below_unit:
+    if pilot.is_below_unit:
         yield Doubt(
             "below_unit",
             f"The totals are multiples of {pilot.unit:.6g}, but some are less than "
@@ -268,7 +267,7 @@ def _prices_missed(sample: BinnedSample) -> Iterator[Doubt]:
     pilot, kind = sample.layout.pilot, sample.layout.kind
     if not (kind.has_density and sample.layout.request.is_automatic) or kind.amounts.n:
         return
-    if not isinstance(pilot, CountedPilot) or pilot.singles.n > FEW:
+    if pilot.singles.n > FEW:
         return
     repeated = recurring(pilot.totals, kind.resolution, 0.0)
     if repeated.n > _LEAST_RECURRING * pilot.totals.n:

@@ -7,7 +7,8 @@ import numpy as np
 
 from skdecompound._law.fitted import FittedLaw, reading_cells, refinement_for
 from skdecompound._sample.grid import TAIL_RESOLUTION
-from skdecompound._sample.kinds import Continuous, Noisy
+from skdecompound._sample.kinds import Continuous
+from skdecompound._sample.noise import Noisy
 
 
 def from_format_1(old: dict[str, Any]) -> dict[str, Any]:

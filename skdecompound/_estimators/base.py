@@ -16,12 +16,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skdecompound._checks.fit import doubts_about_fit
 from skdecompound._checks.rows import Rows, doubts_about_rows
 from skdecompound._estimators.model import JumpModel
-from skdecompound._fitting.estimate import Estimate, Procedure
+from skdecompound._fitting.estimate import Estimate, Method, Procedure
 from skdecompound._fitting.summary import fitted_law, is_kept
 from skdecompound._fitting.without_zeros import fit_totals
 from skdecompound._law.counts import count_probabilities, most_probable_counts
 from skdecompound._law.fitted import FittedLaw, log_likelihood
 from skdecompound._law.increment import IncrementDistribution, fitted_distribution
+from skdecompound._paper.combined import quick_fit
 from skdecompound._sample.grid import nearest
 from skdecompound._sample.origin import with_exact_drift
 from skdecompound._sample.request import Request
@@ -36,6 +37,7 @@ from skdecompound._utils.columns import (
     as_weights,
 )
 from skdecompound._utils.doubts import warn
+from skdecompound._utils.limits import REACH
 from skdecompound._utils.parallel import single_threaded_blas
 from skdecompound._utils.typing import Array, Seed
 from skdecompound.datasets import make_compound_poisson
@@ -234,7 +236,8 @@ class BaseDecompounder(FittedModel):
     tol: float
     max_iter: int
     verbose: int
-    _nests_lattices = False
+    _reach: float = REACH
+    _structures: tuple[str, ...] = ("free",)
 
     def fit(
         self: Self,
@@ -305,7 +308,7 @@ class BaseDecompounder(FittedModel):
         time_step = parameters.positive_number("time_step", self.time_step)
         descent = Descent(self.solver, self.tol, self.max_iter, self.verbose)
         request, procedure = (
-            request_of(self, self._nests_lattices),
+            request_of(self, self._reach),
             self._procedure(descent),
         )
         draft = copy.copy(self)
@@ -325,7 +328,8 @@ class BaseDecompounder(FittedModel):
             if request.fit_drift:
                 totals = with_exact_drift(totals)
             structure = getattr(self, "structure", "free")
-            sample, estimate = fit_totals(totals, request, procedure, structure)
+            method = Method(procedure, structure, self._structures, quick_fit)
+            sample, estimate = fit_totals(totals, request, method)
             doubts = [
                 *doubts_about_rows(Rows(x, weights, spans), y, totals, sample.layout),
                 *doubts_about_fit(
@@ -378,7 +382,7 @@ class BaseDecompounder(FittedModel):
         super().__setstate__(added | state)
 
 
-def request_of(model: Any, nested: bool) -> Request:
+def request_of(model: Any, reach: float = np.inf) -> Request:
     """Check what an estimator asks of the grid; it need not have every setting."""
     min_jump = parameters.non_negative_or_auto(
         "min_jump", getattr(model, "min_jump", "auto")
@@ -390,5 +394,5 @@ def request_of(model: Any, nested: bool) -> Request:
         min_jump=min_jump,
         fit_drift=parameters.flag("fit_drift", getattr(model, "fit_drift", False)),
         fit_sigma=parameters.flag("fit_sigma", getattr(model, "fit_sigma", False)),
-        nested=nested,
+        reach=reach,
     )

@@ -69,7 +69,7 @@ class LikelihoodDecompounder(BaseDecompounder):
     __metadata_request__score: ClassVar = {"exposure": True}
     __metadata_request__predict: ClassVar = {"exposure": True}
     __metadata_request__predict_proba: ClassVar = {"exposure": True}
-    _nests_lattices = True
+    _reach, _structures = np.inf, STRUCTURES
 
     def __init__(
         self,

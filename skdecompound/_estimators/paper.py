@@ -11,13 +11,9 @@ from skdecompound._estimators.base import BaseDecompounder, Procedure
 from skdecompound._estimators.docs import with_shared_sections
 from skdecompound._fitting.estimate import Estimate
 from skdecompound._law.measure import LevyMeasure
-from skdecompound._paper.cof import truncation_bound
-from skdecompound._paper.combined import (
-    CHF_STRUCTURES,
-    fit_chf_from,
-    fit_cof,
-    fit_combined,
-)
+from skdecompound._paper.chf import CHF_STRUCTURES, fit_chf_from
+from skdecompound._paper.cof import fit_cof, truncation_bound
+from skdecompound._paper.combined import fit_combined
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._utils import parameters
 from skdecompound._utils.typing import WeightFunction
@@ -129,6 +125,8 @@ class ChFEstimator(BaseDecompounder):
     (2.5, 1.0)
     """
 
+    _structures = CHF_STRUCTURES
+
     def __init__(
         self,
         *,
@@ -225,6 +223,8 @@ class CombinedDecompounder(BaseDecompounder):
     >>> model.sample(5, random_state=0).shape, model.smoothed_density().index.name
     ((5, 1), 'size')
     """
+
+    _structures = CHF_STRUCTURES
 
     def __init__(
         self,

@@ -25,7 +25,8 @@ from skdecompound._engine.count_laws import CountLaw, as_count_law, span_stencil
 from skdecompound._engine.engine import Diffusion, Engine, Jumps
 from skdecompound._engine.projection import Sizes
 from skdecompound._law.measure import LevyMeasure
-from skdecompound._sample.kinds import KINDS, Kind
+from skdecompound._sample.kinds import Kind
+from skdecompound._sample.noise import KINDS
 from skdecompound._sample.outcomes import (
     EXACT_SUM,
     GROWTH,

@@ -239,7 +239,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         """
         descent = Descent("newton", self.tol, self.max_iter, self.verbose)
         structure = parameters.option("structure", self.structure, STRUCTURES)
-        request = request_of(self, nested=True)
+        request = request_of(self)
         alphas = _penalty("alpha", self.alpha), _penalty("size_alpha", self.size_alpha)
         variances = (
             parameters.non_negative_or_auto("dispersion", self.dispersion),

@@ -60,7 +60,7 @@ def test_derivatives_match_differences(signs):
 
     rng = np.random.default_rng(0)
     spans = rng.choice([0.5, 2], 2000)
-    sample = binned(simulate(draw, spans, 2000)[0], spans, nested=True)
+    sample = binned(simulate(draw, spans, 2000)[0], spans, reach=np.inf)
     assert np.isin([0.77, 9.99], sample.grid.atoms[sample.grid.exact]).all()
     loss, point = LikelihoodLoss(sample), sample.pilot_masses + 1e-4
     design = point[:, None] * rng.normal(size=(len(point), 4))

@@ -27,7 +27,7 @@ from skdecompound.descent._minimize import Descent
 
 
 def spline_loss(totals, shape):
-    sample = binned(totals, nested=True)
+    sample = binned(totals, reach=np.inf)
     masses, no_heaps = sample.pilot_masses, np.empty(0, dtype=int)
     basis = spline_basis(sample, possible_ranges(sample), no_heaps, masses, shape)
     return SplineLoss(LikelihoodLoss(sample), basis), masses
@@ -116,7 +116,7 @@ def test_a_spline_that_cannot_win_is_not_tuned():
     ],
 )
 def test_linear_axes_are_tried_on_narrow_laws_only(jumps, shapes):
-    sample = binned(make_compound_poisson(1000, jumps, random_state=0), nested=True)
+    sample = binned(make_compound_poisson(1000, jumps, random_state=0), reach=np.inf)
     assert candidate_shapes(sample, possible_ranges(sample)) == shapes
 
 

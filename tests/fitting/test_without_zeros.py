@@ -3,21 +3,25 @@
 import numpy as np
 import pytest
 from scipy import special, stats
-from support import CONTINUOUS, INTEGERS, assert_same_measure, binned, untrusted
+from support import CONTINUOUS, INTEGERS, assert_same_measure, untrusted
 
 from skdecompound import ChFEstimator, CombinedDecompounder, LikelihoodDecompounder
 from skdecompound._engine.transform import Directions
 from skdecompound._fitting.log_likelihood import LikelihoodLoss
-from skdecompound._fitting.loss import first_scalars
 from skdecompound._fitting.smooth import possible_ranges
 from skdecompound._fitting.spline import TEMPERED, SplineLoss, spline_basis
 from skdecompound._fitting.without_zeros import _freedom
 from skdecompound._paper.chf import ChFLoss
+from skdecompound._sample.layout import layout_of_all_sizes
+from skdecompound._sample.request import Request
+from skdecompound._sample.sample import bin_totals
+from skdecompound._sample.table import summarise
 
 TOTALS = np.random.default_rng(0).laplace(size=400)
 TRIPLET = {"fit_drift": True, "fit_sigma": True}
-SAMPLE = binned(TOTALS, noise=0.8, all_sizes=True, **TRIPLET)
-POINT = np.append(SAMPLE.pilot_masses, first_scalars(SAMPLE.layout) + 0.1)
+TABLE = summarise(TOTALS, None, None, 1.0, exact=True)
+SAMPLE = bin_totals(TABLE, layout_of_all_sizes(TABLE, Request(**TRIPLET), 0.0, 0.8))
+POINT = np.append(SAMPLE.pilot_masses, SAMPLE.layout.first_scalars + 0.1)
 DESIGN = np.random.default_rng(1).random((len(POINT), 3)) * POINT[:, None]
 DIRECTIONS = Directions(np.arange(len(POINT)), DESIGN)
 chf_estimators = pytest.mark.parametrize(

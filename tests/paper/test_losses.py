@@ -10,7 +10,6 @@ from support import CONTINUOUS, SIGNED, binned, panjer
 
 from skdecompound._engine.transform import Directions
 from skdecompound._fitting.log_likelihood import LikelihoodLoss
-from skdecompound._fitting.loss import first_scalars
 from skdecompound._fitting.spline import SplineBasis, SplineLoss, spline_design
 from skdecompound._paper.chf import ChFLoss
 from skdecompound._paper.cof import CoFLoss, truncation_bound
@@ -115,7 +114,7 @@ LOSSES = {
 
 def _point(sample, loss):
     masses = sample.empirical_masses() + 0.2 / len(sample.grid)
-    scalars = [] if isinstance(loss, CoFLoss) else first_scalars(sample.layout) + 0.1
+    scalars = [] if isinstance(loss, CoFLoss) else sample.layout.first_scalars + 0.1
     return np.append(masses, scalars)
 
 

@@ -139,7 +139,7 @@ def share_in_fullest_atom(sample, jumps):
 )
 def test_no_atom_holds_many_of_the_jumps(draw):
     totals, jumps = simulate(draw, 0.5, 5000)
-    assert share_in_fullest_atom(binned(totals, nested=True), jumps) < 0.06
+    assert share_in_fullest_atom(binned(totals, reach=np.inf), jumps) < 0.06
 
 
 def test_one_lattice_follows_the_jumps_and_not_their_sums():
@@ -156,7 +156,7 @@ def test_under_noise_a_far_size_is_still_resolved():
 
 def test_levels_widen_for_a_narrow_law_and_for_many_jumps():
     narrow, _ = simulate(lambda rng, n: rng.normal(1000, 2, n), 1, 3000)
-    layouts = (binned(x, nested=True).layout for x in (CONTINUOUS, narrow))
+    layouts = (binned(x, reach=np.inf).layout for x in (CONTINUOUS, narrow))
     assert [layout.level_cells for layout in layouts] == [255, 2047]
     for m in 100, 10**4, 10**6:
         relative_bin = 7 / cells_for_jumps(255, np.array(m))
@@ -165,7 +165,7 @@ def test_levels_widen_for_a_narrow_law_and_for_many_jumps():
 
 def test_each_cell_holds_equally_many_recordable_values():
     totals, _ = simulate(lambda rng, n: np.ceil(rng.gamma(2, 150, n)), 1, 20_000)
-    cell = binned(totals, nested=True).grid.cell
+    cell = binned(totals, reach=np.inf).grid.cell
     assert (
         len(set(np.bincount(np.rint(np.arange(1, 999) / cell).astype(int))[1:-1])) == 1
     )
@@ -175,7 +175,7 @@ def test_exact_amounts_leave_the_cells_as_the_density_needs_them():
     def with_fee(rng, n):
         return np.where(rng.random(n) < 0.6, 333.33, rng.lognormal(5, 1, n))
 
-    assert binned(simulate(with_fee, 1, 3000)[0], nested=True).grid.cell > 2
+    assert binned(simulate(with_fee, 1, 3000)[0], reach=np.inf).grid.cell > 2
 
 
 def test_one_lattice_gives_a_common_far_size_a_cell_of_its_own():
@@ -186,7 +186,7 @@ def test_one_lattice_gives_a_common_far_size_a_cell_of_its_own():
 
 def test_atoms_stay_few_over_a_hundred_orders():
     totals, _ = simulate(lambda rng, n: rng.gamma(1 / 50, 1, n), 1, 2000)
-    assert len(binned(totals, nested=True).grid) < 500
+    assert len(binned(totals, reach=np.inf).grid) < 500
 
 
 def test_many_totals_beyond_one_lattice_share_their_atoms():
@@ -210,7 +210,7 @@ def test_jumps_stay_on_the_totals_lattice_under_a_finer_grid():
 
 def test_jumps_begin_just_below_the_least_total():
     totals, _ = simulate(lambda rng, n: 1 + rng.pareto(1.5, n), 1, 1000)
-    sample, least = binned(totals, nested=True), totals[totals > 0].min()
+    sample, least = binned(totals, reach=np.inf), totals[totals > 0].min()
     ranges = sample.layout.kind.possible_ranges(sample.grid, least)
     assert least - sample.grid.cell < ranges.min() < least
 

@@ -16,7 +16,6 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from skdecompound._fitting.centre import centred_sample
 from skdecompound._fitting.estimate import Estimate, nil_rate
 from skdecompound._fitting.likelihood import fit_likelihood
 from skdecompound._fitting.summary import fitted_law
@@ -42,9 +41,9 @@ from skdecompound._regression.jumps.rounded import RoundedJumps
 from skdecompound._regression.jumps.row_likelihood import MAX_LOG_MEAN, MIN_LOG_MEAN
 from skdecompound._regression.jumps.scaled import ScaledJumps
 from skdecompound._sample.kinds import Kind, classify
-from skdecompound._sample.known_counts import choose_pilot
+from skdecompound._sample.layout import choose_pilot
 from skdecompound._sample.request import Request
-from skdecompound._sample.sample import BinnedSample
+from skdecompound._sample.sample import BinnedSample, binned_sample
 from skdecompound._sample.table import Table, Totals, summarise, tells_of_jumps
 from skdecompound._tails.pareto import fit_tail
 from skdecompound._tails.posterior import (
@@ -238,7 +237,7 @@ def fit_jumps(rows: PseudoRows, settings: Settings, exact_sizes: bool) -> JumpFi
     totals = _as_totals(sizes, means, rows.weights, rows.counts)
     # Hidden factors, not the jump law's own fit, account for unequal rates.
     request = replace(settings.request, may_disperse=False, exact_sizes=exact_sizes)
-    sample = centred_sample(totals, request)
+    sample = binned_sample(totals, request)
     estimate = fit_likelihood(sample, settings.descent, settings.structure)
     law, nil = fitted_law(sample, estimate), nil_rate(sample, estimate) / totals.step
     return JumpFit(totals, sample, estimate, law, nil / law.rate if law.rate else 0.0)
@@ -246,7 +245,7 @@ def fit_jumps(rows: PseudoRows, settings: Settings, exact_sizes: bool) -> JumpFi
 
 def kind_of_totals(panel: Panel) -> Kind:
     totals = _as_totals(panel.totals, panel.exposures, panel.weights, panel.counts)
-    return classify(totals, choose_pilot(totals, Request(may_disperse=False), 0.0), 0.0)
+    return classify(totals, choose_pilot(totals, Request(may_disperse=False), 0.0))
 
 
 def _as_totals(values: Array, spans: Array, weights: Array, counts: Array) -> Totals:
