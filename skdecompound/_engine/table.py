@@ -36,6 +36,7 @@ from skdecompound._engine.projection import (
 )
 from skdecompound._engine.transform import JumpTransform, correctable_share, fft_length
 from skdecompound._sample.grid import multiples
+from skdecompound._sample.table import Table
 from skdecompound._sample.unit import common_unit
 from skdecompound._utils.typing import TINY, Array
 
@@ -86,10 +87,7 @@ def total_law(atoms: Array, masses: Array) -> tuple[Array, Array]:
 
 def merged(totals: Array, probabilities: Array) -> tuple[Array, Array]:
     """Sort the totals, and add up the probabilities of equal ones."""
-    order = np.argsort(totals, kind="stable")
-    totals = totals[order]
-    is_new = np.append(True, np.diff(totals) > _SAME_TOTAL * np.abs(totals[1:]))
-    return totals[is_new], np.add.reduceat(probabilities[order], np.flatnonzero(is_new))
+    return Table.in_order(totals, probabilities).merged(_SAME_TOTAL)
 
 
 def _has_more(count: int, rate: float) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from skdecompound._sample.table import Table
 from skdecompound._utils import parameters
 from skdecompound._utils.columns import as_numbers, as_vector
 from skdecompound._utils.pickling import PickledByPublicName
@@ -328,10 +329,4 @@ class LevyMeasure(PickledByPublicName):
 
 
 def _merge(atoms: Array, masses: Array) -> tuple[Array, Array]:
-    if np.all(atoms[1:] - atoms[:-1] > SAME_SIZE * np.abs(atoms[1:])):
-        return atoms, masses
-    order = np.argsort(atoms, kind="stable")
-    atoms, masses = atoms[order], masses[order]
-    is_new = np.ones(len(atoms), dtype=bool)
-    is_new[1:] = atoms[1:] - atoms[:-1] > SAME_SIZE * np.abs(atoms[1:])
-    return atoms[is_new], np.bincount(is_new.cumsum() - 1, masses).astype(float)
+    return Table.in_order(atoms, masses).merged(SAME_SIZE)

@@ -102,7 +102,7 @@ def _per_step(totals: Totals) -> Table:
     table = Table.of(totals.values / spans, totals.weights)
     low, high = table.quantile(np.array([_EXTREME_SHARE, 1 - _EXTREME_SHARE]))
     return table.merged(
-        max(FLOAT64_ERROR * (high - low), LEVEL_ERROR * max(-low, high))
+        0.0, max(FLOAT64_ERROR * (high - low), LEVEL_ERROR * max(-low, high))
     )
 
 

@@ -115,11 +115,8 @@ class Sums:
 
     def _merge(self, values: Array, odds: Array) -> tuple[Array, Array]:
         """Sort sums, and add up the odds of those that are the same."""
-        order = np.argsort(values, kind="stable")
-        values = values[order]
-        is_new = np.append(True, np.diff(values) > self.slack(values[1:]))
-        merged = np.add.reduceat(odds[order], np.flatnonzero(is_new))
-        values = values[is_new]
+        table = Table.in_order(values, odds)
+        values, merged = table.merged(0.0, self.slack(table.values[1:]))
         return values * (np.abs(values) > self.slack(values)), merged.clip(0, 1)
 
 

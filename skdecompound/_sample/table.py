@@ -61,6 +61,11 @@ class Table(NamedTuple):
         return cls(distinct.astype(float), counts.astype(float)).where(counts > 0)
 
     @classmethod
+    def in_order(cls, values: Array, weights: Array) -> "Table":
+        """Sort the values, and leave equal ones for `merged` to join."""
+        return cls(values, weights).where(np.argsort(values, kind="stable"))
+
+    @classmethod
     def pooled(cls, groups: Array, values: Array, weights: Array) -> "Table":
         """Put each group at its weighted mean; ``groups`` (n,) are their numbers."""
         rows = np.bincount(groups, weights)
@@ -79,19 +84,22 @@ class Table(NamedTuple):
         """Return so many entries of the largest weights, in that order."""
         return self.where(np.argsort(-self.weights, kind="stable")[:count])
 
-    def merged(self, tolerance: float | Array | None = None) -> "Table":
-        """Merge neighbours that lie within a tolerance, at the commonest of them.
+    def merged(
+        self, relative: float = FLOAT64_ERROR, absolute: float | Array = 0.0
+    ) -> "Table":
+        """Merge neighbours within either tolerance, at the commonest of them.
 
         The default merges values that differ only by the order of their summation.
         """
-        if tolerance is None:
-            tolerance = FLOAT64_ERROR * np.abs(self.values[1:])
-        apart = np.diff(self.values) > tolerance
+        values, weights = self
+        apart = np.diff(values) > np.maximum(relative * np.abs(values[1:]), absolute)
         if apart.all():
             return self
         group = np.append(0, apart.cumsum())
-        commonest = np.lexsort((self.weights, group))[np.append(apart, True)]
-        return Table(self.values[commonest], np.bincount(group, self.weights))
+        heaviest = np.maximum.reduceat(weights, np.flatnonzero(np.append(True, apart)))
+        tops = np.flatnonzero(~(weights < heaviest[group]))
+        tops = tops[np.diff(group[tops], prepend=-1) > 0]
+        return Table(values[tops], np.bincount(group, weights))
 
     def magnitudes(self) -> "Table":
         """Return the table of absolute values."""
