@@ -12,10 +12,10 @@ from skdecompound import (
     LevyMeasure,
     LikelihoodDecompounder,
 )
+from skdecompound._sample.grid import Request
 from skdecompound._sample.kinds import classify
 from skdecompound._sample.layout import choose_layout
 from skdecompound._sample.pilot import pilot_estimate
-from skdecompound._sample.request import Request
 from skdecompound._sample.sample import bin_totals
 from skdecompound._sample.table import summarise
 from skdecompound.datasets import make_compound_poisson

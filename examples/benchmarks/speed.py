@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from skdecompound import CoFEstimator, CombinedDecompounder, LikelihoodDecompounder
 from skdecompound._paper.chf import ChFLoss
 from skdecompound._paper.cof import CoFLoss
-from skdecompound._sample.request import Request
+from skdecompound._sample.grid import Request
 from skdecompound._sample.sample import binned_sample
 from skdecompound._sample.table import summarise
 from skdecompound.datasets import make_compound_poisson

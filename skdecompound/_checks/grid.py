@@ -14,8 +14,7 @@ from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._sample.pilot import outlier_threshold
 from skdecompound._sample.repeats import misrounded_sums
 from skdecompound._sample.sample import BinnedSample
-from skdecompound._sample.table import Table
-from skdecompound._sample.unit import off_lattice
+from skdecompound._sample.table import Table, off_lattice
 from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import Array
 from skdecompound.descent import DescentResult

@@ -17,10 +17,10 @@ import numpy as np
 from scipy import stats
 
 from skdecompound._fitting.misfit import ExpectedFrequencies
+from skdecompound._sample.grid import Request
 from skdecompound._sample.kinds import NOISE_DEVIATIONS
 from skdecompound._sample.origin import NOISE_RATIO
 from skdecompound._sample.repeats import FEW, recurring
-from skdecompound._sample.request import Request
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._sample.table import ON_LATTICE, Table, Totals
 from skdecompound._utils.doubts import Doubt

@@ -26,7 +26,7 @@ from skdecompound._sample.outcomes import (
     whole_level,
 )
 from skdecompound._sample.repeats import Sums
-from skdecompound._sample.unit import common_unit
+from skdecompound._sample.table import common_unit
 from skdecompound._utils.typing import Array
 
 _LEVEL_CELLS = 1018  # a level starts at a seventh of that, so bins are under 1% wide

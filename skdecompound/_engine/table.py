@@ -36,8 +36,7 @@ from skdecompound._engine.projection import (
 )
 from skdecompound._engine.transform import JumpTransform, correctable_share, fft_length
 from skdecompound._sample.grid import multiples
-from skdecompound._sample.table import Table
-from skdecompound._sample.unit import common_unit
+from skdecompound._sample.table import Table, common_unit
 from skdecompound._utils.typing import TINY, Array
 
 # Budgets of time: cells of an exact lattice, and sums and jumps in the exact list.

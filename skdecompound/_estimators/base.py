@@ -23,9 +23,8 @@ from skdecompound._law.counts import count_probabilities, most_probable_counts
 from skdecompound._law.fitted import FittedLaw, log_likelihood
 from skdecompound._law.increment import IncrementDistribution, fitted_distribution
 from skdecompound._paper.combined import quick_fit
-from skdecompound._sample.grid import nearest
+from skdecompound._sample.grid import Request, nearest
 from skdecompound._sample.origin import with_exact_drift
-from skdecompound._sample.request import Request
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._sample.table import Totals, summarise
 from skdecompound._utils import parameters

@@ -17,8 +17,8 @@ import numpy as np
 from skdecompound._fitting.estimate import Procedure
 from skdecompound._fitting.log_likelihood import variance_floors
 from skdecompound._fitting.misfit import ExpectedFrequencies
+from skdecompound._sample.grid import EmptyGridError, Request
 from skdecompound._sample.origin import candidate_origins
-from skdecompound._sample.request import EmptyGridError, Request
 from skdecompound._sample.sample import BinnedSample, binned_sample
 from skdecompound._sample.table import Totals
 from skdecompound._utils.limits import REACH

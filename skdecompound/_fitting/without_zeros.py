@@ -27,12 +27,12 @@ from skdecompound._fitting.likelihood import fit_likelihood
 from skdecompound._fitting.smooth import turning_points
 from skdecompound._fitting.summary import fitted_law, with_cut
 from skdecompound._law.fitted import log_likelihood
+from skdecompound._sample.grid import EmptyGridError, Request
 from skdecompound._sample.kinds import NOISE_DEVIATIONS, classify
 from skdecompound._sample.layout import Layout, choose_pilot, layout_of_all_sizes
 from skdecompound._sample.noise import CELLS_IN_BULK
 from skdecompound._sample.origin import candidate_origins, candidate_peaks
 from skdecompound._sample.repeats import recurring
-from skdecompound._sample.request import EmptyGridError, Request
 from skdecompound._sample.sample import BinnedSample, bin_totals
 from skdecompound._sample.table import Table, Totals
 from skdecompound._utils.limits import REACH

@@ -37,8 +37,7 @@ from skdecompound._sample.outcomes import (
     whole_level,
 )
 from skdecompound._sample.repeats import MAX_AMOUNTS, MAX_EXACT_JUMPS, Sums
-from skdecompound._sample.table import ON_LATTICE
-from skdecompound._sample.unit import off_lattice
+from skdecompound._sample.table import ON_LATTICE, off_lattice
 from skdecompound._utils.typing import TINY, Array
 
 _PRECISION = 32.0  # what wraps around, exp(-32), is below the FFT's rounding errors

@@ -19,7 +19,7 @@ from skdecompound._regression.hidden.chain import Histories
 from skdecompound._regression.inputs.labels import factorize, named
 from skdecompound._regression.inputs.rows import Inputs, Reader
 from skdecompound._regression.predict.rows import NewRows
-from skdecompound._sample.unit import off_lattice
+from skdecompound._sample.table import off_lattice
 from skdecompound._utils.limits import MAX_PERIODS
 from skdecompound._utils.typing import TINY, Array, Mapper
 

@@ -25,14 +25,24 @@ quarter of the jumps.
 
 import numpy as np
 
-from skdecompound._sample.grid import TAIL_RESOLUTION, Grid, multiples
+from skdecompound._sample.grid import (
+    TAIL_RESOLUTION,
+    EmptyGridError,
+    Grid,
+    Request,
+    multiples,
+)
 from skdecompound._sample.kinds import Kind
 from skdecompound._sample.outcomes import LEVEL_CELLS, snap
 from skdecompound._sample.pilot import PilotEstimate
 from skdecompound._sample.repeats import Sums
-from skdecompound._sample.request import EmptyGridError, Request
-from skdecompound._sample.table import FLOAT32_ERROR, MAX_WHOLE, ON_LATTICE, Table
-from skdecompound._sample.unit import common_unit
+from skdecompound._sample.table import (
+    FLOAT32_ERROR,
+    MAX_WHOLE,
+    ON_LATTICE,
+    Table,
+    common_unit,
+)
 from skdecompound._utils.limits import (
     MAX_TRANSFORM,
     REACH,

@@ -1,4 +1,4 @@
-"""Atoms, and the cells of a working lattice that each one stands for.
+"""What a user asks of the grid, and the grid: atoms, and the cells of each.
 
 A fit has one mass for each atom, but transforms work on a regular lattice. The two are
 joined by the matrix S of shape (n_cells, n_atoms), with ``S[j, i] = 1 / n_i`` if cell j
@@ -13,9 +13,53 @@ import numpy as np
 from scipy import fft
 
 from skdecompound._sample.table import FLOAT64_ERROR
+from skdecompound._utils.limits import REACH
 from skdecompound._utils.typing import Array
 
 TAIL_RESOLUTION = 32  # in the tail, neighbouring atoms differ by one part in this
+
+
+class EmptyGridError(ValueError):
+    """The settings leave no size for a jump; the argument says why."""
+
+    def __str__(self) -> str:
+        return (
+            f"The grid has no atoms: {self.args[0]}. Widen the support, or lower "
+            "grid_spacing or min_jump."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The user's checked settings, with None for whatever is automatic."""
+
+    spacing: float | None = None
+    support: tuple[float, float] | None = None
+    atoms: Array | None = None
+    min_jump: float | None = None
+    fit_drift: bool = False
+    fit_sigma: bool = False
+    reach: float = REACH  # the cells that the loss reads; all, if it nests lattices
+    exact_sizes: bool = True  # whether to look for a lattice or amounts that recur
+    may_disperse: bool = True  # whether unknown counts may scatter as known ones do
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.spacing is None and self.atoms is None
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the settings alone give every atom, whatever the totals are."""
+        return self.atoms is not None or bool(self.spacing and self.support)
+
+    @property
+    def bounds_sizes(self) -> bool:
+        return self.support is not None or self.atoms is not None
+
+    @property
+    def has_one_lattice(self) -> bool:
+        """Whether all that is convolved must lie on the finest lattice."""
+        return self.is_fixed or self.reach < np.inf
 
 
 @dataclass(frozen=True, eq=False)

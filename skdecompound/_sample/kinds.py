@@ -24,13 +24,18 @@ from skdecompound._sample.amounts import (
     recurring_amounts,
     with_rare_amounts,
 )
-from skdecompound._sample.grid import Grid
+from skdecompound._sample.grid import Grid, Request
 from skdecompound._sample.outcomes import to_cells
 from skdecompound._sample.pilot import PilotEstimate
 from skdecompound._sample.repeats import recurring
-from skdecompound._sample.request import Request
-from skdecompound._sample.table import EMPTY, ON_LATTICE, Table, Totals
-from skdecompound._sample.unit import off_lattice, recording_unit
+from skdecompound._sample.table import (
+    EMPTY,
+    ON_LATTICE,
+    Table,
+    Totals,
+    off_lattice,
+    recording_unit,
+)
 from skdecompound._utils.typing import Array
 
 NOISE_DEVIATIONS = 2.5  # noise alone goes further in about 1% of the steps

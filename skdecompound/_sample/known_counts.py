@@ -33,6 +33,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
+from skdecompound._sample.grid import Request
 from skdecompound._sample.pilot import (
     Classes,
     KnownCounts,
@@ -41,9 +42,13 @@ from skdecompound._sample.pilot import (
     residue_threshold,
 )
 from skdecompound._sample.repeats import FEW, MAX_EXACT_JUMPS, MAX_RECURRING, recurring
-from skdecompound._sample.request import Request
-from skdecompound._sample.table import FLOAT64_ERROR, ON_LATTICE, Table, Totals
-from skdecompound._sample.unit import lattice_unit
+from skdecompound._sample.table import (
+    FLOAT64_ERROR,
+    ON_LATTICE,
+    Table,
+    Totals,
+    lattice_unit,
+)
 from skdecompound._utils.typing import TINY, Array
 
 _SPAN_GROUP = 0.05  # in the log of the span; pooling adds a dispersion of 0.0002

@@ -18,14 +18,13 @@ from functools import cached_property
 import numpy as np
 
 from skdecompound._sample.atoms import choose_grid
-from skdecompound._sample.grid import TAIL_RESOLUTION, Grid, multiples
+from skdecompound._sample.grid import TAIL_RESOLUTION, Grid, Request, multiples
 from skdecompound._sample.kinds import Continuous, Kind, classify
 from skdecompound._sample.known_counts import counted_pilot
 from skdecompound._sample.noise import Active, Noisy
 from skdecompound._sample.outcomes import whole_level
 from skdecompound._sample.pilot import PilotEstimate, pilot_estimate
 from skdecompound._sample.repeats import MAX_EXACT_JUMPS, Sums
-from skdecompound._sample.request import Request
 from skdecompound._sample.table import Table, Totals
 from skdecompound._utils.limits import REACH
 from skdecompound._utils.typing import Array

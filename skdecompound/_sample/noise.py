@@ -11,13 +11,11 @@ variance is the least that a transform can carry.
 import numpy as np
 from scipy import special
 
-from skdecompound._sample.grid import Grid
+from skdecompound._sample.grid import Grid, Request
 from skdecompound._sample.kinds import Continuous, FewAmounts, Kind, OnLattice
 from skdecompound._sample.outcomes import to_cells
 from skdecompound._sample.pilot import PilotEstimate, outlier_threshold
-from skdecompound._sample.request import Request
-from skdecompound._sample.table import ON_LATTICE, Table, Totals
-from skdecompound._sample.unit import lattice_unit
+from skdecompound._sample.table import ON_LATTICE, Table, Totals, lattice_unit
 from skdecompound._utils.typing import Array
 
 # In squared cells. A normal curve narrower than 1.5 cells would ring in a transform.

@@ -10,16 +10,16 @@ only proposals: the caller fits each, and keeps the best.
 import numpy as np
 from scipy import ndimage, signal
 
+from skdecompound._sample.grid import Request
 from skdecompound._sample.noise import BULK_SHARE, CELLS_IN_BULK, CELLS_IN_PEAK
-from skdecompound._sample.request import Request
 from skdecompound._sample.table import (
     FLOAT32_ERROR,
     FLOAT64_ERROR,
     LEVEL_ERROR,
     Table,
     Totals,
+    recording_unit,
 )
-from skdecompound._sample.unit import recording_unit
 
 _ATOM_SHARE = 0.1  # of the totals: one value so common rules out a Brownian part
 NOISE_RATIO = np.exp(-1 / 2)  # a normal density at one deviation, over its peak

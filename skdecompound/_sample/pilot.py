@@ -22,8 +22,14 @@ from typing import NamedTuple
 import numpy as np
 
 from skdecompound._sample.repeats import MAX_EXACT_JUMPS
-from skdecompound._sample.table import EMPTY, FLOAT64_ERROR, LEVEL_ERROR, Table, Totals
-from skdecompound._sample.unit import lattice_unit
+from skdecompound._sample.table import (
+    EMPTY,
+    FLOAT64_ERROR,
+    LEVEL_ERROR,
+    Table,
+    Totals,
+    lattice_unit,
+)
 from skdecompound._utils.typing import TINY, Array
 
 # Gaps are ratios of neighbouring sizes. Only a law over dozens of orders leaves such.

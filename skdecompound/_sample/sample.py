@@ -14,12 +14,11 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from skdecompound._sample.grid import Grid, project
+from skdecompound._sample.grid import Grid, Request, project
 from skdecompound._sample.layout import Layout, choose_layout
 from skdecompound._sample.outcomes import Outcomes, cells_for_jumps, locate
 from skdecompound._sample.pilot import KnownCounts
 from skdecompound._sample.repeats import MAX_EXACT_JUMPS
-from skdecompound._sample.request import Request
 from skdecompound._sample.table import Totals
 from skdecompound._utils.typing import Array
 

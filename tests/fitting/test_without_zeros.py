@@ -12,8 +12,8 @@ from skdecompound._fitting.smooth import possible_ranges
 from skdecompound._fitting.spline import TEMPERED, SplineLoss, spline_basis
 from skdecompound._fitting.without_zeros import _freedom
 from skdecompound._paper.chf import ChFLoss
+from skdecompound._sample.grid import Request
 from skdecompound._sample.layout import layout_of_all_sizes
-from skdecompound._sample.request import Request
 from skdecompound._sample.sample import bin_totals
 from skdecompound._sample.table import summarise
 

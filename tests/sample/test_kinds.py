@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from support import CONTINUOUS, INTEGERS, kind_of, simulate, totals_of
 
+from skdecompound._sample.grid import Request
 from skdecompound._sample.origin import candidate_origins, with_exact_drift
 from skdecompound._sample.pilot import pilot_estimate
 from skdecompound._sample.repeats import recurring
-from skdecompound._sample.request import Request
-from skdecompound._sample.unit import common_unit, recording_unit
+from skdecompound._sample.table import common_unit, recording_unit
 
 PRICES = [19.99, 49.99, 120]
 

@@ -40,9 +40,9 @@ from skdecompound._regression.jumps.base import BUSY, PseudoRows
 from skdecompound._regression.jumps.rounded import RoundedJumps
 from skdecompound._regression.jumps.row_likelihood import MAX_LOG_MEAN, MIN_LOG_MEAN
 from skdecompound._regression.jumps.scaled import ScaledJumps
+from skdecompound._sample.grid import Request
 from skdecompound._sample.kinds import Kind, classify
 from skdecompound._sample.layout import choose_pilot
-from skdecompound._sample.request import Request
 from skdecompound._sample.sample import BinnedSample, binned_sample
 from skdecompound._sample.table import Table, Totals, summarise, tells_of_jumps
 from skdecompound._tails.pareto import fit_tail

@@ -7,7 +7,7 @@ from skdecompound._regression.fit.design import Design
 from skdecompound._regression.fit.prior import Prior
 from skdecompound._regression.hidden.law import HiddenLaw, Variances
 from skdecompound._regression.jumps.base import JumpLaw
-from skdecompound._sample.request import Request
+from skdecompound._sample.grid import Request
 from skdecompound._utils.typing import Array, Mapper
 from skdecompound.descent._minimize import Descent
 

@@ -15,7 +15,7 @@ from skdecompound._regression.fit.design import Design
 from skdecompound._regression.hidden.chain import Histories
 from skdecompound._regression.jumps.base import JumpLaw
 from skdecompound._regression.shares import sharing
-from skdecompound._sample.unit import off_lattice, recording_unit
+from skdecompound._sample.table import off_lattice, recording_unit
 from skdecompound._utils.typing import Array
 
 _UNIT_LEVEL = 1e-3  # how often totals may share a divisor by chance

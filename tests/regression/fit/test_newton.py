@@ -21,7 +21,7 @@ from skdecompound._regression.fit.panel import Panel
 from skdecompound._regression.fit.prior import Prior
 from skdecompound._regression.fit.start import Guess, first_jumps
 from skdecompound._regression.hidden.law import NO_FACTORS, HiddenLaw
-from skdecompound._sample.request import Request
+from skdecompound._sample.grid import Request
 
 
 def panel_of(X, totals=None, curves=(), **entities):
