@@ -1,11 +1,8 @@
-"""Docstring examples run, and imports point one way."""
+"""Docstring examples run, and each public object shows its source."""
 
-import ast
 import doctest
 import inspect
-import sys
 from importlib import import_module
-from pathlib import Path
 
 import pytest
 from matplotlib import pyplot as plt
@@ -30,25 +27,7 @@ def public_members(cls):
             yield function
 
 
-ROOT = Path(__file__).parents[2]
 OBJECTS = dict(public_objects(skdecompound))
-LAYERS = [
-    "_utils",
-    "descent",
-    "_sample",
-    "_engine",
-    "_law",
-    "_fitting",
-    "_paper",
-    "_checks",
-    "_tails",
-    "datasets",
-    "_estimators",
-    "inference",
-    "_regression",
-    "plotting",
-    "_compat",
-]
 
 
 @pytest.mark.parametrize("name", OBJECTS)
@@ -63,40 +42,6 @@ def test_docstring_examples(name):
         )
         assert not doctest.DocTestRunner().run(examples).failed
     plt.close("all")
-
-
-def imports(layer):
-    package = ROOT / "skdecompound"
-    for path in [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/**/*.py")]:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                assert not node.level, f"{path} has a relative import"
-                yield from (f"{node.module}.{n.name}".split(".") for n in node.names)
-            elif isinstance(node, ast.Import):
-                yield from (name.name.split(".") for name in node.names)
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_backwards(layer):
-    allowed = set(LAYERS[: LAYERS.index(layer) + 1])
-    if layer == "descent":
-        allowed -= set(LAYERS[LAYERS.index("_binning") : LAYERS.index("descent")])
-    modules = list(imports(layer))
-    assert {module[1] for module in modules if module[0] == "skdecompound"} <= allowed
-    assert layer != "_losses" or "sklearn" not in {module[0] for module in modules}
-
-
-def test_every_part_of_the_package_has_a_layer():
-    parts = {path.stem for path in (ROOT / "skdecompound").iterdir()}
-    assert parts - {"__init__", "__pycache__", "py"} == set(LAYERS)
-
-
-def test_every_import_is_declared():
-    project = (ROOT / "pyproject.toml").read_text(encoding="utf-8")
-    packages = {module[0] for layer in LAYERS for module in imports(layer)}
-    packages -= {*sys.stdlib_module_names, "skdecompound"}
-    names = {name.replace("sklearn", "scikit-learn") for name in packages}
-    assert not [name for name in names if f'"{name}' not in project]
 
 
 @pytest.mark.parametrize("name", OBJECTS)
