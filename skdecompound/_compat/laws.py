@@ -1,4 +1,4 @@
-"""Read the fitted law that release 0.1.0 stored."""
+"""Convert the stored laws of earlier releases: of jumps, of totals and of tails."""
 
 from dataclasses import fields
 from typing import Any
@@ -9,9 +9,11 @@ from skdecompound._law.fitted import FittedLaw, reading_cells, refinement_for
 from skdecompound._sample.grid import TAIL_RESOLUTION
 from skdecompound._sample.kinds import Continuous
 from skdecompound._sample.noise import Noisy
+from skdecompound._tails.pareto import SHAPES, ParetoTail, fit_tail, fits
+from skdecompound._tails.posterior import SIGNS, jumps_on_side
 
 
-def from_format_1(old: dict[str, Any]) -> dict[str, Any]:
+def fitted_law_from_format_1(old: dict[str, Any]) -> dict[str, Any]:
     """Convert the fields that release 0.1.0 stored."""
     new = {field.name: old.get(field.name) for field in fields(FittedLaw)}
     far, noisy = old["far_atoms"], old["noisy"]
@@ -40,3 +42,26 @@ def from_format_1(old: dict[str, Any]) -> dict[str, Any]:
         else float(counted + bool(old["drift"]) + noisy),
     )
     return new
+
+
+def posterior_from_format_2(old: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields of a `MeasurePosterior`; release 0.2.0 stored no tails."""
+    tails = [_tail_from_format_2(old, side) for side in range(2)]
+    kept = {name: old[name] for name in ("atoms", "masses", "counts", "unit")}
+    return kept | {"tails": [tail and tail._asdict() for tail in tails]}
+
+
+def _tail_from_format_2(old: dict[str, Any], side: int) -> ParetoTail | None:
+    """Return the tail that the release gave, or if that does not fit, one that does.
+
+    It had a normal prior, and discounted the counts.
+    """
+    atoms, counts, sign = old["atoms"], old["counts"], SIGNS[side]
+    if np.isinf(threshold := float(old["thresholds"][side])):
+        return None
+    own = (old["groups"] == side) & (counts > 1e-6)
+    discounted = jumps_on_side(atoms[own], counts[own] * old["told"][side], sign)
+    shapes = SHAPES[SHAPES <= 0] if old["stays_light"][side] else SHAPES
+    tail = ParetoTail.fit(threshold, discounted, -(((shapes - 0.1) / 0.4) ** 2) / 2)
+    jumps = jumps_on_side(atoms, counts, sign)
+    return tail if fits(tail, jumps) else fit_tail(jumps, old["unit"])

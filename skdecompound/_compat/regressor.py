@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skdecompound._compat.laws import posterior_from_format_2
 from skdecompound._engine.count_laws import gamma_range
 from skdecompound._engine.mixture import node_shares
 from skdecompound._regression.hidden.entities import LEAST_SHARE, EntityStates
@@ -15,37 +16,28 @@ CANNOT_UPDATE = (
     "This model was fitted by a release before 0.4.0, which did not keep all that "
     "update needs. Refit it once, on all its rows."
 )
-_ADDED_PARAMETERS = {
-    "size_dispersion": "auto",
-    "exposure_column": None,
-    "entity_column": None,
-    "time_column": None,
-    "progress": False,
-    "n_jobs": None,
-    "curves": None,
-}
 _TAIL, _LEAST_RATE = 1e-7, 1e-6  # of a gamma law beyond the nodes; the lowest node
 _NODES_PER_DEVIATION, _MOST_NODES = 16, 1024  # sharing then adds 0.1% to a variance
 _ENTITIES_AT_ONCE = 2**12
 
 
-def in_present_format(state: dict[str, Any]) -> dict[str, Any]:
+def regressor_in_present_format(state: dict[str, Any]) -> dict[str, Any]:
     if "_evidence_fields" in state and "_jump_fields" not in state:
         state = state | _from_format_2(state)
     if "_evidence_fields" in state and "_first_state" not in state:
         state = state | _from_format_3(state)
     if "_jump_fields" in state:
         state = _from_format_4(state)
-    return _ADDED_PARAMETERS | state
+    return state
 
 
 def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
     """Return the attributes that release 0.2.0 lacked, or stored in another form."""
-    width, evidence = 1 + len(state["coef_"]), state["_evidence_fields"]
+    width = 1 + len(state["coef_"])
+    evidence = posterior_from_format_2(state["_evidence_fields"])
     names = state.get("feature_names_in_", [f"x{j}" for j in range(width - 1)])
     return {
         "size_dispersion_": 0.0,
-        "nil_share_": 0.0,
         "_roles": {},
         "_encoding_fields": Encoding.numeric(list(names)).as_fields(),
         "_calendar_fields": None,

@@ -367,19 +367,6 @@ class BaseDecompounder(FittedModel):
         if estimate.structure:
             self.structure_ = estimate.structure
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Releases up to 0.3.0 had no min_jump_, and ChF was always free.
-        added: dict[str, Any] = {}
-        if "frequency_range" in state:
-            added["structure"] = "auto"
-        if "_law_fields" in state:
-            given, sizes = state.get("min_jump", 0.0), np.abs(state["grid_"])
-            least = sizes.min() if state["sigma_"] else 0.0
-            added["min_jump_"] = float(least if given == "auto" else given)
-            if "frequency_range" in state:
-                added["structure_"] = "free"
-        super().__setstate__(added | state)
-
 
 def request_of(model: Any, reach: float = np.inf) -> Request:
     """Check what an estimator asks of the grid; it need not have every setting."""

@@ -1,11 +1,12 @@
 """Maximum likelihood as an estimator, with a time span for each row."""
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skdecompound._compat.estimators import NO_FREEDOMS
 from skdecompound._estimators.base import BaseDecompounder, Procedure
 from skdecompound._estimators.docs import with_shared_sections
 from skdecompound._fitting.estimate import Estimate, nil_rate
@@ -213,10 +214,7 @@ class LikelihoodDecompounder(BaseDecompounder):
             self.score_samples(X, exposure),
         )
         if np.isnan(freedom):
-            raise ValueError(
-                "Release 0.1.0 did not store a smooth fit's degrees of freedom. Fit "
-                "the model again."
-            )
+            raise ValueError(NO_FREEDOMS)
         weights = as_weights(sample_weight, len(scores))
         n_rows = float(len(scores) if weights is None else weights.sum())
         return -2 * n_rows * self._mean(scores, weights), n_rows, float(freedom)
@@ -229,8 +227,3 @@ class LikelihoodDecompounder(BaseDecompounder):
         super()._adopt(sample, estimate)
         nil = nil_rate(sample, estimate) / sample.layout.step
         self.nil_share_ = nil / (nil + self.rate_) if nil else 0.0
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Releases up to 0.2.0 took no counts.
-        is_fitted = "_law_fields" in state
-        super().__setstate__({"nil_share_": 0.0} | state if is_fitted else state)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from skdecompound._compat.laws import from_format_1
+from skdecompound._compat.estimators import FORMAT_VERSION, in_present_format
 from skdecompound._law.density import levy_density
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._law.measure import LevyMeasure
@@ -17,7 +17,6 @@ from skdecompound._utils.columns import as_vector, as_weights
 from skdecompound._utils.pickling import PickledByPublicName
 from skdecompound._utils.typing import Array
 
-FORMAT_VERSION = 4
 _MISSING_EXPOSURE = (
     "This model was fitted with exposure, so it needs each row's exposure here too: "
     "pass exposure=... A regressor can take it from X instead, with exposure_column. "
@@ -105,13 +104,4 @@ class JumpModel(PickledByPublicName, BaseEstimator):
         return hasattr(self, "_law_fields")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state.get("_format_version", FORMAT_VERSION) > FORMAT_VERSION:
-            raise ValueError(
-                "This model was stored by a newer skdecompound. Upgrade to load it."
-            )
-        if state.get("_format_version") == 1:
-            fields = from_format_1(state["_law_fields"])
-            state = state | {"_law_fields": fields}
-        if "_format_version" in state:
-            state = state | {"_format_version": FORMAT_VERSION}
-        super().__setstate__(state)
+        super().__setstate__(in_present_format(type(self), state))

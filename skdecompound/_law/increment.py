@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 from scipy.optimize import elementwise
 
+from skdecompound._compat.distributions import distribution_in_present_format
 from skdecompound._engine.mixture import Mixture
 from skdecompound._engine.table import total_law
 from skdecompound._law.fitted import FittedLaw
@@ -129,16 +130,9 @@ class IncrementDistribution(PickledByPublicName):
         return vars(self) | {"_unseen": self._unseen and self._unseen._asdict()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if isinstance(self._unseen, dict):  # release 0.2.0 stored the class itself
-            self._unseen = Unseen(**self._unseen)
-        if "_mean" in state:  # release 0.1.0 kept two cumulants, and no atoms
-            mean, variance = vars(self).pop("_mean"), vars(self).pop("_variance")
-            second, third, fourth = (
-                self._law @ (self._totals - mean) ** order for order in (2, 3, 4)
-            )
-            self._cumulants = np.array([mean, variance, third, fourth - 3 * second**2])
-            self._atoms = self._totals[self._totals != self._shift] - self._shift
+        state = distribution_in_present_format(state)
+        unseen = state.get("_unseen")
+        vars(self).update(state, _unseen=unseen and Unseen(**unseen))
 
     def _cumulant(self, order: int) -> float:
         return float(self._cumulants[order - 1])

@@ -34,7 +34,7 @@ class Unseen(NamedTuple):
     """Sizes beyond the largest seen, and how many of each the horizon may hold.
 
     Each tenfold fall in rate is taken to multiply the size as the last one did.
-    Pickles hold these fields, and those of release 0.2.0 name this class.
+    Pickles hold these fields, and some name this class: it must stay in this module.
     """
 
     sizes: Array

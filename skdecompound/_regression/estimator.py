@@ -16,7 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skdecompound._checks.rows import shares_as_weights
-from skdecompound._compat.regressor import CANNOT_UPDATE, in_present_format
+from skdecompound._compat.regressor import CANNOT_UPDATE
 from skdecompound._estimators.base import request_of
 from skdecompound._estimators.docs import with_shared_sections
 from skdecompound._estimators.model import JumpModel
@@ -702,9 +702,6 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
                 "name its column in exposure_column, so that cross_val_predict and "
                 "scorers pass it on."
             )
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(in_present_format(state))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

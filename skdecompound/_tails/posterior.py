@@ -34,7 +34,7 @@ from skdecompound._fitting.summary import is_kept
 from skdecompound._sample.amounts import SPLINE_SPILL, is_cap
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._sample.table import Table
-from skdecompound._tails.pareto import INTERVAL, SHAPES, ParetoTail, fit_tail, fits
+from skdecompound._tails.pareto import INTERVAL, ParetoTail, fit_tail
 from skdecompound._utils.typing import Array
 
 SIGNS = -1, 1
@@ -85,14 +85,8 @@ class MeasurePosterior:
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "MeasurePosterior":
-        """Read what `as_fields` returned, in this release or in 0.2.0."""
-        if "tails" in fields:
-            tails = [ParetoTail(**tail) if tail else None for tail in fields["tails"]]
-        else:
-            tails = [_tail_of_release_0_2(fields, side) for side in range(2)]
-        return cls(
-            fields["atoms"], fields["masses"], fields["counts"], tails, fields["unit"]
-        )
+        tails = [ParetoTail(**tail) if tail else None for tail in fields["tails"]]
+        return cls(**fields | {"tails": tails})
 
     def table(self) -> pd.DataFrame:
         """Describe each tail; its index is one over its shape."""
@@ -175,22 +169,6 @@ def jumps_on_side(atoms: Array, counts: Array, sign: int) -> Table:
     own = sign * atoms > 0
     sizes, position = np.unique(sign * atoms[own], return_inverse=True)
     return Table(sizes, np.bincount(position, counts[own], len(sizes)))
-
-
-def _tail_of_release_0_2(fields: dict[str, Any], side: int) -> ParetoTail | None:
-    """Return the tail that the release gave, or if that does not fit, one that does.
-
-    It stored no fitted tail. It had a normal prior, and discounted the counts.
-    """
-    atoms, counts, sign = fields["atoms"], fields["counts"], SIGNS[side]
-    if np.isinf(threshold := float(fields["thresholds"][side])):
-        return None
-    own = (fields["groups"] == side) & (counts > 1e-6)
-    discounted = jumps_on_side(atoms[own], counts[own] * fields["told"][side], sign)
-    shapes = SHAPES[SHAPES <= 0] if fields["stays_light"][side] else SHAPES
-    tail = ParetoTail.fit(threshold, discounted, -(((shapes - 0.1) / 0.4) ** 2) / 2)
-    jumps = jumps_on_side(atoms, counts, sign)
-    return tail if fits(tail, jumps) else fit_tail(jumps, fields["unit"])
 
 
 def measure_posterior(sample: BinnedSample, estimate: Estimate) -> MeasurePosterior:

@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, stats
 from support import fee_and_losses, simulate, two_humps, untrusted, year
 
+from skdecompound._compat.laws import posterior_from_format_2
 from skdecompound._sample.table import Table
 from skdecompound._tails.pareto import (
     LOG_PRIOR,
@@ -132,21 +133,25 @@ def fields_of_release_0_2(jumps, threshold):
     }
 
 
+def loaded(fields):
+    return MeasurePosterior.from_fields(posterior_from_format_2(fields))
+
+
 def test_a_stored_tail_is_kept_only_if_it_fits():
     plain = fields_of_release_0_2(ideal(stats.pareto(2), 1000), 2.5)
-    table = MeasurePosterior.from_fields(plain).table()
+    table = loaded(plain).table()
     answer = [2.1298959, 1.2463749, 4.5887507, 2.5]  # of that release
     np.testing.assert_allclose(table.loc["positive"], answer, rtol=1e-6)
 
     humps = Table.of(two_humps(np.random.default_rng(0), 3000))
-    posterior = MeasurePosterior.from_fields(fields_of_release_0_2(humps, 2))
+    posterior = loaded(fields_of_release_0_2(humps, 2))
     assert posterior.table().loc["positive", "threshold"] > 3
     assert posterior.table().loc["positive", "lower"] > 2
 
 
 def test_fields_name_no_class_and_give_the_same_draws():
     fields = fields_of_release_0_2(ideal(stats.pareto(2), 1000), 2.5)
-    posterior = MeasurePosterior.from_fields(fields)
+    posterior = loaded(fields)
     stored = pickle.dumps(replace(posterior, masses=2 * posterior.masses).as_fields())
     assert b"skdecompound" not in stored
     first, second = (

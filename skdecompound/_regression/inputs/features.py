@@ -110,7 +110,7 @@ class Encoding:
     levels : dict of int to ndarray
         The levels of each column that is a category; None, for missing, comes last.
     parses_text : bool
-        Whether a DataFrame's text such as "1.5" is a number, as in release 0.2.0.
+        Whether a DataFrame's text such as "1.5" is a number.
     fills : dict of int to float, or None without curves
         What stands for a missing number in each column: the training mean. If fit saw
         any, an indicator of them follows the column's first coefficient.
@@ -186,7 +186,7 @@ class Encoding:
 
     @classmethod
     def numeric(cls, names: list[str]) -> "Encoding":
-        """Return the reading of release 0.2.0, in which every column is a number."""
+        """Return the reading in which every column is a number."""
         names = [str(name) for name in names]
         return cls(names, names.copy(), {j: j for j in range(len(names))}, {}, True)
 
