@@ -25,8 +25,8 @@ from skdecompound._law.increment import IncrementDistribution
 from skdecompound._regression.effects import factor_table, summary_table
 from skdecompound._regression.fit.model import Settings
 from skdecompound._regression.fitted import FittedRegression
-from skdecompound._regression.inputs.features import role_columns
 from skdecompound._regression.inputs.rows import ROLES, Inputs, read_training
+from skdecompound._regression.inputs.tables import role_columns
 from skdecompound._regression.plan import plan_columns, planned_rows
 from skdecompound._regression.predict.book import Book
 from skdecompound._regression.predict.row_law import row_quantiles, row_scores

@@ -1,4 +1,8 @@
-"""Displays in scikit-learn's style. They need matplotlib: the extra ``plot``."""
+"""Displays in scikit-learn's style. They need matplotlib: the extra ``plot``.
+
+A fitted estimator goes into ``from_estimator``, which computes the figures; ``plot``
+draws them. Each display is read on its own, and `_style` has what they share.
+"""
 
 from skdecompound.plotting._convergence import ConvergenceDisplay
 from skdecompound.plotting._entity import EntityDisplay

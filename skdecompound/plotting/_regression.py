@@ -1,7 +1,4 @@
-"""Pictures of a regression: its effects, and its predictions against the totals.
-
-A picture of one feature's factors, over its exposure.
-"""
+"""Pictures of a regression: its effects, its curves, and how well it predicts."""
 
 from typing import Any
 
@@ -15,6 +12,8 @@ from skdecompound._utils import parameters
 from skdecompound.plotting import _style
 
 _LINE, _HEIGHTS = 0.2, (4, 40)  # inches: for a feature's name, and for the figure
+_MOST_LABELS, _MOST_LETTERS = 40, 50  # along the axis; longer labels are turned
+_BAR_HEIGHT = 0.25  # of the tallest bar, as a share of the axes
 
 
 class EffectsDisplay:
@@ -165,10 +164,6 @@ class DecileDisplay:
         _style.finish(ax, "Group, from the lowest prediction", "Total per unit of time")
         self.ax_, self.figure_ = ax, ax.figure
         return self
-
-
-_MOST_LABELS, _MOST_LETTERS = 40, 50  # along the axis; longer labels are turned
-_BAR_HEIGHT = 0.25  # of the tallest bar, as a share of the axes
 
 
 class CurveDisplay:

@@ -1,1 +1,6 @@
-"""TODO."""
+"""From the user's tables to arrays.
+
+Frames, labels and times of any kind go in; features, codes and whole periods come out.
+Read `rows` first. It takes columns from `tables`, encodes them by `features` and
+`curves`, numbers entities by `labels`, and counts periods by `times`.
+"""

@@ -2,7 +2,7 @@
 
 import decimal
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,14 +14,20 @@ from skdecompound._regression.inputs.curves import Curve
 from skdecompound._regression.inputs.labels import (
     factorize,
     look_up,
+)
+from skdecompound._regression.inputs.spelling import (
     warn_of_dates_as_text,
     warn_of_numbers_as_text,
     warn_of_variants,
 )
 from skdecompound._regression.inputs.tables import (
+    NAMES_SHOWN,
+    Roles,
     as_table,
     column_at,
     column_names,
+    position_of,
+    role_positions,
     value_types,
 )
 from skdecompound._utils.columns import TIME_TYPES, check_finite, example_of_text
@@ -29,70 +35,9 @@ from skdecompound._utils.doubts import warn
 from skdecompound._utils.limits import MAX_COLUMNS
 from skdecompound._utils.typing import Array
 
-Roles = Mapping[str, str | int | None]
-
 _NUMBER_TYPES = (numbers.Number, decimal.Decimal, np.bool_)
-_NAMES_SHOWN = 20
 _SMALL = 2**20  # entries: a dense matrix of 8 MB
 _SPARSE_SHARE = 0.2  # of entries non-zero; CSR then takes under a third of the memory
-
-
-def role_columns(X: Any, roles: Roles) -> dict[str, pd.Series]:
-    """Return the column of X that stands for each argument, such as exposure.
-
-    It also refuses an X that is no table, so call it before counting X's features.
-    """
-    table = None if X is None else as_table(X)
-    return {role: column_at(table, j) for role, j in _positions(table, roles).items()}
-
-
-def _positions(table: Any, roles: Roles) -> dict[str, int]:
-    found: dict[str, int] = {}
-    for role, key in roles.items():
-        if key is None:
-            continue
-        if table is None:
-            raise ValueError(
-                f"{role}_column={key!r} is set, but X is None. Pass an X with that "
-                f"column, or leave {role}_column at None and pass {role}= instead."
-            )
-        position = _position(table, f"{role}_column={key!r}", key)
-        for other in found:
-            if found[other] == position:
-                raise ValueError(
-                    f"{other}_column and {role}_column are the same column of X. Give "
-                    "each its own, copying the column if need be."
-                )
-        found[role] = position
-    return found
-
-
-def _position(table: Any, setting: str, key: Any) -> int:
-    if isinstance(key, bool) or not isinstance(key, str | int | np.integer):
-        raise ValueError(f"{setting} must be one column's name or position, or None.")
-    if not isinstance(key, str):
-        if not -(width := table.shape[1]) <= key < width:
-            raise ValueError(
-                f"{setting}, but X has {width} column(s). Positions count from 0."
-            )
-        return int(key) % width
-    if not isinstance(table, pd.DataFrame):
-        raise ValueError(
-            f"{setting} is a name, but X has no column names. Pass a DataFrame (in a "
-            "Pipeline, use set_output(transform='pandas')), or give a position."
-        )
-    matches = [j for j, name in enumerate(table.columns) if name == key]
-    if not matches:
-        raise ValueError(
-            f"{setting} is not a column of X, whose columns start with "
-            f"{list(table.columns[:_NAMES_SHOWN])}. Pass an X with that column."
-        )
-    if len(matches) > 1:
-        raise ValueError(
-            f"{setting} is ambiguous: {len(matches)} columns of X have that name. "
-            "Rename them, or give a position."
-        )
-    return matches[0]
 
 
 @dataclass
@@ -133,7 +78,7 @@ class Encoding:
         """Find the categories' levels and the curves, in the rows that have weight."""
         kept = None if weights is None else weights > 0
         table = None if X is None else as_table(X)
-        taken = _positions(table, roles).values()
+        taken = role_positions(table, roles).values()
         if table is None:
             return cls.numeric([])
         _check_rows(table, None if kept is None else len(kept))
@@ -227,7 +172,7 @@ class Encoding:
         j = self.columns.index(feature) if feature in self.columns else feature
         is_position = isinstance(j, int | np.integer) and not isinstance(j, bool)
         if not (is_position and j in self.starts):
-            some = [self.columns[j] for j in self.starts][:_NAMES_SHOWN]
+            some = [self.columns[j] for j in self.starts][:NAMES_SHOWN]
             raise ValueError(
                 f"feature must be the name or position of one such as {some}, got "
                 f"{feature!r}."
@@ -333,7 +278,7 @@ def _curved(curves: Any, table: Any, numbers: list[int]) -> list[int]:
         )
     found = []
     for key in curves:
-        found.append(_position(table, f"{key!r} in curves", key))
+        found.append(position_of(table, f"{key!r} in curves", key))
         if found[-1] not in numbers:
             raise ValueError(
                 f"{key!r} in curves is a category, or stands for exposure, entity or "

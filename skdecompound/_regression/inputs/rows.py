@@ -15,14 +15,15 @@ from sklearn.utils.validation import column_or_1d
 
 from skdecompound._regression.fit.design import Design
 from skdecompound._regression.fit.panel import Panel
-from skdecompound._regression.inputs.features import Encoding, Roles, role_columns
+from skdecompound._regression.inputs.features import Encoding
 from skdecompound._regression.inputs.labels import (
     as_labels,
     factorize,
     look_up,
-    warn_of_variants,
     wrap_single_label,
 )
+from skdecompound._regression.inputs.spelling import warn_of_variants
+from skdecompound._regression.inputs.tables import Roles, role_columns
 from skdecompound._regression.inputs.time_kinds import read_times
 from skdecompound._regression.inputs.times import Calendar
 from skdecompound._utils.columns import as_counts, as_exposure, as_vector, as_weights

@@ -1,11 +1,16 @@
 """Take columns from any table: pandas, polars, pyarrow, dense or sparse."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
+
+Roles = Mapping[str, str | int | None]  # the column that stands for each argument
+
+NAMES_SHOWN = 20  # of columns, in a message
 
 
 def as_table(X: Any) -> Any:
@@ -41,6 +46,66 @@ def column_at(table: Any, position: int) -> pd.Series:
     if sparse.issparse(table):
         return pd.Series(table[:, [position]].toarray().ravel())
     return pd.Series(table[:, position])
+
+
+def role_columns(X: Any, roles: Roles) -> dict[str, pd.Series]:
+    """Return the column of X that stands for each argument, such as exposure.
+
+    It also refuses an X that is no table, so call it before counting X's features.
+    """
+    table = None if X is None else as_table(X)
+    return {
+        role: column_at(table, j) for role, j in role_positions(table, roles).items()
+    }
+
+
+def role_positions(table: Any, roles: Roles) -> dict[str, int]:
+    found: dict[str, int] = {}
+    for role, key in roles.items():
+        if key is None:
+            continue
+        if table is None:
+            raise ValueError(
+                f"{role}_column={key!r} is set, but X is None. Pass an X with that "
+                f"column, or leave {role}_column at None and pass {role}= instead."
+            )
+        position = position_of(table, f"{role}_column={key!r}", key)
+        for other in found:
+            if found[other] == position:
+                raise ValueError(
+                    f"{other}_column and {role}_column are the same column of X. Give "
+                    "each its own, copying the column if need be."
+                )
+        found[role] = position
+    return found
+
+
+def position_of(table: Any, setting: str, key: Any) -> int:
+    if isinstance(key, bool) or not isinstance(key, str | int | np.integer):
+        raise ValueError(f"{setting} must be one column's name or position, or None.")
+    if not isinstance(key, str):
+        if not -(width := table.shape[1]) <= key < width:
+            raise ValueError(
+                f"{setting}, but X has {width} column(s). Positions count from 0."
+            )
+        return int(key) % width
+    if not isinstance(table, pd.DataFrame):
+        raise ValueError(
+            f"{setting} is a name, but X has no column names. Pass a DataFrame (in a "
+            "Pipeline, use set_output(transform='pandas')), or give a position."
+        )
+    matches = [j for j, name in enumerate(table.columns) if name == key]
+    if not matches:
+        raise ValueError(
+            f"{setting} is not a column of X, whose columns start with "
+            f"{list(table.columns[:NAMES_SHOWN])}. Pass an X with that column."
+        )
+    if len(matches) > 1:
+        raise ValueError(
+            f"{setting} is ambiguous: {len(matches)} columns of X have that name. "
+            "Rename them, or give a position."
+        )
+    return matches[0]
 
 
 def as_series(data: Any, name: str, noun: str, n_rows: int) -> pd.Series:

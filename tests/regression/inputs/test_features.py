@@ -12,8 +12,8 @@ from sklearn.utils.estimator_checks import check_estimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skdecompound import DecompoundingRegressor, ReliabilityWarning
-from skdecompound._regression.inputs.features import Encoding, role_columns
-from skdecompound._regression.inputs.tables import as_series
+from skdecompound._regression.inputs.features import Encoding
+from skdecompound._regression.inputs.tables import as_series, role_columns
 
 BOOK = pd.DataFrame(
     {
