@@ -21,7 +21,7 @@ _ESTIMATORS = {
     "_regressor": "_regression.estimator",
 }
 _LOSSES = {
-    "_base": "_fitting.loss",
+    "_base": "_fitting.estimate",
     "_chf": "_paper.chf",
     "_cof": "_paper.cof",
     "_counts": "_fitting.log_likelihood",

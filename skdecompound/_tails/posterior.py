@@ -86,7 +86,8 @@ class MeasurePosterior:
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "MeasurePosterior":
         tails = [ParetoTail(**tail) if tail else None for tail in fields["tails"]]
-        return cls(**fields | {"tails": tails})
+        fields = fields | {"tails": tails}
+        return cls(**fields)
 
     def table(self) -> pd.DataFrame:
         """Describe each tail; its index is one over its shape."""
