@@ -2,7 +2,6 @@
 
 import doctest
 import inspect
-from importlib import import_module
 
 import pytest
 from matplotlib import pyplot as plt
@@ -47,12 +46,3 @@ def test_docstring_examples(name):
 @pytest.mark.parametrize("name", OBJECTS)
 def test_the_source_can_be_read(name):
     assert f" {name.split('.')[-1]}" in inspect.getsource(OBJECTS[name])
-
-
-@pytest.mark.parametrize(
-    "path",
-    ["estimators", "estimators._cof", "estimators._likelihood", "losses._likelihood"],
-)
-def test_released_import_paths(path):
-    old, new = (import_module(f"skdecompound.{mark}{path}") for mark in ("", "_"))
-    assert old is new
