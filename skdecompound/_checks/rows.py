@@ -17,6 +17,7 @@ from skdecompound._checks.order import (
 from skdecompound._sample.layout import Layout
 from skdecompound._sample.table import Totals
 from skdecompound._utils.doubts import Doubt
+from skdecompound._utils.groups import group_codes
 from skdecompound._utils.typing import Array
 
 _ROWS_READ = 2000  # a budget of time: enough to tell levels, or a table of counts
@@ -108,8 +109,8 @@ def in_given_order(rows: Rows) -> Rows | None:
     x, weights, spans = x[kept], weights[kept], None if spans is None else spans[kept]
     head = slice(_ROWS_READ)
     # A table lists each pair of a total and a span once.
-    keys = x[head] if spans is None else x[head] + 1j * spans[head]
-    is_table = weights.min() < weights.max() and len(np.unique(keys)) == len(keys)
+    codes, pairs = group_codes(*(own[head] for own in (x, spans) if own is not None))
+    is_table = weights.min() < weights.max() and len(pairs) == len(codes)
     return None if is_table else Rows(x, weights, spans)
 
 

@@ -21,6 +21,7 @@ from scipy import special
 
 from skdecompound._engine.count_laws import log_poisson, span_stencil
 from skdecompound._law.fitted import FittedLaw
+from skdecompound._utils.groups import group_codes
 from skdecompound._utils.typing import TINY, Array
 
 _COLUMNS, _WIDENING = 64, 4  # a table has 64 columns, or 256, 1024 and so on
@@ -216,8 +217,8 @@ def _tilted(
 
     unread = [rows[expected > _MAX_LISTED]]
     listed = np.flatnonzero(expected <= _MAX_LISTED)
-    keys = np.sqrt(expected) // _TILTED_ROOT_STEP
-    keys = keys + 1j * np.rint(np.log(spans[rows]) / _LOG_SPAN_STEP)
+    by_span = np.rint(np.log(spans[rows]) / _LOG_SPAN_STEP)
+    keys = group_codes(np.sqrt(expected) // _TILTED_ROOT_STEP, by_span)[0]
     for some in _groups(listed, keys[listed]):
         common = np.median(tilt[some])
         # The tilt also gives the Brownian part a drift, which is taken off the total.

@@ -20,6 +20,7 @@ from skdecompound._regression.inputs.labels import factorize, named
 from skdecompound._regression.inputs.rows import Inputs, Reader
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._sample.table import off_lattice
+from skdecompound._utils.groups import run_starts
 from skdecompound._utils.limits import MAX_PERIODS
 from skdecompound._utils.typing import TINY, Array, Mapper
 
@@ -120,7 +121,7 @@ def _with_units(
         record[0, entities] = np.gcd(record[0, entities], seen[0])
         record[1, entities] += seen[1]
         found = entity_units(*seen)
-        predicted = predicted[np.diff(codes, prepend=-1) > 0]
+        predicted = predicted[run_starts(codes)]
         is_likely = (seen[0] % predicted == 0) & np.isin(predicted, units)
         found = np.where(is_likely & (found == 1), predicted, found)
     return replace(fitted, units=np.append(units, found[is_new]), divisors=record)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdecompound._utils.groups import run_starts
 from skdecompound._utils.limits import REACH
 from skdecompound._utils.typing import Array
 
@@ -113,7 +114,7 @@ class Table(NamedTuple):
         group = np.append(0, apart.cumsum())
         heaviest = np.maximum.reduceat(weights, np.flatnonzero(np.append(True, apart)))
         tops = np.flatnonzero(~(weights < heaviest[group]))
-        tops = tops[np.diff(group[tops], prepend=-1) > 0]
+        tops = tops[run_starts(group[tops])]
         return Table(values[tops], np.bincount(group, weights))
 
     def magnitudes(self) -> "Table":

@@ -14,6 +14,7 @@ from skdecompound._regression.inputs.labels import named
 from skdecompound._regression.jumps.base import JumpLaw
 from skdecompound._regression.jumps.row_likelihood import bounded_exp
 from skdecompound._utils.doubts import Doubt
+from skdecompound._utils.groups import run_starts
 from skdecompound._utils.typing import TINY, Array
 
 _DEVIATIONS = 6.0  # which chance gives to one normal entity in a billion
@@ -42,7 +43,7 @@ def doubts_about_entities(
     """
     if not (owners[-1] + 1 < len(owners) and jumps.law.sign_of_totals):
         return
-    firsts, sizes = np.flatnonzero(np.diff(owners, prepend=-1)), np.abs(totals)
+    firsts, sizes = run_starts(owners), np.abs(totals)
     n_rows = np.bincount(owners)
     seen, fitted, log_sizes = (
         np.bincount(owners, values)

@@ -29,7 +29,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from skdecompound._regression.hidden.chain import (
@@ -50,6 +49,7 @@ from skdecompound._regression.hidden.windows import (
 )
 from skdecompound._regression.jumps.base import JumpLaw, PseudoRows
 from skdecompound._regression.jumps.row_likelihood import InStates, Reach, bounded_exp
+from skdecompound._utils.groups import group_codes
 from skdecompound._utils.typing import TINY, Array, Mapper
 
 _LEAST_LOG_EMISSION = -40.0  # below an occasion's best; times a leak, still a float
@@ -143,7 +143,7 @@ class Evidence:
         is_read = likelihood.is_tabulated[block.rows]
         own, places = block.rows[is_read], block.places[is_read]
         columns = rows.totals[own], rows.counts[own], *rows.predictors[:, own]
-        codes, first = _alike(*columns)
+        codes, first = group_codes(*columns, sort=False)
         at = likelihood.in_states(
             own[first], rows.predictors, log_rates, log_sizes, n_slopes
         )
@@ -176,7 +176,7 @@ class Evidence:
         )
         # Occasions with the same rows have the same sum of random tags.
         tags = np.random.default_rng(0).random(n_distinct)
-        patterns, distinct = _alike(count, mean, membership @ tags)
+        patterns, distinct = group_codes(count, mean, membership @ tags, sort=False)
         logs = membership[distinct] @ readings.at.values.reshape(-1, n_sizes * n_rates)
         poisson = np.outer(count[distinct], log_rates)
         poisson -= np.outer(mean[distinct], np.exp(log_rates))
@@ -361,14 +361,3 @@ def in_order(states: list[tuple[Array, sparse.csr_array]]) -> sparse.csr_array:
     """Stack the blocks' rows in the order of their entities."""
     entities, matrices = zip(*states, strict=True)
     return sparse.vstack(matrices, "csr")[np.argsort(np.concatenate(entities))]
-
-
-def _alike(*columns: Array) -> tuple[Array, Array]:
-    """Number the distinct rows of some columns; return the codes, and one of each."""
-    codes = np.zeros(len(columns[0]), dtype=int)
-    for column in columns:
-        own, values = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(values) + own)[0] if len(values) > 1 else codes
-    first = np.empty(codes.max(initial=-1) + 1, dtype=int)
-    first[codes] = np.arange(len(codes))
-    return codes, first

@@ -16,6 +16,7 @@ from skdecompound._regression.hidden.chain import Histories
 from skdecompound._regression.jumps.base import JumpLaw
 from skdecompound._regression.shares import sharing
 from skdecompound._sample.table import off_lattice, recording_unit
+from skdecompound._utils.groups import run_starts
 from skdecompound._utils.typing import Array
 
 _UNIT_LEVEL = 1e-3  # how often totals may share a divisor by chance
@@ -125,7 +126,7 @@ def lattice_of(totals: Array) -> float:
 def common_divisors(totals: Array, entities: Array, lattice: float) -> Array:
     """Return each entity's greatest common divisor, and how many totals it is of."""
     cells = np.rint(np.abs(totals / lattice).clip(max=2**53)).astype(np.int64)
-    firsts = np.flatnonzero(np.diff(entities, prepend=-1))
+    firsts = run_starts(entities)
     return np.array(
         [np.gcd.reduceat(cells, firsts), np.add.reduceat(cells > 0, firsts)]
     )

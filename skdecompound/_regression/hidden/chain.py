@@ -26,6 +26,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdecompound._utils.groups import run_starts
 from skdecompound._utils.typing import Array
 
 # Any state may follow any other with this probability. So no rows are impossible, and a
@@ -156,7 +157,7 @@ def _counting(lengths: Array) -> Array:
 
 def _sorted_distinct(keys: Array) -> Array:
     keys = np.sort(keys, kind="stable")  # which is quick on keys that are in order
-    return keys[np.diff(keys, prepend=-1) > 0]
+    return keys[run_starts(keys)]
 
 
 class Emissions(NamedTuple):

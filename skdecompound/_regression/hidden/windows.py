@@ -38,6 +38,7 @@ from skdecompound._regression.hidden.chain import LEAK, Histories, Occasions
 from skdecompound._regression.hidden.law import HiddenLaw
 from skdecompound._regression.jumps.base import JumpLaw
 from skdecompound._regression.jumps.row_likelihood import bounded_exp
+from skdecompound._utils.groups import run_starts
 from skdecompound._utils.typing import TINY, Array
 
 _LEVEL = 1e-4
@@ -151,7 +152,7 @@ def rate_windows(
         most = most + most**2
     most, fewest = np.where(np.isnan(rows.counts), [most, fewest], rows.counts)
 
-    firsts = np.flatnonzero(np.diff(occasions.of_rows, prepend=-1))
+    firsts = run_starts(occasions.of_rows)
     most, means = np.add.reduceat(
         np.array([most, bounded_exp(a)]) * occasions.row_weights, firsts, axis=1
     )
@@ -163,7 +164,7 @@ def rate_windows(
     lows = np.log((np.sqrt(fewest) - _ROOT_MARGIN).clip(0) ** 2 + TINY) - a
     ends = [
         np.minimum.reduceat(lows, occasions.n_rows.cumsum() - occasions.n_rows),
-        np.maximum.reduceat(np.log(highs), np.flatnonzero(np.diff(owners, prepend=-1))),
+        np.maximum.reduceat(np.log(highs), run_starts(owners)),
     ]
     return _nodes_around(law.log_rates, np.array(ends))
 
