@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from skdecompound import DecompoundingRegressor
-from skdecompound._regression.predict.book import common_factor, studentised
+from skdecompound._regression.predict.fit_error import common_factor, studentised
 
 N_YEARS, N_NEW, NEW_ROWS = 2000, 300, 12
 # Entities, rows of each, the law of Z, the deviation of log W, and the slope.

@@ -8,7 +8,9 @@ from scipy import sparse
 from skdecompound._compat.laws import posterior_from_format_2
 from skdecompound._engine.count_laws import gamma_range
 from skdecompound._engine.mixture import node_shares
+from skdecompound._law.fitted import FittedLaw
 from skdecompound._regression.hidden.entities import LEAST_SHARE, EntityStates
+from skdecompound._regression.hidden.law import HiddenLaw
 from skdecompound._regression.inputs.features import Encoding
 from skdecompound._utils.typing import Array
 
@@ -60,9 +62,15 @@ def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
     entities, fields = state["_entities"], state["_state_fields"]
     n_entities = len(entities["labels"])
     if fields:
-        last = fields["last"].reshape(-1, fields["population"].size)
-        fields = fields | {"last": sparse.csr_array(last)}
-        states = EntityStates(**fields, sums_by_chain=fields["transition"] is not None)
+        if (transition := fields["transition"]) is not None:
+            # An unknown entity moved along the chain in a sum over periods, and now
+            # stays put. Half a step splits the change between a period and a short sum.
+            population = fields["population"]
+            fields = fields | {"population": (population + population @ transition) / 2}
+        last = sparse.csr_array(fields["last"].reshape(-1, fields["population"].size))
+        states = EntityStates.from_fields(
+            fields | {"last": (last.data, last.indices, last.indptr)}
+        )
     elif state["dispersion_"]:
         states = _from_gamma_laws(
             np.append(entities.get("means", []), 1.0),
@@ -107,7 +115,7 @@ def _from_format_4(state: dict[str, Any]) -> dict[str, Any]:
             "seen": take("_training_range") or {},
         },
         "jumps": take("_jump_fields"),
-        "posterior": take("_evidence_fields"),
+        "posterior": _of_final_law(take("_evidence_fields"), state["_jump_fields"]),
         "states": take("_state_fields"),
         "first": take("_first_state"),
         "units": entities["units"],
@@ -117,6 +125,20 @@ def _from_format_4(state: dict[str, Any]) -> dict[str, Any]:
         "last_periods": entities.get("last_periods"),
     }
     return rest
+
+
+def _of_final_law(posterior: dict[str, Any], jumps: dict[str, Any]) -> dict[str, Any]:
+    """Give the posterior the mean jump of the law, which was tilted after it was taken.
+
+    Rounded jumps are matched to their posterior by rank, and so need nothing.
+    """
+    law = FittedLaw(**jumps["law"])
+    if "edges" in jumps or "tails" not in posterior or not law.rate:
+        return posterior
+    measure = law.measure()
+    ratio = np.abs(measure.atoms) @ measure.masses / measure.total_mass
+    ratio /= np.abs(posterior["atoms"]) @ posterior["masses"]
+    return posterior | {"masses": posterior["masses"] * ratio}
 
 
 def _from_gamma_laws(means: Array, shapes: Array) -> EntityStates:
@@ -132,4 +154,5 @@ def _from_gamma_laws(means: Array, shapes: Array) -> EntityStates:
         shares = node_shares(rates, means[own], shapes[own])
         parts.append(sparse.csr_array(shares * (shares > LEAST_SHARE**1.5)))
     laws = sparse.vstack(parts, "csr")
-    return EntityStates(rates, np.zeros(1), laws[-1:].toarray(), laws[:-1])
+    population = HiddenLaw(np.log(rates), np.zeros(1), laws[-1:].toarray())
+    return EntityStates(population, laws[:-1])

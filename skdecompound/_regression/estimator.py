@@ -29,7 +29,7 @@ from skdecompound._regression.inputs.rows import ROLES, Inputs, read_training
 from skdecompound._regression.inputs.tables import role_columns
 from skdecompound._regression.plan import plan_columns, planned_rows
 from skdecompound._regression.predict.book import Book
-from skdecompound._regression.predict.row_law import row_quantiles, row_scores
+from skdecompound._regression.predict.row_totals import row_quantiles, row_scores
 from skdecompound._regression.predict.rows import warn_if_beyond
 from skdecompound._regression.regress import Regressed, regress
 from skdecompound._regression.update import require_as_in_fit, with_rows

@@ -7,7 +7,7 @@ import pandas as pd
 
 from skdecompound._regression.inputs.labels import as_given, factorize, look_up, named
 from skdecompound._regression.inputs.rows import Inputs, Reader
-from skdecompound._regression.predict.row_law import row_quantiles
+from skdecompound._regression.predict.row_totals import row_quantiles
 from skdecompound._regression.predict.rows import NewRows, running_sums
 from skdecompound._utils.typing import Array, Mapper
 

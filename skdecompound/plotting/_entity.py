@@ -10,7 +10,7 @@ from skdecompound._regression.estimator import DecompoundingRegressor, checked_p
 from skdecompound._regression.inputs.labels import factorize, look_up
 from skdecompound._regression.inputs.rows import Inputs, Reader
 from skdecompound._regression.inputs.times import Calendar
-from skdecompound._regression.predict.row_law import row_quantiles
+from skdecompound._regression.predict.row_totals import row_quantiles
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._utils import parameters
 from skdecompound._utils.columns import as_numbers, as_vector

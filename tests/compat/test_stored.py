@@ -15,13 +15,10 @@ from skdecompound import CoFEstimator, LevyMeasure
 
 STORED = Path(__file__).parents[1] / "stored"
 
-# Release 0.2.0's gamma laws of the hidden rates are laid on nodes when it is loaded.
-TOLERANCES = {
-    ("0.2.0", "regressor", "scores"): 1e-3,
-    ("0.2.0", "regressor", "book"): 1e-3,
-    # One median lies between two tabulated totals, and release 0.3.0 gave either.
-    ("0.3.0", "counts", "quantiles"): 0.015,
-}
+# A regressor's rows are now read at other nodes. Stored answers may move by 2%, or a
+# quantile by one unit; all that does not pass through a row's law must stay as it was.
+TOLERANCES = {"scores": 1e-3, "quantiles": 0.02, "book": 1e-3}
+CHAINED = {"means", "rates", "scores", "quantiles", "book"}  # see `_from_format_3`
 
 
 def files(suffix):
@@ -37,8 +34,11 @@ def test_models(path):
     model = pickle.loads(path.read_bytes())
     actual = answers(model, path.stem == "exposure")
     for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
-        rtol = TOLERANCES.get((path.parent.name, path.stem, name), 1e-6)
-        np.testing.assert_allclose(actual[name], expected, rtol, 1e-12, err_msg=name)
+        rtol = TOLERANCES.get(name, 1e-6) if hasattr(model, "coef_") else 1e-6
+        atol = 1e-12
+        if path.match("0.3.0/drift.pkl") and name in CHAINED:
+            rtol, atol = (0, 1) if name == "quantiles" else (0.02, 0)
+        np.testing.assert_allclose(actual[name], expected, rtol, atol, err_msg=name)
     assert clone(model).get_params() == model.get_params()
 
 

@@ -9,7 +9,7 @@ from support import book, untrusted
 
 from skdecompound import DecompoundingRegressor, ReliabilityWarning
 from skdecompound._engine.mixture import Mixture
-from skdecompound._regression.predict.book import common_factor, studentised
+from skdecompound._regression.predict.fit_error import common_factor, studentised
 from skdecompound._regression.predict.hidden_states import Entity, HiddenStates
 
 pytestmark = untrusted

@@ -6,13 +6,14 @@ give, which is more than a season that the model was not told of usually does.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import starmap
 
 import numpy as np
 from scipy import sparse, special, stats
 
 from skdecompound._regression.hidden.entities import LEAST_SHARE, EntityStates
-from skdecompound._regression.predict.row_law import row_quantiles
+from skdecompound._regression.predict.row_totals import row_quantiles
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._utils.typing import Array
 
@@ -49,7 +50,7 @@ def _given_earlier(rows: NewRows) -> NewRows:
     laws = states.at(rows.entities, rows.periods - 1)
     shares = (laws.shares @ states.transition).reshape(len(laws.shares), -1)
     last = sparse.csr_array(shares * (shares > LEAST_SHARE))
-    states = EntityStates(states.rates, states.log_sizes, states.population, last)
+    states = EntityStates(replace(states.law, transition=None), last)
     return rows._replace(states=states, entities=laws.groups)
 
 

@@ -124,6 +124,9 @@ def summarise_regression(
     size_dispersion = mean_and_dispersion(log_jumps, of_sizes)[1]
 
     states = _states(fit, panel, mean_rate)
+    law = replace(
+        states.law, log_sizes=log_sizes - np.log(mean_size), masses=population
+    )
     coefficients, given = effects.coefficients.copy(), settings.variances
     coefficients[:, 0] += np.log([mean_rate, mean_size])
     fitted = FittedRegression(
@@ -131,7 +134,7 @@ def summarise_regression(
         effects=_with_range(effects._replace(coefficients=coefficients), panel),
         jumps=jumps,
         posterior=jump_posterior(fit, panel, jump_fit),
-        states=states.on_nodes(states.rates, log_sizes - np.log(mean_size), population),
+        states=states.on_nodes(law),
         first=hidden.masses,
         unit_effects=unit_effects,
         **_of_entities(panel, units),
@@ -164,8 +167,8 @@ def _states(fit: Fit, panel: Panel, mean_rate: float) -> EntityStates:
     if statistics and hidden.drifts:
         assert panel.entities is not None and panel.periods is not None
         path = path_of(panel.entities, panel.periods, statistics.moments, mean_rate)
-    nodes = np.exp(hidden.log_rates) / mean_rate, hidden.log_sizes
-    return EntityStates(*nodes, hidden.masses, last, hidden.transition, path)
+    law = replace(hidden, log_rates=hidden.log_rates - np.log(mean_rate))
+    return EntityStates(law, last, path)
 
 
 def _pooled_law(model: Model, panel: Panel, units: Units, masses: Array) -> FittedLaw:

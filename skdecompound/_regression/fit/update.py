@@ -57,7 +57,7 @@ def updated(
     states, first = _with_higher_rates(states, first, jumps, rows)
     states, first = _with_larger_sizes(states, first, _largest_sizes(jumps, rows).max())
     log_sizes = states.log_sizes[: len(first)]
-    law = HiddenLaw(np.log(states.rates), log_sizes, first, states.transition)
+    law = replace(states.law, log_sizes=log_sizes, masses=first)
     n_known = states.last.shape[0]
     given = (
         (jumps, law, chunk, *_left_at(states, entities[own][entities[own] < n_known]))
@@ -155,7 +155,9 @@ def _with_larger_sizes(
     step = logs[1] - logs[0]
     added = logs[-1] + step * np.arange(1, (top - logs[-1]) / step + 1)
     population = np.pad(states.population, ((0, len(added)), (0, 0)))
-    states = states.on_nodes(states.rates, np.append(logs, added), population)
+    states = states.on_nodes(
+        replace(states.law, log_sizes=np.append(logs, added), masses=population)
+    )
     n_added = len(population) - len(first)
     return states, np.vstack([first, *[LEAST_SHARE * first.sum(axis=0)] * n_added])
 
@@ -164,7 +166,7 @@ def _with_higher_rates(
     states: EntityStates, first: Array, jumps: JumpLaw, rows: Histories
 ) -> tuple[EntityStates, Array]:
     """Add higher nodes of Z if some rows need them, with jumps of the usual size."""
-    (a, b), logs = rows.predictors, np.log(states.rates)
+    (a, b), logs = rows.predictors, states.law.log_rates
     if len(logs) == 1:
         return states, first
     usual = states.log_sizes[first.sum(axis=1).argmax()]
@@ -187,6 +189,6 @@ def _with_higher_rates(
         transition[:n_old, :n_old] = states.transition
         transition /= transition.sum(axis=1, keepdims=True)
     population = np.pad(states.population, ((0, 0), (0, len(added))))
-    states = states.on_nodes(np.exp(logs), states.log_sizes, population)
+    law = HiddenLaw(logs, states.log_sizes, population, transition)
     first = np.column_stack([first, *[LEAST_SHARE * first.sum(axis=1)] * len(added)])
-    return replace(states, transition=transition), first
+    return states.on_nodes(law), first

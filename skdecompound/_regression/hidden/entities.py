@@ -14,12 +14,14 @@ import numpy as np
 from scipy import sparse
 
 from skdecompound._engine.mixture import node_shares
+from skdecompound._regression.hidden.law import NO_FACTORS, HiddenLaw
 from skdecompound._utils.limits import MAX_PERIODS
 from skdecompound._utils.typing import Array
 
 LEAST_DISPERSION = 1e-6  # of a posterior that lies on one node
 LEAST_SHARE = 1e-9  # of a state that is kept: far below any level of a quantile
 _MOMENTS = "means", "dispersions"
+_STORED = "rates", "log_sizes", "population", "transition", "path"
 _STRIDE = 4 * MAX_PERIODS  # between the keys of two entities' periods
 
 
@@ -32,63 +34,69 @@ class StateLaws(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class EntityStates:
-    """A regressor stores these fields as a plain dict, so they are a stored format.
+    """The posterior laws of the known entities, on the states of a `HiddenLaw`.
 
     Attributes
     ----------
-    rates, log_sizes : ndarray of shape (n_rates,) and (n_sizes,)
-        The nodes of Z and of log W.
-    population : ndarray of shape (n_sizes, n_rates)
+    law : HiddenLaw
+        Its masses are the population's: the law of an unknown entity in any period.
     last : csr_array of shape (n_entities, n_sizes * n_rates)
         The law of each entity's state in its last period.
-    transition : ndarray of shape (n_rates, n_rates), or None
     path : dict of ndarrays of shape (n_occasions,), or None without drift
         ``entities`` and ``periods``, sorted; the posterior ``means`` of Z, weighted by
         the mean jump, and its ``dispersions``.
-    sums_by_chain : bool
-        Whether release 0.3.0 stored these; see `NewRows.mean_rates`.
     """
 
-    rates: Array
-    log_sizes: Array
-    population: Array
+    law: HiddenLaw
     last: sparse.csr_array
-    transition: Array | None = None
     path: dict[str, Array] | None = None
-    sums_by_chain: bool = False
 
     def as_fields(self) -> dict[str, Any]:
-        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        """Return the stored format, which names no class."""
+        fields = {name: getattr(self, name) for name in _STORED}
         return fields | {"last": (self.last.data, self.last.indices, self.last.indptr)}
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "EntityStates":
-        shape = len(fields["last"][2]) - 1, fields["population"].size
-        return cls(**fields | {"last": sparse.csr_array(fields["last"], shape)})
+        rates, log_sizes, population, transition, path = (fields[n] for n in _STORED)
+        shape = len(fields["last"][2]) - 1, population.size
+        law = HiddenLaw(np.log(rates), log_sizes, population, transition)
+        return cls(law, sparse.csr_array(fields["last"], shape), path)
 
     @classmethod
     def alike(cls, n_entities: int) -> "EntityStates":
         """Return those of a model without hidden factors: one state, of Z = W = 1."""
-        last = sparse.csr_array(np.ones((n_entities, 1), np.float32))
-        return cls(np.ones(1), np.zeros(1), np.ones((1, 1)), last)
+        return cls(NO_FACTORS, sparse.csr_array(np.ones((n_entities, 1), np.float32)))
+
+    @cached_property
+    def rates(self) -> Array:
+        return np.exp(self.law.log_rates)
+
+    @property
+    def log_sizes(self) -> Array:
+        return self.law.log_sizes
+
+    @property
+    def population(self) -> Array:
+        return self.law.masses
+
+    @property
+    def transition(self) -> Array | None:
+        return self.law.transition
 
     @property
     def drifts(self) -> bool:
-        return self.transition is not None
+        return self.law.drifts
 
-    def on_nodes(
-        self, rates: Array, log_sizes: Array, population: Array
-    ) -> "EntityStates":
-        """Name the nodes anew, and add any further ones at the ends."""
-        indices, last = self.last.indices, self.last
-        if len(rates) != (n_rates := len(self.rates)):
-            indices = indices + indices // n_rates * (len(rates) - n_rates)
-        last = sparse.csr_array(
-            (last.data, indices, last.indptr), (last.shape[0], population.size)
-        )
-        return replace(
-            self, rates=rates, log_sizes=log_sizes, population=population, last=last
-        )
+    def on_nodes(self, law: HiddenLaw) -> "EntityStates":
+        """Take a law that names the nodes anew, and may have further ones above."""
+        last, n_rates = self.last, len(self.rates)
+        indices = last.indices
+        if n_added := len(law.log_rates) - n_rates:
+            indices = indices + indices // n_rates * n_added
+        shape = last.shape[0], law.masses.size
+        last = sparse.csr_array((last.data, indices, last.indptr), shape)
+        return EntityStates(law, last, self.path)
 
     def of(self, entities: Array) -> "EntityStates":
         """Return those of some distinct, sorted entities, which are numbered anew."""
@@ -101,29 +109,6 @@ class EntityStates:
             path = {name: values[own] for name, values in path.items()}
             path["entities"] = np.arange(len(entities)).repeat(lengths)
         return replace(self, last=self.last[entities], path=path)
-
-    def without_sizes(self) -> "EntityStates":
-        """Return the laws of Z alone."""
-        last, population = self.last, self.population.sum(axis=0, keepdims=True)
-        shape = last.shape[0], len(self.rates)
-        # A dense array adds up the entries that share a place, and is quick to make.
-        entries = last.data.astype(float), last.indices % shape[1], last.indptr
-        last = sparse.csr_array(sparse.csr_array(entries, shape).toarray())
-        return replace(self, log_sizes=np.zeros(1), population=population, last=last)
-
-    def on_likely_sizes(self, entities: Array, negligible: float) -> "EntityStates":
-        """Drop the nodes of W at either end that none of these entities needs."""
-        most = self._size_shares.max(axis=0, initial=0)
-        most = np.maximum(most, self.population.sum(axis=1) * np.any(entities < 0))
-        first, last = np.flatnonzero(most > negligible)[[0, -1]]
-        own, n_rates = slice(first, last + 1), len(self.rates)
-        states = self.last[:, own.start * n_rates : own.stop * n_rates]
-        return replace(
-            self,
-            log_sizes=self.log_sizes[own],
-            population=self.population[own],
-            last=states,
-        )
 
     @cached_property
     def _by_entity_and_size(self) -> sparse.coo_array:
@@ -208,7 +193,7 @@ class EntityStates:
             # The periods from the last one seen on: how far ahead, and how many.
             runs = ahead.clip(0) + 1j * (lengths - n_past)
             runs, places = np.unique(runs, return_inverse=True)
-            sums = self.expected_sums(runs.imag.astype(int))
+            sums = self._expected_sums(runs.imag.astype(int))
             sums = moved_on(sums, self.transition.T, runs.real.astype(int))
             means = sizes * past[:, None]
             for run, values in enumerate(sums):
@@ -217,7 +202,7 @@ class EntityStates:
         found[known] = means / sizes.sum(axis=1, keepdims=True)
         return found
 
-    def expected_sums(self, lengths: Array) -> Array:
+    def _expected_sums(self, lengths: Array) -> Array:
         """Return the mean sum of Z over so many periods, given its first value."""
         sums = [0 * self.rates]
         for _ in range(lengths.max(initial=0)):

@@ -1,1 +1,8 @@
-"""The law of new rows under a fitted regression: means, quantiles, scores, books."""
+"""What a fitted regression says of new rows: means, quantiles, scores and books.
+
+In go `NewRows`: each row's mean count and size factor, with the fitted jumps and hidden
+states. Out come numbers for each row, or the law of their sum.
+
+Read `rows` first, and then `row_law`, the one law of a row. `row_totals` reads
+quantiles and scores from it, and `book` multiplies such laws.
+"""

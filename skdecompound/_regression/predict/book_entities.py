@@ -1,34 +1,35 @@
-"""Keep the entities that matter exact, and pool the many others.
-
-Entity e has the mean volume a_e, and its factor F_e has the variance v_e (see
-`book_entities`). Those with the largest a**2 * v stay as they are, and so do any number
-of identical ones. The rest form pools, which keep the mean measure and the variance of
-the total exactly. Entities of a like a become n independent copies of one, whose law is
-their mean law of (W, F), weighted by a. If that has the variance v,
-
-    n = (sum a_e)**2 * v / sum(a_e**2 * v_e).
-
-It is rounded down, and a steady Poisson part of the jumps makes up for that.
-
-The law of each entity's hidden factors, over all its rows in a book.
+"""The law of each entity of a book, and pools that stand for the many small ones.
 
 An entity's *volume* is the sum of its jumps' magnitudes that its state leads one to
-expect. Its mean is a, and F is the volume over a. Under drift the rows have the rates
-Z_t of their periods, which enter through one weighted mean,
+expect. Its mean is a, and F is the volume over a, with the variance v. Under drift its
+rows have the rates Z_t of their periods, which enter through one weighted mean,
 
     sum_t weights[t] * Z_t,    weights[t] = period t's share of the volume at Z = 1.
 
-That is exact unless the entity's size factor changes from period to period.
+So F has the law of one row (`RowLaws`). That is exact unless the entity's size factor
+changes from period to period.
+
+The entities with the largest a**2 * v stay as they are, and so do any number of
+identical ones. The rest form pools of a like a. A pool is n independent copies of one
+entity, whose law of (W, F) is its members' mean law, weighted by a. If that has the
+variance V, the copies' sum has the variance (sum a)**2 * V / n. The members' sum has
+sum(a**2 * v), and the two agree at
+
+    n* = (sum a)**2 * V / sum(a**2 * v).
+
+So n is n* rounded down, and the copies get the share sqrt(n / n*) of the jumps. The
+other jumps come at a steady rate. That keeps the mean measure and the variance exactly.
 """
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from skdecompound._engine.mixture import Entities
-from skdecompound._regression.hidden.law import average_nodes, average_rates
 from skdecompound._regression.predict.hidden_states import Entity, HiddenStates
+from skdecompound._regression.predict.row_law import MeanRate, RowLaws
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._regression.shares import shared_between
 from skdecompound._utils.limits import ENTRIES_AT_ONCE
@@ -39,18 +40,12 @@ from skdecompound._utils.typing import TINY, Array
 _OWN_ENTITIES, _OWN_PERIODS = 64, 2**11
 _RUNS_PER_LOG = 16  # lengths of a run; a variance then errs by 3% at most
 _PROFILE_STEP = 1e-3  # entities whose mean node of W differs by less are of one cohort
-
-
-class FactorLaws(NamedTuple):
-    """F is ``factors`` with ``shares``, of the shape (n_cohorts, n_sizes, n_rates)."""
-
-    cohorts: Array
-    factors: Array
-    shares: Array
-    prior_variance: float  # of F, roughly, for an entity that was never seen
-
-    def variances(self) -> Array:
-        return np.sum(self.shares * (self.factors - 1) ** 2, axis=(1, 2))
+_IDLE_VARIANCE = 1e-4  # the smallest entities, with this share of it, are one pool
+# The nodes of a pool's F are 19% apart, from a thirtieth to a million, and zero. Their
+# gaps add to V, and n makes up for that.
+_LADDER = np.append(1e-9, 2 ** (np.arange(-20, 81) / 4))
+_LEAST_SHARE = 1e-9  # of a state in any copy, and of its part of the mean
+_LEAST_SPREAD = 1e-12  # a relative variance that is only rounding
 
 
 class Cohorts:
@@ -78,11 +73,11 @@ class Cohorts:
         profiles = by_size / np.maximum(by_size.sum(axis=1, keepdims=True), TINY)
         known, starts = np.empty((2, len(profiles)), dtype=int)
         known[codes], starts[codes] = rows.entities, rows.periods
-        patterns, self._weights = np.zeros(len(known), dtype=int), [np.ones(1)]
+        patterns, weights = np.zeros(len(known), dtype=int), [np.ones(1)]
         if self.states.transition is not None:
             np.minimum.at(starts, codes, rows.periods)
             per_jump = volumes.sum(axis=1) / np.maximum(counts.sum(axis=1), TINY)
-            patterns, self._weights = _period_weights(
+            patterns, weights = _period_weights(
                 codes,
                 rows.periods - starts[codes],
                 rows.counts * per_jump,
@@ -96,37 +91,47 @@ class Cohorts:
         self.of_entities = cohorts.ravel()
         self._patterns, self._known = patterns[first], known[first]
         self._starts, self._profiles = starts[first], profiles[first]
-        rates, transition = self.states.rates, self.states.transition
-        self._averages = [
-            (rates, np.eye(len(rates)))
-            if transition is None or len(own) == 1
-            else (
-                average_nodes(rates),
-                *average_rates(rates, transition, own, [len(own)]),
-            )
-            for own in self._weights
+        self._mean_rates = [
+            MeanRate.over(self.states, own, [len(own)])[0] for own in weights
         ]
 
-    def laws(self) -> Iterator[FactorLaws]:
-        """Yield the laws of all cohorts, as many at a time as fit in memory."""
-        for pattern, (rates, given_first) in enumerate(self._averages):
+    def laws(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield some cohorts, and their values of F with the shares of those.
+
+        The last two have the shape (n_cohorts, n_sizes, n_values).
+        """
+        for pattern, mean_rate in enumerate(self._mean_rates):
             cohorts = np.flatnonzero(self._patterns == pattern)
-            step = max(ENTRIES_AT_ONCE // (len(self.states.log_sizes) * len(rates)), 1)
-            prior = self.states.population @ given_first
-            values = np.outer(np.exp(self.states.log_sizes), rates)
-            variance = np.sum(prior * values**2) / np.sum(prior * values) ** 2 - 1
+            width = len(self.states.log_sizes) * max(len(mean_rate.rates), len(_LADDER))
+            step = max(ENTRIES_AT_ONCE // width, 1)
             for start in range(0, len(cohorts), step):
                 own = cohorts[start : start + step]
-                first = self.states.at(self._known[own], self._starts[own])
-                shares = np.tensordot(first.shares[first.groups], given_first, 1)
-                scales = self._profiles[own] / np.maximum(shares @ rates, 1e-100)
-                yield FactorLaws(own, scales[..., None] * rates, shares, variance)
+                states = self.states.at(self._known[own], self._starts[own])
+                first = states.shares[states.groups]
+                laws = RowLaws.with_means(first, mean_rate, self._profiles[own])
+                yield own, laws.scales[..., None] * laws.rates, laws.shares()
+
+    def variances(self) -> tuple[Array, Array]:
+        """Return each entity's v, and about what v would be had it never been seen."""
+        found, priors = np.empty(len(self._patterns)), []
+        for cohorts, factors, shares in self.laws():
+            found[cohorts] = np.sum(shares * (factors - 1) ** 2, axis=(1, 2))
+        for rates, given in self._mean_rates:
+            shares = self.states.population @ given
+            values = np.outer(np.exp(self.states.log_sizes), rates)
+            priors.append(np.sum(shares * values**2) / np.sum(shares * values) ** 2 - 1)
+        patterns = self._patterns[self.of_entities]
+        return found[self.of_entities], np.array(priors)[patterns]
 
 
 def _period_weights(
     codes: Array, offsets: Array, volumes: Array, n_periods: int
 ) -> tuple[Array, list[Array]]:
-    """Return each entity's pattern, and the weights of each from its start."""
+    """Return each entity's pattern, and the weights of each from its start.
+
+    An even run of n periods has the variance (n**2 - 1) / 12. Rows of ``n_periods``
+    each add to that the variance of their starts, which gives the length of their run.
+    """
     volumes = volumes + TINY
     totals = np.bincount(codes, volumes)
     shares = volumes / totals[codes]
@@ -152,12 +157,6 @@ def _period_weights(
     return patterns, own_weights + [np.full(run, 1 / run) for run in runs]
 
 
-_IDLE_VARIANCE = 1e-4  # the smallest entities, with this share of it, are one pool
-# The nodes of a pool's F are 19% apart, from a thirtieth to a million, and zero.
-_LADDER = np.append(1e-9, 2 ** (np.arange(-20, 81) / 4))
-_LEAST_SHARE = 1e-9  # of a state in any copy, and of its part of the mean
-
-
 class Pools(NamedTuple):
     """Entities for a `Mixture`, and how the book's jumps are dealt to their classes.
 
@@ -167,7 +166,7 @@ class Pools(NamedTuple):
         The law of each pool, or of each entity that is kept.
     groups : ndarray of shape (n_entities,)
         The group that each of the book's entities is in.
-    dealing : ndarray of shape (n_classes, n_groups * n_sizes)
+    dealing : csr_array of shape (n_classes, n_groups * n_sizes)
         The share of a group's jumps at a node of W that goes to each class.
     n_states : int
         A measure of the work at each frequency.
@@ -175,7 +174,7 @@ class Pools(NamedTuple):
 
     entities: Entities
     groups: Array
-    dealing: Array
+    dealing: sparse.csr_array
     n_states: int
 
 
@@ -196,10 +195,6 @@ def _grouped(keys: Array, variances: Array, scales: Array, n_groups: int) -> Arr
     return np.unique(groups, return_inverse=True)[1]
 
 
-def _keys(cohorts: Array, volumes: Array) -> Array:
-    return cohorts + 1j * np.log(volumes + TINY).round(9)
-
-
 def pooled(
     cohorts: Cohorts,
     volumes: Array,
@@ -210,33 +205,33 @@ def pooled(
 ) -> Pools:
     """Pool entities on a grid; they expect ``counts`` jumps, (n_entities, n_sizes)."""
     spreads = volumes**2 * variances
-    groups = _grouped(_keys(cohorts.of_entities, volumes), spreads, volumes, n_groups)
+    keys = cohorts.of_entities + 1j * np.log(volumes + TINY).round(9)
+    groups = _grouped(keys, spreads, volumes, n_groups)
     totals, spreads = np.bincount(groups, volumes), np.bincount(groups, spreads)
     counts = np.column_stack([np.bincount(groups, own) for own in counts.T])
     laws = _mean_laws(cohorts, groups, volumes)
 
-    dealing: list[Array] = []
-    entities, steady = [], np.ones(counts.shape)
-    for group in np.argsort(-spreads)[: np.count_nonzero(spreads)]:
+    # Class 0 has the steady jumps. Each other is one group's at one node of W.
+    entities = [Entity(np.zeros(1, int), np.ones(1), np.ones(1))]
+    classes, random = np.zeros(counts.shape, int), np.zeros(counts.shape)
+    for group in np.flatnonzero(spreads):
         factors, shares = laws[group]
         variance = np.sum(shares * (factors - 1) ** 2)
         ideal = max(totals[group] ** 2 * variance / (spreads[group] + TINY), 1.0)
         copies = int(ideal * (1 + 1e-6))  # a whole number must not be lost to rounding
-        random, states = min(np.sqrt(copies / ideal), 1.0), []
-        for size, (values, own) in enumerate(zip(factors, shares, strict=True)):
-            if (kept := copies * own * np.maximum(values, 1) > _LEAST_SHARE).any():
-                values, own = values[kept], own[kept]
-                values = (values + TINY) / (copies * own @ (values + TINY))
-                values, own = _fewer(values, own, counts[group, size], fineness)
-                states.append((np.full(len(own), len(dealing)), values, own))
-                dealing.append(np.zeros(counts.shape))
-                dealing[-1][group, size], steady[group, size] = random, 1 - random
-        classes, values, own = map(np.concatenate, zip(*states, strict=True))
-        entities.append(Entity(classes, values, own / own.sum(), copies))
-    entities.insert(0, Entity(np.array([len(dealing)]), np.ones(1), np.ones(1)))
-    dealt = np.reshape([*dealing, steady], (len(dealing) + 1, -1))
+        kept = copies * shares * np.maximum(factors, 1) > _LEAST_SHARE
+        sizes, values, shares = kept.nonzero()[0], factors[kept] + TINY, shares[kept]
+        shares /= shares.sum()
+        values /= copies * np.bincount(sizes, shares * values)[sizes]
+        sizes, values, shares = _fewer(sizes, values, shares, counts[group], fineness)
+        used = np.unique(sizes)
+        classes[group, used] = classes.max() + 1 + np.arange(len(used))
+        random[group, used] = min(np.sqrt(copies / ideal), 1.0)
+        entities.append(Entity(classes[group, sizes], values, shares, copies))
+    places = np.append(classes, 0 * classes), np.tile(np.arange(classes.size), 2)
+    dealing = sparse.csr_array((np.append(random, 1 - random), places))
     n_states = sum(len(entity.classes) for entity in entities)
-    return Pools(HiddenStates(entities, len(dealt)), groups, dealt, n_states)
+    return Pools(HiddenStates(entities, dealing.shape[0]), groups, dealing, n_states)
 
 
 def _mean_laws(
@@ -248,41 +243,37 @@ def _mean_laws(
     weights /= weights.sum(axis=1, keepdims=True)
     is_pure, exact = np.count_nonzero(weights, axis=1) == 1, {}
     mixed = np.zeros((len(weights), len(cohorts.states.log_sizes), len(_LADDER)))
-    for laws in cohorts.laws():
-        own = weights[:, laws.cohorts]
+    for some, factors, shares in cohorts.laws():
+        own = weights[:, some]
         for group, cohort in np.argwhere(own * is_pure[:, None]):
-            exact[group] = laws.factors[cohort].copy(), laws.shares[cohort].copy()
-        mixed += np.tensordot(
-            own, shared_between(_LADDER, laws.factors, laws.shares), 1
-        )
+            exact[group] = factors[cohort].copy(), shares[cohort].copy()
+        mixed += np.tensordot(own, shared_between(_LADDER, factors, shares), 1)
     ladder = np.broadcast_to(_LADDER, mixed.shape[1:])
     return [exact.get(group, (ladder, shares)) for group, shares in enumerate(mixed)]
 
 
 def _fewer(
-    values: Array, shares: Array, count: float, fineness: int
-) -> tuple[Array, Array]:
+    sizes: Array, values: Array, shares: Array, counts: Array, fineness: int
+) -> tuple[Array, Array, Array]:
     """Replace the states in each bin by two that have the same three moments.
 
-    This is Gauss's rule. A state has the mean count ``count * value``, and a bin is
-    at most two Poisson deviations over ``fineness`` wide.
+    This is Gauss's rule. A state has the mean count ``counts[size] * value``. A bin has
+    one size, and is at most two Poisson deviations over ``fineness`` wide.
     """
-    roots = np.sqrt(count * values)  # in which a Poisson deviation is one half
-    bins = np.unique(
-        np.floor(fineness * (roots + np.arcsinh(roots))), return_inverse=True
-    )[1]
+    roots = np.sqrt(counts[sizes] * values)  # in which a Poisson deviation is one half
+    keys = sizes + 1j * np.floor(fineness * (roots + np.arcsinh(roots)))
+    keys, bins = np.unique(keys, return_inverse=True)
     totals = np.bincount(bins, shares)
-    if 2 * len(totals) >= len(values):
-        return values, shares
     means = np.bincount(bins, shares * values) / totals
     second, third = (
         np.bincount(bins, shares * (values / means[bins] - 1) ** order) / totals
         for order in (2, 3)
     )
-    second = second.clip(1e-20)
-    skews = third / second**1.5
+    is_spread = second > _LEAST_SPREAD
+    skews = third / second.clip(_LEAST_SPREAD) ** 1.5
     above = np.exp(np.arcsinh(skews / 2))  # in deviations; the other is -1 / above
-    nodes = means * (1 + np.sqrt(second) * [-1 / above, above])
-    return nodes.ravel().clip(0), (
-        totals * [above**2, 1 + 0 * above] / (1 + above**2)
-    ).ravel()
+    values = means * (1 + is_spread * np.sqrt(second) * [-1 / above, above])
+    upper = is_spread / (1 + above**2)
+    shares = totals * [1 - upper, upper]
+    sizes = np.broadcast_to(keys.real.astype(int), shares.shape)
+    return sizes[shares > 0], values[shares > 0].clip(0), shares[shares > 0]

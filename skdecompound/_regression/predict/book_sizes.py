@@ -26,7 +26,7 @@ _RUNGS = 100  # to each factor of e in size, as a law's totals are 1% apart
 
 
 class Resizing(NamedTuple):
-    """The entries of M by rung; all but ``atoms`` have the shape (n_entries,)."""
+    """The entries of M; all but ``atoms`` have the shape (n_entries,)."""
 
     atoms: Array
     rungs: Array
@@ -34,20 +34,18 @@ class Resizing(NamedTuple):
     targets: Array
     shares: Array
 
-    def masses(self, draws: Array, counts: Array) -> Array:
+    def masses(self, draws: Array, counts: sparse.csr_array) -> Array:
         """Return each class's masses, of shape (n_draws, n_classes, n_atoms).
 
         ``draws`` (n_draws, n_sources) holds nu, and ``counts`` is (n_classes, n_rungs).
         """
-        found = np.zeros((len(draws), len(counts), len(self.atoms)))
-        for c, own in enumerate(counts):
-            if len(used := np.flatnonzero(own)):
-                part = slice(*self.rungs.searchsorted([used[0], used[-1] + 1]))
-                values = self.shares[part] * own[self.rungs[part]]
-                places = self.targets[part], self.sources[part]
-                shape = len(self.atoms), draws.shape[1]
-                found[:, c] = (sparse.coo_array((values, places), shape) @ draws.T).T
-        return found
+        shape = counts.shape[1], len(self.atoms)
+        places = np.ravel_multi_index((self.rungs, self.targets), shape)
+        by_rung = (
+            np.bincount(places, self.shares * draw[self.sources], np.prod(shape))
+            for draw in draws
+        )
+        return np.array([counts @ own.reshape(shape) for own in by_rung])
 
 
 class Sizes(NamedTuple):
@@ -61,10 +59,10 @@ class Sizes(NamedTuple):
     def of(cls, inner: Array, factors: Array, counts: Array) -> tuple["Sizes", Array]:
         """Merge like sizes; also return the rung of each, in the shape given."""
         if not inner.any():
-            merged, totals, rungs = on_rungs(factors.ravel(), counts.ravel())
+            merged, totals, rungs = _on_rungs(factors.ravel(), counts.ravel())
             return cls(0 * merged, merged, totals), rungs.reshape(counts.shape)
         # The factors are then entities' units, which stay exact.
-        merged, _, rungs = on_rungs(np.exp(inner).ravel(), counts.ravel())
+        merged, _, rungs = _on_rungs(np.exp(inner).ravel(), counts.ravel())
         pairs, rungs = np.unique(
             factors.ravel() + 1j * np.log(merged)[rungs], return_inverse=True
         )
@@ -98,7 +96,7 @@ class Sizes(NamedTuple):
         return _scaled(jump, self.factors, self.counts + TINY)
 
 
-def on_rungs(sizes: Array, weights: Array) -> tuple[Array, Array, Array]:
+def _on_rungs(sizes: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Return the rungs' mean sizes and their weights, and the rung of each size."""
     keys = 2 * np.rint(_RUNGS * np.log(np.abs(sizes))) + (sizes > 0)
     _, first, rungs = np.unique(keys, return_index=True, return_inverse=True)
@@ -113,7 +111,7 @@ def _scaled(jump: Mixture, factors: Array, counts: Array) -> Resizing:
     rungs, sources = np.divmod(entries := np.arange(len(atoms)), len(jump.atoms))
     if len(factors) > 1:
         weights = np.outer(counts, jump.shares @ jump.draws).ravel()
-        atoms, _, entries = on_rungs(atoms, weights)
+        atoms, _, entries = _on_rungs(atoms, weights)
     return Resizing(atoms, rungs, sources, entries, np.ones(len(entries)))
 
 
@@ -129,7 +127,7 @@ def _by_rank(
     masses = jump.shares @ jump.draws
     ranks, parts = masses[order].cumsum() / masses.sum(), []
     excesses = _relative_excesses(jump.atoms, evidence) if evidence else []
-    for rung, (inner, factor) in enumerate(zip(on.inner, on.factors, strict=True)):
+    for inner in np.unique(on.inner):
         measure = jumps.at(inner)[0].measure()
         own = measure.masses.cumsum() / measure.total_mass
         ends = np.union1d(ranks[:-1], own[:-1]).clip(max=1)
@@ -146,7 +144,10 @@ def _by_rank(
                 sizes = np.append(sizes[~inside], far)
                 shares = np.append(shares[~inside], np.ones(len(far)) / masses.sum())
                 widths = np.append(widths[~inside], np.zeros(len(far)))
-        parts.append((np.full(len(sizes), rung), sources, factor * sizes, shares))
+        parts += [
+            (np.full(len(sizes), rung), sources, on.factors[rung] * sizes, shares)
+            for rung in np.flatnonzero(on.inner == inner)
+        ]
     rungs, sources, sizes, shares = map(np.concatenate, zip(*parts, strict=True))
 
     # Each size is shared between the whole numbers on either side, keeping its mean.

@@ -1,59 +1,107 @@
-"""Rows as mixtures of the laws at a few size factors and mean counts.
+"""The one law of a row, from which its quantiles, its score and a book's law follow.
 
-A row's state has a law on the nodes of W and Z. That gives a law of its size factor and
-of its mean count, which is shared between nodes that all the rows have in common, so as
-to keep its mean. Only the laws at those nodes then need a transform.
+A row starts in the hidden state (w, z) with the probability ``first[w, z]``. Given z,
+the mean of Z over its periods is ``rates[k]`` with the probability ``given[z, k]``. So
 
-Quantiles of many rows' totals, from the laws at a few mean counts and size factors.
+    P(total <= x) = sum_w sum_k (first @ given)[w, k] * F(x; scales[w] * rates[k], w),
 
-A row's distribution function is a mixture of those laws', and is inverted in two steps:
-first the stretch of totals is found, and then the total within it.
-Rows are taken in bands of like mean counts, so that few nodes serve each band.
+where F(x; m, w) is the compound Poisson law of mean count m at node w of the size
+factor. `RowLaws` holds these four arrays.
 
-The log-likelihood of rows with their own rates, size factors and hidden factors.
+Each F costs a transform. So `Nodes` shares every mean count and log size factor between
+its two neighbours on fixed ladders, keeping its mean. The ladders depend on no row, so
+a row has the same law alone and among others.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from skdecompound._law.fitted import FittedLaw, likelihoods, over_spans, with_floor
+from skdecompound._regression.hidden.entities import EntityStates
 from skdecompound._regression.hidden.law import average_nodes, average_rates
-from skdecompound._regression.jumps.base import JumpLaw
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._regression.shares import shared_between, sharing
 from skdecompound._utils.limits import ENTRIES_AT_ONCE, MAX_JUMPS
-from skdecompound._utils.typing import TINY, Array, Mapper
+from skdecompound._utils.typing import Array
 
-_SIZE_STEP = 1 / 16  # between nodes of the log size factor
-_MOST_COUNTS, _MOST_RUNGS = 128, 2048  # budgets of time: nodes, and candidates for them
-_RUNGS_PER_ROOT, _RUNGS_PER_LOG, _RUNG_SEARCH = 8, 16, 512
+LEAST_COUNT = 1e-20  # stands for zero
+_SIZE_STEP = 1 / 16  # of the log size factor; sharing adds at most 0.1% to its variance
+_USUAL_COUNTS = 256  # nodes in a piece of rows, for the budget of memory
+_ROUNDING = 1e-9  # relative
 
 
-class Averages(NamedTuple):
-    """For each number of periods, the law of the mean of Z given its first value.
+class MeanRate(NamedTuple):
+    """The law of a mean of Z over periods, given the first: (n_rates, n_values)."""
 
-    Each law has the shape (n_rates, n_nodes), for these ``nodes``.
-    """
-
-    nodes: Array
-    laws: dict[int, Array]
+    rates: Array
+    given: Array
 
     @classmethod
-    def of(cls, rows: NewRows) -> "Averages":
-        states, lengths = rows.states, np.unique(rows.n_periods).tolist()
-        if states.transition is None or max(lengths, default=1) == 1:
-            return cls(states.rates, dict.fromkeys(lengths, np.eye(len(states.rates))))
-        laws = average_rates(
-            states.rates, states.transition, np.ones(lengths[-1]), lengths
-        )
-        return cls(average_nodes(states.rates), dict(zip(lengths, laws, strict=True)))
+    def over(
+        cls, states: EntityStates, weights: Array, lengths: Sequence[int]
+    ) -> list["MeanRate"]:
+        """Return one for each of these rising numbers of the last weights."""
+        rates, transition = states.rates, states.transition
+        if transition is None or len(weights) == 1:
+            return [cls(rates, np.eye(len(rates)))] * len(lengths)
+        laws = average_rates(rates, transition, weights, lengths)
+        return [cls(average_nodes(rates), given) for given in laws]
+
+
+class RowLaws(NamedTuple):
+    """The laws of rows that have one `MeanRate`.
+
+    Attributes
+    ----------
+    first : ndarray of shape (n_rows, n_sizes, n_rates)
+    rates, given : ndarray of shape (n_values,) and (n_rates, n_values)
+    scales : ndarray of shape (n_rows, n_sizes)
+    """
+
+    first: Array
+    rates: Array
+    given: Array
+    scales: Array
+
+    @classmethod
+    def with_means(cls, first: Array, mean_rate: MeanRate, means: Array) -> "RowLaws":
+        """Choose the scales that give these means at each node of W.
+
+        The chain alone would not: it leads neither through periods whose totals were
+        seen, nor from the population's law back to itself.
+        """
+        by_chain = first @ (mean_rate.given @ mean_rate.rates)
+        overall = means.sum(axis=1, keepdims=True) / by_chain.sum(axis=1, keepdims=True)
+        scales = np.broadcast_to(overall, means.shape).copy()
+        np.divide(means, by_chain, out=scales, where=by_chain > 0)
+        return cls(first, *mean_rate, scales)
+
+    def shares(self) -> Array:
+        """Return ``first @ given``, of the shape (n_rows, n_sizes, n_values)."""
+        return np.tensordot(self.first, self.given, 1)
+
+    def likely(self, negligible: float) -> tuple[Array, Array]:
+        """Mark each row's nodes of W and its rates, but for tails of this share."""
+        of_rates = self.first.sum(axis=1) @ self.given
+        return _inner(self.first.sum(axis=2), negligible), _inner(of_rates, negligible)
+
+
+def _inner(shares: Array, negligible: float) -> Array:
+    below = shares.cumsum(axis=1)
+    return (below > negligible) & (below - shares < 1 - negligible)
+
+
+def mean_rates_by_length(rows: NewRows) -> dict[int, MeanRate]:
+    """Return the law for each number of periods that some row covers."""
+    lengths = np.unique(rows.n_periods).tolist()
+    laws = MeanRate.over(rows.states, np.ones(max(lengths, default=1)), lengths)
+    return dict(zip(lengths, laws, strict=True))
 
 
 class Nodes:
-    """The nodes for some rows, less the states that are ``negligible`` in every row.
+    """The nodes that some rows need, if each leaves out tails of a negligible share.
 
     Attributes
     ----------
@@ -62,224 +110,115 @@ class Nodes:
         A row's total is so many times one at the nodes.
     """
 
-    def __init__(self, rows: NewRows, averages: Averages, negligible: float) -> None:
-        overall = rows._replace(states=rows.states.without_sizes())
-        first = overall.states.at(rows.entities, rows.periods)
-        # Rows of one count and length need no more than their largest shares do.
-        keys = rows.counts * overall.corrections()[:, 0] + 1j * rows.n_periods
-        keys, groups = np.unique(keys, return_inverse=True)
-        most = np.zeros((len(keys), len(rows.states.rates)))
-        np.maximum.at(most, groups, first.shares[first.groups, 0])
-        shares = np.empty((len(keys), len(averages.nodes)))
-        for length, law in averages.laws.items():
-            shares[keys.imag == length] = most[keys.imag == length] @ law
-        self.counts = _count_nodes(keys.real, averages.nodes, shares, negligible)
-
+    def __init__(
+        self, rows: NewRows, mean_rates: dict[int, MeanRate], negligible: float
+    ) -> None:
         inner, factors = rows.jumps.split(rows.log_sizes)
-        states = rows.states.on_likely_sizes(rows.entities, negligible)
-        used = np.unique(np.add.outer(np.unique(inner), states.log_sizes))
-        evenly = np.linspace(used[0], used[-1], int(np.ptp(used) / _SIZE_STEP) + 2)
-        self.log_sizes = used if len(used) <= len(evenly) else evenly
-        self.factors, self._averages = factors * rows.units, averages
-        self._rows = rows._replace(states=states, log_sizes=inner)
+        self.factors, self._negligible = factors * rows.units, negligible
+        self._rows, self._mean_rates = rows._replace(log_sizes=inner), mean_rates
+        periods = rows.periods * (rows.entities >= 0) * rows.states.drifts
+        keys = rows.n_periods, rows.counts, inner, periods, rows.entities
+        _, self._distinct, groups = np.unique(
+            np.column_stack(keys), axis=0, return_index=True, return_inverse=True
+        )
+        self._groups = groups.ravel()
+
+        ends, log_sizes = [], []
+        for _, own, laws in self._laws():
+            has_size, has_rate = laws.likely(negligible)
+            ends.append(_ends(laws.scales, has_size) * _ends(laws.rates, has_rate))
+            log_sizes.append(np.unique(self._log_sizes(own)[has_size]))
+        # Counts below the root of a negligible share as good as never give two jumps.
+        ladder = _count_ladder(1 if rows.states.law.has_rates else 2, negligible**0.5)
+        self.counts = _covering(ladder, *np.hstack(ends))
+        self.log_sizes = np.unique(np.concatenate(log_sizes))
+        if inner.any():  # otherwise all rows have the nodes of W in common
+            steps = (self.log_sizes / _SIZE_STEP).round(6)
+            self.log_sizes = _SIZE_STEP * np.union1d(np.floor(steps), np.ceil(steps))
 
     def shares(self) -> Iterator[tuple[Array, Array, Array]]:
         """Yield some rows, each one's group of like rows, and the groups' shares.
 
         The last have the shape (n_groups, n_sizes, n_counts).
         """
-        rows = self._rows
-        periods = rows.periods * (rows.entities >= 0) * rows.states.drifts
-        keys = rows.n_periods, rows.counts, rows.log_sizes, periods, rows.entities
-        _, first, groups = np.unique(
-            np.column_stack(keys), axis=0, return_index=True, return_inverse=True
-        )
-        groups, n_sizes = groups.ravel(), len(rows.states.log_sizes)
-        step = ENTRIES_AT_ONCE // (max(len(self.log_sizes), n_sizes) * _MOST_COUNTS) + 1
-        for start in range(0, len(first), step):
-            own = np.flatnonzero((groups >= start) & (groups < start + step))
-            shares = self._on_nodes(rows.at(first[start : start + step]))
-            yield own, groups[own] - start, shares
+        for part, own, laws in self._laws():
+            has_size, has_rate = laws.likely(self._negligible)
+            sizes, rates = has_size.any(axis=0), has_rate.any(axis=0)
+            first = (laws.first * has_size[..., None])[:, sizes]
+            shares = np.tensordot(first, (laws.given[:, rates]), 1)
+            shares *= has_rate[:, None, rates]
+            shares = _shared(
+                self.counts, laws.scales[:, sizes], laws.rates[rates], shares
+            )
+            log_sizes = self._log_sizes(own)[:, sizes]
+            to_sizes = sharing(self.log_sizes, log_sizes.ravel())
+            shares = to_sizes.reshape(*log_sizes.shape, -1).swapaxes(1, 2) @ shares
+            rows = np.flatnonzero(
+                (self._groups >= part[0]) & (self._groups <= part[-1])
+            )
+            yield rows, self._groups[rows] - part[0], shares
 
-    def _on_nodes(self, rows: NewRows) -> Array:
-        """Return the shares of some rows that are sorted by their lengths."""
-        parts = np.split(
-            np.arange(len(rows.counts)), np.unique(rows.n_periods, True)[1]
-        )
-        found = np.vstack([self._on_counts(rows.at(own)) for own in parts[1:]])
-        values = rows.log_sizes[:, None] + rows.states.log_sizes
-        if values.shape[1] == len(self.log_sizes) and np.all(values == self.log_sizes):
-            return found
-        matrices = sharing(self.log_sizes, values.ravel()).reshape(*values.shape, -1)
-        return matrices.swapaxes(1, 2) @ found
+    def _log_sizes(self, rows: NewRows) -> Array:
+        return rows.log_sizes[:, None] + rows.states.log_sizes
 
-    def _on_counts(self, rows: NewRows) -> Array:
-        """Share the mean counts of rows of one length, at each node of W."""
-        rates, law = self._averages.nodes, self._averages.laws[rows.n_periods[0]]
-        first = rows.states.at(rows.entities, rows.periods)
-        counts = rows.counts[:, None] * rows.corrections()
-        if not np.ptp(counts):  # one matrix then serves all the rows
-            matrix = shared_between(self.counts, counts[:1, :1] * rates, law)
-            return np.tensordot(first.shares, matrix, 1)[first.groups]
-        counts = counts if np.ptp(counts, axis=1).any() else counts[:, :1]
-        shares = np.tensordot(first.shares, law, 1)[first.groups]
-        return shared_between(self.counts, counts[..., None] * rates, shares)
+    def _laws(self) -> Iterator[tuple[Array, NewRows, RowLaws]]:
+        """Yield groups of one length, a row of each, and their laws."""
+        distinct = self._rows.at(self._distinct)
+        for length in np.unique(distinct.n_periods):
+            mean_rate = self._mean_rates[length]
+            groups = np.flatnonzero(distinct.n_periods == length)
+            n_sizes = len(distinct.states.log_sizes)
+            width = n_sizes * max(len(mean_rate.rates), _USUAL_COUNTS)
+            for part in np.array_split(
+                groups, -(-len(groups) * width // ENTRIES_AT_ONCE)
+            ):
+                rows = distinct.take(part)
+                states = rows.states.at(rows.entities, rows.periods)
+                first = states.shares[states.groups]
+                if length > 1:
+                    laws = RowLaws.with_means(first, mean_rate, rows.counts_by_size())
+                else:
+                    scales = np.broadcast_to(rows.counts[:, None], first.shape[:2])
+                    laws = RowLaws(first, *mean_rate, scales)
+                yield part, rows, laws
 
 
-def _count_nodes(
-    counts: Array, rates: Array, shares: Array, negligible: float
-) -> Array:
-    """Cover the mean counts ``outer(counts, rates)``, which have these shares.
+def _ends(values: Array, is_used: Array) -> Array:
+    """Return the least and the greatest value that each row uses: (2, n_rows)."""
+    values = np.broadcast_to(values, is_used.shape)
+    least = values.min(axis=1, where=is_used, initial=np.inf)
+    return np.array([least, values.max(axis=1, where=is_used, initial=0)])
 
-    They are their own nodes if they are few. If they need more than the budget, the
-    nodes are kept closest where some row has much of its law.
+
+def _shared(nodes: Array, scales: Array, rates: Array, shares: Array) -> Array:
+    """Move the shares of the mean counts ``scales * rates`` to the nodes."""
+    if np.ptp(scales) <= _ROUNDING * scales.max():  # one matrix serves all the rows
+        return np.tensordot(shares, sharing(nodes, scales.max() * rates), 1)
+    if np.all(np.ptp(scales, axis=1) <= _ROUNDING * scales[:, 0]):
+        scales = scales[:, :1]
+    return shared_between(nodes, scales[..., None] * rates, shares)
+
+
+def _covering(ladder: Array, lows: Array, highs: Array) -> Array:
+    """Return the nodes in any of these ranges, and the next beyond each end."""
+    starts = (ladder.searchsorted(lows, "right") - 1).clip(0)
+    stops = ladder.searchsorted(highs).clip(max=len(ladder) - 1) + 1
+    opened, closed = (np.bincount(at, None, len(ladder) + 1) for at in (starts, stops))
+    return ladder[np.cumsum(opened - closed)[:-1] > 0]
+
+
+@cache
+def _count_ladder(density: int, least: float) -> Array:
+    """Return zero, and mean counts m at whole values of ``density * position(m)``.
+
+    Sharing across a gap h adds at most h**2 / 4 to the variance of a count. At density
+    one, h is under half a Poisson deviation, which moves no quantile by 1%. From a
+    thousand jumps on it stays at m / 64, the least gap between nodes of Z. Without
+    those nodes a law is narrower, and the density is two. For small m the logarithm
+    keeps h below 0.2 * m, and so the chance of a second jump within 1%.
     """
-    below = shares.cumsum(axis=1)
-    is_used = (below > negligible) & (below - shares < below[:, -1:] - negligible)
-    values = np.outer(counts, rates).clip(TINY**0.5, MAX_JUMPS)
-    used = values[is_used]
-    rungs = _rungs(used.min(), used.max())
-    if len(distinct := np.unique(used)) <= min(len(rungs), _MOST_COUNTS):
-        return distinct
-    if len(rungs) <= _MOST_COUNTS:
-        return rungs
-    most = np.zeros(len(rungs))
-    np.maximum.at(
-        most, rungs.searchsorted(used).clip(max=len(rungs) - 1), shares[is_used]
-    )
-    # Sharing errs by a gap's square times the share in it, which this power evens out.
-    places = np.cumsum(most ** (1 / 3))
-    marks = places.searchsorted(np.linspace(0, places[-1], _MOST_COUNTS))
-    return rungs[np.unique(np.append(marks, len(rungs) - 1).clip(max=len(rungs) - 1))]
-
-
-def _rungs(low: float, high: float) -> Array:
-    """Cover a range of mean counts so finely that a law is linear between them.
-
-    They lie evenly in ``8 * sqrt(m) + 16 * arcsinh(sqrt(m))``: at most a quarter of a
-    Poisson deviation apart, and closer for small means m.
-    """
-    roots = np.linspace(np.sqrt(low), np.sqrt(high), _RUNG_SEARCH)
-    position = _RUNGS_PER_ROOT * roots + _RUNGS_PER_LOG * np.arcsinh(roots)
-    count = int(min(np.ceil(np.ptp(position)) + 2, _MOST_RUNGS))
-    return (
-        np.interp(np.linspace(position[0], position[-1], count), position, roots) ** 2
-    )
-
-
-_TAIL_SHARE = 1e-3  # of the rarest level asked: what the nodes may leave out of a law
-_ROUNDING = 1e-10  # the error of a distribution function
-_FEW_JUMPS = 16.0  # rows that expect fewer need no more nodes for differing among them
-
-
-def row_quantiles(rows: NewRows, levels: Array, mapper: Mapper) -> Array:
-    """Return quantiles of the shape (n_rows, n_levels)."""
-    quantiles, averages = np.zeros((len(rows.counts), len(levels))), Averages.of(rows)
-    places: list[Array] = []
-
-    def tasks() -> Iterator[tuple[NewRows, Averages, Array]]:
-        # The counts at Z = 1 are a factor of four apart, and so are the expected ones.
-        counts = np.array([rows.counts.clip(1), rows.means()[0].clip(_FEW_JUMPS)])
-        bands = np.frexp(counts)[1].T // 2 @ [1j * (not rows.states.drifts), 1]
-        has_jumps = rows.counts * rows.jumps.law.rate > 0
-        for band in np.unique(bands[has_jumps]):
-            for own, piece in rows.pieces(np.flatnonzero(has_jumps & (bands == band))):
-                places.append(own)
-                yield piece, averages, levels
-
-    for i, found in enumerate(mapper(_quantiles, tasks())):
-        quantiles[places[i]] = found
-    if lattice := rows.jumps.lattice:
-        steps = lattice * rows.units[:, None]
-        quantiles = np.rint(quantiles / steps) * steps
-    return quantiles
-
-
-def _quantiles(rows: NewRows, averages: Averages, levels: Array) -> Array:
-    nodes = Nodes(rows, averages, _TAIL_SHARE * np.minimum(levels, 1 - levels).min())
-    totals, below = rows.jumps.cdfs(nodes.counts, nodes.log_sizes)
-    table = _Table(below.reshape(-1, len(totals)))
-    found = np.empty((len(rows.counts), len(levels)))
-    for own, groups, shares in nodes.shares():
-        places = table.inverted(shares.reshape(len(shares), -1), levels)
-        found[own] = totals.take(places, mode="clip")[groups]
-    return found * nodes.factors[:, None]
-
-
-class _Table:
-    """The nodes' distribution functions, (n_nodes, n_totals), cut into stretches."""
-
-    def __init__(self, below: Array) -> None:
-        self.below, self.width = below, int(np.sqrt(below.shape[1])) + 1
-        self.at_ends = below[:, self.width - 1 : -1 : self.width].copy()
-
-    def inverted(self, shares: Array, levels: Array) -> Array:
-        """Return the first places at which each mixture reaches each level."""
-        wanted = np.outer(shares.sum(axis=1), levels - _ROUNDING)[..., None]
-        starts = self.width * np.sum((shares @ self.at_ends)[:, None] < wanted, axis=2)
-        places = starts.copy()
-        for start in np.unique(starts):
-            own = (is_inside := starts == start).any(axis=1)
-            below = shares[own] @ self.below[:, start : start + self.width]
-            places[own] += is_inside[own] * np.sum(below[:, None] < wanted[own], axis=2)
-        return places
-
-
-_COUNTS = 1e-20, 1e7  # the mean counts within which the engine is read
-_NEGLIGIBLE = 1e-9  # a state's share, far below that of the floor of any score
-
-
-def row_scores(rows: NewRows, totals: Array) -> Array:
-    """Return each total's log probability, or log density; see `_law.scoring`."""
-    jumps, scores = rows.jumps, np.empty(len(totals))
-    inner, factors = jumps.split(rows.log_sizes)
-    if rows.states.population.size == 1 and not inner.any():  # one law serves all rows
-        law, factors = jumps.at(0.0)[0], factors * rows.units
-        sizes, means = totals / factors, rows.counts.clip(*_COUNTS)
-        spans = means / law.rate if law.rate else np.ones(len(means))
-        logs, is_exact = over_spans(law, sizes, spans)
-        scores = _unscaled(law, sizes, np.exp(logs), is_exact, factors)
-    else:
-        for some, piece in rows.pieces():
-            nodes = Nodes(piece, Averages.of(piece), _NEGLIGIBLE)
-            for own, groups, shares in nodes.shares():
-                given = totals[some[own]], nodes.factors[own], shares[groups]
-                scores[some[own]] = _mixed(jumps, nodes, *given)
-    if jumps.lattice and not jumps.law.unit:  # a density stands for a probability
-        scores = np.minimum(
-            scores + (totals != 0) * np.log(jumps.lattice * rows.units), 0.0
-        )
-    return scores
-
-
-def _unscaled(
-    law: FittedLaw, sizes: Array, model: Array, is_exact: Array, factors: Array
-) -> Array:
-    scores = with_floor(law, sizes, model, is_exact)
-    return scores if law.unit else scores - ~is_exact * np.log(factors)
-
-
-def _mixed(
-    jumps: JumpLaw, nodes: Nodes, totals: Array, row_factors: Array, row_shares: Array
-) -> Array:
-    """Sum the likelihood over the nodes of the size factor and of the mean count."""
-    logs = np.full((len(nodes.log_sizes), len(totals)), -np.inf)
-    for j, log_size in enumerate(nodes.log_sizes):
-        shares = row_shares[:, j] * (row_shares[:, j] > _NEGLIGIBLE)
-        own = np.flatnonzero(shares.any(axis=1))
-        if not len(own):
-            continue
-        law, factor = jumps.at(log_size)
-        factors, shares = row_factors[own] * factor, shares[own]
-        sizes, spans = totals[own] / factors, nodes.counts.clip(*_COUNTS) / law.rate
-        at, classes = np.nonzero(shares)
-        # All of a row's nodes must read it alike, as a probability or as a density.
-        resolves = law.resolves_sums(shares @ spans / shares.sum(axis=1))[at]
-        values, exact, places = likelihoods(law, sizes[at], classes, spans, resolves)
-        weights = shares.sum(axis=1)
-        model = np.bincount(at, shares[at, classes] * values[places]) / weights
-        is_exact = np.bincount(at, exact[places]) > 0
-        logs[j, own] = np.log(weights) + _unscaled(
-            law, sizes, model + TINY, is_exact, factors
-        )
-    return special.logsumexp(logs, axis=0)
+    logs = np.linspace(np.log(LEAST_COUNT), np.log(MAX_JUMPS), 2**12)
+    positions = density * (128 * np.arcsinh(np.exp(logs / 2) / 32) + 6 * logs)
+    whole = np.arange(np.ceil(positions[0]), positions[-1] + 1)
+    counts = np.exp(np.interp(whole, positions, logs))
+    return np.append(LEAST_COUNT, counts[counts > least])

@@ -4,10 +4,8 @@ Row i's total is ``units[i]`` times a compound Poisson one, with the mean count
 ``counts[i] * Z`` and the log size factor ``log_sizes[i] + log W``. Over several
 periods, Z stands for its mean over them.
 
-The sum over the first periods of a plan, as one row.
-
-A plan gives period t its own mean count c_t and log size factor b_t. Its sum is taken
-for a row of one size factor, whose count is even over a run of periods:
+A plan gives period t its own mean count c_t and log size factor b_t. `running_sums`
+takes the sum of its first periods for one row, whose count is even over a run:
 
 - the size factor is the mean of exp(b_t), weighted by the periods' mean totals, which
   keeps the variance of the jumps' sum;
@@ -15,10 +13,7 @@ for a row of one size factor, whose count is even over a run of periods:
   walk as they do;
 - the count makes the mean total exact.
 
-That is exact if c_t and b_t do not change. Otherwise it costs no more: entities whose
-runs are equally long share one recursion. Arrays are (n_entities, n_periods).
-
-Tell when new rows' features predict far beyond anything in training.
+That is exact if c_t and b_t do not change. A plan's arrays are (n_entities, n_periods).
 """
 
 from collections.abc import Iterator
@@ -35,6 +30,8 @@ from skdecompound._utils.typing import TINY, Array
 
 # So many that the laws at a piece's nodes are a small part of its work.
 _ROWS_AT_ONCE = 2**14
+_DIGITS = 4  # of a correction to a count; rows that need none then stay alike
+_LEAST_WEIGHT = 1e-12  # of a period without exposure, so that no sum is zero
 
 
 class NewRows(NamedTuple):
@@ -80,52 +77,22 @@ class NewRows(NamedTuple):
                 "exposure, and that its features are in the units of the training data."
             )
 
-    def mean_rates(self) -> Array:
-        """Return E[Z; W = w] for each node w, of the shape (n_rows, n_sizes)."""
-        found = self.states.mean_rates(self.entities, self.periods, self.n_periods)
-        if self.states.sums_by_chain:  # models of release 0.3.0 keep their answers
-            split = self._by_chain()
-            return split * (found.sum(axis=1) / split.sum(axis=1))[:, None]
-        return found
-
-    def _by_chain(self) -> Array:
-        """Return the same, as the chain alone gives it from each row's first period."""
-        lengths, places = np.unique(self.n_periods, return_inverse=True)
-        first = self.states.at(self.entities, self.periods)
-        means = first.shares @ (self.states.expected_sums(lengths).T / lengths)
-        return means[first.groups, :, places]
-
-    def corrections(self) -> Array:
-        """Return the factors that make the chain's means right: (n_rows, n_sizes).
-
-        The chain alone leads neither through periods whose totals were seen, nor from
-        the population's law back to itself.
-        """
-        factors = np.ones((len(self.counts), len(self.states.log_sizes)))
-        if self.states.drifts:
-            is_off = self.entities < 0
-            lasts = self.states.spans(self.entities[~is_off])[1]
-            is_off[~is_off] = self.periods[~is_off] < lasts
-            if (is_off := is_off & (self.n_periods > 1)).any():
-                rows = self.take(is_off)
-                factors[is_off] = (rows.mean_rates() + TINY) / (rows._by_chain() + TINY)
-        return factors
+    def counts_by_size(self) -> Array:
+        """Return the expected jumps, split by the node of W: (n_rows, n_sizes)."""
+        rates = self.states.mean_rates(self.entities, self.periods, self.n_periods)
+        return self.counts[:, None] * rates
 
     def means(self) -> tuple[Array, Array]:
         """Return each row's expected number of jumps, and its expected total."""
         found = np.empty((2, len(self.counts)))
         for own, rows in self.pieces():
-            by_size = rows.counts[:, None] * rows.mean_rates()
+            by_size = rows.counts_by_size()
             jumps = self.jumps.mean(rows.log_sizes[:, None] + rows.states.log_sizes)
             found[:, own] = (
                 by_size.sum(axis=1),
                 rows.units * (by_size * jumps).sum(axis=1),
             )
         return found[0], found[1]
-
-
-_DIGITS = 4  # of a correction to a count; rows that need none then stay alike
-_LEAST_WEIGHT = 1e-12  # of a period without exposure, so that no sum is zero
 
 
 def running_sums(rows: NewRows, means: Array) -> NewRows:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse, special
 
 from skdecompound._regression.hidden.entities import EntityStates
+from skdecompound._regression.hidden.law import HiddenLaw
 
 
 @pytest.fixture
@@ -24,7 +25,8 @@ def states():
         "dispersions": np.array([0.2, 0.4, 0.3, 0.5, 0.2]),
     }
     last = sparse.csr_array(laws[:2].reshape(2, -1))
-    return EntityStates(rates, np.array([-0.5, 0.5]), laws[2], last, transition, path)
+    law = HiddenLaw(np.log(rates), np.array([-0.5, 0.5]), laws[2], transition)
+    return EntityStates(law, last, path)
 
 
 def last_laws(states):
@@ -43,7 +45,8 @@ def test_later_states_follow_by_powers_of_the_transition(states):
                 states.transition, ahead
             )
         assert_allclose(laws.shares[group], expected)
-    steady = replace(states, transition=None, path=None).at(entities, periods)
+    steady = EntityStates(replace(states.law, transition=None), states.last)
+    steady = steady.at(entities, periods)
     everyone = np.array([*last_laws(states), states.population])
     assert_allclose(steady.shares[steady.groups], everyone[entities])
 
