@@ -15,6 +15,7 @@ from scipy import sparse
 
 from skdecompound._engine.mixture import node_shares
 from skdecompound._regression.hidden.law import NO_FACTORS, HiddenLaw
+from skdecompound._utils.groups import group_codes, run_starts
 from skdecompound._utils.limits import MAX_PERIODS
 from skdecompound._utils.typing import Array
 
@@ -145,7 +146,7 @@ class EntityStates:
         """Return the laws of some rows' states."""
         known = entities >= 0
         keys = np.where(known, _key(entities, periods * (self.path is not None)), -1)
-        _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
+        groups, first = group_codes(keys)
         entities, periods, known = entities[first], periods[first], known[first]
         if known.all():
             shares = self._of_known(entities, periods)
@@ -191,10 +192,10 @@ class EntityStates:
                 own = n_past > step
                 past[own] += self._past(entities[own], periods[own] + step)[0]
             # The periods from the last one seen on: how far ahead, and how many.
-            runs = ahead.clip(0) + 1j * (lengths - n_past)
-            runs, places = np.unique(runs, return_inverse=True)
-            sums = self._expected_sums(runs.imag.astype(int))
-            sums = moved_on(sums, self.transition.T, runs.real.astype(int))
+            ahead, n_ahead = ahead.clip(0), lengths - n_past
+            places, first = group_codes(ahead, n_ahead)
+            sums = self._expected_sums(n_ahead[first])
+            sums = moved_on(sums, self.transition.T, ahead[first])
             means = sizes * past[:, None]
             for run, values in enumerate(sums):
                 means[places == run] += self._by_size(values)[entities[places == run]]
@@ -214,7 +215,7 @@ def path_of(
     entities: Array, periods: Array, moments: Array, mean: float
 ) -> dict[str, Array]:
     """Return the path, from sorted rows' posterior moments of a Z of this mean."""
-    firsts = np.flatnonzero(np.diff(_key(entities, periods), prepend=-1))
+    firsts = run_starts(_key(entities, periods))
     first, second, _, jumps, totals = moments[:, firsts]
     return {
         "entities": entities[firsts].astype(np.int32),

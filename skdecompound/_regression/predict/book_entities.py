@@ -32,6 +32,7 @@ from skdecompound._regression.predict.hidden_states import Entity, HiddenStates
 from skdecompound._regression.predict.row_law import MeanRate, RowLaws
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._regression.shares import shared_between
+from skdecompound._utils.groups import group_codes
 from skdecompound._utils.limits import ENTRIES_AT_ONCE
 from skdecompound._utils.typing import TINY, Array
 
@@ -84,11 +85,8 @@ class Cohorts:
                 int(rows.n_periods.max()),
             )
         nodes = np.rint(profiles @ np.arange(profiles.shape[1]) / _PROFILE_STEP)
-        keys = np.column_stack([patterns, known, starts * (known >= 0), nodes])
-        _, first, cohorts = np.unique(
-            keys, axis=0, return_index=True, return_inverse=True
-        )
-        self.of_entities = cohorts.ravel()
+        keys = patterns, known, starts * (known >= 0), nodes
+        self.of_entities, first = group_codes(*keys)
         self._patterns, self._known = patterns[first], known[first]
         self._starts, self._profiles = starts[first], profiles[first]
         self._mean_rates = [
@@ -178,9 +176,8 @@ class Pools(NamedTuple):
     n_states: int
 
 
-def _grouped(keys: Array, variances: Array, scales: Array, n_groups: int) -> Array:
-    """Number the groups: the largest by key, and the rest evenly in the log scale."""
-    alike = np.unique(keys, return_inverse=True)[1]
+def _grouped(alike: Array, variances: Array, scales: Array, n_groups: int) -> Array:
+    """Number the groups: the largest sets of like entities, and the rest by scale."""
     if alike.max() < n_groups:
         return alike
     largest = np.zeros(alike.max() + 1)
@@ -205,8 +202,8 @@ def pooled(
 ) -> Pools:
     """Pool entities on a grid; they expect ``counts`` jumps, (n_entities, n_sizes)."""
     spreads = volumes**2 * variances
-    keys = cohorts.of_entities + 1j * np.log(volumes + TINY).round(9)
-    groups = _grouped(keys, spreads, volumes, n_groups)
+    alike = group_codes(cohorts.of_entities, np.log(volumes + TINY).round(9))[0]
+    groups = _grouped(alike, spreads, volumes, n_groups)
     totals, spreads = np.bincount(groups, volumes), np.bincount(groups, spreads)
     counts = np.column_stack([np.bincount(groups, own) for own in counts.T])
     laws = _mean_laws(cohorts, groups, volumes)
@@ -261,8 +258,7 @@ def _fewer(
     one size, and is at most two Poisson deviations over ``fineness`` wide.
     """
     roots = np.sqrt(counts[sizes] * values)  # in which a Poisson deviation is one half
-    keys = sizes + 1j * np.floor(fineness * (roots + np.arcsinh(roots)))
-    keys, bins = np.unique(keys, return_inverse=True)
+    bins, first = group_codes(sizes, np.floor(fineness * (roots + np.arcsinh(roots))))
     totals = np.bincount(bins, shares)
     means = np.bincount(bins, shares * values) / totals
     second, third = (
@@ -275,5 +271,5 @@ def _fewer(
     values = means * (1 + is_spread * np.sqrt(second) * [-1 / above, above])
     upper = is_spread / (1 + above**2)
     shares = totals * [1 - upper, upper]
-    sizes = np.broadcast_to(keys.real.astype(int), shares.shape)
+    sizes = np.broadcast_to(sizes[first], shares.shape)
     return sizes[shares > 0], values[shares > 0].clip(0), shares[shares > 0]

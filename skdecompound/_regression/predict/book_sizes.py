@@ -20,6 +20,7 @@ from skdecompound._engine.mixture import Mixture
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._regression.jumps.base import JumpLaw
 from skdecompound._tails.posterior import SIGNS, MeasurePosterior
+from skdecompound._utils.groups import group_codes
 from skdecompound._utils.typing import TINY, Array
 
 _RUNGS = 100  # to each factor of e in size, as a law's totals are 1% apart
@@ -63,11 +64,10 @@ class Sizes(NamedTuple):
             return cls(0 * merged, merged, totals), rungs.reshape(counts.shape)
         # The factors are then entities' units, which stay exact.
         merged, _, rungs = _on_rungs(np.exp(inner).ravel(), counts.ravel())
-        pairs, rungs = np.unique(
-            factors.ravel() + 1j * np.log(merged)[rungs], return_inverse=True
-        )
+        inner, factors = np.log(merged)[rungs], factors.ravel()
+        rungs, first = group_codes(factors, inner)
         totals = np.bincount(rungs, counts.ravel())
-        return cls(pairs.imag, pairs.real, totals), rungs.reshape(counts.shape)
+        return cls(inner[first], factors[first], totals), rungs.reshape(counts.shape)
 
     @property
     def has_own_laws(self) -> bool:
@@ -98,8 +98,7 @@ class Sizes(NamedTuple):
 
 def _on_rungs(sizes: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Return the rungs' mean sizes and their weights, and the rung of each size."""
-    keys = 2 * np.rint(_RUNGS * np.log(np.abs(sizes))) + (sizes > 0)
-    _, first, rungs = np.unique(keys, return_index=True, return_inverse=True)
+    rungs, first = group_codes(np.rint(_RUNGS * np.log(np.abs(sizes))), sizes > 0)
     totals = np.bincount(rungs, weights)
     offsets = np.bincount(rungs, weights * (sizes - sizes[first][rungs]))
     return sizes[first] + offsets / np.maximum(totals, TINY), totals, rungs

@@ -23,6 +23,7 @@ from skdecompound._regression.hidden.entities import EntityStates
 from skdecompound._regression.hidden.law import average_nodes, average_rates
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._regression.shares import shared_between, sharing
+from skdecompound._utils.groups import group_codes
 from skdecompound._utils.limits import ENTRIES_AT_ONCE, MAX_JUMPS
 from skdecompound._utils.typing import Array
 
@@ -118,10 +119,7 @@ class Nodes:
         self._rows, self._mean_rates = rows._replace(log_sizes=inner), mean_rates
         periods = rows.periods * (rows.entities >= 0) * rows.states.drifts
         keys = rows.n_periods, rows.counts, inner, periods, rows.entities
-        _, self._distinct, groups = np.unique(
-            np.column_stack(keys), axis=0, return_index=True, return_inverse=True
-        )
-        self._groups = groups.ravel()
+        self._groups, self._distinct = group_codes(*keys)
 
         ends, log_sizes = [], []
         for _, own, laws in self._laws():
