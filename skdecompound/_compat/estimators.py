@@ -48,4 +48,6 @@ def _added_attributes(name: str, state: dict[str, Any]) -> dict[str, Any]:
         added["structure_"] = "free"
     if name in ("LikelihoodDecompounder", "DecompoundingRegressor"):
         added["nil_share_"] = 0.0
+    if name == "DecompoundingRegressor":
+        added["freq_"] = None
     return added

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skdecompound._compat.calendar import from_scales
 from skdecompound._compat.laws import posterior_from_format_2
 from skdecompound._engine.count_laws import gamma_range
 from skdecompound._engine.mixture import node_shares
@@ -96,11 +97,12 @@ def _from_format_4(state: dict[str, Any]) -> dict[str, Any]:
     take, entities = rest.pop, state["_entities"]
     intercepts = state["intercept_"], take("_size_intercept")
     slopes = np.array([state["coef_"], state["size_coef_"]])
+    calendar = from_scales(take("_calendar_fields"))
     rest["_regression_fields"] = {
         "reader": {
             "roles": take("_roles"),
             "encoding": take("_encoding_fields"),
-            "calendar": take("_calendar_fields"),
+            "calendar": calendar and calendar.as_fields(),
             "time_step": take("_time_step"),
             "labels": take("_entities")["labels"],
             "next_period": take("_next_period"),

@@ -92,6 +92,9 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         The columns whose effects may bend; auto is every column of numbers. A curve
         that the data do not show shrinks to a line, and beyond the data it is flat.
         Unless this is None, a missing number is a level of its own.
+    freq : str or DateOffset, default=None
+        What the periods of ``time`` are, as a pandas offset or its name, such as "BME".
+        A date that is off it is an error. By default it is found from the dates.
 
     Attributes
     ----------
@@ -115,6 +118,8 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         Its atoms.
     nil_share_ : float
         The share of the known counts that are jumps of size zero, which no rate counts.
+    freq_ : DateOffset or None
+        The offset used; None if times are numbers, or if no offset fits the dates.
     structure_ : str
         The structure used.
     converged_ : bool
@@ -171,6 +176,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         progress: bool = False,
         n_jobs: int | None = None,
         curves: str | list[str | int] | None = None,
+        freq: str | pd.DateOffset | None = None,
     ) -> None:
         self.alpha = alpha
         self.size_alpha = size_alpha
@@ -190,6 +196,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         self.progress = progress
         self.n_jobs = n_jobs
         self.curves = curves
+        self.freq = freq
 
     def fit(
         self,
@@ -255,6 +262,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
             roles,
             time_step,
             self.curves,
+            self.freq,
             y=y,
             sample_weight=sample_weight,
             exposure=exposure,
@@ -265,7 +273,10 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         draft, panel = copy.copy(self), training.panel
         columns = np.empty((1, 0)) if X is None else X
         validate_data(draft, columns, skip_check_array=True)
-        doubts = list(shares_as_weights(panel.weights, len(panel.weights)))
+        doubts = [
+            *training.doubts,
+            *shares_as_weights(panel.weights, len(panel.weights)),
+        ]
         panel = panel._replace(weights=panel.weights * max(1, 1 / panel.weights.mean()))
         n_rows = float(panel.weights.sum())
         rate_ridge, size_ridge = (alpha and n_rows * alpha for alpha in alphas)
@@ -321,7 +332,8 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         ----------
         X, y, sample_weight, exposure, entity, n_jumps, time
             As for `fit`. Exposure, entity and time are required if `fit` had them. Each
-            row must be later than its entity's last period.
+            row must be later than its entity's last period. Rows of zero exposure, as
+            of a shop that was shut, only move time on.
 
         Returns
         -------
@@ -363,7 +375,6 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
             time=time,
         )
         require_as_in_fit(fitted.reader, inputs)
-        inputs = inputs.take(inputs.observed())
         shows_progress = parameters.flag("progress", self.progress)
         with single_threaded_blas(), ticks(shows_progress, " chunks filtered") as tick:
             fitted, doubts = with_rows(fitted, inputs, workers(self.n_jobs, tick))
@@ -665,6 +676,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         self.dispersion_, self.size_dispersion_ = found.summary.dispersions
         self.nil_share_ = fitted.jumps.nil_ratio / (1 + fitted.jumps.nil_ratio)
         self.alpha_, self.size_alpha_ = (ridge / n_rows for ridge in found.ridges)
+        self.freq_ = fitted.reader.calendar and fitted.reader.calendar.freq
         self.structure_, self.n_iter_ = found.structure, found.n_rounds
         self.converged_ = bool(
             found.settled and (not found.descent or found.descent.converged)

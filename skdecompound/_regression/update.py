@@ -31,7 +31,21 @@ _UNDO = "correct it and update the model as it was stored before."
 def with_rows(
     old: FittedRegression, inputs: Inputs, mapper: Mapper
 ) -> tuple[FittedRegression, list[str]]:
-    """Return the regression after these observed rows, and the doubts they raise."""
+    """Return the regression after these rows, and the doubts they raise."""
+    new, doubts = old, list[str]()
+    if (is_observed := inputs.observed()).any():
+        new, doubts = _with_observed(old, inputs.take(is_observed), mapper)
+    if not old.reader.calendar:
+        return new, doubts
+    periods = inputs.periods[inputs.weights > 0]
+    next_period = max(old.reader.next_period, int(periods.max()) + 1)
+    new = replace(new, reader=replace(new.reader, next_period=next_period))
+    return new, [*doubts, *_doubts_about_gap(old, periods)]
+
+
+def _with_observed(
+    old: FittedRegression, inputs: Inputs, mapper: Mapper
+) -> tuple[FittedRegression, list[str]]:
     assert old.first is not None
     before = old.rows(inputs)
     before.check_counts()
@@ -50,10 +64,7 @@ def with_rows(
     )
     found = updated(old.states, old.first, old.jumps, rows, entities, mapper)
     new = replace(new, states=found.states, first=found.first)
-    return new, [
-        *_doubts(new, before, rows, entities, found),
-        *_doubts_about_gap(old, inputs.periods),
-    ]
+    return new, list(_doubts(new, before, rows, entities, found))
 
 
 def require_as_in_fit(reader: Reader, inputs: Inputs) -> None:
@@ -97,7 +108,6 @@ def _admitted(
                 f"up to {last}. Pass each period once. To correct the past, refit."
             )
         np.maximum.at(lasts, positions, inputs.periods)
-        reader = replace(reader, next_period=int(lasts.max()) + 1)
     return replace(fitted, reader=reader, last_periods=lasts), positions
 
 

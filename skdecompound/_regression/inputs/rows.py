@@ -27,6 +27,7 @@ from skdecompound._regression.inputs.tables import Roles, role_columns
 from skdecompound._regression.inputs.time_kinds import read_times
 from skdecompound._regression.inputs.times import Calendar
 from skdecompound._utils.columns import as_counts, as_exposure, as_vector, as_weights
+from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import Array
 
 ROLES = "exposure", "entity", "time"  # each has a parameter, such as time_column
@@ -69,13 +70,7 @@ class Inputs(NamedTuple):
                 f"{self.totals[rows[0]]:.6g}. Give each a positive time span, or drop "
                 "it."
             )
-        kept = (self.weights > 0) & (self.exposures > 0)
-        if not kept.any():
-            raise ValueError(
-                "exposure is zero in every row that has weight. Pass rows with a "
-                "positive time span."
-            )
-        return kept
+        return (self.weights > 0) & (self.exposures > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,10 +164,11 @@ class Training(NamedTuple):
     inputs: Inputs
     panel: Panel
     positions: Array
+    doubts: list[Doubt]
 
 
 def read_training(
-    X: Any, roles: Roles, time_step: float, curves: Any, **given: Any
+    X: Any, roles: Roles, time_step: float, curves: Any, freq: Any, **given: Any
 ) -> Training:
     """Learn the columns, the labels and the times from the rows that count."""
     totals = _totals(given["y"])
@@ -184,9 +180,15 @@ def read_training(
         given[role] = column
     inputs, n_rows = _checked(given, totals, time_step), len(totals)
     kept = np.flatnonzero(is_kept := inputs.observed())
+    if not len(kept):
+        raise ValueError(
+            "exposure is zero in every row that has weight. Pass rows with a positive "
+            "time span."
+        )
     encoding = Encoding.learn(X, roles, inputs.weights * is_kept, curves)
 
     entities, labels, calendar = None, np.empty(0), None
+    doubts: list[Doubt] = []
     if inputs.labels is not None:
         entities, labels = _in_order(*factorize(inputs.labels[kept]))
         warn_of_variants(labels.tolist(), "entity")
@@ -195,8 +197,13 @@ def read_training(
         # A row that does not count is an entity of its own, and so shows no gap.
         everyone = entities.max() + 1 + np.arange(n_rows)
         everyone[kept] = entities
-        calendar = Calendar.learn(given["time"], everyone)
+        calendar, doubts = Calendar.learn(given["time"], everyone, freq)
         inputs = inputs._replace(periods=calendar.periods(given["time"], n_rows))
+    elif freq is not None:
+        raise ValueError(
+            "freq says what the periods of time are, but no time was given. Pass time= "
+            "or time_column, or leave freq out."
+        )
     order = np.arange(len(kept))
     if entities is not None:
         order = _in_order_of_time(entities, inputs.periods[kept])
@@ -212,7 +219,7 @@ def read_training(
     panel = Panel(design, *rows, entities, inputs.periods if calendar else None)
     next_period = int(inputs.periods.max()) + 1 if calendar else 0
     reader = Reader(roles, encoding, calendar, time_step, labels, next_period)
-    return Training(reader, inputs, panel, order)
+    return Training(reader, inputs, panel, order, doubts)
 
 
 def _totals(y: Any) -> Array:

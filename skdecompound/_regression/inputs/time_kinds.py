@@ -11,6 +11,7 @@ import pandas as pd
 
 from skdecompound._regression.inputs.tables import as_series, value_types
 from skdecompound._utils.columns import check_finite
+from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import Array
 
 # The first that fits a value names its type. A bool and a timedelta64 are also Real.
@@ -28,6 +29,10 @@ _REMEDIES = {
 }
 _DATEUTIL_ZONE = re.compile(r"tzfile\('(.*zoneinfo/)?(?P<name>.+)'\)")
 _YEARS = 1800, 2200  # in which an integer is taken for a code of the calendar
+_SERIALS = range(
+    18_264, 73_051
+)  # a spreadsheet's numbers of the days from 1950 to 2099
+_SUMMER_TIME = np.timedelta64(1, "h")
 
 
 class Times(NamedTuple):
@@ -130,6 +135,38 @@ def _zone_name(name: str, date: pd.Timestamp, offset: pd.Timedelta) -> str:
     except (KeyError, ValueError):
         pass
     return str(datetime.timezone(offset))
+
+
+def on_the_clocks(times: Times, zone: str) -> Array:
+    """Return dates that have a zone as the clocks of this zone show them."""
+    local = pd.DatetimeIndex(times.values, tz="UTC").tz_convert(zone)
+    clocks = local.tz_localize(None).to_numpy()
+    if zone.startswith("UTC") and str(times.detail).startswith("UTC"):
+        # An offset does not say when summer time begins, but the dates' own do.
+        is_same_zone = np.abs(times.clocks - clocks) <= _SUMMER_TIME
+        return np.where(is_same_zone, np.asarray(times.clocks), clocks)
+    return clocks
+
+
+def doubts_about_serial_numbers(times: Times) -> list[Doubt]:
+    """Tell of numbers that a spreadsheet would show as the starts or ends of months."""
+    values = np.sort(times.values)
+    if (
+        times.type != "numbers"
+        or len(values) < 3
+        or not np.isin(values, _SERIALS).all()
+    ):
+        return []
+    dates = pd.to_datetime(values, unit="D", origin="1899-12-30")
+    if dates.day.nunique() > 1 and not dates.is_month_end.all():
+        return []
+    message = (
+        f"time looks like a spreadsheet's serial numbers of months: {values[0]:.0f} is "
+        f"{dates[0].date()}. As numbers they are taken to be evenly spaced, and slide "
+        'off the months. Convert them with pd.to_datetime(time, unit="D", '
+        'origin="1899-12-30").'
+    )
+    return [Doubt("serial_numbers", message)]
 
 
 def calendar_code(values: Array) -> str | None:

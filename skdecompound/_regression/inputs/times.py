@@ -1,9 +1,8 @@
 """Count the whole periods from the first training time to any other.
 
-A time t lies in period floor((x(t) - x(first)) / step + 1/2). The coordinate x counts
-on one scale: the numbers themselves, seconds, weekdays, or months of any length. The
-step is the usual gap in x between an entity's consecutive times. It can be a part of a
-month, as between the 1st and the 15th.
+A number t lies in period floor((t - first) / step + 1/2), where the step is the usual
+gap between an entity's consecutive times. Dates are counted by a pandas offset: the
+user's ``freq``, or else the best of `likely_offsets` and of even steps.
 """
 
 from dataclasses import dataclass, replace
@@ -12,111 +11,137 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.tseries.frequencies import to_offset
 
+from skdecompound._regression.inputs import offsets
+from skdecompound._regression.inputs.offsets import DAY
 from skdecompound._regression.inputs.time_kinds import (
     Times,
     calendar_code,
     decode,
+    doubts_about_serial_numbers,
+    on_the_clocks,
     read_times,
 )
+from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.limits import MAX_PERIODS
 from skdecompound._utils.typing import Array
 
-_DAY = 86_400  # seconds
-_MONTH = 365.2425 / 12  # days, on average
 _COMMON = 0.1  # a share of the gaps; a rarer mode moves about from sample to sample
 _JITTER = 0.15  # of a gap: months in years to two decimals are 0.08 or 0.09 apart
-_LONG = 15  # weekdays; as many days miss all weekends by chance once in 150 times
-_SHORTEST_PART = 5  # days; a month's end moves by three, which would blur a shorter one
-_MOST = 0.75  # of dates that keep to the months; 31-day gaps do so in 7 months of 12
-_SUMMER_TIME = np.timedelta64(1, "h")
 
 
-@dataclass
+@dataclass(frozen=True)
 class Calendar:
     """The periods of the training times.
 
     Attributes
     ----------
     kind : {"numbers", "dates", "periods", "yyyymm", "yyyymmdd"}
-        The type of time that fit was given. Pickles store it under this name.
+        The type of time that fit was given.
     detail : str or None
         The time zone of dates, or the frequency of periods.
     first : float, int or datetime64
-        The first training time: a number, a period's ordinal, or a date.
-    scale : {"numbers", "seconds", "weekdays", "months"}
-    step : float
-        The length of a period on that scale.
+        The time of period 0: a number, a period's ordinal, or a date.
+    step : float or DateOffset
+        From one period to the next.
+    source : {"given", "found", "nearest"}
+        Whether the user gave the step, or all training dates are on it, or neither.
+        A time that is off it is refused, is refused if its period is ambiguous, or
+        goes to the nearest period.
     wall_clock : bool
-        Whether dates with a zone are read on its clocks, as days must be, or in UTC,
-        as hours must be.
-    month_ends : bool
-        Whether all training times are the last days of their months.
-    days_of_month : tuple of int
-        If a month has several periods, the usual day of each, from that of ``first``.
-        The last day of any month is 31.
+        Whether dates with a zone are read on its clocks, or in UTC.
+    rounds_to_midnight : bool
+        Whether a time's day is that of the nearest midnight, since the training times
+        lie on both sides of it. London's midnights do, in UTC.
     """
 
     kind: str
     detail: str | None
     first: Any = 0.0
-    scale: str = "numbers"
-    step: float = 1.0
+    step: Any = 1.0
+    source: str = "nearest"
     wall_clock: bool = True
-    month_ends: bool = False
-    days_of_month: tuple[int, ...] = ()
+    rounds_to_midnight: bool = False
 
     @classmethod
-    def learn(cls, time: Any, entities: Array) -> "Calendar":
-        """Find the period from the rows' times and their entities' integer codes."""
+    def learn(
+        cls, time: Any, entities: Array, freq: Any = None
+    ) -> tuple["Calendar", list[Doubt]]:
+        """Find the periods from the rows' times and their entities' integer codes."""
         times = read_times(time, len(entities))
         code = calendar_code(times.values) if times.type == "numbers" else None
-        calendar = cls(code or times.type, times.detail)
-        pairs = _consecutive(times, entities)
-        calendar._learn_step(times, pairs)
-        if calendar._zone and calendar.scale == "seconds" and calendar.step < _DAY:
-            calendar.wall_clock = False
-            calendar._learn_step(times, pairs)
-        calendar._count(calendar._values(times))
-        return calendar
+        draft, pairs = (
+            cls(code or times.type, times.detail),
+            _consecutive(times, entities),
+        )
+        offset = None if freq is None else _as_offset(freq)
+        if draft._values(times).dtype.kind == "M":
+            return draft._of_dates(times, pairs, offset)
+        calendar = draft._of_numbers(times.values, pairs)
+        if offset is not None and offset != calendar.freq:
+            raise ValueError(
+                f"freq={freq!r} is for dates, but time holds "
+                f"{_described(draft.kind, draft.detail)}. Leave freq out, or convert "
+                "the times with pd.to_datetime or to_timestamp."
+            )
+        calendar._locate(times)
+        return calendar, doubts_about_serial_numbers(times)
 
     def as_fields(self) -> dict[str, Any]:
         return dict(vars(self))
 
+    @property
+    def freq(self) -> pd.DateOffset | None:
+        """The offset, unless times are numbers or it only comes near the dates."""
+        if self._has_dates:
+            return None if self.source == "nearest" else self.step
+        if self.kind != "periods":
+            return None
+        return pd.PeriodDtype(self.detail).freq.base * round(self.step)
+
+    def seasons(self) -> tuple[float, ...]:
+        """Return the lengths of the week and the year in periods, if there are such."""
+        if (offset := self.step if self._has_dates else self.freq) is None:
+            return ()
+        first = self.first if self._has_dates else self.times(0)[0]
+        return offsets.seasons_of(offset.rollforward(pd.Timestamp(first)), offset)
+
     def periods(self, time: Any, n_rows: int) -> Array:
         """Return each row's whole periods since the first training time."""
-        times = read_times(time, n_rows)
-        return self._count(self._values(times))[times.rows]
+        return self._periods(read_times(time, n_rows))
+
+    def _periods(self, times: Times) -> Array:
+        periods, misses = self._locate(times)
+        is_off = misses > 0
+        is_contained = self.source == "found" and offsets.edge_of(self.step)
+        if is_off.any() and self.source != "nearest" and not is_contained:
+            remedy = (
+                "Correct or drop such rows, or pass another freq."
+                if self.source == "given"
+                else "Its period would be a guess: give each row the date of its "
+                "period, as in fit, or fit with another freq."
+            )
+            raise ValueError(f"{self._off_dates(times, is_off)}. {remedy}")
+        return periods[times.rows]
 
     def times(self, periods: ArrayLike) -> pd.Index:
         """Return the time of each period, as numbers or dates, which a plot takes."""
-        steps = np.atleast_1d(periods) * self.step
-        if self.scale == "numbers":
-            if self.kind == "numbers":
-                return pd.Index(self.first + steps)
-            ordinals = self.first + steps.round().astype(int)
+        periods = np.atleast_1d(periods)
+        if self.kind == "numbers":
+            return pd.Index(self.first + periods * self.step)
+        if not self._has_dates:
+            ordinals = self.first + (periods * self.step).round().astype(int)
             return pd.PeriodIndex.from_ordinals(ordinals, freq=self.detail).start_time
-        first, whole = pd.Timestamp(self.first), steps.round().astype(int)
-        day = self.first.astype("datetime64[D]")
-        if self.scale == "seconds":
-            # Microseconds reach over centuries, which nanoseconds do not.
-            ticks = (steps * 1e6).round().astype("timedelta64[us]")
-            dates = self.first.astype("datetime64[us]") + ticks
-        elif self.scale == "weekdays":
-            dates = np.busday_offset(day, whole) + (self.first - day)
-        else:
-            usual = self.days_of_month or (31 if self.month_ends else first.day,)
-            own = np.take(usual, np.atleast_1d(periods).astype(int), mode="wrap")
-            whole = (steps + (first.day - own) / _MONTH).round().astype(int)
-            months = self.first.astype("datetime64[M]") + whole.astype("timedelta64[M]")
-            days = months + (own - 1).astype("timedelta64[D]")
-            last = months + np.timedelta64(1, "M") - np.timedelta64(1, "D")
-            dates = np.minimum(days, last) + (self.first - day)
-        index = pd.DatetimeIndex(dates)
+        first = pd.Timestamp(self.first)
+        start = self._dates(np.array([self.first]))[0]
+        moves = offsets.dates_of(start, self.step, periods.astype(int)) - start
+        is_mean_gap = self.source == "nearest" and first + self.step - first > DAY
+        dates = first + (moves.round("D") if is_mean_gap else moves)
         if self._zone and self.wall_clock:
-            summer = np.ones(len(index), bool)
-            return index.tz_localize(self._zone, summer, "shift_forward")
-        return index.tz_localize("UTC").tz_convert(self._zone) if self._zone else index
+            summer = np.ones(len(dates), bool)
+            return dates.tz_localize(self._zone, summer, "shift_forward")
+        return dates.tz_localize("UTC").tz_convert(self._zone) if self._zone else dates
 
     def as_given(self, periods: ArrayLike) -> pd.Index:
         """Return those times in the kind that fit was given."""
@@ -127,6 +152,10 @@ class Calendar:
             return times.strftime("%Y%m" + "%d" * (self.kind == "yyyymmdd")).astype(int)
         is_whole = self.kind == "numbers" and not (self.first % 1 or self.step % 1)
         return times.astype(int) if is_whole else times
+
+    @property
+    def _has_dates(self) -> bool:
+        return isinstance(self.first, np.datetime64)
 
     @property
     def _zone(self) -> str | None:
@@ -152,7 +181,7 @@ class Calendar:
                 if not np.isnat(dates).any():
                     return dates
         elif self._zone and times.type == "dates" and times.detail:
-            return _on_the_clocks(times, self._zone) if self.wall_clock else values
+            return on_the_clocks(times, self._zone) if self.wall_clock else values
         elif given == (self.kind, self.detail):
             return values
         raise ValueError(
@@ -161,109 +190,134 @@ class Calendar:
             "pd.to_datetime, tz_localize, to_period and to_timestamp."
         )
 
-    def _coordinates(self, values: Array) -> Array:
-        """Return x(t) - x(first)."""
-        if self.scale == "numbers":
-            return (values - self.first).astype(float)
-        dates = np.concatenate([_split(values), _split(np.array([self.first]))], axis=1)
-        days, seconds = dates[0].astype(int), dates[1]
-        if self.scale == "seconds":
-            x = (days - days[-1]) * _DAY + seconds
-        elif self.scale == "weekdays":
-            weeks, weekday = np.divmod(days + 3, 7)  # 1970 began on a Thursday
-            x = 5 * weeks + weekday - (weekday >= 5)  # Saturday is nearest to Friday
-        else:
-            months = days.astype("datetime64[D]").astype("datetime64[M]")
-            day = days - months.astype("datetime64[D]").astype(int)
-            # The 28th to the 31st are one day, since some month ends on each.
-            x = months.astype(int) + np.where(day < 27, day, 29) / _MONTH
-        return x[:-1] - x[-1]
+    def _dates(self, values: Array) -> pd.DatetimeIndex:
+        """Return the dates, or only their days if the step counts days."""
+        dates = pd.DatetimeIndex(values.astype("datetime64[us]"))
+        if not offsets.counts_days(self.step):
+            return dates
+        return dates.round("D") if self.rounds_to_midnight else dates.normalize()
 
-    def _count(self, values: Array) -> Array:
-        # The margin sends all ties one way, whatever their rounding errors.
-        periods = np.floor(self._coordinates(values) / self.step + 0.5 + 1e-6)
-        if not (span := np.abs(periods).max()) <= MAX_PERIODS:
-            unit = "" if self.scale == "numbers" else f" {self.scale}"
-            raise ValueError(
-                f"time reaches {span:,.0f} periods of {self.step:.6g}{unit} from the "
-                f"first time in fit; the limit is {MAX_PERIODS:,}. Look for a stray "
-                "time or another unit, or round the times to a longer period."
-            )
-        return periods.astype(np.int64)
-
-    def _learn_step(self, times: Times, pairs: Array) -> None:
+    def _locate(self, times: Times) -> tuple[Array, Array]:
+        """Return the period of each distinct time, and by how much a date misses it."""
         values = self._values(times)
-        self.first, are_dates = values.min(), values.dtype.kind == "M"
-        self.scale = "seconds" if are_dates else "numbers"
+        if not self._has_dates:
+            # The margin sends all ties one way, whatever their rounding errors.
+            periods = np.floor((values - self.first) / self.step + 0.5 + 1e-6)
+            _check_span(periods, f"{self.step:.6g}")
+            return periods.astype(np.int64), np.zeros(len(values))
+        dates, first = self._dates(values), self._dates(np.array([self.first]))[0]
+        length = offsets.mean_length(first, self.step)
+        _check_span(np.asarray((dates - first) / length), self.step.freqstr)
+        return offsets.periods_of(first, self.step, dates)
 
-        def gaps_on(scale: str) -> Array:
-            x = replace(self, scale=scale)._coordinates(values)
-            return x[pairs[1]] - x[pairs[0]]
+    def _off_dates(self, times: Times, is_off: Array) -> str:
+        date = pd.Timestamp(self._values(times)[is_off].min())
+        return (
+            f"time has {is_off.sum()} date(s), such as "
+            f"{date.date() if date == date.normalize() else date}, that are not on the "
+            f"calendar {self.step!r}"
+        )
 
-        gaps = gaps_on(self.scale)
+    def _of_numbers(self, values: Array, pairs: Array) -> "Calendar":
+        gaps = (values[pairs[1]] - values[pairs[0]]).astype(float)
         # Floats that differ only by their rounding errors are one time.
         noise = 4 * np.spacing(np.abs(values).max()) if self.kind == "numbers" else 0
-        if not (gaps > noise).any():
-            self.step = _DAY if are_dates else 1.0
-            if self.kind == "yyyymm":
-                self.scale, self.step = "months", 1.0
-            elif self.kind == "periods" and not are_dates:
-                self.step = pd.PeriodDtype(self.detail).freq.n
-            return
-        self.step = _usual(gaps[gaps > noise])
-        if not are_dates or self.step < (1 - _JITTER) * _DAY:
-            return
-        days = values.astype("datetime64[D]")
-        if self.step < (1 + _JITTER) * _DAY:
-            if np.is_busday(days).all() and len(pd.unique(days.view(int))) >= _LONG:
-                self.scale, self.step = "weekdays", 1.0
-        elif _are_months(months := gaps_on("months"), gaps / _DAY, self.step / _DAY):
-            self.scale, self.step = (
-                "months",
-                round(_usual(months[months > 0.5].round())),
-            )
-            self.month_ends = bool(pd.DatetimeIndex(days).is_month_end.all())
-        elif usual := _days_of_month(days, self.step / _DAY):
-            self.scale, self.step, self.days_of_month = "months", 1 / len(usual), usual
+        alone = pd.PeriodDtype(self.detail).freq.n if self.detail else 1.0
+        step = _usual(gaps[gaps > noise]) if (gaps > noise).any() else alone
+        return replace(self, first=values.min(), step=step)
+
+    def _of_dates(
+        self, times: Times, pairs: Array, given: pd.DateOffset | None
+    ) -> tuple["Calendar", list[Doubt]]:
+        candidates = self._candidates(times, pairs, given)
+        best = min(candidates, key=lambda calendar: calendar._misfit(times, pairs))
+        is_off = best._locate(times)[1] > 0
+        if given is not None:
+            best = replace(best, source="given")
+            best._periods(times)
+            return best, []
+        if not is_off.any():
+            return replace(best, source="found"), []
+        message = (
+            f"The dates fit no regular calendar: {best._off_dates(times, is_off)}, "
+            "which comes nearest. Each goes to its nearest period, and the dates of "
+            "coming periods are guesses. Correct any stray dates, pass freq, or number "
+            "the periods 0, 1, 2, ..."
+        )
+        return best, [Doubt("no_calendar", message)]
+
+    def _misfit(self, times: Times, pairs: Array) -> tuple[float, int, float]:
+        """Return the key by which calendars are ranked, the best first.
+
+        If most dates are on the calendar, it is the share of those that are not, plus
+        the share of consecutive dates that are not one period apart. Other calendars
+        come last: by the gaps that they miscount, and then by how far they miss.
+        """
+        periods, misses = self._locate(times)
+        gaps, off = periods[pairs[1]] - periods[pairs[0]], np.mean(misses > 0)
+        uneven = np.count_nonzero(gaps != 1) / max(1, len(gaps))
+        dates = self._dates(self._values(times))
+        length = offsets.mean_length(dates.min(), self.step)
+        miscounted = np.sum(
+            gaps != np.rint((dates[pairs[1]] - dates[pairs[0]]) / length)
+        )
+        return off + uneven if off < 0.5 else np.inf, miscounted, misses.sum()
+
+    def _candidates(
+        self, times: Times, pairs: Array, given: pd.DateOffset | None
+    ) -> list["Calendar"]:
+        """Return a calendar for the given offset, or else for each likely one."""
+        dates = pd.DatetimeIndex(self._values(times).astype("datetime64[us]"))
+        past, nearest = dates - dates.normalize(), dates - dates.round("D")
+        rounds = bool(nearest.max() - nearest.min() < past.max() - past.min())
+        draft = replace(self, step=pd.offsets.Day(), rounds_to_midnight=rounds)
+        gaps = np.asarray((dates[pairs[1]] - dates[pairs[0]]) / pd.Timedelta(1, "us"))
+        if given is not None:
+            steps = [given]
+        elif not (gaps := gaps[gaps > 0]).size:
+            steps = [to_offset("MS" if self.kind == "yyyymm" else "D")]
+        else:
+            usual = _usual(gaps)
+            # Long gaps fix the mean, once the short ones have told how to count them.
+            short = gaps[np.rint(gaps / usual) == 1].mean()
+            mean = gaps.sum() / np.rint(gaps / short).clip(1).sum()
+            even = [pd.Timedelta(round(gap), "us") for gap in (usual, mean)]
+            days = draft._dates(dates.to_numpy()).unique().sort_values()
+            steps = [*offsets.likely_offsets(days, even[0]), *map(to_offset, even)]
+        return [draft._by(step, times) for step in steps]
+
+    def _by(self, step: pd.DateOffset, times: Times) -> "Calendar":
+        """Return the calendar of this step whose period 0 has the earliest date."""
+        # Hours go on evenly when the clocks change; days and opening hours follow them.
+        wall_clock = offsets.counts_days(step) or not isinstance(step, pd.offsets.Tick)
+        draft = replace(self, step=step, wall_clock=wall_clock)
+        earliest = draft._values(times).min(keepdims=True).astype("datetime64[us]")
+        day = draft._dates(earliest)
+        near = step.rollforward(day[0])
+        start = offsets.dates_of(near, step, offsets.periods_of(near, step, day)[0])
+        return replace(draft, first=(earliest + (start - day).to_numpy())[0])
 
 
-def _on_the_clocks(times: Times, zone: str) -> Array:
-    """Return dates that have a zone as the clocks of this zone show them."""
-    local = pd.DatetimeIndex(times.values, tz="UTC").tz_convert(zone)
-    clocks = local.tz_localize(None).to_numpy()
-    if zone.startswith("UTC") and str(times.detail).startswith("UTC"):
-        # An offset does not say when summer time begins, but the dates' own do.
-        is_same_zone = np.abs(times.clocks - clocks) <= _SUMMER_TIME
-        return np.where(is_same_zone, np.asarray(times.clocks), clocks)
-    return clocks
+def _as_offset(freq: Any) -> pd.DateOffset:
+    try:
+        offset = to_offset(freq)
+    except (TypeError, ValueError):
+        offset = None
+    if offset is None or offset.n < 1:
+        raise ValueError(
+            "freq must be a pandas offset that moves forwards, or its name, such as "
+            f"'D', 'B', 'W-SUN', 'MS' or 'ME'; got {freq!r}."
+        )
+    return offset
 
 
-def _days_of_month(days: Array, usual_gap: float) -> tuple[int, ...]:
-    """Return the days that divide each month into periods, or none if none do.
-
-    The dates must come round with the months more exactly than with their usual gap.
-    """
-    days, n_parts = np.unique(days), round(_MONTH / usual_gap)
-    if n_parts < 2 or usual_gap < _SHORTEST_PART or len(days) <= 2 * n_parts:
-        return ()
-    parts = n_parts * Calendar("dates", None, days[0], "months")._coordinates(days)
-    # The length of a mean of phases is 1 if all are alike, and near 0 if they turn.
-    with_months, with_gap = (
-        abs(np.exp(2j * np.pi * cycles).mean())
-        for cycles in (parts, days.astype(int) / usual_gap)
-    )
-    if with_months <= max(_MOST, with_gap):
-        return ()
-    dates = pd.DatetimeIndex(days)
-    numbers = pd.Series(np.where(dates.is_month_end, 31, dates.day))
-    usual = numbers.groupby(parts.round() % n_parts).agg(lambda part: part.mode()[0])
-    return tuple(usual.tolist()) if len(usual) == n_parts else ()
-
-
-def _split(dates: Array) -> Array:
-    """Return the days since 1970 and the seconds since midnight, in two rows."""
-    days = dates.astype("datetime64[D]")
-    return np.stack([days.astype(int), (dates - days) / np.timedelta64(1, "s")])
+def _check_span(periods: Array, step: str) -> None:
+    if not (span := np.abs(periods).max()) <= MAX_PERIODS:
+        raise ValueError(
+            f"time reaches {span:,.0f} periods of {step} from the first time in fit; "
+            f"the limit is {MAX_PERIODS:,}. Look for a stray time or another unit, or "
+            "round the times to a longer period."
+        )
 
 
 def _consecutive(times: Times, entities: Array) -> Array:
@@ -290,19 +344,6 @@ def _usual(gaps: Array) -> float:
         return float(gap)
     # One gap's error would add up over the periods; in the mean, such errors cancel.
     return float(gaps[np.abs(gaps - gap) <= _JITTER * gap].mean())
-
-
-def _are_months(months: Array, days: Array, usual: float) -> bool:
-    """Tell whether gaps, given in both units, follow the months of the calendar."""
-    keep_their_day = (months > 0.5) & np.isclose(months, months.round(), 0, 1e-6)
-    if keep_their_day.mean() > _MOST:
-        return True
-    # Last working days and first Mondays keep to a month's length only on average.
-    length = round(usual / _MONTH) * _MONTH
-    near = days[np.abs(days - length) < 7]
-    if not length or abs(usual - length) >= 7 or not len(near):
-        return False
-    return bool(abs(near.mean() - length) < abs(near.mean() - usual))
 
 
 def _described(name: str, detail: str | None) -> str:

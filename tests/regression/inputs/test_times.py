@@ -2,26 +2,31 @@
 
 import datetime
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
+from pandas.tseries.offsets import CustomBusinessDay, FY5253Quarter
 
 from skdecompound._regression.inputs.times import Calendar
 
 N = 120
 STEPS = np.arange(N)
 MONTHS = pd.date_range("2019-11-01", periods=N, freq="MS")
+OPEN_DAYS = ["Mon Tue Wed Thu Fri Sat", "Sun Mon Tue Wed Thu", "Tue Fri", "Mon Wed Fri"]
+FISCAL_MONTHS = pd.Timestamp("2019-02-02") + pd.to_timedelta(
+    np.resize([28, 28, 35], N).cumsum(), "D"
+)
 
 
 def dates(freq, start="2019-11-01", **options):
     return pd.date_range(start, periods=N, freq=freq, **options)
 
 
-def learn(time, entities=None):
+def learn(time, entities=None, freq=None):
     entities = np.zeros(len(time), int) if entities is None else np.array(entities)
-    stored = pickle.dumps(Calendar.learn(time, entities).as_fields())
-    assert b"pandas" not in stored
+    stored = pickle.dumps(Calendar.learn(time, entities, freq)[0].as_fields())
     assert b"skdecompound" not in stored
     return Calendar(**pickle.loads(stored))
 
@@ -54,15 +59,22 @@ EXACT = {
         for zone in ["Europe/London", "Australia/Sydney"]
     },
     **{f: dates(f) for f in ["SMS", "SME", "SMS-16", "2W", "15D", "10D", "5D"]},
-    "the 5th and the 20th": on_days(5, 20),
-    "thirds of a month": on_days(1, 11, 21),
-    "quarters of a month": on_days(1, 8, 15, 22),
+    **{f: dates(f) for f in ["BME", "BQS", "WOM-1MON", "36h"]},
+    "last Fridays": dates(pd.offsets.LastWeekOfMonth(weekday=4)),
+    **{days: dates(CustomBusinessDay(weekmask=days)) for days in OPEN_DAYS},
+    "Tokyo's weekdays in UTC": dates("B", tz="Asia/Tokyo").tz_convert("UTC"),
     "hours as the clocks go back": dates("h", "2023-10-27", tz="Europe/Paris"),
     "centuries": dates("20YS", "1000-01-01", unit="s"),
     "integers": pd.Index(1990 + 5 * STEPS),
 }
 OTHERS = {
-    **{f: dates(f) for f in ["BME", "BQS", "WOM-1MON"]},
+    "the 5th and the 20th": on_days(5, 20),
+    "thirds of a month": on_days(1, 11, 21),
+    "quarters of a month": on_days(1, 8, 15, 22),
+    "4-4-5 weeks": FISCAL_MONTHS,
+    "London's weekdays in UTC": dates("B", "2020-02-03", tz="Europe/London").tz_convert(
+        "UTC"
+    ),
     **{
         f"periods {f}": pd.period_range("2019-11-01", periods=N, freq=f)
         for f in ["h", "D", "W", "M", "2M", "Q", "Y"]
@@ -160,10 +172,117 @@ def test_one_time_has_its_natural_period(only, later):
     assert learn([only, only]).periods(later, 1).tolist() == [3]
 
 
-def test_weekends_are_skipped_only_by_a_long_series_and_go_to_the_nearest_day():
+def test_weekends_are_skipped_only_by_a_long_series():
     friday_to_monday = pd.date_range("2019-11-01", periods=4)
-    assert learn(dates("B")).periods(friday_to_monday, 4).tolist() == [0, 0, 1, 1]
+    assert learn(dates("B")).periods(friday_to_monday[::3], 2).tolist() == [0, 1]
     assert learn(dates("B")[:5]).periods(friday_to_monday, 4).tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("freq", "later", "period"),
+    [
+        ("MS", "2019-12-31", 1),
+        ("ME", "2020-01-01", 2),
+        ("BMS", "2019-12-01", 1),
+        ("QS", "2020-06-30", 1),
+        ("YE", "2020-01-01", 1),
+        ("SMS", "2019-11-30", 1),
+        ("D", "2019-11-02 23:00", 1),
+    ],
+)
+def test_a_later_date_goes_to_the_period_that_contains_it(freq, later, period):
+    assert learn(dates(freq)).periods(pd.Timestamp(later), 1).tolist() == [period]
+
+
+@pytest.mark.parametrize(
+    ("freq", "later"),
+    [("W-SUN", "2019-11-04"), ("B", "2019-11-02"), ("WOM-1MON", "2019-11-20")],
+)
+def test_a_later_date_whose_period_is_ambiguous_is_refused(freq, later):
+    with pytest.raises(ValueError, match=f"{later}.*freq"):
+        learn(dates(freq)).periods(pd.Timestamp(later), 1)
+
+
+@pytest.mark.parametrize(
+    ("freq", "seasons"),
+    [
+        ("h", (168, 8765.82)),
+        ("D", (7, 365.2425)),
+        ("B", (5, 260.8875)),
+        (CustomBusinessDay(weekmask="Tue Fri"), (2, 104.355)),
+        (CustomBusinessDay(weekmask="Sat Sun"), (2, 104.355)),
+        ("W-SUN", (52.1775,)),
+        ("4W-FRI", (13.044375,)),
+        ("SMS", (24,)),
+        ("MS", (12,)),
+        ("BME", (12,)),
+        ("QS", (4,)),
+        ("QE", (4,)),
+        ("YE", ()),
+    ],
+)
+def test_the_offset_and_its_seasons_are_found(freq, seasons):
+    calendar, doubts = Calendar.learn(dates(freq), np.zeros(N, int))
+    assert (calendar.freq, doubts) == (freq, [])
+    assert calendar.seasons() == pytest.approx(seasons, rel=1e-9)
+
+
+def test_pandas_periods_have_their_own_offset():
+    assert learn(MONTHS.to_period()).freq == "ME"
+    assert learn(MONTHS.to_period()).seasons() == (12,)
+    assert (learn(STEPS).freq, learn(STEPS).seasons()) == (None, ())
+
+
+@pytest.mark.parametrize(
+    "freq",
+    [
+        "BME",
+        "bh",
+        FY5253Quarter(weekday=5, startingMonth=1, variation="nearest"),
+        CustomBusinessDay(holidays=["2019-12-25", "2020-01-01", "2020-04-10"]),
+    ],
+    ids=str,
+)
+def test_a_given_offset_is_obeyed(freq):
+    time = dates(freq)
+    calendar = learn(time[5:60:2], freq=freq)
+    assert calendar.freq == freq
+    assert (calendar.as_given(STEPS - 5) == time).all()
+    sunday = pd.Timestamp("2020-03-15")
+    with pytest.raises(ValueError, match="2020-03-15"):
+        calendar.periods(sunday, 1)
+    with pytest.raises(ValueError, match="2020-03-15"):
+        learn(time.insert(3, sunday), freq=freq)
+
+
+@pytest.mark.parametrize(
+    ("time", "freq", "cause"),
+    [
+        (STEPS, "D", "is for dates, but time holds numbers"),
+        (MONTHS, "monthly", "pandas offset"),
+        (MONTHS, "-1D", "forwards"),
+        (MONTHS, "ME", "2019-11-01"),
+    ],
+)
+def test_a_bad_offset_is_refused(time, freq, cause):
+    with pytest.raises(ValueError, match=cause):
+        learn(time, freq=freq)
+
+
+@pytest.mark.parametrize(
+    ("time", "words"),
+    [
+        (FISCAL_MONTHS, "freq"),
+        (dates("B").insert(0, pd.Timestamp("2019-11-16")), "2019-11-16.*freq"),
+        (dates("W").insert(0, pd.Timestamp("2019-10-28")), "2019-10-28.*freq"),
+        ((MONTHS - pd.Timestamp("1899-12-30")).days, "43770 is 2019-11-01.*Convert"),
+    ],
+)
+def test_times_that_fit_no_offset_are_doubted(time, words):
+    calendar, (doubt,) = Calendar.learn(time, np.zeros(len(time), int))
+    assert re.search(words, doubt.message)
+    assert calendar.freq is None
+    assert calendar.periods(time, len(time)).min() == 0
 
 
 def test_another_zone_names_the_same_instants():
