@@ -126,6 +126,10 @@ def _from_format_4(state: dict[str, Any]) -> dict[str, Any]:
         "divisors": entities.get("divisors", np.ones((2, len(entities["units"])), int)),
         "last_periods": entities.get("last_periods"),
     }
+    # It missed names of the type np.str_, and on scikit-learn 1.6 those of polars.
+    columns = state["_encoding_fields"]["columns"]
+    if columns != [f"x{j}" for j in range(len(columns))]:
+        rest["feature_names_in_"] = np.array(columns, dtype=object)
     return rest
 
 

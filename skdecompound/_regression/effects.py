@@ -35,6 +35,7 @@ class Effects(NamedTuple):
         Of the intervals; and each coefficient's degrees of freedom.
     covariance : ndarray of shape (1 + n_features, 1 + n_features)
         Of the sums of the two rows. For rounded jumps, that overstates the log mean's.
+        Its intercept is the log mean at ``origin``, so that no digits cancel.
     of_curves : dict of int to ndarray of shape (2, k, k)
         The covariances of each curve's k coefficients, by its column of X.
     seen : dict of ndarrays
@@ -48,6 +49,7 @@ class Effects(NamedTuple):
     covariance: Array
     of_curves: dict[int, Array]
     seen: dict[str, Array]
+    origin: Array | float = 0.0
 
     @classmethod
     def exact(cls, coefficients: Array, encoding: Encoding) -> "Effects":
@@ -74,7 +76,7 @@ class Effects(NamedTuple):
     def relative_variance(self, features: Any, volumes: Array) -> float:
         """Return what the slopes' errors add to that of a book's expected total."""
         shares, both = volumes / (volumes.sum() or 1.0), self.covariance
-        book = np.append(1.0, shares @ features)
+        book = np.append(1.0, shares @ features - self.origin)
         # The least variance of any row is the error of the measure and the hidden law.
         scales = np.sqrt(both.diagonal().clip(TINY))
         unit_free = np.linalg.pinv(both / scales / scales[:, None], hermitian=True)
@@ -129,6 +131,11 @@ def factor_table(
     if is_curve.any():
         down, up = _band(effects, j, own[is_curve], features[:, is_curve], level)
         below, above = below + down, above + up
+    if j in encoding.levels:  # an unknown level may be like any of the known ones
+        lower, upper = effects.bounds(level)[..., own]
+        is_unknown = ~features.any(axis=1)
+        below[:, is_unknown] = -lower.min(axis=1, keepdims=True, initial=0)
+        above[:, is_unknown] = upper.max(axis=1, keepdims=True, initial=0)
     ends = {"": logs, "_lower": logs - below, "_upper": logs + above}
     with np.errstate(over="ignore"):  # an effect that nothing tells has no bound
         table = {

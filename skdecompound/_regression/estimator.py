@@ -26,7 +26,7 @@ from skdecompound._regression.effects import factor_table, summary_table
 from skdecompound._regression.fit.model import Settings
 from skdecompound._regression.fitted import FittedRegression
 from skdecompound._regression.inputs.rows import ROLES, Inputs, read_training
-from skdecompound._regression.inputs.tables import role_columns
+from skdecompound._regression.inputs.tables import as_table, role_columns
 from skdecompound._regression.plan import plan_columns, planned_rows
 from skdecompound._regression.predict.book import Book
 from skdecompound._regression.predict.row_totals import row_quantiles, row_scores
@@ -256,6 +256,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
 
         time_step = parameters.positive_number("time_step", self.time_step)
 
+        X = None if X is None else as_table(X)
         roles = {role: getattr(self, f"{role}_column") for role in ROLES}
         training = read_training(
             X,
@@ -646,7 +647,8 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
             Indexed by value, with the columns ``rate``, ``rate_lower``, ``rate_upper``,
             ``size``, ``size_lower`` and ``size_upper``. A curve or a category is
             measured from its average over the training rows, and a line from zero. An
-            interval holds the factor's error against that average.
+            interval holds the factor's error against that average. That of an unknown
+            level spans those of all known ones.
 
         Examples
         --------
@@ -696,6 +698,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         """Read rows after the fit. Those with totals need exposure, if it had any."""
         fitted = self._fitted()
         if X is not None:
+            X = as_table(X)
             role_columns(X, fitted.reader.roles)  # its errors say more than the next's
             validate_data(self, X, reset=False, skip_check_array=True)
         inputs = fitted.reader.read(X, **given)

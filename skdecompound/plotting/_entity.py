@@ -194,7 +194,7 @@ class EntityDisplay:
                 _style.short_dates(ax, path.index.tz)
             else:
                 _style.whole_ticks_if_whole(ax, path.index.to_numpy())
-        top.set_title(self.title)
+        top.set_title(self.title, **_style.AS_TEXT)
         _style.finish(top, "", "Total", legend_beside=True)
         _style.finish(bottom, "Time", "Jumps per unit of time", legend_beside=True)
         self.axes_, self.figure_ = (top, bottom), top.figure

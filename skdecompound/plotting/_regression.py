@@ -68,7 +68,7 @@ class EffectsDisplay:
                 ax.plot(
                     table[f"{prefix}coef"], rows + shift, "o", color=color, label=label
                 )
-        ax.set_yticks(rows, table.index)
+        ax.set_yticks(rows, table.index, **_style.AS_TEXT)
         ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
         _style.finish(ax, "Change in the logarithm, per unit of the feature", "")
         self.ax_, self.figure_ = ax, ax.figure
@@ -281,7 +281,9 @@ def _label(ax: Any, levels: pd.Index) -> None:
     step = -(-len(levels) // _MOST_LABELS) or 1
     names = _names(levels)[::step]
     rotation = 90 * (sum(map(len, names)) > _MOST_LETTERS)
-    ax.set_xticks(range(0, len(levels), step), names, rotation=rotation)
+    ax.set_xticks(
+        range(0, len(levels), step), names, rotation=rotation, **_style.AS_TEXT
+    )
 
 
 def _bars_behind(ax: Any, bars: pd.Series) -> Any:

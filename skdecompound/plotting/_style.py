@@ -8,6 +8,7 @@ from skdecompound._law.fitted import FittedLaw
 from skdecompound._utils.typing import Array
 
 ESTIMATE, REFERENCE, OTHER_SIDE = "C0", "C1", "C4"
+AS_TEXT = {"parse_math": False, "usetex": False}  # for users' words, as "$5 to $10"
 
 
 def _pyplot() -> Any:
@@ -33,11 +34,14 @@ def new_stacked_axes() -> Any:
 
 
 def finish(ax: Any, xlabel: str, ylabel: str, legend_beside: bool = False) -> None:
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set_xlabel(xlabel, **AS_TEXT)
+    ax.set_ylabel(ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[0]:
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-        ax.legend(edgecolor="0.85", **(beside if legend_beside else {}))
+        legend = ax.legend(edgecolor="0.85", **(beside if legend_beside else {}))
+        for text in legend.get_texts():
+            text.set(**AS_TEXT)
 
 
 def short_dates(ax: Any, zone: Any) -> None:

@@ -17,7 +17,8 @@ from scipy import sparse
 from skdecompound._utils.typing import Array
 
 _ROWS_AT_ONCE = 2**13  # pieces of a product that stay in the cache
-_CONSTANT = 1e-10  # a relative deviation that is only rounding error
+# Of a column's size: its rounding error would be over 2% of any smaller range.
+_CONSTANT = 50 * np.finfo(float).eps
 _ROUNDING = 1e-6  # of a variance, relative
 _SPARSE_COST = 30  # of a sparse product's term, over a dense one's
 _NORMAL_KURTOSIS = 3.0

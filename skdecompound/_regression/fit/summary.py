@@ -76,7 +76,13 @@ def summarise_effects(
         found.centres[correction.part] -= raw[1 - correction.part, 1:]
     n_parts, width = errors.point.shape
     of_sums = errors.sandwich.reshape(n_parts, width, n_parts, width).sum(axis=(0, 2))
-    return found._replace(covariance=to_raw(to_raw(of_sums).T))
+
+    def at_means(values: Array) -> Array:
+        return np.vstack([design.matrix.T @ design.shares @ values, to_raw(values)[1:]])
+
+    origin = np.zeros(design.n_features)
+    origin[design.columns] = design.means
+    return found._replace(covariance=at_means(at_means(of_sums).T), origin=origin)
 
 
 def _of_curve(design: Design, errors: Errors, part: int, features: Array) -> Array:

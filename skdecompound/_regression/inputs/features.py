@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skdecompound._regression.inputs import new_values
 from skdecompound._regression.inputs.curves import Curve
 from skdecompound._regression.inputs.labels import (
     factorize,
-    look_up,
+    matched,
 )
 from skdecompound._regression.inputs.spelling import (
     warn_of_dates_as_text,
@@ -31,7 +32,6 @@ from skdecompound._regression.inputs.tables import (
     value_types,
 )
 from skdecompound._utils.columns import TIME_TYPES, check_finite, example_of_text
-from skdecompound._utils.doubts import warn
 from skdecompound._utils.limits import MAX_COLUMNS
 from skdecompound._utils.typing import Array
 
@@ -61,6 +61,10 @@ class Encoding:
         any, an indicator of them follows the column's first coefficient.
     curves : dict of int to tuple
         The fields of each column's `Curve`. All bends come last, in this order.
+    ranges : dict of int to pair of float
+        The lowest and the highest training value of each curve.
+    lone_rows : dict of int to pair of int
+        How many training rows had a level of their own, and how many there were.
     """
 
     names: list[str]
@@ -70,6 +74,8 @@ class Encoding:
     parses_text: bool = False
     fills: dict[int, float] | None = None
     curves: dict[int, tuple[Array, ...]] = field(default_factory=dict)
+    ranges: dict[int, tuple[float, float]] = field(default_factory=dict)
+    lone_rows: dict[int, tuple[int, int]] = field(default_factory=dict)
 
     @classmethod
     def learn(
@@ -84,11 +90,12 @@ class Encoding:
         _check_rows(table, None if kept is None else len(kept))
         _check_width(table.shape[1] - len(taken))
         columns = column_names(table)
-        seen = {
-            j: (column if kept is None else column[kept]).drop_duplicates()
+        categories = {
+            j: column if kept is None else column[kept]
             for j in range(len(columns) if isinstance(table, pd.DataFrame) else 0)
             if j not in taken and _is_category(column := column_at(table, j))
         }
+        seen = {j: column.drop_duplicates() for j, column in categories.items()}
         for j, values in seen.items():
             _warn_of_typing(values, f"Column {columns[j]!r} of X")
         widths = {columns[j]: len(values) for j, values in seen.items()}
@@ -104,6 +111,8 @@ class Encoding:
                 if j in seen:
                     encoding.levels[j], texts = _levels_and_texts(seen[j], name)
                     encoding.names += [f"{name}[{text}]" for text in texts]
+                    is_lone = ~categories[j].duplicated(keep=False)
+                    encoding.lone_rows[j] = int(is_lone.sum()), len(is_lone)
                 else:
                     encoding.names.append(name)
                     encoding._learn_number(table, j, weights, j in curved)
@@ -128,6 +137,7 @@ class Encoding:
         self.fills[j] = float(values @ weights / (weights.sum() or 1.0))
         if bends and (curve := Curve.learn(values, weights)):
             self.curves[j] = tuple(curve)
+            self.ranges[j] = float(values.min()), float(values.max())
 
     @classmethod
     def numeric(cls, names: list[str]) -> "Encoding":
@@ -183,14 +193,19 @@ class Encoding:
         """Return a column's coefficients (k,), and its features at values (n, k)."""
         own = self._coefficients(j)
         matrix = np.zeros((len(column), len(own)))
-        for rows, places, values in self._column_entries(j, column, self.parses_text):
+        for rows, places, values in self._column_entries(
+            j, column, self.parses_text, False
+        ):
             matrix[rows, own.searchsorted(places)] = values
         return own, matrix
 
-    def transform(self, X: Any, n_rows: int | None = None) -> Any:
+    def transform(
+        self, X: Any, n_rows: int | None = None, *, is_new: bool = False
+    ) -> Any:
         """Return floats of shape (n, len(names)), dense or CSR; they may be X itself.
 
         ``n_rows``, if given, is the number of rows that X must have, or that None has.
+        If X ``is_new``, values for which the fit has no price are warned of.
         """
         if X is None:
             if self.columns:
@@ -207,7 +222,7 @@ class Encoding:
                 f"{len(self.columns)} features as input. Pass the columns used in fit."
             )
         matrix = None if self.levels or self.fills else self._all_at_once(table)
-        return self._column_by_column(table) if matrix is None else matrix
+        return self._column_by_column(table, is_new) if matrix is None else matrix
 
     def _all_at_once(self, table: Any) -> Any:
         """Return the features if they are finite numbers already, or else None."""
@@ -222,34 +237,39 @@ class Encoding:
         with np.errstate(over="ignore", invalid="ignore"):
             return matrix if np.isfinite(values.sum()) else None
 
-    def _column_by_column(self, table: Any) -> Any:
+    def _column_by_column(self, table: Any, is_new: bool) -> Any:
         n, width = shape = table.shape[0], len(self.names)
         per_row = len(self.starts) + sum(map(len, self.bends.values()))
         is_sparse = n * width > _SMALL and per_row <= _SPARSE_SHARE * width
         if is_sparse or sparse.issparse(table):
-            rows, places, values = zip(*self._entries(table), strict=True)
+            rows, places, values = zip(*self._entries(table, is_new), strict=True)
             at = np.concatenate(rows), np.concatenate(places)
             return sparse.csr_array((np.concatenate(values), at), shape=shape)
         matrix = np.zeros(shape, order="F")
-        for row, place, value in self._entries(table):
+        for row, place, value in self._entries(table, is_new):
             matrix[row, place] = value
         return matrix
 
-    def _entries(self, table: Any) -> Iterator[tuple[Array, Array, Array]]:
+    def _entries(
+        self, table: Any, is_new: bool
+    ) -> Iterator[tuple[Array, Array, Array]]:
         """Yield the rows, coefficients and values of each column's non-zeros."""
         parses_text = self.parses_text or not isinstance(table, pd.DataFrame)
         for j in self.starts:
-            yield from self._column_entries(j, column_at(table, j), parses_text)
+            yield from self._column_entries(j, column_at(table, j), parses_text, is_new)
 
     def _column_entries(
-        self, j: int, column: pd.Series, parses_text: bool
+        self, j: int, column: pd.Series, parses_text: bool, is_new: bool
     ) -> Iterator[tuple[Array, Array, Array]]:
         if j in self.levels:
-            codes = _codes(column, self.levels[j], f"Column {self.columns[j]!r} of X")
+            codes = self._codes(column, j, is_new)
             rows = np.flatnonzero(codes >= 0)
             yield rows, self.starts[j] + codes[rows], np.ones(len(rows))
             return
         values = self._values(column, j, parses_text)
+        if is_new and j in self.curves:
+            low, high = self.ranges.get(j, Curve(*self.curves[j]).knots[[0, -1]])
+            new_values.warn_if_far(values, low, high, self._name(j))
         is_missing = np.isnan(values)
         values[is_missing] = (self.fills or {}).get(j, 0.0)
         features = [values]
@@ -261,11 +281,22 @@ class Encoding:
             yield rows, np.full(len(rows), place), own[rows]
 
     def _values(self, column: pd.Series, j: int, parses_text: bool) -> Array:
-        name, allows_missing = (
-            f"Column {self.columns[j]!r} of X",
-            self.fills is not None,
-        )
-        return _numbers(column, name, parses_text, allows_missing)
+        return _numbers(column, self._name(j), parses_text, self.fills is not None)
+
+    def _codes(self, column: pd.Series, j: int, is_new: bool) -> Array:
+        """Return each row's level, or -1 if fit did not see it."""
+        levels, lone_rows = self.levels[j], self.lone_rows.get(j, (0, np.inf))
+        codes, why = matched(levels, column, self._name(j))
+        if len(levels) and levels[-1] is None:
+            codes[column.isna().to_numpy()] = len(levels) - 1
+        unknown = column[codes < 0]
+        why += new_values.other_bins(unknown.dropna(), levels, self._name(j))
+        if why or (is_new and new_values.are_too_many(codes < 0, *lone_rows)):
+            new_values.warn_of_levels(unknown, len(column), self._name(j), why)
+        return codes
+
+    def _name(self, j: int) -> str:
+        return f"Column {self.columns[j]!r} of X"
 
 
 def _curved(curves: Any, table: Any, numbers: list[int]) -> list[int]:
@@ -344,28 +375,6 @@ def _levels_and_texts(distinct: pd.Series, name: str) -> tuple[Array, list[str]]
     if len(given) < len(distinct):
         return np.append(levels, np.array([None])), [*texts, "nan"]
     return levels, texts
-
-
-def _codes(column: pd.Series, levels: Array, name: str) -> Array:
-    """Return each row's level, or -1 if fit did not see it."""
-    codes = look_up(levels, column, name)
-    if len(levels) and levels[-1] is None:
-        codes[column.isna().to_numpy()] = len(levels) - 1
-    _warn_of_other_bins(column[codes < 0].dropna(), levels, name)
-    return codes
-
-
-def _warn_of_other_bins(unseen: pd.Series, levels: Array, name: str) -> None:
-    if not len(unseen) or not isinstance(new := unseen.iloc[0], pd.Interval):
-        return
-    _, bins = factorize(unseen)
-    old = [level[1:3] for level in levels if isinstance(level, tuple)]
-    if any(new[1] < right and left < new[2] for new in bins for left, right in old):
-        warn(
-            f"{name} is cut at other edges than in fit, as in {new}. Such intervals "
-            "count as unknown, and get the average. Pass pd.cut the same list of edges "
-            "both times."
-        )
 
 
 def _numbers(

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdecompound._regression.inputs.spelling import parts_of, warn_of_near_misses
+from skdecompound._regression.inputs.spelling import near_misses, parts_of
 from skdecompound._regression.inputs.tables import as_series
+from skdecompound._utils.doubts import warn
 from skdecompound._utils.typing import Array
 
 
@@ -56,12 +57,21 @@ def factorize(labels: Any, name: str = "entity") -> tuple[Array, Array]:
 
 def look_up(known: Array, labels: Any, name: str = "entity") -> Array:
     """Return each label's position in ``known``, or -1 if it is not there."""
+    positions, messages = matched(known, labels, name)
+    for message in messages:
+        warn(message)
+    return positions
+
+
+def matched(known: Array, labels: Any, name: str) -> tuple[Array, list[str]]:
+    """Return the positions, and a message for each kind of near miss."""
     codes, distinct = _distinct(labels, name)
     places = {label: at for at, label in enumerate(_plain_array(known).tolist())}
     found = np.array([*(places.get(label, -1) for label in distinct.tolist()), -1])
-    if unknown := distinct[found[:-1] < 0].tolist():
-        warn_of_near_misses(list(places), unknown, name)
-    return found[codes]
+    unknown = distinct[found[:-1] < 0].tolist()
+    return found[codes], list(
+        near_misses(list(places), unknown, name) if unknown else ()
+    )
 
 
 def as_given(labels: Array) -> Array:

@@ -124,7 +124,7 @@ class Reader:
         elif not encoding.names:  # the arguments can then stand for all the columns
             encoding, lengths = Encoding.numeric([]), filter(np.ndim, given.values())
             n_rows = next(map(len, lengths), 1) if n_rows is None else n_rows
-        features = encoding.transform(X, n_rows)
+        features = encoding.transform(X, n_rows, is_new=True)
         periods = np.full(n_rows := features.shape[0], self.next_period)
         if (time := given.get("time")) is not None and self.calendar:
             periods = self.calendar.periods(time, n_rows)

@@ -7,6 +7,7 @@ import contextlib
 import datetime
 import re
 import unicodedata
+from collections.abc import Iterator
 from typing import Any
 
 from skdecompound._utils.doubts import warn
@@ -37,8 +38,8 @@ def warn_of_variants(labels: list[Any], name: str) -> None:
         )
 
 
-def _warn_of_unknown_variants(known: list[Any], unknown: list[Any], name: str) -> None:
-    """Warn if some unknown labels are other spellings of known ones."""
+def _unknown_variants(known: list[Any], unknown: list[Any], name: str) -> Iterator[str]:
+    """Speak up if some unknown labels are other spellings of known ones."""
     if not any(isinstance(label, str | tuple) for label in unknown):
         return
     spelling = {_folded(label): label for label in known}
@@ -48,7 +49,7 @@ def _warn_of_unknown_variants(known: list[Any], unknown: list[Any], name: str) -
         if (folded := _folded(label)) in spelling
     ]:
         examples = "; ".join(_listed(pair, " for ") for pair in pairs[:_SHOWN])
-        warn(
+        yield (
             f"{name} has {len(pairs)} label(s) that differ only in case, spaces or "
             f"Unicode form from those seen in fit, such as {examples}. They count as "
             "unknown, and get the average. Spell them as in fit."
@@ -112,21 +113,21 @@ def _listed(labels: list[Any], separator: str = ", ") -> str:
     return separator.join(quoted)
 
 
-def warn_of_near_misses(known: list[Any], unknown: list[Any], name: str) -> None:
-    """Warn of unknown labels that were probably meant for known ones."""
+def near_misses(known: list[Any], unknown: list[Any], name: str) -> Iterator[str]:
+    """Name the unknown labels that were probably meant for known ones."""
     if twins := _of_other_types(known, unknown):
         label, meant = next(iter(twins.items()))
-        warn(
+        yield (
             f"{name} has {len(twins)} label(s) that differ only in type from those "
             f"seen in fit, such as {label!r} for {meant!r}. They count as unknown, and "
             "get the average. Convert them to the type used in fit, with astype."
         )
     others = [label for label in unknown if label not in twins]
-    _warn_of_unknown_variants(known, others, name)
+    yield from _unknown_variants(known, others, name)
     lengths = {len(parts_of(label)) for label in known if label is not None}
     odd = [label for label in others if len(parts_of(label)) not in lengths]
     if odd and lengths:
-        warn(
+        yield (
             f"{name} has {len(odd)} label(s) with another number of parts than those "
             f"seen in fit, such as {odd[0]!r} beside {known[0]!r}. They count as "
             "unknown, and get the average. A label of several parts is one tuple."

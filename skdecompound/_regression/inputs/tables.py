@@ -1,4 +1,4 @@
-"""Take columns from any table: pandas, polars, pyarrow, dense or sparse."""
+"""Take columns from any table: pandas, polars, pyarrow, Dask, dense or sparse."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +14,12 @@ NAMES_SHOWN = 20  # of columns, in a message
 
 
 def as_table(X: Any) -> Any:
-    """Return a DataFrame, a 2-d array or a CSR array, with its values' types kept."""
+    """Return a DataFrame, a 2-d array or a CSR array, with its values' types kept.
+
+    Names that are text become plain ``str``, the only kind that scikit-learn compares.
+    """
+    if hasattr(type(X), "__dask_graph__"):
+        X = X.compute()
     if hasattr(type(X), "column_names"):  # pyarrow
         columns = pd.concat(map(_from_arrow, X.columns), axis=1) if X.columns else []
         X = pd.DataFrame(columns).set_axis(X.column_names, axis=1)
@@ -22,7 +27,7 @@ def as_table(X: Any) -> Any:
         X = pd.DataFrame({part.name: _from_polars(part) for part in X.get_columns()})
     if isinstance(X, pd.DataFrame):
         if not X.empty:
-            return X
+            return _with_plain_names(X)
         X = np.empty(X.shape)  # for scikit-learn to refuse in its own words
     elif np.ma.isMaskedArray(X):
         X = np.ma.filled(X.astype(object), np.nan)
@@ -30,6 +35,14 @@ def as_table(X: Any) -> Any:
         X = np.array(X, dtype=object)  # or numbers beside text would become text
     table = check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
     return sparse.csr_array(table) if sparse.issparse(table) else table
+
+
+def _with_plain_names(frame: pd.DataFrame) -> pd.DataFrame:
+    types = set(map(type, frame.columns))
+    if types != {str} and all(issubclass(cls, str) for cls in types):
+        frame = frame.copy(deep=False)
+        frame.columns = pd.Index(map(str, frame.columns))
+    return frame
 
 
 def column_names(table: Any) -> list[str]:
@@ -110,6 +123,8 @@ def position_of(table: Any, setting: str, key: Any) -> int:
 
 def as_series(data: Any, name: str, noun: str, n_rows: int) -> pd.Series:
     """Return one value of any type for each row; a scalar stands for all rows."""
+    if hasattr(type(data), "__dask_graph__"):
+        data = data.compute()
     if hasattr(type(data), "get_columns") or hasattr(type(data), "column_names"):
         data = as_table(data)
     if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
@@ -172,7 +187,7 @@ def _from_polars(column: Any) -> pd.Series:
     """Convert a column by way of numpy, since its to_pandas needs pyarrow."""
     series = pd.Series(column.to_numpy())
     if type(column.dtype).__name__ == "Enum":
-        return series.astype(pd.CategoricalDtype(list(column.dtype.categories)))
+        return series.astype(pd.CategoricalDtype(list(column.dtype.categories), True))
     if zone := getattr(column.dtype, "time_zone", None):
         return series.dt.tz_localize("UTC").dt.tz_convert(zone)
     return series
