@@ -2,7 +2,7 @@
 
 The specific causes come first: too little data, false or too few zeros or too high
 counts (`zeros`), a series cut too short, a grid that cannot hold the jumps (`grid`).
-Only a converged fit without any of them is compared with its sample, since a misfit
+Only a fit without any of them is compared with its sample (`histogram`), since a misfit
 names no cause.
 
 A doubt needs an error that is both significant and large enough to matter.
@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from skdecompound._checks.grid import NEGLIGIBLE, doubts_about_grid
+from skdecompound._checks.histogram import LARGE, doubts_about_histogram
 from skdecompound._checks.zeros import (
     doubts_about_counts,
     doubts_about_zeros,
@@ -31,18 +32,6 @@ from skdecompound.descent import DescentResult
 
 _LEAST_ROWS, _LEAST_JUMPS = 10, 5  # with five, the rate's error is still about a half
 _STANDARD_ERRORS = 3  # that a bias must exceed: a test at about 0.3%
-_LARGE = 0.1  # a relative error of the rate that is worth a word in any sample
-_KOLMOGOROV = special.kolmogi(0.05)  # the critical distance, times the root of n
-_WITHOUT_COUNTS = (
-    "Either support, grid_spacing or k keeps it from producing them, or the totals are "
-    "not compound Poisson (shifted, cumulated or dependent). Try the defaults, then "
-    "goodness_of_fit."
-)
-_WITH_COUNTS = (
-    "Either support or grid_spacing keeps it from producing them, or the jumps' sizes "
-    "depend on how many there are. Try the defaults, and check that the mean total "
-    "grows in proportion to n_jumps; if not, fit groups of like rows separately."
-)
 
 
 def doubts_about_fit(
@@ -72,15 +61,16 @@ def doubts_about_fit(
     expected = cache(partial(ExpectedFrequencies.of, sample, point_of(result)))
     doubts = []
     if sample.known is not None:
-        doubts = list(doubts_about_counts(sample, result.masses, expected))
+        doubts = doubts_about_counts(sample, result.masses)
     elif min_jump is None:
         doubts = doubts_about_zeros(sample, table, rate)
     doubts += [
         *_series_too_short(max(rate, sample.pilot_rate), k, sample.n),
         *doubts_about_grid(sample, jumps, result, expected),
     ]
-    if not doubts and result.converged:
-        doubts = list(_poor_fit(expected())) or list(_zeros_missed(expected()))
+    # A support that is too narrow often keeps the descent from converging.
+    if not doubts and (result.converged or sample.layout.request.bounds_sizes):
+        doubts = doubts_about_histogram(expected())
     if min_jump == 0:
         return [only_large_jumps(table, sample.layout.request), *doubts]
     return doubts + hidden_jumps(sample, table) if min_jump else doubts
@@ -98,45 +88,10 @@ def _series_too_short(rate: float, k: int | None, n: float) -> Iterator[Doubt]:
     beyond = special.pdtrc(k, rate) / -np.expm1(-rate)
     with np.errstate(over="ignore"):
         error = np.sqrt((np.expm1(rate) - rate) / n) / rate
-    if 2 * beyond > np.clip(_STANDARD_ERRORS * error, NEGLIGIBLE, _LARGE):
+    if 2 * beyond > np.clip(_STANDARD_ERRORS * error, NEGLIGIBLE, LARGE):
         yield Doubt(
             "short_series",
             f"k={k} is too small for a rate of about {rate:.2g} jumps a step: "
             f"{beyond:.0%} of the periods with a jump have more than {k}, so the "
             "truncated series is biased. Raise k, or use k=None for the whole series.",
-        )
-
-
-def _poor_fit(expected: ExpectedFrequencies) -> Iterator[Doubt]:
-    """Apply Kolmogorov's test to the totals."""
-    distance = expected.kolmogorov_distance()
-    if distance > NEGLIGIBLE + _KOLMOGOROV / np.sqrt(expected.sample.n):
-        causes = _WITHOUT_COUNTS if expected.sample.known is None else _WITH_COUNTS
-        yield Doubt(
-            "poor_fit",
-            f"The fit is poor: its distribution function misses the totals' by "
-            f"{distance:.2f}. {causes}",
-            {"distance": distance},
-        )
-
-
-def _zeros_missed(fit: ExpectedFrequencies) -> Iterator[Doubt]:
-    """Compare the zeros expected and seen; the log of their ratio is the rate's error.
-
-    Where zeros are few, Kolmogorov's test cannot see even a large ratio.
-    """
-    sample = fit.sample
-    if sample.layout.kind.is_noisy or sample.known is not None or not sample.n_zeros:
-        return
-    # Half a row keeps the logarithm finite.
-    expected = max(sample.n * float(fit.shares[fit.outcomes.cells == 0].sum()), 0.5)
-    miss = abs(np.log(expected / sample.n_zeros))
-    error = np.sqrt(max(1 / max(expected, sample.n_zeros) - 1 / sample.n, 0.0))
-    if miss > max(_STANDARD_ERRORS * error, _LARGE * sample.pilot_rate):
-        yield Doubt(
-            "zeros_missed",
-            f"The fit expects {expected:.0f} zeros, but the totals have "
-            f"{sample.n_zeros:.0f}, so its rate is doubtful. Small jumps may be lost "
-            "beside large ones: use LikelihoodDecompounder with its default grid. "
-            "Otherwise the totals may not be compound Poisson: try goodness_of_fit.",
         )

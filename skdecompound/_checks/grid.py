@@ -12,11 +12,9 @@ import numpy as np
 from skdecompound._fitting.log_likelihood import LikelihoodLoss
 from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._sample.pilot import outlier_threshold
-from skdecompound._sample.repeats import misrounded_sums
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._sample.table import Table, off_lattice
 from skdecompound._utils.doubts import Doubt
-from skdecompound._utils.typing import Array
 from skdecompound.descent import DescentResult
 
 NEGLIGIBLE = 0.02  # an error of a share, or a relative error, not worth a warning
@@ -26,11 +24,8 @@ _ON_FIRST_CELL = 0.99  # cells; a size this large is the first atom's own
 # one scale, an automatic grid loses less than 12%.
 _MOST_LOST = 0.15
 _MOST_ROUNDED_UP = 0.3  # of the non-zero totals, on a spacing that the user chose
-_LEAST_ROWS = 3  # fewer totals may equal a sum of amounts by chance
-_LEAST_PILE = 0.1  # of the rate
 # Between the largest totals without zeros. Even Cauchy's tail has it in 1 sample of 20.
 _WILD_GAP = 20
-_WIDEN = "Widen support or grid, lower min_jump, or leave them at 'auto'."
 _EXTRA_RATE = 0.01  # spread over the grid, so that every atom can occur
 
 
@@ -44,8 +39,7 @@ def doubts_about_grid(
     return [
         *_huge_totals(sample, jumps),
         *(list(_beyond_one_lattice(sample)) or _grid_too_coarse(sample, jumps)),
-        *_repeats_off_the_grid(sample, jumps),
-        *(list(_impossible(sample, result, expected)) or _pile(sample, result.masses)),
+        *_impossible(sample, result, expected),
     ]
 
 
@@ -139,25 +133,6 @@ def _grid_too_coarse(sample: BinnedSample, jumps: Table) -> Iterator[Doubt]:
         )
 
 
-def _repeats_off_the_grid(sample: BinnedSample, jumps: Table) -> Iterator[Doubt]:
-    """Speak up if sums of exact amounts round to other cells than their parts do."""
-    layout, grid = sample.layout, sample.grid
-    if not layout.kind.amounts.n or grid.exact.any():
-        return
-    if layout.kind.unit or layout.request.atoms is not None:
-        return
-    missed = misrounded_sums(jumps, grid.cell)
-    if missed.n > max(_LEAST_ROWS, NEGLIGIBLE * jumps.n):
-        yield Doubt(
-            "sums_off_the_grid",
-            "The jumps seem to have a few exact sizes that are not multiples of the "
-            f"spacing {grid.cell:.6g}, so the grid can't produce their sums, such as "
-            f"{missed.values[missed.weights.argmax()]:.6g}, and the rate may be too "
-            "low. Use LikelihoodDecompounder with its default grid, or pass the sizes "
-            "as grid.",
-        )
-
-
 def _impossible(
     sample: BinnedSample,
     result: DescentResult,
@@ -187,23 +162,6 @@ def _impossible(
             "impossible_totals",
             f"{sample.weights[impossible].sum():.0f} total(s), such as {example:.4g}, "
             "are impossible or nearly so for jumps in the support, from "
-            f"{atoms[0]:.4g} to {atoms[-1]:.4g}: the grid can't produce them. {_WIDEN}",
+            f"{atoms[0]:.4g} to {atoms[-1]:.4g}: the grid can't produce them. Widen "
+            "support or grid, lower min_jump, or leave them at 'auto'.",
         )
-
-
-def _pile(sample: BinnedSample, masses: Array) -> Iterator[Doubt]:
-    """Speak up if a density's outermost eighth outweighs the rest of its half."""
-    kind, atoms = sample.layout.kind, sample.grid.atoms
-    if not (sample.layout.request.bounds_sizes and kind.has_density) or kind.amounts.n:
-        return
-    for side, end in (-1, atoms[0]), (1, atoms[-1]):
-        inward = np.abs(atoms - end) / (np.ptp(atoms) or 1.0)
-        outer = masses[inward < 1 / 8].sum()
-        inner = masses[(inward >= 1 / 8) & (inward < 1 / 2)]
-        is_piled = len(inner) and outer > max(inner.sum(), _LEAST_PILE * masses.sum())
-        if side * end > 0 and is_piled:
-            yield Doubt(
-                "pile_at_the_end",
-                f"Mass piles up at {end:.4g}, the end of the support: the totals come "
-                f"from larger jumps than it allows. {_WIDEN}",
-            )

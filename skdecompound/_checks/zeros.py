@@ -10,13 +10,11 @@ variance 6 / n. So rows of k_i jumps tell the jumps' skewness with the variance
 6 / sum(1 / k_i). Higher cumulants fade faster still.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import chain, islice
 
 import numpy as np
-from scipy import stats
 
-from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._sample.grid import Request
 from skdecompound._sample.kinds import NOISE_DEVIATIONS
 from skdecompound._sample.origin import NOISE_RATIO
@@ -43,8 +41,6 @@ _QUARTILES = np.array([1 / 4, 3 / 4])
 # Of the skewness. Its 95% interval is then 1 wide: halfway from normal to exponential.
 _LARGEST_ERROR = 1 / 4
 _LEAST_RECURRING = 0.1  # of the totals of few jumps; fewer may be rows entered twice
-_LEVEL = 1e-3  # of the test of the zeros' number
-_LEAST_RATIO = 2  # of the zeros seen to those expected, for the misfit to matter
 
 _NEARLY_NORMAL = (
     "The totals are close to normal, or lighter in their tails, so no jump stands out, "
@@ -238,14 +234,11 @@ def _too_many_jumps(sample: BinnedSample, rate: float) -> Iterator[Doubt]:
         )
 
 
-def doubts_about_counts(
-    sample: BinnedSample, masses: Array, expected: Callable[[], ExpectedFrequencies]
-) -> list[Doubt]:
+def doubts_about_counts(sample: BinnedSample, masses: Array) -> list[Doubt]:
     """List the causes found; ``masses`` (m,) are the fitted ones."""
     return [
         *(list(_below_unit(sample)) or _prices_missed(sample)),
         *_only_two_moments(sample, masses),
-        *_unexplained_zeros(sample, expected),
     ]
 
 
@@ -292,24 +285,4 @@ def _only_two_moments(sample: BinnedSample, masses: Array) -> Iterator[Doubt]:
             "the rate, but not the shape of the law or its quantiles. Use shorter "
             "periods, or add rows of few jumps.",
             {"count": typical},
-        )
-
-
-def _unexplained_zeros(
-    sample: BinnedSample, expected: Callable[[], ExpectedFrequencies]
-) -> Iterator[Doubt]:
-    """Speak up if rows of several jumps are zero far more often than the fit allows."""
-    has_several = sample.counts > 1
-    seen = sample.weights @ (has_several[sample.classes] & (sample.outcomes.cells == 0))
-    if not seen:
-        return
-    outcomes, shares = expected().outcomes, expected().shares
-    mean = sample.n * shares @ (has_several[outcomes.classes] & (outcomes.cells == 0))
-    if seen > _LEAST_RATIO * mean and stats.poisson.sf(seen - 1, mean) < _LEVEL:
-        yield Doubt(
-            "unexplained_zeros",
-            f"{seen:.0f} row(s) with several jumps have a total of zero, where "
-            f"independent nil jumps explain {mean:.1f}, so the share of nil jumps and "
-            "the rate are doubtful. If such totals are missing or not yet paid, drop "
-            "their rows.",
         )

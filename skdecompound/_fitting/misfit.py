@@ -95,8 +95,8 @@ class ExpectedFrequencies(NamedTuple):
         is_known = ~np.isnan(sample.counts[classes])
         return self.shares * np.where(is_known, 1.0, ratios[groups])
 
-    def _pooled(self) -> tuple[Array, Array]:
-        """Return the fitted and the observed shares of the rows, in order of size."""
+    def pooled(self) -> tuple[Array, Array, Array]:
+        """Return sorted cells, and the fitted and observed shares of all rows there."""
         sample = self.sample
         cells, position = np.unique(
             np.append(self.outcomes.cells, sample.outcomes.cells), return_inverse=True
@@ -117,19 +117,20 @@ class ExpectedFrequencies(NamedTuple):
             valleys = (fitted <= np.roll(fitted, 1)) & (fitted <= np.roll(fitted, -1))
             valleys &= fitted < _EMPTY / sample.n
             starts = np.union1d(0, np.flatnonzero(valleys))
-            return np.add.reduceat(fitted, starts), np.add.reduceat(observed, starts)
-        return fitted, observed
+            cells = cells[starts] * np.logical_and.reduceat(cells != 0, starts)
+            fitted, observed = np.add.reduceat([fitted, observed], starts, axis=1)
+        return cells, fitted, observed
 
     def rules_out_a_total(self) -> bool:
-        fitted, observed = self._pooled()
+        _, fitted, observed = self.pooled()
         return bool(np.any(fitted[observed > 0] < _IMPOSSIBLE))
 
     def kolmogorov_distance(self) -> float:
-        fitted, observed = self._pooled()
+        _, fitted, observed = self.pooled()
         return float(np.abs((fitted - observed).cumsum()).max())
 
     def anderson_darling(self) -> float:
-        fitted, observed = self._pooled()
+        _, fitted, observed = self.pooled()
         n, cdf = self.sample.n, fitted.cumsum().clip(0, 1)
         gaps = (fitted - observed).cumsum()
         widths = (fitted + np.append(fitted[1:], 0.0)) / 2

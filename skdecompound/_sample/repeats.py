@@ -179,17 +179,3 @@ def _sums_recur(totals: Table, resolution: float) -> bool:
         for sizes in (sums, sums + np.sign(sums) * offset)
     )
     return bool(seen > by_chance + _MORE_THAN_CONTROLS)
-
-
-def misrounded_sums(totals: Table, cell: float) -> Table:
-    """Return the totals a + b, of repeated a and b, that rounding to cells breaks.
-
-    If ``round(a + b) != round(a) + round(b)``, a fit takes the sum for one larger jump,
-    and its rate comes out too low.
-    """
-    totals = totals.merged()
-    common = totals.where(totals.weights >= 2).heaviest(FEW).values
-    sums, cells = (np.add.outer(v, v).ravel() for v in (common, np.rint(common / cell)))
-    broken = sums[np.rint(sums / cell) != cells]
-    position = find(totals.values, broken, slack_of(broken, common, 0.0))
-    return totals.where(np.unique(position[position >= 0]))

@@ -1,7 +1,13 @@
 """A parametric bootstrap test of the compound Poisson model.
 
-The statistic is the Anderson-Darling distance between the totals and their fit. B
-samples are drawn from the fit and refitted on the same grid, and
+The Anderson-Darling distance A between the totals and their fit sees a broad misfit,
+but hardly one that runs through a row of peaks. The comparison class by class sees
+that (`_checks.histogram`); let its p-value be q. The statistic is
+
+    A + max(log(0.05 / q), 0),
+
+which for a true model is nearly always A. B samples are drawn from the fit and refitted
+on the same grid, and
 
     p = (1 + number of samples at least as far from their own fits) / (1 + B).
 """
@@ -13,6 +19,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skdecompound._checks.histogram import misfits
 from skdecompound._estimators.base import FitRecord
 from skdecompound._fitting.estimate import point_of
 from skdecompound._fitting.misfit import ExpectedFrequencies
@@ -20,6 +27,7 @@ from skdecompound._utils.typing import Array, Seed
 from skdecompound.inference._bootstrap import Resampler, fit_clone
 
 _ROUNDING = 1e-9  # statistics and counts that differ by less are equal
+_LEVEL = 0.05  # below which the p-value of the classes adds to the statistic
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +37,8 @@ class GoodnessOfFitResult:
     Attributes
     ----------
     statistic : float
-        The Anderson-Darling distance between the totals and the fitted law.
+        The Anderson-Darling distance between the totals and the fitted law, plus a
+        term if their histograms differ significantly class by class, as at peaks.
     pvalue : float
         How often samples from the fitted law are as far from their own fits. It is
         never below ``1 / (n_resamples + 1)``.
@@ -102,7 +111,7 @@ def goodness_of_fit(
     resampler = Resampler(n_resamples, random_state, n_jobs, progress)
     model, record = fit_clone(estimator, X, sample_weight, exposure)
     expected = ExpectedFrequencies.of(record.sample, point_of(record.estimate.result))
-    statistic = expected.anderson_darling()
+    statistic = _statistic(expected)
     replicate = partial(_refit_simulation, record, expected)
     null = np.array(resampler.refit(replicate))
     as_far = np.count_nonzero(null >= statistic - _ROUNDING)
@@ -133,6 +142,10 @@ def _refit_simulation(
         weights=counts[counts > 0],
     )
     result = record.procedure(sample).result
-    return ExpectedFrequencies.of(
-        sample, point_of(result)
-    ).anderson_darling(), result.converged
+    refit = ExpectedFrequencies.of(sample, point_of(result))
+    return _statistic(refit), result.converged
+
+
+def _statistic(fit: ExpectedFrequencies) -> float:
+    excesses = [np.log(_LEVEL) - misfit.log_pvalue for misfit in misfits(fit)]
+    return float(fit.anderson_darling() + max([0.0, *excesses]))

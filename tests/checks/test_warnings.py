@@ -102,7 +102,7 @@ def test_jumps_that_cancel_need_more_zeros():
 def test_a_misfit_in_the_zeros_alone():
     totals = np.random.default_rng(0).poisson(3, 3000)
     totals = totals[(totals > 0) | (np.arange(3000) % 3 == 0)]
-    assert "The fit expects" in messages(LikelihoodDecompounder(), totals)
+    assert "total(s) of 0, but there are" in messages(LikelihoodDecompounder(), totals)
 
 
 def test_totals_beyond_one_lattice():

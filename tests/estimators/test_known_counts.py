@@ -80,7 +80,7 @@ def test_sums_of_odd_numbers_do_not_hide_their_lattice():
 
 def test_doubts_name_their_causes():
     totals, counts = draw(INTEGERS, 6, n=500)
-    with pytest.warns(ReliabilityWarning, match="independent nil jumps explain"):
+    with pytest.warns(ReliabilityWarning, match="of 0, but there are.*not yet paid"):
         fit(totals * (np.arange(500) % 10 > 0), counts)
     with pytest.warns(ReliabilityWarning, match="fractions"):
         assert fit(totals, counts + 3 * (counts > 0)).nil_share_ == 0

@@ -1,7 +1,5 @@
 """Jumps of a few exact sizes that share no usable lattice, alone or amid a density."""
 
-import itertools
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -13,8 +11,6 @@ from skdecompound import (
     LikelihoodDecompounder,
     ReliabilityWarning,
 )
-from skdecompound._sample.repeats import misrounded_sums
-from skdecompound._sample.table import Table
 from skdecompound.datasets import make_compound_poisson
 
 PRICES = LevyMeasure([19.99, 49.99, 120], [0.5, 0.3, 0.2])
@@ -73,7 +69,7 @@ def test_a_repeated_outlier_does_not_steer_the_spacing():
 @both_estimators
 def test_a_spacing_that_misses_the_sizes_warns(estimator):
     totals = make_compound_poisson(1000, PRICES, random_state=0)
-    with pytest.warns(ReliabilityWarning, match="exact sizes .* such as 69.98"):
+    with pytest.warns(ReliabilityWarning, match="misses the histogram.*grid_spacing"):
         estimator(grid_spacing=6).fit(totals)
 
 
@@ -84,15 +80,3 @@ def test_small_jumps_are_kept_beside_large_ones():
     used = fitted.masses > 0
     np.testing.assert_allclose(fitted.atoms[used], truth.atoms)
     np.testing.assert_allclose(fitted.masses[used], 4 / 3, rtol=0.06)
-
-
-def test_misrounded_sums_match_a_loop():
-    cents = [1999, 4999, -3550, 3998, 6998, 1449, -7100, 777]
-    expected = {
-        a + b
-        for a, b in itertools.product(cents, cents)
-        if a + b in cents and round(a / 600) + round(b / 600) != round((a + b) / 600)
-    }
-    found = misrounded_sums(Table.of(np.repeat(cents, 5) / 100), cell=6.0)
-    assert expected
-    assert set(np.rint(100 * found.values)) == expected
