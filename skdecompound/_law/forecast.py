@@ -9,7 +9,7 @@ therefore called infinite if its order reaches the lower end of the index's inte
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,9 @@ from numpy.typing import ArrayLike
 from skdecompound._engine.mixture import Mixture, mixed_cumulants
 from skdecompound._engine.table import merged
 from skdecompound._law.increment import IncrementDistribution
-from skdecompound._law.measure import LevyMeasure
+from skdecompound._law.measure import SAME_SIZE, LevyMeasure
 from skdecompound._law.unseen import Unseen
+from skdecompound._utils import parameters
 from skdecompound._utils.doubts import warn
 from skdecompound._utils.typing import Array
 
@@ -48,7 +49,8 @@ class Forecast(IncrementDistribution):
         Its interval.
     levy_measure : LevyMeasure
         The mean measure with its tails, per unit of time; for a regressor, of the
-        whole book.
+        whole book. With a layer, it is that of the payments, while the tails are
+        still those of the whole jumps.
     horizon : float
         The time span; 1 for a regressor's book.
 
@@ -118,9 +120,45 @@ class Forecast(IncrementDistribution):
         )
 
 
-def capped(jumps: Mixture, max_jump: float) -> Mixture:
-    """Count a larger jump of either sign as one of this size."""
-    return jumps._replace(atoms=jumps.atoms.clip(-max_jump, max_jump))
+class Cover(NamedTuple):
+    """What counts of each jump: it is limited to ``max_jump``, and then layered.
+
+    A layer from zero is the lowest, so it also has the negative jumps. The layers that
+    tile the line from zero then add up to the gross jump.
+    """
+
+    max_jump: float = np.inf
+    attachment: float = 0.0
+    limit: float = np.inf
+
+    @classmethod
+    def of(cls, max_jump: Any, layer: Any) -> "Cover":
+        """Check the user's arguments."""
+        largest = parameters.limit_or_none("max_jump", max_jump)
+        if layer is None:
+            return cls(largest)
+        is_pair = isinstance(layer, tuple | list | np.ndarray) and len(layer) == 2
+        if not is_pair:
+            wanted = "None or a pair (attachment, limit), such as (10, 40) for 40 xs 10"
+            parameters.refuse("layer", layer, wanted)
+        return cls(
+            largest,
+            parameters.non_negative_number("The layer's attachment", layer[0]),
+            parameters.limit_or_none("The layer's limit", layer[1]),
+        )
+
+    def paid(self, sizes: Array) -> Array:
+        """Return what jumps of these sizes put into the cover."""
+        sizes = sizes.clip(-self.max_jump, self.max_jump)
+        if self.attachment:
+            is_paid = sizes > self.attachment * (1 + SAME_SIZE)
+            sizes = np.where(is_paid, sizes - self.attachment, 0.0)
+        return np.minimum(sizes, self.limit)
+
+    def applied(self, jumps: Mixture) -> Mixture:
+        """Return the draws of the payments; jumps that pay nothing are left out."""
+        paid = self.paid(jumps.atoms)
+        return jumps._replace(atoms=paid[paid != 0], draws=jumps.draws[..., paid != 0])
 
 
 def mixed_distribution(
@@ -164,7 +202,7 @@ def mixed_distribution(
 def as_forecast(
     parts: Iterable[MixedLaw],
     tails: pd.DataFrame,
-    max_jump: float,
+    cover: Cover,
     horizon: float = 1.0,
     shift: float = 0.0,
     noise: float = 0.0,
@@ -176,5 +214,6 @@ def as_forecast(
     law.tail_index = float(heavier["index"])
     law.tail_index_interval = float(heavier["lower"]), float(heavier["upper"])
     law.levy_measure = LevyMeasure(measure.atoms, measure.masses / horizon)
-    law._moments_below = np.where(max_jump < np.inf, np.inf, tails["lower"])
+    is_bounded = np.isfinite(cover.paid(np.array([-np.inf, np.inf])))
+    law._moments_below = np.where(is_bounded, np.inf, tails["lower"])
     return law

@@ -42,7 +42,7 @@ _LEAST_Z = 1.5  # standard errors; lenient, since a fit can still give it no mas
 _TRIED, _TRIED_ON = 4, 48  # least unexplained totals: a budget of time for each amount
 
 SPLINE_SPILL = 0.5  # a spline can't end at once: its jumps past a cap, for each on it
-_LEAST_HEAP = 3.5  # four jumps or more; two or three tie by chance in rounded data
+LEAST_HEAP = 3.5  # four jumps or more; two or three tie by chance in rounded data
 _BEYOND = 1.02  # times the cap; an atom any nearer may stand for the cap itself
 _MOST_SPILLED = 0.1  # of all jumps; a size with more beyond it is in the law's body
 
@@ -160,4 +160,4 @@ def is_cap(
         below[sizes.searchsorted(edges)],
     )
     spilled = np.minimum(spill * heaps, _MOST_SPILLED * below[-1])
-    return (heaps > _LEAST_HEAP) & (beyond < np.maximum(1.0, spilled))
+    return (heaps > LEAST_HEAP) & (beyond < np.maximum(1.0, spilled))

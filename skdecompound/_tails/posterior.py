@@ -31,7 +31,8 @@ from skdecompound._engine.mixture import Mixture
 from skdecompound._fitting.estimate import Estimate, point_of
 from skdecompound._fitting.log_likelihood import LikelihoodLoss
 from skdecompound._fitting.summary import is_kept
-from skdecompound._sample.amounts import SPLINE_SPILL, is_cap
+from skdecompound._law.measure import SAME_SIZE
+from skdecompound._sample.amounts import LEAST_HEAP, SPLINE_SPILL, is_cap
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._sample.table import Table
 from skdecompound._tails.pareto import INTERVAL, ParetoTail, fit_tail
@@ -49,8 +50,9 @@ _LEAST_SHARE = 1e-30  # of the rate; distributions resolve no smaller probabilit
 # Importance sampling: draws of the mean are this much too wide, and weighed to make up
 # for it, so that some hundred of them reach its far quantiles.
 _WIDENING = 1.4
-# Dropping the jumps beyond a cap may cost this much: a test at 1% of rate and size.
-_MOST_DEVIANCE = stats.chi2.isf(0.01, 2)
+# Ending the jumps at a cap may cost so much: a test at 1% of rate and size. At a known
+# limit the level is 0.01%, since there the error of ending them is on the safe side.
+_MOST_DEVIANCE, _MOST_AT_LIMIT = stats.chi2.isf([1e-2, 1e-4], 2)
 # Too few jumps to overrule the prior, and too small a share of the variance to matter.
 _STRAY_JUMPS, _STRAY_VARIANCE = 10, 0.01
 
@@ -172,12 +174,17 @@ def jumps_on_side(atoms: Array, counts: Array, sign: int) -> Table:
     return Table(sizes, np.bincount(position, counts[own], len(sizes)))
 
 
-def measure_posterior(sample: BinnedSample, estimate: Estimate) -> MeasurePosterior:
-    """Return the posterior of the measure, with a tail on each side that has no end."""
+def measure_posterior(
+    sample: BinnedSample, estimate: Estimate, max_jump: float = np.inf
+) -> MeasurePosterior:
+    """Return the posterior of the measure, with a tail on each side that has no end.
+
+    The jumps may or may not have been limited to ``max_jump`` already.
+    """
     layout, loss = sample.layout, LikelihoodLoss(sample)
     point, has_end = point_of(estimate.result), []
     for sign in SIGNS:
-        capped = _cut_at_cap(loss, point, sign)
+        capped = _cut_at_cap(loss, point, sign, max_jump)
         point = point if capped is None else capped
         has_end.append(capped is not None)
 
@@ -211,13 +218,17 @@ def _expected_counts(loss: LikelihoodLoss, point: Array) -> Array:
     return loss.sample.n * time * masses
 
 
-def _cut_at_cap(loss: LikelihoodLoss, point: Array, sign: int) -> Array | None:
+def _cut_at_cap(
+    loss: LikelihoodLoss, point: Array, sign: int, max_jump: float
+) -> Array | None:
     """Return the fit with nothing beyond this side's cap, or None if it has no cap.
 
     A fit may leave a few jumps beyond a cap, for totals that are really sums. A common
     fee with one large loss looks the same, but its totals cannot do without that loss.
-    The other masses on the side grow, to keep the mean total. They are not refitted, so
-    the test errs towards no cap.
+    So those jumps are moved onto the cap, and the masses on the side grow to keep the
+    mean total. They are not refitted, so the test errs towards no cap.
+
+    A known limit needs no exact heap, only as many jumps at or beyond it.
     """
     sample, atoms = loss.sample, loss.sample.grid.atoms
     if np.any(sign * sample.layout.far.values > 0):
@@ -228,12 +239,17 @@ def _cut_at_cap(loss: LikelihoodLoss, point: Array, sign: int) -> Array | None:
     spill = 0.0 if kind.is_discrete else SPLINE_SPILL
     caps = atoms[exact & is_cap(atoms, counts, atoms, counts, spill)]
     sizes = (sign * atoms).clip(0)
-    for cap in np.unique(sign * caps[sign * caps > 0]):
+    allowed = dict.fromkeys(sign * caps[sign * caps > 0], _MOST_DEVIANCE)
+    limit = sizes[sizes <= max_jump * (1 + SAME_SIZE)].max(initial=0)
+    if limit and max_jump <= sizes.max() and counts[sizes >= limit].sum() > LEAST_HEAP:
+        allowed[limit] = _MOST_AT_LIMIT
+    for cap in sorted(allowed):
         cut = point.copy()
         masses = cut[: len(atoms)]
         mean = masses @ sizes
+        masses[np.argmax(sizes == cap)] += masses[sizes > cap].sum()
         masses[sizes > cap] = 0.0
         masses[sizes > 0] *= mean / (masses @ sizes)
-        if 2 * sample.n * (loss.value(cut) - loss.value(point)) < _MOST_DEVIANCE:
+        if 2 * sample.n * (loss.value(cut) - loss.value(point)) < allowed[cap]:
             return cut
     return None

@@ -63,6 +63,7 @@ def test_peaks_that_kolmogorov_passes_are_seen():
 def test_a_misfit_that_is_significant_but_slight_is_let_pass():
     fit = fitted(rippled(200_000, 0.05), structure="smooth", grid_spacing=0.1)
     assert min(misfit.log_pvalue for misfit in misfits(fit)) < np.log(1e-6)
+    assert not doubts_about_histogram(fit)
 
 
 @pytest.mark.parametrize("unit", [0.04, 0.3])

@@ -20,6 +20,7 @@ from scipy import sparse
 from skdecompound._engine.mixture import ONE_POISSON, Mixture
 from skdecompound._engine.table import total_law
 from skdecompound._law.forecast import (
+    Cover,
     Forecast,
     MixedLaw,
     as_forecast,
@@ -129,7 +130,9 @@ class Book:
                 int(np.clip(_STATES / cost, *_STRATA)),
             )
         book = self._mixture(jump, pools, evidence)
-        return as_forecast([self._with_law(book)], evidence.table(), self.max_jump)
+        return as_forecast(
+            [self._with_law(book)], evidence.table(), Cover(self.max_jump)
+        )
 
     def _pools(self, n_draws: int, fineness: int) -> Pools:
         if not (self.volumes**2 @ self.variances):
