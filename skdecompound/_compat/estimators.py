@@ -39,7 +39,7 @@ def in_present_format(cls: type, state: dict[str, Any]) -> dict[str, Any]:
 
 def _added_attributes(name: str, state: dict[str, Any]) -> dict[str, Any]:
     """Return the value of each fitted attribute for the releases that lacked it."""
-    added: dict[str, Any] = {}
+    added: dict[str, Any] = {"doubts_": []}
     if name != "DecompoundingRegressor" and "min_jump_" not in state:
         given = state.get("min_jump", 0.0)
         least = np.abs(state["grid_"]).min() if state["sigma_"] else 0.0

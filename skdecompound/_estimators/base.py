@@ -35,7 +35,7 @@ from skdecompound._utils.columns import (
     as_vector,
     as_weights,
 )
-from skdecompound._utils.doubts import warn
+from skdecompound._utils.doubts import recorded, warn
 from skdecompound._utils.limits import REACH
 from skdecompound._utils.parallel import single_threaded_blas
 from skdecompound._utils.typing import Array, Seed
@@ -341,9 +341,10 @@ class BaseDecompounder(FittedModel):
             ]
         draft._needs_exposure = spans is not None
         draft._adopt(sample, estimate)
-        descent.warn_if_short(estimate.result)
-        for doubt in doubts:
-            warn(doubt)
+        with recorded() as draft.doubts_:
+            descent.warn_if_short(estimate.result)
+            for doubt in doubts:
+                warn(doubt)
         self._become(draft)
         return FitRecord(totals, sample, estimate, procedure)
 
@@ -353,6 +354,7 @@ class BaseDecompounder(FittedModel):
         self._keep(law)
         self._time_step = float(self.time_step)
         self.drift_, self.sigma_ = law.drift, law.sigma
+        self.doubts_: list[str] = []
         self.converged_, self.n_iter_ = result.converged, result.n_iter
         self.loss_curve_ = result.loss_curve * estimate.loss_scale
         self.loss_ = float(self.loss_curve_[-1])

@@ -64,6 +64,9 @@ min_jump_ : float
     ``rate_`` or ``levy_measure_``; zero if there is none.
 grid_ : ndarray of shape (n_atoms,)
     The atoms.
+doubts_ : list of str
+    The messages of the warnings that the fit raised. A model stored before this
+    attribute existed has none, which proves nothing.
 converged_ : bool
     Whether ``optimality_gap_`` is within ``tol``, or the gradient's rounding error.
 n_iter_ : int

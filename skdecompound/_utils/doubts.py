@@ -6,9 +6,14 @@ its kind and its figures; the message is for the user alone.
 
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
+
+# Unlike the filters of `warnings`, this belongs to one thread.
+_messages: ContextVar[list[str]] = ContextVar("messages")
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,18 @@ class ReliabilityWarning(UserWarning):
 
 def warn(doubt: Doubt | str, category: type[Warning] = ReliabilityWarning) -> None:
     """Warn at the line from which the package was called."""
+    _messages.get([]).append(str(doubt))
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("skdecompound."):
         frame, level = frame.f_back, level + 1
     warnings.warn(str(doubt), category, stacklevel=level)
+
+
+@contextmanager
+def recorded() -> Iterator[list[str]]:
+    """Collect what `warn` says within this block, even if warnings are filtered out."""
+    token = _messages.set([])
+    try:
+        yield _messages.get()
+    finally:
+        _messages.reset(token)

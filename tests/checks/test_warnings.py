@@ -1,5 +1,9 @@
 """Doubtful fits say why. Any other warning fails a test, here and everywhere."""
 
+import pickle
+import warnings
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -32,6 +36,7 @@ def messages(model, X, **arguments):
     with pytest.warns(UserWarning) as caught:
         model.fit(X, **arguments)
     assert np.isfinite(model.score(X))
+    assert model.doubts_ == [str(w.message) for w in caught]
     assert caught[0].filename == __file__
     return " ".join(str(w.message) for w in caught if w.category is ReliabilityWarning)
 
@@ -186,3 +191,18 @@ def test_a_fee_far_below_the_losses_is_no_reason_to_warn():
     assert LikelihoodDecompounder().fit(totals).levy_measure_.cdf(26) == pytest.approx(
         0.7, abs=0.05
     )
+
+
+def test_doubts_are_stored_even_if_silenced_and_a_new_fit_replaces_them(estimator):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = estimator().fit([0, 1, 0])
+    (message,) = pickle.loads(pickle.dumps(model)).doubts_
+    assert message.startswith("Too little data")
+    assert model.fit(INTEGERS).doubts_ == []
+
+
+def test_older_models_have_no_doubts():
+    path = Path(__file__).parents[1] / "stored" / "0.4.0" / "combined.pkl"
+    model = pickle.loads(path.read_bytes())
+    assert model.doubts_ == model.cof_.doubts_ == []
