@@ -47,6 +47,8 @@ class FittedRegression:
     divisors : ndarray of shape (2, n_entities)
         The `common_divisors` of their totals; ones where the fit settled the unit.
     last_periods : ndarray of shape (n_entities,), or None without times
+    sums : ndarray of shape (6, n_entities), or None before any update
+        The `Sums` of each entity's rows in all updates, which are checked together.
     """
 
     reader: Reader
@@ -60,6 +62,7 @@ class FittedRegression:
     unit_effects: Array | None
     divisors: Array
     last_periods: Array | None
+    sums: Array | None = None
 
     def as_fields(self) -> dict[str, Any]:
         return {

@@ -1,16 +1,14 @@
 """One whole regression, step by step.
 
-1. Each entity's totals are counted in its own unit, if that makes jumps of a few units.
+1. Fleets and refunds lose weight (`influence`). Each entity's totals are counted in its
+   own unit, if that makes jumps of a few units.
 2. The shared laws are learned from a bounded sample, and idle parts dropped
    (`selection`). That works on a jump law that is cheap to refit.
 3. The final jump law is fitted, every entity is filtered, and the coefficients are
    fitted to all the rows (`final_fit`).
-4. The means are checked against a GLM, and balanced (`means`).
-5. The doubts are listed (`checks`).
-6. The fit is restated for the user (`summary`).
-
-Steps 2 and 3 optimise, by the loop of `em`. Step 4 may replace the effects by the
-GLM's, and then fits the jump law again.
+4. Safer effects are taken if there are any, and the means are balanced (`means`).
+5. The fit is restated for the user (`summary`).
+6. What it then predicts is held against the totals as they were given (`checks`).
 """
 
 from collections.abc import Iterator
@@ -19,8 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skdecompound._checks.fit import doubts_about_fit
-from skdecompound._regression.checks import entities as entity_doubts
-from skdecompound._regression.checks import features as doubts
+from skdecompound._regression.checks import features, totals
 from skdecompound._regression.fit.em import Fit, with_entities
 from skdecompound._regression.fit.errors import Errors
 from skdecompound._regression.fit.final_fit import (
@@ -32,16 +29,17 @@ from skdecompound._regression.fit.final_fit import (
     with_rounded_jumps,
     with_scaled_jumps,
 )
+from skdecompound._regression.fit.influence import with_bounded_influence
 from skdecompound._regression.fit.means import (
     RATE,
     SIZE,
     Correction,
     FittedMeans,
-    Tweedie,
     balanced,
-    correction_by,
+    correction_of,
+    has_main_sign,
 )
-from skdecompound._regression.fit.model import Settings
+from skdecompound._regression.fit.model import Model, Settings
 from skdecompound._regression.fit.panel import (
     Panel,
     Units,
@@ -49,7 +47,12 @@ from skdecompound._regression.fit.panel import (
     entity_units,
     lattice_of,
 )
-from skdecompound._regression.fit.selection import SAMPLE_ROWS, Options, select
+from skdecompound._regression.fit.selection import (
+    SAMPLE_ROWS,
+    Options,
+    Selected,
+    select,
+)
 from skdecompound._regression.fit.start import Guess
 from skdecompound._regression.fit.summary import (
     Summary,
@@ -59,9 +62,15 @@ from skdecompound._regression.fit.summary import (
 )
 from skdecompound._regression.inputs.rows import Training
 from skdecompound._regression.jumps.base import PseudoRows
+from skdecompound._regression.jumps.row_likelihood import bounded_exp
 from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import Array
 from skdecompound.descent import DescentResult
+
+_IF_SUM_MISSED = (
+    "Leave the grid and the dispersions at 'auto', and look for totals that are codes "
+    "or errors."
+)
 
 
 class Regressed(NamedTuple):
@@ -73,15 +82,7 @@ class Regressed(NamedTuple):
     ridges: tuple[float, float]
     n_rounds: int
     settled: bool
-    doubts: list[Doubt | str]
-
-
-class _Check(NamedTuple):
-    """The likelihood's coefficients, a GLM to check them, and its change if better."""
-
-    coefficients: Array
-    tweedie: Tweedie | None
-    correction: Correction | None
+    doubts: list[Doubt]
 
 
 def regress(training: Training, settings: Settings) -> Regressed:
@@ -89,40 +90,44 @@ def regress(training: Training, settings: Settings) -> Regressed:
     given, reader = training.panel, training.reader
     if not given.totals.any():
         return _without_jumps(training, settings)
-    panel, units, guess = _in_own_units(given, settings)
+    panel, units, guess = _in_own_units(with_bounded_influence(given), settings)
     options = _options(panel, guess, settings)
-    selected = select(panel, guess, settings, options)
-    if options.is_rounded and selected.fit.model.sizes_vary:
-        final = with_rounded_jumps(selected, panel, settings)
-    else:
-        final = with_scaled_jumps(selected, panel, guess, settings)
+    selected, final = _most_likely(panel, guess, settings, options)
     if final.jump_fit and not final.jump_fit.law.rate:  # the user's grid fits no total
         return _without_jumps(training, settings)
 
-    errors, means = _errors(final.fit, panel), FittedMeans.of(final.fit, panel)
-    check = _check(final, means, panel, settings, options)
-    if correction := check.correction:
-        final = corrected(final, correction, panel, guess, settings)
-        means = FittedMeans.of(final.fit, panel)
-    found = list(_doubts(final, check, means, panel, units, settings, training))
-
+    errors, correction = _errors(final.fit, panel), None
+    of_counts = list(_doubts_about_counts(final, panel))
+    if has_sign := has_main_sign(panel, final.fit.model.jumps):
+        slopes = _without_counts(panel, guess, settings, options) if of_counts else None
+        part = _part_to_correct(final, settings, options)
+        if correction := correction_of(final.fit, panel, settings, part, slopes):
+            final = corrected(final, correction, panel, guess, settings)
     fit, model = final.fit, final.fit.model
-    is_adjustable = not (model.hidden.is_on or settings.request.bounds_sizes)
-    if is_adjustable and model.jumps.law.sign_of_totals:
-        part = correction and correction.part
-        model = balanced(model, means.log_balance(panel), part)
-    effects = summarise_effects(
-        panel.design, model, errors, selected.size_errors, correction, reader.encoding
-    )
-    summary = summarise_regression(
-        fit._replace(model=model),
-        panel,
-        units,
-        effects,
-        final.jump_fit,
-        settings,
-        reader,
-    )
+
+    def restated(model: Model) -> tuple[Summary, totals.Compared]:
+        of_effects = errors, selected.size_errors, correction, reader.encoding
+        summary = summarise_regression(
+            fit._replace(model=model),
+            panel._replace(weights=given.weights),
+            units,
+            summarise_effects(panel.design, model, *of_effects),
+            final.jump_fit,
+            settings,
+            reader,
+        )
+        rows = summary.fitted.rows(training.inputs)
+        return summary, totals.Compared.of(rows, given.totals, given.weights)
+
+    summary, rows = restated(model)
+    if has_sign and _is_tariff(final, panel, settings):
+        # With hidden factors, one entity's error is its own, and not the others'.
+        usual = rows.without(_missed(rows, given)[1] & model.hidden.is_on)
+        counts = given.counts / (1 + model.jumps.nil_ratio)
+        part_changed = correction and correction.part
+        model = balanced(model, totals.log_gaps(usual, counts), part_changed)
+        summary, rows = restated(model)
+    found = [*of_counts, *_doubts(final, correction, rows, panel, settings, training)]
     size_ridge = model.prior.typical(SIZE) if model.has_size_effects else np.inf
     return Regressed(
         summary,
@@ -165,80 +170,104 @@ def _errors(fit: Fit, panel: Panel) -> Errors | None:
     return Errors.at(panel, fit.model.coefficients, expansion, fit.model.prior)
 
 
-def _check(
-    final: FinalFit,
-    means: FittedMeans,
-    panel: Panel,
-    settings: Settings,
-    options: Options,
-) -> _Check:
-    """Hold the means against a GLM's, if rows differ and totals have one sign."""
+def _most_likely(
+    panel: Panel, guess: Guess, settings: Settings, options: Options
+) -> tuple[Selected, FinalFit]:
+    selected = select(panel, guess, settings, options)
+    if options.is_rounded and selected.fit.model.sizes_vary:
+        return selected, with_rounded_jumps(selected, panel, settings)
+    return selected, with_scaled_jumps(selected, panel, guess, settings)
+
+
+def _doubts_about_counts(final: FinalFit, panel: Panel) -> Iterator[Doubt]:
+    """Test that sizes do not go with counts, where no hidden size factor allows it."""
     model = final.fit.model
-    rows_differ = panel.design.width > 1 or np.ptp(panel.exposures) > 0
-    if not (rows_differ and model.jumps.law.sign_of_totals):
-        return _Check(model.coefficients, None, None)
-    tweedie = Tweedie(panel, means.log_totals, model.coefficients.sum(axis=0))
-    # The GLM's change goes to the sizes, unless they must stay as they are.
-    is_exact = final.is_rounded or (options.is_discrete and not model.has_size_effects)
-    part = RATE if is_exact or settings.ridges[SIZE] == np.inf else SIZE
-    correction = correction_by(tweedie, means, settings, part)
-    return _Check(model.coefficients, tweedie, correction)
+    if not (model.hidden.has_sizes or final.is_rounded):
+        sizes = np.abs(panel.totals) * bounded_exp(
+            -panel.predictors(model.coefficients)[1]
+        )
+        yield from totals.doubts_about_counts(panel.counts, sizes, panel.weights)
+
+
+def _without_counts(
+    panel: Panel, guess: Guess, settings: Settings, options: Options
+) -> Array:
+    """Return the effects on the log mean that the totals alone give."""
+    panel = panel._replace(counts=np.full(len(panel.counts), np.nan))
+    guess, options = Guess.of(panel, guess.lattice), options._replace(is_rounded=False)
+    final = _most_likely(panel, guess, settings, options)[1]
+    return final.fit.model.coefficients.sum(axis=0)
+
+
+def _part_to_correct(final: FinalFit, settings: Settings, options: Options) -> int:
+    """A change of the means goes to the sizes, unless they must stay as they are."""
+    has_effects = final.fit.model.has_size_effects
+    is_exact = final.is_rounded or (options.is_discrete and not has_effects)
+    return RATE if is_exact or settings.ridges[SIZE] == np.inf else SIZE
+
+
+def _is_tariff(final: FinalFit, panel: Panel, settings: Settings) -> bool:
+    """Say whether the means are to add up to the totals.
+
+    Not if the user bounded the jumps. Nor for items' demand, whose drift or stray bulk
+    orders are past: there the sum is only checked.
+    """
+    hidden = final.fit.model.hidden
+    is_demand = hidden.drifts or (final.is_rounded and hidden.is_on and panel.repeats)
+    return not (is_demand or settings.request.bounds_sizes)
+
+
+def _missed(rows: totals.Compared, panel: Panel) -> tuple[Array, Array]:
+    """Return the entities that their predictions miss, and mark their rows."""
+    missed = np.empty(0, int)
+    if panel.repeats:
+        missed = totals.Sums.of(rows, panel.owners).misses(totals.FAR_OFF)
+    return missed, np.isin(panel.owners, missed)
 
 
 def _doubts(
     final: FinalFit,
-    check: _Check,
-    means: FittedMeans,
+    correction: Correction | None,
+    rows: totals.Compared,
     panel: Panel,
-    units: Units,
     settings: Settings,
     training: Training,
-) -> Iterator[Doubt | str]:
+) -> Iterator[Doubt]:
+    """List the causes that are known, and then any other miss of the totals."""
     fit, jump_fit, reader = final.fit, final.jump_fit, training.reader
-    of_entities = list(
-        entity_doubts.doubts_about_entities(
-            fit.model.jumps,
-            panel.owners,
-            panel.totals,
-            means,
-            units.multiples,
-            reader.labels,
-        )
-    )
-    yield from doubts.doubts_about_levels(panel, reader.encoding.names)
-    yield from doubts.doubts_about_effects(
-        panel,
-        fit.expected.expansion,
-        *check,
-        reader.encoding,
-        entities_fit=not of_entities,
-    )
-    yield from doubts.doubts_about_order(
-        panel,
-        means,
-        training.positions,
-        fit.model.jumps.law.zero_below,
-        fit.model.hidden.has_sizes,
-    )
-    yield from entity_doubts.doubts_about_hidden_factors(fit, panel, settings)
-    yield from entity_doubts.doubts_about_weights(panel)
-    if check.tweedie is not None:  # rows differ, and totals have one sign
-        yield from entity_doubts.doubts_about_giants(
-            panel, means, reader.labels, training.positions
-        )
+    missed, is_missed = _missed(rows, panel)
+    others, means = rows.without(is_missed), FittedMeans.of(fit, panel)
+    residuals = totals.Residuals.of(others, panel.owners)
+    causes = [
+        *features.doubts_about_levels(panel, reader.encoding.names),
+        *features.doubts_about_effects(
+            panel, fit, correction, residuals, reader.encoding
+        ),
+        *totals.doubts_about_exposure(residuals, panel.exposures),
+    ]
+    prices = panel.design.matrix @ fit.model.coefficients.sum(axis=0)
+    is_penalised = any(settings.ridges)
+    yield from causes or totals.doubts_about_prices(residuals, prices, is_penalised)
+    zero_below, has_sizes = fit.model.jumps.law.zero_below, fit.model.hidden.has_sizes
+    of_order = panel, means, training.positions, zero_below, has_sizes
+    yield from (in_order := list(features.doubts_about_order(*of_order)))
+    yield from features.doubts_about_hidden_factors(fit, panel, settings)
+    yield from features.doubts_about_weights(training.panel)
     if jump_fit is None:
-        yield from doubts.doubts_about_quiet_rows(panel, means)
+        yield from features.doubts_about_quiet_rows(panel, means)
     else:
         yield from _doubts_of(jump_fit)
     if not (jump_fit and jump_fit.sample.n_far):  # or its doubts have named that total
-        yield from doubts.doubts_about_largest_total(panel)
-    yield from of_entities
+        yield from features.doubts_about_largest_total(training.panel)
+    yield from totals.doubts_about_sum(others, 1 + totals.MATERIAL, _IF_SUM_MISSED)
+    if panel.periods is not None and not in_order:
+        yield from totals.doubts_about_periods(others, panel.periods, reader)
+    sums = totals.Sums.of(rows, panel.owners)
+    yield from totals.doubts_about_entities(sums, missed, reader.labels)
 
 
-def _doubts_of(fitted: JumpFit) -> list[Doubt | str]:
-    return [
-        *doubts_about_fit(fitted.totals, fitted.sample, fitted.estimate.result, None)
-    ]
+def _doubts_of(fitted: JumpFit) -> list[Doubt]:
+    return doubts_about_fit(fitted.totals, fitted.sample, fitted.estimate.result, None)
 
 
 def _without_jumps(training: Training, settings: Settings) -> Regressed:

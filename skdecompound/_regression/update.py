@@ -9,30 +9,36 @@ from dataclasses import replace
 
 import numpy as np
 
-from skdecompound._regression.checks.entities import doubts_about_entities
+from skdecompound._regression.checks import totals as checks
 from skdecompound._regression.checks.refit import reason_to_refit
-from skdecompound._regression.fit.means import FittedMeans
 from skdecompound._regression.fit.panel import common_divisors, entity_units
-from skdecompound._regression.fit.update import Updated, updated
+from skdecompound._regression.fit.update import updated
 from skdecompound._regression.fitted import FittedRegression
 from skdecompound._regression.hidden.chain import Histories
 from skdecompound._regression.inputs.labels import factorize, named
 from skdecompound._regression.inputs.rows import Inputs, Reader
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._sample.table import off_lattice
+from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.groups import run_starts
 from skdecompound._utils.limits import MAX_PERIODS
 from skdecompound._utils.typing import TINY, Array, Mapper
 
 _LONGEST_GAP = 12  # periods; a mistyped year leaves more, in months or anything shorter
+# As a factor of an entity's sum. After a leap, a filter is behind for half of the rows.
+_NOT_FOLLOWED = 2 * checks.FAR_OFF
+_REFIT = (
+    "A refit is due, as the shared laws no longer hold, unless the new rows' units or "
+    "exposure are wrong."
+)
 _UNDO = "correct it and update the model as it was stored before."
 
 
 def with_rows(
     old: FittedRegression, inputs: Inputs, mapper: Mapper
-) -> tuple[FittedRegression, list[str]]:
+) -> tuple[FittedRegression, list[Doubt]]:
     """Return the regression after these rows, and the doubts they raise."""
-    new, doubts = old, list[str]()
+    new, doubts = old, list[Doubt]()
     if (is_observed := inputs.observed()).any():
         new, doubts = _with_observed(old, inputs.take(is_observed), mapper)
     if not old.reader.calendar:
@@ -45,7 +51,7 @@ def with_rows(
 
 def _with_observed(
     old: FittedRegression, inputs: Inputs, mapper: Mapper
-) -> tuple[FittedRegression, list[str]]:
+) -> tuple[FittedRegression, list[Doubt]]:
     assert old.first is not None
     before = old.rows(inputs)
     before.check_counts()
@@ -63,8 +69,16 @@ def _with_observed(
         np.array([np.log(before.counts + TINY), before.log_sizes]),
     )
     found = updated(old.states, old.first, old.jumps, rows, entities, mapper)
-    new = replace(new, states=found.states, first=found.first)
-    return new, list(_doubts(new, before, rows, entities, found))
+    owners = entities[codes]
+    after = before._replace(
+        states=found.states, entities=owners, units=new.units[owners]
+    )
+    compared = checks.Compared.of(after, totals, rows.weights)
+    sums = np.array(checks.Sums.of(compared, owners, len(new.units)))
+    if old.sums is not None:
+        sums[:, : len(old.units)] += old.sums
+    new = replace(new, states=found.states, first=found.first, sums=sums)
+    return new, list(_doubts(new, before, after, compared))
 
 
 def require_as_in_fit(reader: Reader, inputs: Inputs) -> None:
@@ -137,7 +151,7 @@ def _with_units(
     return replace(fitted, units=np.append(units, found[is_new]), divisors=record)
 
 
-def _doubts_about_gap(old: FittedRegression, periods: Array) -> list[str]:
+def _doubts_about_gap(old: FittedRegression, periods: Array) -> list[Doubt]:
     """Speak up if a few rows lie far beyond all others, and so move every plan."""
     if not (reader := old.reader).calendar:
         return []
@@ -148,58 +162,51 @@ def _doubts_about_gap(old: FittedRegression, periods: Array) -> list[str]:
     if 2 * n_late >= len(old.units):
         return []
     last, late = reader.times(seen[gaps[-1] :][:2])
-    return [
+    message = (
         f"{n_late} row(s) are from {late} on, but no entity has a row between "
         f"{last} and then. Every plan now starts after them. If such a time is "
         f"wrong, {_UNDO}"
-    ]
+    )
+    return [Doubt("stray_time", message)]
 
 
 def _doubts(
-    new: FittedRegression,
-    before: NewRows,
-    rows: Histories,
-    entities: Array,
-    found: Updated,
-) -> Iterator[str]:
-    """Check the shared laws, and that each entity was followed.
+    new: FittedRegression, before: NewRows, after: NewRows, rows: checks.Compared
+) -> Iterator[Doubt]:
+    """Check the shared laws, and that each entity was followed over all updates.
 
-    ``before`` has the sorted rows, as the model predicted them before the update.
+    The sorted rows come as the model predicted them before the update, and after it.
     """
-    units, labels = new.units[entities], new.reader.labels
-    labels = labels[entities] if len(labels) else labels
-    after = before._replace(
-        states=found.states,
-        entities=entities[rows.entities],
-        units=units[rows.entities],
-    )
-    totals, lattice = rows.totals * after.units, new.unit_lattice
+    assert new.sums is not None and new.first is not None
+    totals, lattice, labels = rows.totals, new.unit_lattice, new.reader.labels
+    sums = checks.Sums(*new.sums)
+    missed = sums.misses(_NOT_FOLLOWED)
+    missed = missed[np.isin(missed, after.entities)]
     if reason := reason_to_refit(before, after, totals):
-        yield (
-            f"A refit is due: {reason}. Check the new rows' units and exposure; if "
-            "they are right, the shared laws no longer hold."
-        )
+        yield Doubt("refit_due", f"{reason}. {_REFIT}")
+    else:
+        others = rows.without(np.isin(after.entities, missed))
+        yield from checks.doubts_about_sum(others, checks.FAR_OFF, _REFIT)
     has_other_sign = before.jumps.law.sign_of_totals * totals < 0
-    is_split = off_lattice(rows.totals / lattice) if lattice else False
+    is_split = off_lattice(totals / after.units / lattice) if lattice else False
     if len(odd := np.flatnonzero(has_other_sign | is_split)):
         row = odd[0]
-        name = named(labels, rows.entities[row])
+        name = named(labels, after.entities[row])
         rule = f"multiples of {after.units[row] * lattice:.6g}"
         rule = "of one sign" if has_other_sign[row] else rule
-        yield (
+        yield Doubt(
+            "impossible_total",
             f"{len(odd)} new total(s) cannot occur in the model, such as "
             f"{totals[row]:.6g} for {name}, whose totals were all {rule}. If "
-            f"such a total is right, a refit is due. If not, {_UNDO}"
+            f"such a total is right, a refit is due. If not, {_UNDO}",
         )
     # Without hidden sizes, a box that the model does not know of passes for orders.
-    boxes = entity_units(*new.divisors[:, entities])
-    if len(found.first) == 1 and len(late := np.flatnonzero(boxes > units)):
-        yield (
-            f"A refit is due: the totals of {named(labels, late[0])} have turned "
-            f"out to be multiples of {boxes[late[0]] * lattice:.6g}, which its "
-            "first rows did not show. Its quantiles are too narrow."
+    boxes = entity_units(*new.divisors[:, after.entities])
+    if len(new.first) == 1 and len(late := np.flatnonzero(boxes > after.units)):
+        yield Doubt(
+            "late_box",
+            f"A refit is due: the totals of {named(labels, after.entities[late[0]])} "
+            f"have turned out to be multiples of {boxes[late[0]] * lattice:.6g}, which "
+            "its first rows did not show. Its quantiles are too narrow.",
         )
-    means = FittedMeans.given(before.jumps, rows.predictors, found.moments)
-    yield from doubts_about_entities(
-        before.jumps, rows.entities, rows.totals, means, units, labels
-    )
+    yield from checks.doubts_about_entities(sums, missed, labels)

@@ -261,10 +261,13 @@ def test_a_new_item_keeps_the_box_that_its_features_predict():
 
 def test_a_box_that_shows_only_later_asks_for_a_refit():
     model = in_boxes(np.zeros(60, bool))
-    for week in 20, 21, 22:
+    for week in 20, 21:
         model.update([[False]], [12], entity=99, time=[week])
-    with pytest.warns(ReliabilityWarning, match="entity 99 have turned out to be mult"):
+    with pytest.warns(ReliabilityWarning, match="Entity 99 has a mean total of 12"):
+        model.update([[False]], [12], entity=99, time=[22])
+    with pytest.warns(ReliabilityWarning) as caught:
         model.update([[False]], [24], entity=99, time=[23])
+    assert "entity 99 have turned out to be multiples" in str(caught[0].message)
 
 
 def test_a_stray_time_gets_a_warning():

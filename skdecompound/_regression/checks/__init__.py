@@ -1,5 +1,6 @@
 """Reasons not to trust a regression.
 
-In go the rows and what the fitted model expects of them, and out come doubts. Read
-`features` first.
+In go the rows and what `predict` gives for them, and out come doubts. Read `totals`
+first: it holds the means against the data. `refit` does so for an update's quantiles,
+and `features` names some common causes.
 """

@@ -1,94 +1,27 @@
-"""Reasons not to trust a regression, beyond those that any fit has.
+"""Name the causes for doubt that predictions and totals alone do not show.
 
-Score tests of what a fit leaves out: an effect of exposure, and bends of a line.
-
-Each row has a score u and a curvature h, by one predictor. One scoring step gives a
-further column x the slope sum(u * x) / sum(h * x**2). The variance of that numerator is
-taken as the larger of the sandwich's, sum(u**2 * x**2), and the model's, sum(h * x**2).
-All sums are weighted.
+These are in the features (a level without jumps, a code, a bent line), in the order or
+the weights of the rows, and in the settings of the hidden factors.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import Polynomial
-from scipy import special
+from scipy import special, stats
 
 from skdecompound._checks.order import RATE, SIZES, change_in_order
 from skdecompound._checks.rows import Rows, in_given_order
-from skdecompound._regression.fit.design import Design, gram
-from skdecompound._regression.fit.means import Correction, FittedMeans, Tweedie
-from skdecompound._regression.fit.newton import Expansion
+from skdecompound._regression.checks.totals import FAR_OFF, LEVEL, Residuals
+from skdecompound._regression.fit.design import Design
+from skdecompound._regression.fit.em import Fit
+from skdecompound._regression.fit.means import Correction, FittedMeans
+from skdecompound._regression.fit.model import Settings
 from skdecompound._regression.fit.panel import Panel
-from skdecompound._regression.fit.prior import Quadratic
 from skdecompound._regression.inputs.features import Encoding
 from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import TINY, Array
 
-_BANDS = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])  # their edges, as quantiles
-_ROWS_FOR_EDGES = 4096
-_COLLINEAR = 1e-9  # of a column's information: a ridge that separates equal columns
-_LEAST_SPREAD = 0.02  # of log exposure, beyond what the features explain of it
-
-
-class Departure(NamedTuple):
-    """Its size, as a change of the predictor, and the chance of one so clear."""
-
-    effect: float
-    p_value: float
-
-
-def of_exposure(panel: Panel, expansion: Expansion) -> Departure:
-    """Return the slope that log exposure would get, times its deviation.
-
-    If the features hold log exposure already, or it does not vary, that is zero.
-    """
-    logs, design = np.log(panel.exposures), panel.design
-    if not np.ptp(logs):
-        return Departure(0.0, 1.0)
-    weights, point = (
-        panel.weights * expansion.curvatures[0, 0],
-        np.zeros((1, design.width)),
-    )
-    products = gram(design.matrix, weights)
-    squares = Quadratic(point, (weights * logs) @ design.matrix, products, design.wide)
-    explained = squares.posterior(_COLLINEAR * products.diagonal()[None])[0][0]
-    x = logs - design.matrix @ explained
-    information, scores = weights @ x**2, expansion.scores[0] * x
-    if not information > _LEAST_SPREAD**2 * weights.sum():
-        return Departure(0.0, 1.0)
-    score = panel.weights @ scores
-    p_value = special.chdtrc(1, score**2 / max(panel.weights @ scores**2, information))
-    deviation = np.sqrt(np.cov(logs, aweights=design.shares, ddof=0))
-    return Departure(deviation * score / information, p_value)
-
-
-def of_line(panel: Panel, tested: list[Expansion], x: Array) -> Iterator[Departure]:
-    """Yield what bands of a feature would add to its line, as a root mean square.
-
-    The best line through the bands' effects is taken off them, and so is their noise.
-    """
-    some = x[:: max(len(x) // _ROWS_FOR_EDGES, 1)]
-    bands = np.unique(np.quantile(some, _BANDS, method="lower")).searchsorted(x)
-    for expansion in tested:
-        u, h = expansion.scores[0], expansion.curvatures[0, 0]
-        sums = [np.bincount(bands, panel.weights * own) for own in (h, h * x, u, u**2)]
-        information, moments, scores, squares = np.array(sums)[:, sums[0] > 0]
-        if len(information) < 3:
-            continue
-        middles, effects = moments / information, scores / information
-        variances = np.maximum(squares, information) / information**2
-        line = Polynomial.fit(middles, effects, 1, w=variances**-0.5)(middles)
-        gaps = effects - line
-        mean_square = np.average(gaps**2 - variances, weights=information)
-        # A line that a penalty has held back is still in the scores, and bends them.
-        if mean_square > np.cov(line, aweights=information, ddof=0):
-            p_value = special.chdtrc(len(gaps) - 2, np.sum(gaps**2 / variances))
-            yield Departure(np.sqrt(mean_square), p_value)
-
-
-_LEVELS_LEVEL, _LEVEL = 0.01, 0.001  # of the tests of levels, and of exposure or curves
+_LEVELS_LEVEL = 0.01  # of the test of levels
 _MOST_NAMES = 5
 _FAR = 12.0  # standard deviations; no normal or exponential sample has such a value
 _CURVE_EFFECT = 0.05  # a root mean square change of a log factor that a price shows
@@ -96,7 +29,8 @@ _QUIET, _FEWEST_QUIET = 3.0, 30  # a mean count that leaves zeros; rows that tel
 _APART = 5.0  # a code lies so many ranges of the real values beyond them
 _DOMINANT_SHARE, _DOMINANT_RATIO = 0.15, 10.0  # of all totals; over the second largest
 _LARGE_EFFECT = 2.0  # on a log mean; the last piece of a spline stays below it
-_EXPOSURE_EFFECT = 0.1  # on the log mean, over one deviation of log exposure
+_FAR_OFF = 2.0  # as a factor of every new entity's mean
+_FAR_APART = 0.25  # as a share of the entities, beyond chance
 _TAKEN = (
     "The likelihood's means fitted the totals worse than a Tweedie GLM's, so the GLM's "
     "were taken."
@@ -188,23 +122,20 @@ def doubts_about_levels(panel: Panel, names: list[str]) -> Iterator[Doubt]:
 
 def doubts_about_effects(
     panel: Panel,
-    expansion: Expansion,
-    coefficients: Array,
-    tweedie: Tweedie | None,
+    fit: Fit,
     correction: Correction | None,
+    residuals: Residuals,
     encoding: Encoding,
-    entities_fit: bool,
 ) -> Iterator[Doubt]:
-    """Name features that a straight line does not suit, and say if a GLM was taken.
-
-    ``coefficients`` are the likelihood's own, and ``expansion`` the final model's.
-    """
+    """Name features that a straight line does not suit, and say if a GLM was taken."""
     design, names = panel.design, encoding.names
     curved = [j for own in encoding.curve_terms.values() for j in own]
     lines = np.flatnonzero(~(design.is_indicator | np.isin(design.columns, curved)))
+    coefficients, expansion = fit.model.coefficients, fit.expected.expansion
     slopes = [*coefficients, correction.change] if correction else coefficients
+    glm = correction if correction and correction.is_of_glm else None
     if far := _far_values(design, lines, np.abs(slopes).max(axis=0)[1:]):
-        taken = f" {_TAKEN}" if correction else ""
+        taken = f" {_TAKEN}" if glm else ""
         yield Doubt(
             "far_values",
             f"Some values of {_listed(names, design.columns[list(far)])} lie far out, "
@@ -212,23 +143,21 @@ def doubts_about_effects(
             "predictions wildly wrong. Set curves='auto', or take the logarithm of a "
             f"skewed feature and replace a code for a missing value.{taken}",
         )
-    elif correction:
-        largest = np.abs(correction.change[1:]).argmax()
+    elif glm:
+        largest = np.abs(glm.change[1:]).argmax()
         name = names[design.columns[largest]]
         name = name.rpartition("~")[0] if design.is_bend[largest] else name
-        safe = "Means are as safe as the GLM's, but q" if entities_fit else "Q"
         yield Doubt(
             "glm_taken",
             f"{_TAKEN} They differ most in {name}. It may not scale all jumps alike, "
-            f"as under a limit or with fixed fees. {safe}uantiles and the split into "
-            "rate and size are in doubt. Fit fees and losses apart, or each level.",
+            "as under a limit or with fixed fees. Quantiles and the split into rate "
+            "and size are in doubt. Fit fees and losses apart, or each level.",
         )
     # The rate and the size show a bend sooner, but only the mean shows every one.
-    tested = [expansion.of_predictor(part) for part in range(len(expansion.scores))]
-    if tweedie:
-        best = correction.glm.coefficients if correction else tweedie.own
-        tested.append(tweedie.expansion(best))
-        yield from _doubts_about_exposure(panel, tested[-1])
+    tested = [residuals] + [
+        Residuals(scores, expansion.curvatures[part, part], panel.weights)
+        for part, scores in enumerate(expansion.scores)
+    ]
     yield from _doubts_about_lines(panel, tested, np.setdiff1d(lines, list(far)), names)
 
 
@@ -251,14 +180,13 @@ def _far_values(design: Design, lines: Array, slopes: Array) -> dict[int, str]:
 
 
 def _doubts_about_lines(
-    panel: Panel, tested: list[Expansion], lines: Array, names: list[str]
+    panel: Panel, tested: list[Residuals], lines: Array, names: list[str]
 ) -> Iterator[Doubt]:
     """Test each straight line against bands of its feature."""
     effects = np.zeros(len(lines))
     for i, j in enumerate(lines):
-        for found in of_line(panel, tested, panel.design.feature(j)):
-            if found.p_value < _LEVEL / len(lines):
-                effects[i] = max(effects[i], found.effect)
+        x, level = panel.design.feature(j), LEVEL / len(lines)
+        effects[i] = max(own.in_bands(x).departure(1, level) for own in tested)
     if n_curved := np.count_nonzero(effects > _CURVE_EFFECT):
         columns = panel.design.columns[lines[np.argsort(-effects)[:n_curved]]]
         yield Doubt(
@@ -266,20 +194,6 @@ def _doubts_about_lines(
             f"The effect of {_listed(names, columns)} is not a straight line: a curve "
             f"would change it by about {effects.max():.0%}. Set curves='auto', or list "
             "the columns in curves.",
-        )
-
-
-def _doubts_about_exposure(panel: Panel, expansion: Expansion) -> Iterator[Doubt]:
-    """Test that totals grow in proportion to exposure."""
-    effect, p_value = of_exposure(panel, expansion)
-    if p_value < _LEVEL and abs(effect) > _EXPOSURE_EFFECT:
-        cost, charge = ("more", "little") if effect < 0 else ("less", "much")
-        yield Doubt(
-            "exposure",
-            "The totals are not in proportion to exposure: rows of short exposure cost "
-            f"{cost} for each unit of it than long ones, so they are charged too "
-            f"{charge}. Add the log of exposure as a feature, and keep passing "
-            "exposure.",
         )
 
 
@@ -311,3 +225,55 @@ def doubts_about_largest_total(panel: Panel) -> Iterator[Doubt]:
         "have, so it raises every predicted mean. If it is an error or a code, remove "
         "it; if it is real, cap the totals and price large losses apart.",
     )
+
+
+def doubts_about_hidden_factors(
+    fit: Fit, panel: Panel, settings: Settings
+) -> Iterator[Doubt]:
+    """Speak up if the rows can't show them, or if a given law does not suit them."""
+    is_alone = panel.entities is not None and not panel.repeats
+    if is_alone and settings.variances[0] is None and np.isnan(panel.counts).all():
+        yield Doubt(
+            "one_row_each",
+            "Each entity has one row, and one total can't tell the spread of their "
+            "rates from larger jumps, so dispersion_ is 0. Pass several periods for "
+            "each entity, or n_jumps, or fix dispersion.",
+        )
+    hidden, statistics = fit.model.hidden, fit.expected.statistics
+    if statistics is None or not any(settings.variances):
+        return
+    growth = np.abs(fit.model.jumps.mean(np.append(0, hidden.log_sizes))) + TINY
+    average = growth[1:] / growth[0] @ hidden.masses @ np.exp(hidden.log_rates)
+    ratio = average / np.average(statistics.moments[4], weights=panel.weights)
+    # Kolmogorov's distance, between the law of the rates and that of the entities seen.
+    seen = statistics.occupancy / statistics.occupancy.sum()
+    gap = np.abs((seen - hidden.masses).sum(axis=0).cumsum()).max()
+    is_unlike = gap > _FAR_APART + 2 / np.sqrt(panel.owners[-1] + 1)
+    if is_unlike or not 1 / _FAR_OFF < ratio < _FAR_OFF:
+        yield Doubt(
+            "dispersion_unsuited",
+            "The dispersion or size_dispersion given does not suit the data: new "
+            "entities are expected to be spread otherwise than those seen, with "
+            f"{ratio:.2g} times their totals. Lower it, or use 'auto'.",
+        )
+
+
+def doubts_about_weights(panel: Panel) -> Iterator[Doubt]:
+    """Speak up if an entity's zeros and its other totals have unlike weights."""
+    owners, groups = panel.owners, (panel.totals == 0, panel.totals != 0)
+    if not (panel.repeats and np.ptp(panel.weights)):
+        return
+    n_rows = np.array([np.bincount(owners, own) for own in groups])
+    sums = np.array(
+        [np.bincount(owners, own * np.log(panel.weights)) for own in groups]
+    )
+    has_both = n_rows.all(axis=0)
+    gaps = np.subtract(*sums[:, has_both] / n_rows[:, has_both])
+    if len(gaps) > 1 and gaps.mean() > np.log(FAR_OFF) + 3 * stats.sem(gaps):
+        yield Doubt(
+            "merged_zeros",
+            "Within an entity, zeros have more weight than other totals, as if rows "
+            "had been merged or left out. A weight is no further look at an entity, so "
+            "entities seem more alike than they are. Pass every row, or merge an "
+            "entity's zeros by adding up their exposure.",
+        )

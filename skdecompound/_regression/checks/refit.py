@@ -21,8 +21,6 @@ _CHECKED_ROWS = 1000  # a budget of time
 _LEVEL = 0.001  # of each test
 _TAILS = np.array([0.05, 0.005])
 _TOLERATED = special.ndtr(special.ndtri(_TAILS) / 1.5)
-_TOLERATED_SMALL = 0.75  # of the totals below a median jump, of which half may be
-_ROUNDING = 1e-9  # relative; a whole total that equals the median is not below it
 
 
 def reason_to_refit(before: NewRows, after: NewRows, totals: Array) -> str | None:
@@ -66,13 +64,6 @@ def _reasons(rows: NewRows, totals: Array) -> Iterator[str]:
                     f"{own.mean():.0%} of the new totals lie {side} the bound that the "
                     f"model expected {tail:.1%} to pass"
                 )
-    # A low quantile is often zero. But a total that is not zero holds a jump at least.
-    laws = rows.states.at(rows.entities, rows.periods)
-    hidden = (laws.shares.sum(axis=2) @ rows.states.log_sizes)[laws.groups]
-    medians = rows.units * rows.jumps.median(rows.log_sizes + hidden)
-    is_small = (np.abs(totals) < medians * (1 - _ROUNDING))[totals != 0]
-    if rows.jumps.law.sign_of_totals and _is_too_often(is_small, _TOLERATED_SMALL):
-        yield f"{is_small.mean():.0%} of the new non-zero totals are below a usual jump"
 
 
 def _is_too_often(events: Array, tolerated: float) -> bool:

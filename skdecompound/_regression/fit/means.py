@@ -1,4 +1,4 @@
-"""The safety net: a Tweedie GLM of the same rows, and whether its means are better.
+"""The safety net: take a plain GLM's means if they are better, and make them add up.
 
 A zero says nothing of its row's size factor. So the likelihood lets a wild feature
 value predict anything there, and it follows the many small jumps where a price must
@@ -7,7 +7,10 @@ exposure e, the Tweedie quasi-likelihood of power 1.5 and dispersion phi is
 
     -2 * sqrt(e) * (y / sqrt(M) + sqrt(M)) / phi,
 
-with log M linear in the features, and the hidden factors' posterior mean as an offset.
+with log M linear in the features. The GLM knows nothing of hidden factors, or each
+entity would excuse its own error. They only add to phi, which is read from the scatter
+of whole entities. A total of the rarer sign enters by its tangent, which keeps the
+quasi-likelihood concave and its score unbiased.
 
 The GLM's prior is learned (`prior`), and centred on the likelihood's own slopes. So it
 changes only those terms in which the two disagree. With D the deviance that it saves, d
@@ -20,18 +23,12 @@ Were the likelihood right, that would be zero half the time, and else chi-square
 degree at most. Under a ridge that the user gave, the GLM is centred on zero instead,
 and D is chi-square with a degree for each slope.
 
-If the GLM's means are clearly better, the effects are moved to its own. Then, in a
-model without hidden factors, the means are made to add up to the training totals, as a
-tariff's must:
+Last, the means are made to add up to the training totals, as a tariff's must. Where all
+counts are known, the rates first add up to those. The rest of the gap goes to
 
-    after                              by
-    a GLM's change of the sizes        the size intercept
-    one of the rates, or rounded jumps the rate intercept
-    other fits with size effects       an exponential tilt of the jump law
-    the rest                           nothing: the jump law's fit keeps the mean
-
-With hidden factors nothing is balanced, since that would spread one entity's error over
-all the others. Nor are totals of both signs, or jumps that the user bounded.
+    the sizes' intercept      after a change of the sizes' effects
+    the rates' intercept      after one of theirs, or if the jumps cannot be tilted
+    a tilt of the jump law    otherwise, since the gap comes from a few large totals
 """
 
 from typing import NamedTuple
@@ -42,7 +39,7 @@ from scipy import special
 from skdecompound._regression.fit.em import Fit
 from skdecompound._regression.fit.errors import Errors
 from skdecompound._regression.fit.model import Model, Settings
-from skdecompound._regression.fit.newton import Expansion, newton_step
+from skdecompound._regression.fit.newton import Clusters, Expansion, newton_step
 from skdecompound._regression.fit.panel import Panel
 from skdecompound._regression.fit.prior import Prior, Quadratic
 from skdecompound._regression.jumps.base import JumpLaw
@@ -55,28 +52,34 @@ _TOLERANCE = 0.1  # standard errors
 _LARGEST_RESIDUAL = 1e100  # so that its square is a float
 _LEAST_DISPERSION = 1e-12  # it is a divisor, and means may fit exactly
 _MAX_STEPS, _MAX_HALVINGS = 40, 12
+# The GLM is taken anyway if so few rows are overcharged by so much of all totals.
+_FEW_ROWS, _MOST_EXCESS = 0.01, 0.5
+RATE, SIZE = 0, 1  # the parts of coefficients
 
 
 class Tweedie:
-    """The quasi-likelihood of totals of one sign, around a regression's own means.
-
-    ``log_means`` is that regression's log M, and ``slopes`` its coefficients.
+    """The quasi-likelihood of the totals, around a model's means for new entities.
 
     Attributes
     ----------
     own, flat : ndarray of shape (1, width)
-        Those slopes, and none; each with its best intercept.
+        The model's slopes, and none; each with its best intercept.
     """
 
-    def __init__(self, panel: Panel, log_means: Array, slopes: Array) -> None:
-        self.panel, design = panel, panel.design
-        scale = np.average(np.abs(panel.totals), weights=panel.weights)
-        self._totals = np.abs(panel.totals) / scale
-        self._offsets = log_means - np.log(scale) - design.matrix @ slopes
+    def __init__(self, panel: Panel, model: Model) -> None:
+        self.panel, design, slopes = panel, panel.design, model.coefficients.sum(axis=0)
+        scale = np.average(panel.totals, weights=panel.weights)
+        self._totals = (panel.totals / scale).clip(0)
+        means = FittedMeans.given(model.jumps, panel.predictors(model.coefficients))
+        self._offsets = means.log_totals - np.log(abs(scale)) - design.matrix @ slopes
         self._root_exposures = np.sqrt(
             panel.exposures / (design.shares @ panel.exposures)
         )
-        self.own, self.flat = self._levelled(slopes), self._levelled(0 * slopes)
+        owners = panel.owners if model.hidden.is_on else np.arange(len(panel.totals))
+        firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+        self._clusters = Clusters(owners, np.maximum.reduceat(panel.weights, firsts))
+        self.own, self.flat = self.levelled(slopes), self.levelled(0 * slopes)
+        self._tangents = (panel.totals / scale).clip(max=0) / self._root_means(self.own)
         # A few wild means would pass for a huge dispersion.
         self._dispersion = min(self._pearson(self.own), self._pearson(self.flat))
 
@@ -84,7 +87,7 @@ class Tweedie:
         logs = self._offsets + self.panel.design.matrix @ coefficients[0]
         return 1 / bounded_exp(-np.minimum(logs / 2, 100))
 
-    def _levelled(self, slopes: Array) -> Array:
+    def levelled(self, slopes: Array) -> Array:
         coefficients = slopes[None].copy()
         roots = self._root_means(coefficients)
         weights = self.panel.weights * self._root_exposures
@@ -93,44 +96,54 @@ class Tweedie:
         return coefficients
 
     def _pearson(self, coefficients: Array) -> float:
-        """Return Pearson's phi, with each row counted by its information."""
-        roots = self._root_means(coefficients)
-        residuals = (self._totals / roots**2 - 1).clip(max=_LARGEST_RESIDUAL)
-        information = self._root_exposures * roots
-        squares, weights = information * residuals**2, self.panel.weights * information
-        return float(np.average(squares, weights=weights)) + _LEAST_DISPERSION
+        """Return Pearson's phi: the entities' squared scores over the information."""
+        roots, (owners, repeats) = self._root_means(coefficients), self._clusters
+        weights = self.panel.weights * self._root_exposures
+        residuals = (self._totals / roots - roots).clip(max=_LARGEST_RESIDUAL)
+        scores = np.bincount(owners, weights * (residuals + self._tangents))
+        return float(scores**2 @ (1 / repeats) / (weights @ roots)) + _LEAST_DISPERSION
 
     def expansion(self, coefficients: Array) -> Expansion:
         roots = self._root_means(coefficients)
         scales = self._root_exposures / self._dispersion
         sums = scales * (self._totals / roots + roots)
-        scores = scales * (self._totals / roots - roots)
+        scores = scales * (self._totals / roots - roots + self._tangents)
+        values = 2 * scales * self._tangents * np.log(roots) - 2 * sums
         return Expansion(
-            -2 * self.panel.weights @ sums, scores[None], sums[None, None] / 2
+            self.panel.weights @ values,
+            scores[None],
+            sums[None, None] / 2,
+            clusters=self._clusters if self.panel.repeats else None,
         )
 
+    def errors(self, point: Array, expansion: Expansion, prior: Prior) -> Errors:
+        learned = newton_step(self.panel, point, expansion, prior)[1]
+        return Errors.at(self.panel, point, expansion, learned)
 
-class BetterMeans(NamedTuple):
-    """The GLM's coefficients, of the shape (1, width), and their errors."""
+    def loss_within_entities(self, coefficients: Array) -> float:
+        """Return how much worse than ``own`` these share out each entity's totals.
 
-    coefficients: Array
-    errors: Errors
+        It is Poisson's deviance for a unit of the totals: a mean square of log errors.
+        """
+        owners, weights, logs = self._clusters.codes, self.panel.weights, []
+        for own in self.own, coefficients:
+            means = self._root_means(own) ** 2
+            logs.append(np.log(means / np.bincount(owners, weights * means)[owners]))
+        return 2 * float(np.average(logs[0] - logs[1], weights=weights * self._totals))
 
 
-def better_means(
-    tweedie: Tweedie, ridge: float | None, is_forced: bool
-) -> BetterMeans | None:
-    """Return the GLM, if its deviance is lower significantly and materially.
+def _better_slopes(
+    tweedie: Tweedie, start: Array, first: Prior, is_forced: bool
+) -> Array | None:
+    """Return the GLM's, if its deviance is significantly and materially below start's.
 
     With ``is_forced``, it is centred on zero, and any lower deviance will do.
     """
-    panel, first = tweedie.panel, Prior.first(tweedie.panel.design, (ridge,))
-    centre = tweedie.own if ridge is None and not is_forced else tweedie.flat
+    panel, ridge = tweedie.panel, first.ridges[0]
+    centre = start if ridge is None and not is_forced else tweedie.flat
     found, prior, quadratic = _maximum(tweedie, centre, first)
-    expansion = tweedie.expansion(found)
-    saved = 2 * (
-        expansion.log_likelihood - tweedie.expansion(tweedie.own).log_likelihood
-    )
+    expansion, before = tweedie.expansion(found), tweedie.expansion(start)
+    saved = 2 * (expansion.log_likelihood - before.log_likelihood)
     material = _MATERIAL**2 * panel.weights @ expansion.curvatures[0, 0]
     if is_forced:
         by_chance = material = 0.0
@@ -141,14 +154,13 @@ def better_means(
         by_chance = special.chdtri(panel.design.width - 1, _LEVEL)
     if saved <= max(material, by_chance):
         return None
-    # The likelihood's slopes are now in doubt, so the errors do not lean on them.
-    errors = Errors.at(
-        panel, found, expansion, newton_step(panel, found, expansion, first)[1]
-    )
-    # Heavy tails make the slopes that changed scatter more than the dispersion says.
-    changes = (found - tweedie.own)[0] ** 2 * quadratic.information.diagonal()
+    # Heavy tails make the slopes that changed scatter more than the dispersion says. A
+    # small level can fit its one large total, so that counts as it did before.
+    scores = np.maximum(expansion.scores, before.scores)
+    errors = tweedie.errors(found, expansion._replace(scores=scores), first)
+    changes = (found - start)[0] ** 2 * quadratic.information.diagonal()
     ratio = errors.intervals(0).variance_ratio(changes[1:])
-    return BetterMeans(found, errors) if saved > by_chance * ratio else None
+    return found if saved > by_chance * ratio else None
 
 
 def _log_shrinkage(quadratic: Quadratic, prior: Prior) -> float:
@@ -186,11 +198,6 @@ def _maximum(
     return point, prior, quadratic
 
 
-# The GLM is taken anyway if so few rows are overcharged by so much of all totals.
-_FEW_ROWS, _MOST_EXCESS = 0.01, 0.5
-RATE, SIZE = 0, 1  # the parts of coefficients
-
-
 class FittedMeans(NamedTuple):
     """What is expected of the training rows, given the totals of their entities.
 
@@ -214,7 +221,7 @@ class FittedMeans(NamedTuple):
 
     @classmethod
     def given(
-        cls, jumps: JumpLaw, predictors: Array, moments: Array | None
+        cls, jumps: JumpLaw, predictors: Array, moments: Array | None = None
     ) -> "FittedMeans":
         a, b = predictors
         inner = jumps.split(b)[0]  # the part of b that acts before any rounding
@@ -223,11 +230,6 @@ class FittedMeans(NamedTuple):
             return cls(bounded_exp(a), b, log_totals)
         rates, _, log_sizes, _, factors = moments  # see `Statistics`
         return cls(bounded_exp(a) * rates, b + log_sizes, log_totals + np.log(factors))
-
-    def log_balance(self, panel: Panel) -> float:
-        """Return the log of the totals' sum over that of their means."""
-        expected = special.logsumexp(self.log_totals, b=panel.weights)
-        return float(np.log(panel.weights @ np.abs(panel.totals)) - expected)
 
     def are_wild(self, panel: Panel) -> bool:
         """Say whether the few highest means are far above their totals."""
@@ -238,11 +240,15 @@ class FittedMeans(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """A GLM whose means are taken, the part that takes them, and its change."""
+    """A change of the effects on the mean, the part that takes it, and their errors.
 
-    glm: BetterMeans
-    part: int
+    It comes from the GLM, or else from a fit to the totals without their counts.
+    """
+
     change: Array
+    part: int
+    errors: Errors
+    is_of_glm: bool
 
     def applied(self, model: Model) -> Model:
         n_parts = max(len(model.coefficients), self.part + 1)
@@ -251,30 +257,44 @@ class Correction(NamedTuple):
         return model._replace(coefficients=coefficients)
 
 
-def correction_by(
-    tweedie: Tweedie, means: FittedMeans, settings: Settings, part: int
+def has_main_sign(panel: Panel, jumps: JumpLaw) -> bool:
+    """Say whether most of the totals' value has the mean jump's sign, so logs serve."""
+    net = panel.weights @ panel.totals * np.sign(jumps.mean(np.zeros(1))[0])
+    return bool(2 * net > panel.weights @ np.abs(panel.totals))
+
+
+def correction_of(
+    fit: Fit, panel: Panel, settings: Settings, part: int, slopes: Array | None
 ) -> Correction | None:
-    """Return the change to the GLM's effects, if its means are better."""
-    panel, ridges = tweedie.panel, settings.ridges
+    """Return the change to these ``slopes`` if any, or to the GLM's if it is better."""
+    ridges, model = settings.ridges, fit.model
     if panel.design.width == 1 or ridges[RATE] == np.inf:
         return None
     # The GLM is held to the strictest penalty that the user set.
     strictest = max((own for own in ridges if own and own < np.inf), default=None)
+    tweedie, first = Tweedie(panel, model), Prior.first(panel.design, (strictest,))
+    start = tweedie.own if slopes is None else tweedie.levelled(slopes)
     # A few wild means may be no significant part of a deviance, yet most of the sum.
-    if (glm := better_means(tweedie, strictest, means.are_wild(panel))) is None:
+    is_forced = FittedMeans.of(fit, panel).are_wild(panel)
+    glm = _better_slopes(tweedie, start, first, is_forced)
+    # A price may go with an item's scale, and yet act otherwise on its own sales.
+    if glm is not None and tweedie.loss_within_entities(glm) > _MATERIAL**2:
+        glm = None
+    if glm is None and slopes is None:
         return None
-    change = glm.coefficients[0] - tweedie.own[0]
+    found = start if glm is None else glm
+    change = found[0] - tweedie.own[0]
     change[0] -= panel.design.shares @ (panel.design.matrix @ change)
-    return Correction(glm, part, change)
+    # The likelihood's slopes are now in doubt, so the errors do not lean on them.
+    errors = tweedie.errors(found, tweedie.expansion(found), first)
+    return Correction(change, part, errors, glm is not None)
 
 
-def balanced(model: Model, gap: float, part: int | None) -> Model:
-    """Raise all log means by the gap; a GLM changed ``part``."""
-    if part is None and not model.has_size_effects:
-        return model
-    # Without a GLM the gap comes from a few large totals, so from the largest jumps.
-    if part is None and (tilted := model.jumps.with_larger_mean(np.exp(gap))):
-        return model._replace(jumps=tilted)
-    coefficients = model.coefficients.copy()
-    coefficients[part or RATE, 0] += gap
+def balanced(model: Model, gaps: Array, part: int | None) -> Model:
+    """Close the log gaps of counts and totals; a correction changed ``part``."""
+    coefficients, rest = model.coefficients.copy(), gaps[1] - gaps[0]
+    coefficients[RATE, 0] += gaps[0]
+    if part is None and (tilted := model.jumps.with_larger_mean(np.exp(rest))):
+        return model._replace(coefficients=coefficients, jumps=tilted)
+    coefficients[part or RATE, 0] += rest
     return model._replace(coefficients=coefficients)

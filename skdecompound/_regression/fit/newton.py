@@ -71,13 +71,6 @@ class Expansion(NamedTuple):
     explained: Callable[[Array, int], Array] | None = None
     clusters: Clusters | None = None
 
-    def of_predictor(self, part: int) -> "Expansion":
-        """Return the derivatives by one predictor, with any other held fast."""
-        own = slice(part, part + 1)
-        return Expansion(
-            self.log_likelihood, self.scores[own], self.curvatures[own, own]
-        )
-
 
 def quadratic_at(
     panel: Panel, coefficients: Array, expansion: Expansion, curvatures: Array

@@ -55,7 +55,7 @@ def summarise_effects(
     # of the parts, so the one that took its change has the other's error as well.
     sources = [[(errors, RATE)], [(size_errors or errors, SIZE)]]
     if correction:
-        other, errors = 1 - correction.part, correction.glm.errors
+        other, errors = 1 - correction.part, correction.errors
         of_other = sources[other] if raw[other, 1:].any() else []
         sources[correction.part] = [*of_other, (errors, 0)]
     for part in RATE, SIZE:

@@ -1,0 +1,57 @@
+"""Keep a few odd rows from deciding a fit for all the others.
+
+Both remedies only lower weights, and leave every row in its place.
+
+- A fleet among single cars has luck of its own, which no number of claims averages
+  out. So an entity's weight falls once it holds more than a set share of the exposure.
+  That weight does not depend on the totals, so it biases nothing.
+- A few refunds or returns cannot show a law of their own, yet they would turn every
+  total into a difference of jumps. So they are left out of the likelihood.
+"""
+
+import numpy as np
+
+from skdecompound._regression.fit.panel import Panel
+from skdecompound._sample.table import Table
+from skdecompound._utils.typing import TINY, Array
+
+# No entity counts for more than this share of the rest, so that luck of a third moves
+# their means by a third of a per cent; unless it is within this ratio of the median.
+_LARGEST_SHARE, _USUAL_RATIO = 0.01, 20.0
+_NO_WEIGHT = 1e-6  # as good as none, even for a row that expects a thousand jumps
+
+
+def with_bounded_influence(panel: Panel) -> Panel:
+    """Return the rows as the likelihood is to see them."""
+    weights = panel.weights * bounds_on(panel.exposures, panel.owners, panel.weights)
+    if not (is_refund := _refunds(panel)).any():
+        return panel._replace(weights=weights)
+    return panel._replace(
+        totals=np.where(is_refund, 0.0, panel.totals),
+        counts=panel.counts * ~is_refund,
+        weights=np.where(is_refund, _NO_WEIGHT, 1) * weights,
+    )
+
+
+def bounds_on(volumes: Array, owners: Array, weights: Array) -> Array:
+    """Return a factor for each row, which bounds the volume of its entity."""
+    sums = np.bincount(owners, volumes)[owners]
+    entities = Table.of(sums, weights / np.bincount(owners)[owners])
+    usual = _USUAL_RATIO * entities.quantile(0.5)
+    most = max(
+        usual, _LARGEST_SHARE * entities.weights @ entities.values.clip(max=usual)
+    )
+    return np.where((sums > most) & (most > 0), most / (sums + TINY), 1.0)
+
+
+def _refunds(panel: Panel) -> Array:
+    """Mark the totals of the rarer sign, if they are lost in the noise of the others.
+
+    That is so if their number and their sum are each below its standard error.
+    """
+    totals, weights = panel.totals, panel.weights
+    values = totals * np.sign(weights @ np.sign(totals)) / np.abs(totals).max()
+    is_rare, is_usual = values < 0, values > 0
+    are_few = (weights @ is_rare) ** 2 < weights @ is_usual
+    are_small = (weights @ (values * is_rare)) ** 2 < weights @ (values * is_usual) ** 2
+    return is_rare & are_few & are_small
