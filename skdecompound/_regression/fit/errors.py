@@ -125,25 +125,25 @@ class Errors(NamedTuple):
         """Test the size slopes together and one by one, with Bonferroni's bound.
 
         Together, it is Wald's statistic b' V^-1 b under a weak prior, on the sum of the
-        slopes' gammas as degrees of freedom, over their `variance_ratio`. Bends keep
-        their learned prior, or so many idle ones would drown any effect.
+        slopes' gammas as degrees of freedom, over their `variance_ratio`. Bends and
+        wide categories keep their learned prior, or they would drown any effect.
         """
         found, information = self.intervals(1), self.quadratic.information
-        is_bend = self.prior.is_bend
-        scores = (found.centres / np.maximum(found.errors, _LEAST_SHARE))[~is_bend]
-        alone = 2 * len(scores) * special.ndtr(-np.abs(scores).max())
+        is_learned = self.prior.is_bend | self.prior.is_many
+        scores = (found.centres / np.maximum(found.errors, _LEAST_SHARE))[~is_learned]
+        alone = 2 * max(len(scores), 1) * special.ndtr(-np.abs(scores).max(initial=0))
 
-        sizes = slice(-len(is_bend), None)
+        sizes = slice(-len(is_learned), None)
         weak, held = self.prior.precisions(2), self.prior.precisions(2)
         most = _WEAK_PRIOR * (information.diagonal()[sizes].clip(0) + 1)
-        weak[1, 1:] = np.minimum(weak[1, 1:], np.where(is_bend, INFINITE, most))
+        weak[1, 1:] = np.minimum(weak[1, 1:], np.where(is_learned, INFINITE, most))
         held[1, 1:] = INFINITE
         try:
             point, covariance = self.quadratic.posterior(weak)
         except linalg.LinAlgError:
             return float(2 * alone)
         # V^-1 of the slopes is their information, less what the others can make up for.
-        slopes = np.append(np.zeros(point.size - len(is_bend)), point[1, 1:])
+        slopes = np.append(np.zeros(point.size - len(is_learned)), point[1, 1:])
         pull = information @ slopes + weak.ravel() * slopes
         statistic = pull @ (slopes - self.quadratic.covariance(held).times(pull))
         gammas = (1 - weak[1, 1:] * covariance.diagonal()[sizes]).clip(_LEAST_SHARE)

@@ -18,6 +18,12 @@ coefficient in its column's unit, and sums over the columns that share tau or s,
 Idle terms pull tau towards zero and are shrunk with it, while a clear effect raises its
 own variance and stays. The gammas of a term add up to its degrees of freedom.
 
+A category of many levels tells its own scale, so it has its own tau. Under no effect
+its sum(c**2 / v) is sum(gamma) give or take sqrt(2 * sum(gamma**2)). That margin, times
+a normal quantile, is added to the divisor: an idle category then goes to zero. A level
+escapes a small s once its squared score passes about 4 * nu + 2, so nu is raised until
+chance does that to any of the levels as rarely. Two levels are one step, as a 0/1 is.
+
 The updates need V, the inverse of the information H plus the precisions (`Quadratic`).
 No row is in two levels of a category, so among its levels H only joins each one's rate
 to its own size. With those levels first,
@@ -38,7 +44,7 @@ Column 0, the intercept, is free. Matrices are over their n flattened entries.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, sparse, special
 
 from skdecompound._regression.fit.design import Design
 from skdecompound._utils.typing import TINY, Array
@@ -48,8 +54,10 @@ _JITTER = 1e-11  # relative; it makes a singular information matrix factorisable
 INFINITE = 1e30  # a precision that holds a slope at zero
 _FREEDOM = 2.0  # nu: so heavy a tail that an effect of four standard errors stays
 _BENDS_FREEDOM = 1.0  # Cauchy's tail, since a book has few curves to tell their tau
+_MANY_LEVELS = 50  # which tell their variance to sqrt(2 / 50), a fifth
+_LEVEL = 0.025  # how often so many idle levels keep a variance, or one of them escapes
 _FIRST_SCALE = 0.3  # tau before any update: a usual effect of a rating factor
-_FIRST_BENDS = 0.1  # less, so that they do not take the place of their line
+_FIRST_SMALL = 0.1  # of bends and of many levels, lest they take the place of others
 _LEAST_PRECISION = 1e-2  # a deviation of ten keeps any coefficient finite
 _LEAST_GAMMA = 0.01  # tau stays so large that the data have a say in some slope
 _UNSEEN_BENDS = 50.0  # squared errors of the best-known bend: some four degrees in all
@@ -151,7 +159,9 @@ class Prior(NamedTuple):
     Attributes
     ----------
     terms, units, is_level, is_bend : ndarray of shape (width - 1,)
-        As in `Design`.
+        As in `Design`, except that one of only two levels is none.
+    n_levels : ndarray of shape (width - 1,)
+        Of the column's category; one for any other.
     scales, of_terms, of_columns : ndarray of shape (n_parts, width - 1)
         Each column's tau squared, s and v.
     """
@@ -161,16 +171,28 @@ class Prior(NamedTuple):
     units: Array
     is_level: Array
     is_bend: Array
+    n_levels: Array
     scales: Array
     of_terms: Array
     of_columns: Array
 
     @classmethod
     def first(cls, design: Design, ridges: tuple[float | None, ...]) -> "Prior":
-        columns = design.terms, design.units(), design.is_level, design.is_bend
-        scales = np.where(design.is_bend, _FIRST_BENDS, _FIRST_SCALE)
+        terms, is_level = design.terms, design.is_level
+        n_levels = np.bincount(terms, is_level)[terms].clip(1)
+        is_whole = np.isclose(np.bincount(terms, design.means)[terms], 1)
+        is_half = (n_levels == 2) & is_whole  # each has half the variance of the step
+        units = design.units() / np.sqrt(1 + is_half)
+        columns = terms, units, is_level & ~is_half, design.is_bend, n_levels
+        is_small = design.is_bend | (n_levels >= _MANY_LEVELS)
+        scales = np.where(is_small, _FIRST_SMALL, _FIRST_SCALE)
         variances = np.tile(scales**2, (3, len(ridges), 1))
         return cls(ridges, *columns, *variances)
+
+    @property
+    def is_many(self) -> Array:
+        """Whether the column is one of so many levels that they have their own tau."""
+        return self.n_levels >= _MANY_LEVELS
 
     def precisions(self, n_parts: int) -> Array:
         """Return those of the standardised coefficients, (n_parts, width)."""
@@ -238,17 +260,25 @@ class Prior(NamedTuple):
 
     def _updated(self, effects: Array, gammas: Array, known: Array) -> "Prior":
         scales, of_terms, of_columns = (own.copy() for own in self[-3:])
+        is_many = self.is_many
+        pools = np.where(is_many, self.terms, -1 - self.is_bend)  # each has one tau
+        by_chance = special.ndtri(_LEVEL / 2 / np.where(is_many, self.n_levels, 1)) ** 2
+        nu_of_levels = np.maximum((by_chance - 2) / 4, _FREEDOM)
         for part, (c, gamma) in enumerate(zip(effects, gammas, strict=True)):
             ratios, tau2 = c**2 / of_columns[part], scales[part]
-            for own in filter(np.any, [self.is_bend, ~self.is_bend]):
+            margins = special.ndtri(1 - _LEVEL) * np.sqrt(
+                2 * self._over_terms(gamma**2)
+            )
+            divisors = gamma + is_many * margins / self.n_levels
+            for own in np.unique(pools)[:, None] == pools:
                 least = _LEAST_GAMMA / (known[part, own].max() + TINY)
                 least = np.minimum(least, tau2[own])
-                growth = ratios[own].sum() / gamma[own].sum()
+                growth = ratios[own].sum() / divisors[own].sum()
                 tau2[own] = np.maximum(growth * tau2[own], least)
             squares = of_terms[part] * self._over_terms(ratios)
             nu = np.where(self.is_bend, _BENDS_FREEDOM, _FREEDOM)
-            s = (nu * tau2 + squares) / (nu + self._over_terms(gamma))
-            of_levels = (_FREEDOM * s + c**2) / (_FREEDOM + gamma)
+            s = (nu * tau2 + squares) / (nu + self._over_terms(divisors))
+            of_levels = (nu_of_levels * s + c**2) / (nu_of_levels + gamma)
             of_terms[part] = s
             of_columns[part] = np.where(self.is_level, of_levels, s)
         return self._replace(scales=scales, of_terms=of_terms, of_columns=of_columns)
