@@ -98,7 +98,10 @@ class Sums(NamedTuple):
         somewhat off are found too.
         """
         seen, gaps = self.magnitudes, self.means - self.totals
-        expected = (seen + gaps * np.where(self.means < 0, -1, 1)).clip(TINY)
+        expected = seen + gaps * np.where(self.means < 0, -1, 1)
+        # Where signs often cancel, a group may have only one of them by chance.
+        cancelled = 1 - np.abs(self.totals).sum() / seen.sum().clip(TINY)
+        expected = np.maximum(expected, cancelled * seen / 2 + TINY)
         usual = self.totals / self.n_rows.clip(1)
         own = (self.squares - usual * self.totals + usual**2) / seen.clip(TINY)
         jumps = (np.abs(self.means) / self.counts.clip(TINY)).clip(TINY**0.5)
@@ -161,32 +164,28 @@ def doubts_about_periods(
 
 
 class Bands(NamedTuple):
-    """Each band's mean x, the share by which it is off, its variance, and sum(h)."""
+    """Each band's mean x, the share by which it is off, and that share's variance."""
 
     middles: Array
     effects: Array
     variances: Array
-    information: Array
 
     def trend(self, degree: int) -> Array:
         """Return the best constant or line through the effects."""
-        if degree == 0:
-            return 0 * self.effects + np.average(
-                self.effects, weights=1 / self.variances
-            )
         weights = self.variances**-0.5
-        return Polynomial.fit(self.middles, self.effects, 1, w=weights)(self.middles)
+        best = Polynomial.fit(self.middles, self.effects, degree, w=weights)
+        return best(self.middles)
 
     def departure(self, degree: int, level: float = LEVEL) -> float:
         """Return the root mean square beyond that trend and noise; zero if in doubt."""
         if (freedom := len(self.effects) - degree - 1) < 1:
             return 0.0
-        trend = self.trend(degree)
-        squares = (self.effects - trend) ** 2
-        mean_square = np.average(squares - self.variances, weights=self.information)
+        trend, weights = self.trend(degree), 1 / self.variances
+        chi_square = weights @ (self.effects - trend) ** 2
+        mean_square = (chi_square - freedom) / weights.sum()
         # A line that a penalty has held back is still in the residuals, and bends them.
-        is_clear = mean_square > np.cov(trend, aweights=self.information, ddof=0)
-        is_clear &= special.chdtrc(freedom, np.sum(squares / self.variances)) < level
+        is_clear = mean_square > np.cov(trend, aweights=weights, ddof=0)
+        is_clear &= special.chdtrc(freedom, chi_square) < level
         return float(np.sqrt(mean_square)) if is_clear else 0.0
 
 
@@ -221,9 +220,7 @@ class Residuals(NamedTuple):
         )
         pooled = weights @ np.minimum(u**2, cap**2) / information.sum().clip(TINY)
         variances = np.maximum(squares / information, pooled) / information + TINY**0.25
-        return Bands(
-            moments / information, scores / information, variances, information
-        )
+        return Bands(moments / information, scores / information, variances)
 
 
 def doubts_about_prices(
