@@ -262,13 +262,14 @@ def gamma_range(means: Array, shapes: Array, tail: float) -> tuple[Array, Array]
 
 
 def span_stencil(
-    spans: Array, rate: float, density: float = 1.0
+    spans: Array, rate: float, density: float = 1.0, fixed: bool = False
 ) -> tuple[Array, Array, Array]:
     """Return nodes, and for each span its nodes and their shares.
 
     The last two have the shape (3, n_spans), or (1, n_spans) if the nodes are exact.
+    With ``fixed`` they never are, so that no span's nodes depend on the other spans.
     """
-    if len(pd.unique(spans)) <= _MAX_EXACT_SPANS:
+    if not fixed and len(pd.unique(spans)) <= _MAX_EXACT_SPANS:
         classes, nodes = pd.factorize(spans, sort=True)
         return nodes, classes[None], np.ones((1, len(spans)))
     rate = rate or 1 / spans.mean()

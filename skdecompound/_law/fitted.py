@@ -281,9 +281,11 @@ def likelihoods(
     return values / np.where(is_exact, 1.0, widths), is_exact, position
 
 
-def over_spans(law: FittedLaw, sizes: Array, spans: Array) -> tuple[Array, Array]:
+def over_spans(
+    law: FittedLaw, sizes: Array, spans: Array, fixed: bool = False
+) -> tuple[Array, Array]:
     """Return the log-likelihood of rows of any spans, and which are probabilities."""
-    nodes, classes, shares = span_stencil(spans, law.rate)
+    nodes, classes, shares = span_stencil(spans, law.rate, fixed=fixed)
     values, exact, position = likelihoods(
         law,
         np.tile(sizes, len(classes)),

@@ -21,6 +21,7 @@ from skdecompound._estimators.base import request_of
 from skdecompound._estimators.docs import with_shared_sections
 from skdecompound._estimators.model import JumpModel
 from skdecompound._fitting.likelihood import STRUCTURES
+from skdecompound._law.forecast import Cover
 from skdecompound._law.increment import IncrementDistribution
 from skdecompound._regression.effects import factor_table, summary_table
 from skdecompound._regression.fit.model import Settings
@@ -528,6 +529,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         forecast: bool = False,
         max_jump: float | None = None,
         random_state: Seed = None,
+        layer: tuple[float, float] | None = None,
     ) -> IncrementDistribution:
         """Return the law of the sum of these rows' totals.
 
@@ -542,6 +544,9 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
             A limit, as of a policy: a larger jump of either sign counts as this size.
         random_state : int, Generator, SeedSequence or RandomState, default=None
             The seed of a forecast.
+        layer : (float, float), default=None
+            An attachment and a limit. The sum is then of what each jump puts into that
+            layer, ``min(max(jump - attachment, 0), limit)``, after ``max_jump``.
 
         Returns
         -------
@@ -552,10 +557,10 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         inputs = self._read(X, exposure=exposure, entity=entity, time=time)
         self._warn_if_no_exposure(inputs)
         rows = fitted.rows(inputs, checked_periods(n_periods))
-        limit = parameters.limit_or_none("max_jump", max_jump)
+        cover = Cover.of(max_jump, layer)
         rows.check_counts()
         owners = rows.entities if fitted.reader.is_one_series else inputs.labels
-        book = Book(rows, owners, limit)
+        book = Book(rows, owners, cover)
         with single_threaded_blas():
             if not parameters.flag("forecast", forecast):
                 return book.law()

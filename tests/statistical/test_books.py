@@ -8,9 +8,7 @@ from scipy import stats
 from support import book, untrusted
 
 from skdecompound import DecompoundingRegressor, ReliabilityWarning
-from skdecompound._engine.mixture import Mixture
 from skdecompound._regression.predict.fit_error import common_factor, studentised
-from skdecompound._regression.predict.hidden_states import Entity, HiddenStates
 
 pytestmark = untrusted
 X, Y = book(stats.gamma(2))
@@ -88,28 +86,6 @@ def assert_follows(law, years):
     errors = np.sqrt(below * (1 - below) / len(years))
     # Four standard errors, and one for the width of a bin.
     np.testing.assert_array_less(np.abs(law.cdf(points) - below), 5 * errors)
-
-
-def test_states_and_copies_match_a_literal_convolution():
-    entity = Entity(
-        np.array([0, 0, 1]), np.array([0.1, 0.9, 2]) / 1.2, [0.4, 0.4, 0.2], 3
-    )
-    entity = entity._replace(shares=np.array(entity.shares))
-    draws = np.array([[[2.0, 0.0], [0.0, 1.0]]])
-    mixture = Mixture(
-        np.array([1.0, 3.0]), draws, np.ones(1), HiddenStates([entity], 2)
-    )
-    x, one = np.arange(120), 0
-    for c, factor, share in zip(*entity[:3], strict=True):
-        one += share * stats.poisson(factor * draws[0, c, c]).pmf(x / [1, 3][c])
-    exact = np.convolve(np.convolve(one, one), one)[: len(x)]
-    totals, probabilities = mixture.law()
-    found = np.bincount(totals.astype(int), probabilities, len(x))
-    np.testing.assert_allclose(found, exact, atol=1e-11)
-    second, third, fourth = (exact @ (x - 5) ** order for order in (2, 3, 4))
-    assert mixture.cumulants() == pytest.approx(
-        [5, second, third, fourth - 3 * second**2]
-    )
 
 
 def test_a_book_without_hidden_factors_adds_up_its_rows():

@@ -30,7 +30,7 @@ that such a row hardly ever holds, and is at least what the table resolves.
 The table's arrays have the shape (n_sizes, n_totals, n_means) until they are stored.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -39,7 +39,7 @@ import pandas as pd
 from scipy import stats
 from scipy.interpolate import CubicSpline
 
-from skdecompound._engine.count_laws import ONE_STEP, Poisson, log_poisson
+from skdecompound._engine.count_laws import ONE_STEP, log_poisson
 from skdecompound._engine.projection import window
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._regression.jumps.base import (
@@ -91,7 +91,7 @@ _FIT_CELLS, _QUANTILE_CELLS = 122, 255  # totals are read in bins of at most 6% 
 _RESOLVED = 1000  # jumps; bins that resolve their total are within 1% of any quantile
 _QUANTILE_STEP = 1 / 256  # between the totals of a cdf, relative to their size
 _TAIL = 16.0  # as an exponent: the probability of totals beyond a table of cdfs
-_MOST_EXACT_SIZES = 256  # factors at which the mean is computed, not interpolated
+_MEAN_STEP = 1 / 128  # between the b at which a mean is computed; a line errs by 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,9 +205,8 @@ class RoundedJumps(JumpLaw):
 
     def mean(self, log_sizes: Array, power: int = 1) -> Array:
         log_sizes = _bounded(log_sizes)
-        nodes = np.sort(pd.unique(log_sizes.ravel())) if log_sizes.size else np.zeros(1)
-        if len(nodes) > _MOST_EXACT_SIZES:
-            nodes = np.linspace(nodes[0], nodes[-1], _MOST_EXACT_SIZES)
+        steps = pd.unique(np.floor(log_sizes.ravel() / _MEAN_STEP))
+        nodes = _MEAN_STEP * np.union1d(steps, np.append(steps + 1, 0))
         law, masses = self._support(nodes, _FIT_CELLS)
         return np.interp(log_sizes, nodes, masses @ law.atoms**power)
 
@@ -217,11 +216,7 @@ class RoundedJumps(JumpLaw):
         return law_on_blocks(self.law, self.lattice, ends, masses)
 
     def cdfs(self, means: Array, log_sizes: Array) -> tuple[Array, Array]:
-        """Read the engine's bins, and take the law to be even within each."""
-        n_cells = int(
-            cells_for_jumps(_QUANTILE_CELLS, np.median(means).clip(max=_RESOLVED))
-        )
-        law, points = self._support(_bounded(log_sizes), n_cells)
+        law, points = self._support(_bounded(log_sizes), _QUANTILE_CELLS)
         sizes = law.atoms / self.lattice
         low, high = (
             window(sizes[own], means.max() * points[-1, own], _TAIL)[end]
@@ -229,26 +224,36 @@ class RoundedJumps(JumpLaw):
             else 0
             for end, own in enumerate([sizes < 0, sizes > 0])
         )
-        bins = bin_centres(low, high, n_cells)
-        classes = np.arange(len(means)).repeat(len(bins))
-        level_cells = np.full(len(means), n_cells)
-        outcomes = Outcomes(
-            np.tile(bins, len(means)), classes, 0 * classes, level_cells
-        )
-
-        widths = GROWTH ** level_of(bins, n_cells)
-        totals = _whole_ladder(bins[0] - widths[0] // 2, bins[-1] + widths[-1] // 2)
-        ends = bins + widths / 2
-        inside = ends.searchsorted(totals)
-        missing = (ends[inside] - totals - 0.5) / widths[inside]
+        totals = _whole_ladder(low, high)
         below = np.empty((len(points), len(means), len(totals)))
-        found = engines(law, outcomes, Poisson(means), points)
-        for own, engine, point in zip(below, found, points, strict=True):
-            masses = engine.evaluate(point).values.clip(0).reshape(len(means), -1)
-            masses /= masses.sum(axis=1, keepdims=True)
-            masses.cumsum(axis=1).take(inside, axis=1, out=own, mode="clip")
-            own -= masses.take(inside, axis=1) * missing
+        cells = cells_for_jumps(_QUANTILE_CELLS, means.clip(max=_RESOLVED))
+        for n_cells in np.unique(cells):
+            own = cells == n_cells
+            for j, cdf in enumerate(_cdfs(law, points, means[own], totals, n_cells)):
+                below[j, own] = cdf
         return totals * self.lattice, below
+
+
+def _cdfs(
+    law: FittedLaw, points: Array, means: Array, totals: Array, n_cells: int
+) -> Iterator[Array]:
+    """Yield each point's, (n_means, n_totals); the law is even within a bin."""
+    reach = 1 + GROWTH / n_cells  # the widest bin, relative to its totals
+    bins = bin_centres(reach * totals[0], reach * totals[-1], n_cells)
+    classes, level_cells = (
+        np.arange(len(means)).repeat(len(bins)),
+        np.full(len(means), n_cells),
+    )
+    outcomes = Outcomes(np.tile(bins, len(means)), classes, 0 * classes, level_cells)
+    widths = GROWTH ** level_of(bins, n_cells)
+    ends = bins + widths / 2
+    inside = ends.searchsorted(totals)
+    missing = (ends[inside] - totals - 0.5) / widths[inside]
+    for point in points:
+        engine = law.engine(outcomes, means, point)[0]
+        masses = engine.evaluate(point).values.clip(0).reshape(len(means), -1)
+        masses /= masses.sum(axis=1, keepdims=True)
+        yield masses.cumsum(axis=1)[:, inside] - masses[:, inside] * missing
 
 
 class _Jumps(NamedTuple):

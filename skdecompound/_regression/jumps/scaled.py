@@ -25,6 +25,7 @@ from skdecompound._engine.mixture import Mixture, shares_from_excess
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._regression.jumps.base import (
     BLOCKS_PER_LOG,
+    BUSY,
     PRIOR_JUMPS,
     JumpLaw,
     PseudoRows,
@@ -242,6 +243,11 @@ class ScaledJumps(JumpLaw):
         measure = self.law.measure()
         jumps = measure.masses[None] / measure.total_mass
         laws = [Mixture(measure.atoms, m * jumps, np.ones(1)).law() for m in means]
+        # Each busy law has totals of its own, which would be too many together.
+        laws = [
+            (_on_ladder(x) if m > BUSY else x, p)
+            for m, (x, p) in zip(means, laws, strict=True)
+        ]
         totals = np.unique(np.concatenate([law[0] for law in laws]))
         below = np.array(
             [
@@ -254,11 +260,17 @@ class ScaledJumps(JumpLaw):
             return totals, below[None]
         logs = np.log(np.abs(totals[totals != 0]))
         ends = logs.min() + log_sizes.min(), logs.max() + log_sizes.max()
-        ladder = np.exp(np.arange(ends[0], ends[1] + _QUANTILE_STEP, _QUANTILE_STEP))
+        first, last = np.floor(np.divide(ends, _QUANTILE_STEP))
+        ladder = np.exp(_QUANTILE_STEP * np.arange(first, last + 2))
         common = np.unique(np.outer(np.unique(np.sign(totals)), ladder))
         below = np.pad(below, ((0, 0), (1, 0)))
         places = [totals.searchsorted(common / f, "right") for f in np.exp(log_sizes)]
         return common, np.array([below[:, own] for own in places])
+
+
+def _on_ladder(totals: Array) -> Array:
+    steps = np.rint(np.log(np.abs(totals) + TINY) / _QUANTILE_STEP)
+    return np.sign(totals) * np.exp(_QUANTILE_STEP * steps)
 
 
 def blurred_likelihood(

@@ -6,18 +6,20 @@ for one jump at the row's size factor times W. Entities are independent, so
 
     P(z) = prod_e E[exp(sum over the rows i of e: Z_i * m_i * psi_i(z))],
 
-where the mean is over the entity's Z and W, given its past.
+where the mean is over the entity's Z and W, given its past. That holds given the factor
+that all rates share (`shared_factor`), over which P is then averaged.
 
 `book_entities` has each entity's law and pools the small ones, `book_sizes` lays the
-jumps on common atoms, and `hidden_states` forms the product. A forecast mixes P over
-the draws of `fit_error`. Arrays by row are (n_rows, n_sizes), for the nodes of W.
+jumps on common atoms, and `hidden_states` forms the product. A `Cover` turns each atom
+into its payment. A forecast mixes P over the draws of `fit_error`. Arrays by row are
+(n_rows, n_sizes), for the nodes of W.
 """
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skdecompound._engine.mixture import ONE_POISSON, Mixture
+from skdecompound._engine.mixture import Mixture
 from skdecompound._engine.table import total_law
 from skdecompound._law.forecast import (
     Cover,
@@ -30,17 +32,20 @@ from skdecompound._law.increment import IncrementDistribution
 from skdecompound._law.unseen import Unseen
 from skdecompound._regression.predict import fit_error
 from skdecompound._regression.predict.book_entities import Cohorts, Pools, pooled
-from skdecompound._regression.predict.book_sizes import Sizes
+from skdecompound._regression.predict.book_sizes import Resizing, Sizes
 from skdecompound._regression.predict.rows import NewRows
+from skdecompound._regression.predict.shared_factor import book_variance, factor_nodes
 from skdecompound._sample.grid import multiples
+from skdecompound._sample.table import off_lattice
 from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._utils.typing import Array
 
 _DRAWS = 512
-# Budgets of time. A frequency costs the groups' states, times a forecast's strata.
-_STATES, _GROUPS, _STRATA = 2**13, (8, 64), (16, 32)
+# A budget of time. A frequency costs the groups' states once for each value of the
+# shared factor, and the transforms of their classes, which count as so many states.
+_STATES, _CLASS_COST = 2**12, 4
+_GROUPS = 8, 64
 _FINENESS = 4, 1  # of the states: the law's, and a forecast's, whose cdf errs by 1e-3
-_CLASS_COST = 4  # of a class's transform, in states
 
 
 class Book:
@@ -56,10 +61,12 @@ class Book:
         Each entity's share of the expected sum of the jumps' magnitudes; and the
         variance of F, the factor of mean one by which its hidden state multiplies that
         sum, with and without its own past.
+    shared_variance : float
+        That of the log of the factor that all entities share.
     """
 
-    def __init__(self, rows: NewRows, labels: Array | None, max_jump: float) -> None:
-        self.rows, self.max_jump = rows, max_jump
+    def __init__(self, rows: NewRows, labels: Array | None, cover: Cover) -> None:
+        self.rows, self.cover = rows, cover
         self.codes = (
             np.arange(len(rows.counts)) if labels is None else pd.factorize(labels)[0]
         )
@@ -69,15 +76,18 @@ class Book:
         )
         factors = factors * rows.units[:, None]
         self.sizes, self.rungs = Sizes.of(inner, factors, self.counts)
-        magnitudes = factors * self.sizes.mean_magnitudes(rows.jumps, inner)
+        # Jumps of both signs may have no mean, and count by their root mean square.
+        power = 1 if rows.jumps.law.sign_of_totals else 2
+        magnitudes = factors * np.abs(rows.jumps.mean(inner, power)) ** (1 / power)
         volumes = self.counts * magnitudes
         volumes /= volumes.sum() or 1.0
         self.row_volumes = volumes.sum(axis=1)
         self.volumes = np.bincount(self.codes, self.row_volumes)
+        self.shared_variance = book_variance(rows, self.row_volumes)
 
         self.variances, self.prior_variances = np.zeros((2, len(self.volumes)))
         if rows.states.law.is_on:
-            self.cohorts = Cohorts(rows, self.codes, self.counts, magnitudes)
+            self.cohorts = Cohorts(rows, self.codes, self.counts, volumes)
             self.variances, self.prior_variances = self.cohorts.variances()
 
     def law(self) -> IncrementDistribution:
@@ -87,23 +97,25 @@ class Book:
         jump = Mixture(measure.atoms, masses[None], np.ones(1))
         if self.sizes.has_own_laws:  # such jumps need only the ranks of one source
             jump = Mixture(np.ones(1), np.ones((1, 1)), np.ones(1))
-        book = self._mixture(jump, self._pools(1, _FINENESS[0]))
+        resizing = self._resizing(jump)
+        width = fit_error.usual(jump, *resizing.by_source(self.sizes.counts))[1]
+        shared, chances = factor_nodes(self.shared_variance, width)
+        pools = self._pools(len(shared), _FINENESS[0])
+        states = pools.states._replace(shared=shared, chances=chances)
+        part = self._with_law(jump, resizing, pools._replace(states=states))
         # Rounded jumps are read at rungs, which moves their mean a little.
-        is_whole = np.abs(book.atoms).max(initial=0) < self.max_jump
-        mean = [self.rows.means()[1].sum()] if is_whole else []
-        parts = [self._with_law(book)]
-        return mixed_distribution(parts, cumulants=mean, unseen=self._unseen())[0]
+        mean = [self.rows.means()[1].sum()] if self.cover == Cover() else []
+        return mixed_distribution([part], cumulants=mean, unseen=self._unseen())[0]
 
     def _unseen(self) -> Unseen | None:
         """Return the jumps beyond the sample's largest that the book might hold."""
         if not (count := self.counts.sum()) * self.rows.jumps.law.rate:
             return None
         fitted, factor = self.sizes.typical(self.rows.jumps)
-        limit = self.max_jump
         unseen = Unseen.of(fitted, count / fitted.rate)
         return unseen and unseen._replace(
-            sizes=(unseen.sizes * factor).clip(-limit, limit),
-            largest=(unseen.largest * factor).clip(-limit, limit),
+            sizes=self.cover.paid(unseen.sizes * factor),
+            largest=self.cover.paid(unseen.largest * factor),
         )
 
     def forecast(
@@ -113,61 +125,53 @@ class Book:
         rng: np.random.Generator,
     ) -> Forecast:
         """Return the predictive law; the variance is a relative one, of its mean."""
-        rows, pools = self.rows, self._pools(_STRATA[0], _FINENESS[1])
         jump = evidence.draw(_DRAWS, rng)
-        if jump.draws.any():
-            known = np.bincount(self.codes, rows.entities >= 0) > 0
-            own = known * fit_error.credibility(self.variances, self.prior_variances)
-            k = float(self.volumes @ own)
-            has_sizes = self.counts.shape[1] > 1
-            jump = fit_error.given_own_past(jump, evidence, k, has_sizes)
-            cost = pools.n_states + _CLASS_COST * pools.dealing.shape[0]
-            jump = fit_error.stratified(
-                jump,
-                slope_variance
-                + (1 - k) ** 2 * fit_error.hidden_law_variance(rows.states),
-                self.counts.sum(),
-                int(np.clip(_STATES / cost, *_STRATA)),
+        known = np.bincount(self.codes, self.rows.entities >= 0) > 0
+        own = known * fit_error.credibility(self.variances, self.prior_variances)
+        k, has_jumps = float(self.volumes @ own), jump.draws.any()
+        if has_jumps:
+            jump = fit_error.given_own_past(jump, evidence, k, self.counts.shape[1] > 1)
+        resizing = self._resizing(jump, evidence)
+        if has_jumps:
+            hidden = (1 - k) ** 2 * fit_error.hidden_law_variance(self.rows.states)
+            factor = fit_error.common_factor(
+                slope_variance + hidden, self.shared_variance
             )
-        book = self._mixture(jump, pools, evidence)
-        return as_forecast(
-            [self._with_law(book)], evidence.table(), Cover(self.max_jump)
-        )
+            usual = fit_error.usual(jump, *resizing.by_source(self.sizes.counts))
+            jump = fit_error.stratified(jump, *factor, *usual)
+        pools = self._pools(len(jump.shares), _FINENESS[1])
+        part = self._with_law(jump, resizing, pools)
+        return as_forecast([part], evidence.table(), self.cover)
+
+    def _resizing(
+        self, jump: Mixture, evidence: MeasurePosterior | None = None
+    ) -> Resizing:
+        """Return the map from the sizes of one jump to the book's payments."""
+        resizing = self.sizes.resizing(self.rows.jumps, jump, evidence)
+        return resizing._replace(atoms=self.cover.paid(resizing.atoms))
 
     def _pools(self, n_draws: int, fineness: int) -> Pools:
+        n_sizes, n_rates = self.rows.states.population.shape
         if not (self.volumes**2 @ self.variances):
-            groups = np.zeros(len(self.volumes), dtype=int)
-            dealing = sparse.csr_array(np.ones((1, self.counts.shape[1])))
-            return Pools(ONE_POISSON, groups, dealing, 1)
-        n_states = self.rows.states.population.size
-        n_groups = int(np.clip(_STATES / n_draws / n_states, *_GROUPS))
-        counts = np.column_stack([np.bincount(self.codes, c) for c in self.counts.T])
-        return pooled(
-            self.cohorts, self.volumes, self.variances, counts, n_groups, fineness
-        )
+            return Pools.steady(len(self.volumes), n_sizes)
+        cost = n_sizes * (n_draws * n_rates + _CLASS_COST)
+        n_groups = int(np.clip(_STATES / cost, *_GROUPS))
+        return pooled(self.cohorts, self.variances, n_groups, fineness)
 
-    def _mixture(
-        self, jump: Mixture, pools: Pools, evidence: MeasurePosterior | None = None
-    ) -> Mixture:
-        """Turn draws of the measure of one jump into those of each class's jumps."""
-        n_sizes = self.counts.shape[1]
+    def _with_law(self, jump: Mixture, resizing: Resizing, pools: Pools) -> MixedLaw:
+        """Turn draws of one jump's measure into each class's; tabulate the totals."""
+        n_sizes, states = self.counts.shape[1], pools.states
         places = pools.groups[self.codes, None] * n_sizes + np.arange(n_sizes)
         shape = pools.dealing.shape[1], len(self.sizes.counts)
         entries = self.counts.ravel(), (places.ravel(), self.rungs.ravel())
-        counts = sparse.csr_array(entries, shape)
-        resizing = self.sizes.resizing(self.rows.jumps, jump, evidence)
-        draws = resizing.masses(jump.draws, pools.dealing @ counts)
-        atoms = resizing.atoms.clip(-self.max_jump, self.max_jump)
-        return Mixture(atoms, draws, jump.shares, pools.entities)
-
-    def _with_law(self, book: Mixture) -> MixedLaw:
-        """Tabulate the totals; they are whole units if the training totals were."""
-        if book.entities is ONE_POISSON and len(book.shares) == 1:
+        counts = pools.dealing @ sparse.csr_array(entries, shape)
+        book = Mixture(*resizing.measures(jump.draws, counts), jump.shares, states)
+        if len(states.classes) == len(states.shared) == len(jump.shares) == 1:
             totals, probabilities = total_law(book.atoms, book.draws[0, 0])
         else:
             totals, probabilities = book.law()
-        unit = self.rows.jumps.lattice
-        is_cut = np.abs(book.atoms).max(initial=0) == self.max_jump
-        if unit and not (is_cut and self.max_jump / unit % 1):
+        # Totals are whole units if the training totals were, and the cover's ends are.
+        unit, ends = self.rows.jumps.lattice, np.array(self.cover)
+        if unit and not off_lattice(ends[np.isfinite(ends)] / unit).any():
             totals = multiples(np.rint(totals / unit), unit)
         return book, (totals, probabilities)

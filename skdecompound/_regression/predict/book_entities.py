@@ -27,8 +27,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skdecompound._engine.mixture import Entities
-from skdecompound._regression.predict.hidden_states import Entity, HiddenStates
+from skdecompound._regression.predict.hidden_states import HiddenStates
 from skdecompound._regression.predict.row_law import MeanRate, RowLaws
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._regression.shares import shared_between
@@ -57,21 +56,22 @@ class Cohorts:
     rows : NewRows
     codes : ndarray of shape (n_rows,)
         Each row's entity.
-    counts, magnitudes : ndarray of shape (n_rows, n_sizes)
-        Each row's expected jumps, split by the node of W, and their mean magnitude.
+    counts, volumes : ndarray of shape (n_rows, n_sizes)
+        Each row's expected jumps and its share of the volume, split by the node of W.
 
     Attributes
     ----------
     of_entities : ndarray of shape (n_entities,)
         Each entity's cohort.
+    counts, volumes : ndarray of shape (n_entities, n_sizes)
     """
 
     def __init__(
-        self, rows: NewRows, codes: Array, counts: Array, magnitudes: Array
+        self, rows: NewRows, codes: Array, counts: Array, volumes: Array
     ) -> None:
-        self.states, volumes = rows.states, counts * magnitudes
-        by_size = np.column_stack([np.bincount(codes, own) for own in volumes.T])
-        profiles = by_size / np.maximum(by_size.sum(axis=1, keepdims=True), TINY)
+        self.states = rows.states
+        self.counts, self.volumes = _sums(codes, counts), _sums(codes, volumes)
+        profiles = self.volumes / (self.volumes.sum(axis=1, keepdims=True) + TINY)
         known, starts = np.empty((2, len(profiles)), dtype=int)
         known[codes], starts[codes] = rows.entities, rows.periods
         patterns, weights = np.zeros(len(known), dtype=int), [np.ones(1)]
@@ -122,6 +122,10 @@ class Cohorts:
         return found[self.of_entities], np.array(priors)[patterns]
 
 
+def _sums(codes: Array, values: Array) -> Array:
+    return np.column_stack([np.bincount(codes, own) for own in values.T])
+
+
 def _period_weights(
     codes: Array, offsets: Array, volumes: Array, n_periods: int
 ) -> tuple[Array, list[Array]]:
@@ -160,20 +164,24 @@ class Pools(NamedTuple):
 
     Attributes
     ----------
-    entities : Entities
+    states : HiddenStates
         The law of each pool, or of each entity that is kept.
     groups : ndarray of shape (n_entities,)
         The group that each of the book's entities is in.
     dealing : csr_array of shape (n_classes, n_groups * n_sizes)
         The share of a group's jumps at a node of W that goes to each class.
-    n_states : int
-        A measure of the work at each frequency.
     """
 
-    entities: Entities
+    states: HiddenStates
     groups: Array
     dealing: sparse.csr_array
-    n_states: int
+
+    @classmethod
+    def steady(cls, n_entities: int, n_sizes: int) -> "Pools":
+        """Return the one pool of entities whose hidden factors are known."""
+        states = HiddenStates(*np.zeros((2, 1), int), *np.ones((3, 1)))
+        dealing = sparse.csr_array(np.ones((1, n_sizes)))
+        return cls(states, np.zeros(n_entities, int), dealing)
 
 
 def _grouped(alike: Array, variances: Array, scales: Array, n_groups: int) -> Array:
@@ -192,24 +200,22 @@ def _grouped(alike: Array, variances: Array, scales: Array, n_groups: int) -> Ar
     return np.unique(groups, return_inverse=True)[1]
 
 
-def pooled(
-    cohorts: Cohorts,
-    volumes: Array,
-    variances: Array,
-    counts: Array,
-    n_groups: int,
-    fineness: int,
-) -> Pools:
-    """Pool entities on a grid; they expect ``counts`` jumps, (n_entities, n_sizes)."""
+def pooled(cohorts: Cohorts, variances: Array, n_groups: int, fineness: int) -> Pools:
+    """Pool a book's entities, which have these v, into at most so many groups."""
+    volumes = cohorts.volumes.sum(axis=1)
     spreads = volumes**2 * variances
     alike = group_codes(cohorts.of_entities, np.log(volumes + TINY).round(9))[0]
     groups = _grouped(alike, spreads, volumes, n_groups)
     totals, spreads = np.bincount(groups, volumes), np.bincount(groups, spreads)
-    counts = np.column_stack([np.bincount(groups, own) for own in counts.T])
+    counts = _sums(groups, cohorts.counts)
+    # The book's Poisson noise hides a state's detail. Its variance is taken at a volume
+    # three deviations below the mean, and is counted in each class's own jumps.
+    jumps = (_sums(groups, cohorts.volumes) + TINY) / (counts + TINY)
+    noise = np.sum(counts * jumps**2) * max(1 - 3 * spreads.sum() ** 0.5, 0) / jumps**2
     laws = _mean_laws(cohorts, groups, volumes)
 
     # Class 0 has the steady jumps. Each other is one group's at one node of W.
-    entities = [Entity(np.zeros(1, int), np.ones(1), np.ones(1))]
+    states, all_copies = [Pools.steady(0, 1).states[:4]], [1.0]
     classes, random = np.zeros(counts.shape, int), np.zeros(counts.shape)
     for group in np.flatnonzero(spreads):
         factors, shares = laws[group]
@@ -220,15 +226,20 @@ def pooled(
         sizes, values, shares = kept.nonzero()[0], factors[kept] + TINY, shares[kept]
         shares /= shares.sum()
         values /= copies * np.bincount(sizes, shares * values)[sizes]
-        sizes, values, shares = _fewer(sizes, values, shares, counts[group], fineness)
+        means = counts[group, sizes] * values
+        bins = _bins(means, noise[group, sizes], fineness)
+        sizes, values, shares = _fewer(sizes, values, shares, bins)
         used = np.unique(sizes)
         classes[group, used] = classes.max() + 1 + np.arange(len(used))
         random[group, used] = min(np.sqrt(copies / ideal), 1.0)
-        entities.append(Entity(classes[group, sizes], values, shares, copies))
+        owners = np.full(len(sizes), len(states))
+        states.append((owners, classes[group, sizes], values, shares))
+        all_copies.append(copies)
     places = np.append(classes, 0 * classes), np.tile(np.arange(classes.size), 2)
     dealing = sparse.csr_array((np.append(random, 1 - random), places))
-    n_states = sum(len(entity.classes) for entity in entities)
-    return Pools(HiddenStates(entities, dealing.shape[0]), groups, dealing, n_states)
+    owners, classes, values, shares = map(np.concatenate, zip(*states, strict=True))
+    joined = HiddenStates(owners, classes, values, shares, np.array(all_copies))
+    return Pools(joined, groups, dealing)
 
 
 def _mean_laws(
@@ -249,16 +260,24 @@ def _mean_laws(
     return [exact.get(group, (ladder, shares)) for group, shares in enumerate(mixed)]
 
 
-def _fewer(
-    sizes: Array, values: Array, shares: Array, counts: Array, fineness: int
-) -> tuple[Array, Array, Array]:
-    """Replace the states in each bin by two that have the same three moments.
+def _bins(means: Array, noise: Array, fineness: int) -> Array:
+    """Put mean counts m into bins at most two deviations over ``fineness`` wide.
 
-    This is Gauss's rule. A state has the mean count ``counts[size] * value``. A bin has
-    one size, and is at most two Poisson deviations over ``fineness`` wide.
+    With noise of this variance, a deviation is sqrt(m + noise), or one half in that
+    root. Bins are narrower where the chance of no jump still shows.
     """
-    roots = np.sqrt(counts[sizes] * values)  # in which a Poisson deviation is one half
-    bins, first = group_codes(sizes, np.floor(fineness * (roots + np.arcsinh(roots))))
+    roots = means / (np.sqrt(means + noise) + np.sqrt(noise) + TINY)
+    return np.floor(fineness * (roots + np.arcsinh(roots)))
+
+
+def _fewer(
+    sizes: Array, values: Array, shares: Array, bins: Array
+) -> tuple[Array, Array, Array]:
+    """Replace the states of one size and bin by two with the same three moments.
+
+    This is Gauss's rule.
+    """
+    bins, first = group_codes(sizes, bins)
     totals = np.bincount(bins, shares)
     means = np.bincount(bins, shares * values) / totals
     second, third = (

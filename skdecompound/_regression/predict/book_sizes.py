@@ -35,18 +35,32 @@ class Resizing(NamedTuple):
     targets: Array
     shares: Array
 
-    def masses(self, draws: Array, counts: sparse.csr_array) -> Array:
-        """Return each class's masses, of shape (n_draws, n_classes, n_atoms).
+    def by_source(self, counts: Array) -> tuple[Array, Array]:
+        """Return the number and the sum of the jumps that are not zero, at nu = 1.
+
+        ``counts`` is (n_rungs,), and the results are (n_sources,).
+        """
+        sizes = self.atoms[self.targets]
+        jumps = self.shares * counts[self.rungs] * (sizes != 0)
+        return np.bincount(self.sources, jumps), np.bincount(
+            self.sources, jumps * sizes
+        )
+
+    def measures(self, draws: Array, counts: sparse.csr_array) -> tuple[Array, Array]:
+        """Return the distinct atoms but zero, and masses (n_draws, n_classes, n_atoms).
 
         ``draws`` (n_draws, n_sources) holds nu, and ``counts`` is (n_classes, n_rungs).
         """
-        shape = counts.shape[1], len(self.atoms)
-        places = np.ravel_multi_index((self.rungs, self.targets), shape)
-        by_rung = (
-            np.bincount(places, self.shares * draw[self.sources], np.prod(shape))
-            for draw in draws
-        )
-        return np.array([counts @ own.reshape(shape) for own in by_rung])
+        atoms, targets = np.unique(self.atoms, return_inverse=True)
+        shape = counts.shape[1], len(atoms)
+        places = np.ravel_multi_index((self.rungs, targets[self.targets]), shape)
+        masses = np.empty((len(draws), counts.shape[0], np.count_nonzero(atoms)))
+        for own, draw in zip(masses, draws, strict=True):
+            by_rung = np.bincount(
+                places, self.shares * draw[self.sources], np.prod(shape)
+            )
+            own[:] = counts @ by_rung.reshape(shape)[:, atoms != 0]
+        return atoms[atoms != 0], masses
 
 
 class Sizes(NamedTuple):
@@ -73,15 +87,6 @@ class Sizes(NamedTuple):
     def has_own_laws(self) -> bool:
         """Whether each rung has a jump law of its own, not a multiple of one law."""
         return bool(self.inner.any())
-
-    def mean_magnitudes(self, jumps: JumpLaw, inner: Array) -> Array:
-        """Return those of a jump at these inner parts, up to one factor for all."""
-        if not self.has_own_laws:
-            return np.ones(inner.shape)
-        nodes = np.unique(self.inner)
-        measures = (jumps.at(node)[0].measure() for node in nodes)
-        means = [np.abs(own.atoms) @ own.masses for own in measures]
-        return np.interp(np.exp(inner), np.exp(nodes), means)
 
     def typical(self, jumps: JumpLaw) -> tuple[FittedLaw, float]:
         """Return the law at the mean size, and the factor on its jumps."""

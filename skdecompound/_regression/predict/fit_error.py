@@ -19,7 +19,11 @@ Its posterior holds the error of that past already, and leans on the population 
 1 - k. So a book of mean credibility k takes that share of the errors in the mean.
 
 The last two errors are one factor of all rates, of mean one. Given its variance, its
-law is inverse gamma, which is the posterior of a gamma law's mean.
+law is inverse gamma, which is the posterior of a gamma law's mean. The log-normal
+factor of the book's periods (`shared_factor`) multiplies it.
+
+Each draw would cost a transform of the whole book. So draws that lead to a like total
+are averaged, in strata. That keeps every mean, and so the means of layers add up.
 """
 
 import numpy as np
@@ -27,12 +31,18 @@ from scipy import sparse, special
 
 from skdecompound._engine.mixture import Mixture
 from skdecompound._regression.hidden.entities import EntityStates
+from skdecompound._sample.table import Table
 from skdecompound._tails.posterior import MeasurePosterior
 from skdecompound._utils.typing import TINY, Array
 
 _SCORES = np.linspace(-4.5, 4.5, 91)  # normal scores of the factor's nodes
 _VARIANCE_SCORES = _SCORES[::3]  # and of its variance's
 _LAST_STRATUM = 3.5  # as a normal score: beyond the levels of capital
+_STRATA = (
+    24,
+    64,
+)  # the fewest lose under 1% of the draws' variance; the most are a budget
+_LEAST_WIDTH = 0.005  # relative: a law's totals are about 1% apart
 _LEAST_FREEDOM = 3  # the fewest whole degrees at which Student's law has a variance
 
 
@@ -68,16 +78,28 @@ def studentised(v: float, n_entities: float) -> Array:
     return v / others * freedom / chi2
 
 
-def common_factor(variances: Array) -> tuple[Array, Array]:
-    """Return the factor's nodes and their chances, from the nodes of its variance."""
+def common_factor(variances: Array, shared: float = 0.0) -> tuple[Array, Array]:
+    """Return the factor's nodes and their chances.
+
+    It has these nodes of its variance, and is multiplied by one of this log variance.
+    """
     shapes = 2 + 1 / variances.clip(1e-12)[:, None]
     factors = 1 / special.gammainccinv(shapes, special.ndtr(_SCORES))
     given = special.softmax(-(_SCORES**2) / 2)
     factors /= (factors @ given)[:, None]
-    chances = np.outer(special.softmax(-(_VARIANCE_SCORES**2) / 2), given).ravel()
-    strata = _strata(factors.ravel(), chances, _SCORES)
-    weights = np.bincount(strata, chances)
-    return np.bincount(strata, chances * factors.ravel()) / weights, weights
+    chances = np.outer(special.softmax(-(_VARIANCE_SCORES**2) / 2), given)
+    factors, chances = _merged(factors, chances)
+    normal = np.exp(shared**0.5 * _SCORES)
+    return _merged(
+        np.outer(factors, normal / (given @ normal)), np.outer(chances, given)
+    )
+
+
+def _merged(factors: Array, chances: Array) -> tuple[Array, Array]:
+    """Return the mean and the chance of each stratum between `_SCORES`."""
+    strata = _strata(factors.ravel(), chances.ravel(), _SCORES)
+    weights = np.bincount(strata, chances.ravel())
+    return np.bincount(strata, (chances * factors).ravel()) / weights, weights
 
 
 def _strata(values: Array, shares: Array, scores: Array) -> Array:
@@ -112,19 +134,35 @@ def given_own_past(
     return jump._replace(draws=jump.draws * factors[:, None])
 
 
-def stratified(jump: Mixture, variances: Array, count: float, n_strata: int) -> Mixture:
-    """Multiply each draw by each node of the factor, and average those of a like total.
+def usual(jump: Mixture, numbers: Array, sums: Array) -> tuple[Array, float]:
+    """Return each size's part in a book's usual total, and that total's relative width.
 
-    Sizes of which a book of ``count`` jumps expects under one act on its law linearly,
-    so they do not decide a draw's stratum.
+    At a mass of one, a size gives the book so many jumps with these sums. The largest,
+    of which a book expects under one (or half of all), act on its law linearly. So they
+    count as the largest usual size. The width is a Poisson total's deviation.
     """
-    factors, chances = common_factor(variances)
-    order = np.argsort(-np.abs(jump.atoms))
-    beyond = count * (jump.shares @ jump.draws)[order].cumsum()
-    limit = abs(jump.atoms[order[beyond[:-1].searchsorted(1.0)]])
-    totals = np.outer(jump.draws @ jump.atoms.clip(-limit, limit), factors)
+    sizes, expected = sums / (numbers + TINY), numbers * (jump.shares @ jump.draws)
+    if not expected.any():
+        return sums, np.inf
+    limit = Table.of(np.abs(sizes), expected).quantile(max(1 - 1 / expected.sum(), 0.5))
+    sizes = (sizes / (limit or 1.0)).clip(-1, 1)
+    width = np.sqrt(expected @ sizes**2) / (abs(expected @ sizes) + TINY**0.5)
+    return numbers * sizes, max(float(width), _LEAST_WIDTH)
+
+
+def stratified(
+    jump: Mixture, factors: Array, chances: Array, parts: Array, width: float
+) -> Mixture:
+    """Multiply each draw by each factor, and average those of a like `usual` total.
+
+    If the budget allows, strata are no wider than a total's law, so that none shows.
+    """
+    totals = np.outer(jump.draws @ parts, factors)
     draws, nodes = np.divmod(np.arange(totals.size), len(factors))
     shares = jump.shares[draws] * chances[nodes]
+    mean = shares @ totals.ravel()
+    spread = np.sqrt(shares @ (totals.ravel() - mean) ** 2) / (abs(mean) + TINY**0.5)
+    n_strata = int(np.clip(2 * _LAST_STRATUM * spread / width, *_STRATA))
     edges = np.linspace(-_LAST_STRATUM, _LAST_STRATUM, n_strata - 1)
     strata = _strata(totals.ravel(), shares, edges)
     weights = np.bincount(strata, shares)

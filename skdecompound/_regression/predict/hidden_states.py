@@ -1,87 +1,115 @@
-"""Independent entities, each of which is in one of a few hidden states.
+"""Entities in hidden states, which are independent given a factor that they share.
 
 In the state s, which it takes with probability p_s, an entity is compound Poisson with
-the exponent f_s * psi_c(s): a factor times that of one class of jumps. With n_e
-independent copies of entity e, the sum of all has the generating function
+the exponent S * f_s * psi_c(s): the shared factor, times the state's, times the
+exponent of one class of jumps. With n_e copies of entity e, the sum of all has
 
-    P(z) = prod_e (sum over the states s of e: p_s * exp(f_s * psi_c(s)(z))) ** n_e.
+    P(z) = E over S of prod_e (sum_s p_s * exp(S * f_s * psi_c(s)(z))) ** n_e.
 
 A class belongs to one entity, and the sum of n_e * p_s * f_s over its states is one. So
 its masses are the expected numbers of its jumps, in all copies together.
+
+The same formula with the real part of psi bounds |P(z)|, and falls as S rises. So a
+block of frequencies that many jumps have damped away is found at the cost of one.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from skdecompound._engine.count_laws import NEGLIGIBLE
 from skdecompound._engine.mixture import mixed_cumulants
+from skdecompound._utils.groups import run_starts
 from skdecompound._utils.typing import TINY, Array
 
 _ENTRIES_AT_ONCE = 2**15  # they fit in a processor's cache
+_BLOCK = 32  # frequencies that share a bound
 
 
-class Entity(NamedTuple):
-    """The arrays c, f and p have the shape (n_states,); ``copies`` is n."""
+class HiddenStates(NamedTuple):
+    """The `Entities` of a book's `Mixture`.
 
+    Attributes
+    ----------
+    owners, classes, factors, shares : ndarray of shape (n_states,)
+        Each state's entity, in rising order; and its c, f and p.
+    copies : ndarray of shape (n_entities,)
+    shared, chances : ndarray of shape (n_values,)
+        The rising values of S, and their probabilities.
+    """
+
+    owners: Array
     classes: Array
     factors: Array
     shares: Array
-    copies: int = 1
+    copies: Array
+    shared: Array = np.ones(1)
+    chances: Array = np.ones(1)
 
-    def log_pgf(self, x: Array) -> Array:
-        """Take psi of the shape (n_classes, n_points); return all copies' log P."""
-        logs = np.empty(x.shape[1], dtype=complex)
-        step = max(_ENTRIES_AT_ONCE // len(self.classes), 1)
-        for start in range(0, len(logs), step):
-            own = slice(start, start + step)
-            exponents = self.factors[:, None] * x[self.classes, own]
-            exponents -= (peak := exponents.real.max(axis=0))
-            is_live, terms = exponents.real > NEGLIGIBLE, np.zeros_like(exponents)
-            np.exp(exponents, out=terms, where=is_live)
-            logs[own] = peak + np.log(self.shares @ terms + TINY)
-        return self.copies * logs
-
-
-@dataclass(frozen=True, eq=False)
-class HiddenStates:
-    """The `Entities` of a book's `Mixture`."""
-
-    entities: list[Entity]
-    n_classes: int
+    @property
+    def n_classes(self) -> int:
+        return int(self.classes.max()) + 1
 
     def exposure_range(self, precision: float) -> tuple[Array, Array]:
         """Bound the sum of each class's factors, by Bernstein's inequality."""
-        low, high = np.ones((2, self.n_classes))
-        for classes, factors, shares, copies in self.entities:
-            for c in np.unique(classes):
-                own = factors * (classes == c)
-                variance = copies * (shares @ (own - 1 / copies) ** 2)
-                spread = np.sqrt(2 * precision * variance)
-                steps = 2 / 3 * precision * np.array([1 / copies, own.max()])
-                low[c] = max(1 - spread - steps[0], copies * own.min())
-                high[c] = min(1 + spread + steps[1], copies * own.max())
-        return low, high
+        copies, largest = np.zeros((2, self.n_classes))
+        copies[self.classes] = self.copies[self.owners]
+        np.maximum.at(largest, self.classes, self.factors)
+        squares = np.bincount(self.classes, self.shares * self.factors**2)
+        spread = np.sqrt(2 * precision * (copies * squares - 1 / copies).clip(0))
+        # A class without spread is steady. Any other may have next to no jumps.
+        steps = 2 / 3 * precision * np.array([(spread > 0) / copies, largest])
+        high = np.minimum(1 + spread + steps[1], copies * largest)
+        return (1 - spread - steps[0]).clip(0) * self.shared[0], high * self.shared[-1]
 
     def log_pgf(self, x: Array) -> Array:
         """Take psi of the shape (..., n_classes, n_frequencies); return log P."""
-        points = np.moveaxis(x, -2, 0).reshape(self.n_classes, -1)
-        total = np.zeros(points.shape[1], dtype=complex)
-        live = np.arange(len(total))
-        for entity in self.entities:
-            total[live] += entity.log_pgf(points[:, live])
-            # In a large book, a few entities damp most frequencies away. A lone one is
-            # asked for its damping, which must be whole.
-            if x.shape[-1] > 1:
-                live = live[total[live].real > NEGLIGIBLE]
-        return total.reshape(*x.shape[:-2], -1)
+        logs = [self._mixed(own) for own in x.reshape(-1, *x.shape[-2:])]
+        return np.reshape(logs, (*x.shape[:-2], -1))
+
+    def _mixed(self, psi: Array) -> Array:
+        """Return log P for one draw; where it is negligible, a bound."""
+        blocks = np.arange(psi.shape[1]) // _BLOCK
+        highest = np.maximum.reduceat(psi.real, run_starts(blocks), axis=1)
+        bounds = np.zeros(highest.shape[1])
+        logs = np.empty((len(self.shared), len(blocks)), complex)
+        for own, shared in zip(logs, self.shared, strict=True):
+            live = np.flatnonzero(bounds > NEGLIGIBLE)
+            bounds[live] = self._given(shared, highest, live)
+            own[:] = bounds[blocks]
+            live = np.flatnonzero(own.real > NEGLIGIBLE)
+            own[live] = self._given(shared, psi, live)
+        peak = logs.real.max(axis=0)
+        return peak + np.log(self.chances @ np.exp(logs - peak) + TINY)
+
+    def _given(self, shared: float, psi: Array, frequencies: Array) -> Array:
+        """Return log P given S, at some of the frequencies."""
+        logs, starts = np.empty(len(frequencies), psi.dtype), run_starts(self.owners)
+        step, factors = _ENTRIES_AT_ONCE // len(self.classes) + 1, shared * self.factors
+        for start in range(0, len(logs), step):
+            own = slice(start, start + step)
+            exponents = psi.T[frequencies[own]].take(self.classes, axis=1)
+            exponents *= factors
+            peaks = np.maximum.reduceat(exponents.real, starts, axis=1)
+            exponents.real -= peaks.take(self.owners, axis=1)
+            terms = np.zeros_like(exponents)
+            np.exp(exponents, out=terms, where=exponents.real > NEGLIGIBLE)
+            terms *= self.shares
+            sums = np.add.reduceat(terms, starts, axis=1)
+            logs[own] = (peaks + np.log(sums + TINY)) @ self.copies
+        return logs
 
     def cumulants(self, moments: Array) -> Array:
         """Return four for each draw, from moments of shape (n_draws, n_classes, 4)."""
-        total = np.zeros((len(moments), 4))
-        for classes, factors, shares, copies in self.entities:
-            for draw, own in enumerate(moments):
-                given_state = factors[:, None] * own[classes]
-                total[draw] += copies * mixed_cumulants(given_state, shares)
-        return total
+        states = np.split(np.arange(len(self.owners)), run_starts(self.owners)[1:])
+
+        def given(by_state: Array) -> Array:
+            each = [mixed_cumulants(by_state[own], self.shares[own]) for own in states]
+            return self.copies @ each
+
+        found = []
+        for own in moments:
+            by_state = self.factors[:, None] * own[self.classes]
+            each = np.array([given(shared * by_state) for shared in self.shared])
+            found.append(mixed_cumulants(each, self.chances))
+        return np.array(found)

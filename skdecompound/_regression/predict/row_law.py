@@ -10,7 +10,8 @@ factor. `RowLaws` holds these four arrays.
 
 Each F costs a transform. So `Nodes` shares every mean count and log size factor between
 its two neighbours on fixed ladders, keeping its mean. The ladders depend on no row, so
-a row has the same law alone and among others.
+a row has the same law alone and among others. Last, the mean counts are multiplied by
+the factor that all entities share (`shared_factor`).
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,14 +23,19 @@ import numpy as np
 from skdecompound._regression.hidden.entities import EntityStates
 from skdecompound._regression.hidden.law import average_nodes, average_rates
 from skdecompound._regression.predict.rows import NewRows
+from skdecompound._regression.predict.shared_factor import factor_nodes, row_variances
 from skdecompound._regression.shares import shared_between, sharing
-from skdecompound._utils.groups import group_codes
+from skdecompound._utils.groups import group_codes, run_starts
 from skdecompound._utils.limits import ENTRIES_AT_ONCE, MAX_JUMPS
-from skdecompound._utils.typing import Array
+from skdecompound._utils.typing import TINY, Array
 
 LEAST_COUNT = 1e-20  # stands for zero
 _SIZE_STEP = 1 / 16  # of the log size factor; sharing adds at most 0.1% to its variance
 _USUAL_COUNTS = 256  # nodes in a piece of rows, for the budget of memory
+_LEAST_GAP = 1 / 128  # between mean counts, relative to them
+_VARIANCE_STEP = (
+    1 / 64
+)  # of the log of a variance; a deviation is rounded by under 0.4%
 _ROUNDING = 1e-9  # relative
 
 
@@ -118,17 +124,23 @@ class Nodes:
         self.factors, self._negligible = factors * rows.units, negligible
         self._rows, self._mean_rates = rows._replace(log_sizes=inner), mean_rates
         periods = rows.periods * (rows.entities >= 0) * rows.states.drifts
-        keys = rows.n_periods, rows.counts, inner, periods, rows.entities
+        # Rows of one kind have the same length, and the same law of the shared factor.
+        steps = np.rint(np.log(row_variances(rows) + TINY) / _VARIANCE_STEP)
+        self._variances = np.exp(steps * _VARIANCE_STEP) * bool(rows.period_covariance)
+        self._kinds = group_codes(rows.n_periods, steps)[0]
+        keys = self._kinds, rows.counts, inner, periods, rows.entities
         self._groups, self._distinct = group_codes(*keys)
 
-        ends, log_sizes = [], []
-        for _, own, laws in self._laws():
-            has_size, has_rate = laws.likely(negligible)
-            ends.append(_ends(laws.scales, has_size) * _ends(laws.rates, has_rate))
-            log_sizes.append(np.unique(self._log_sizes(own)[has_size]))
         # Counts below the root of a negligible share as good as never give two jumps.
         ladder = _count_ladder(1 if rows.states.law.has_rates else 2, negligible**0.5)
-        self.counts = _covering(ladder, *np.hstack(ends))
+        is_used, log_sizes = np.zeros(len(ladder), bool), []
+        for _, own, laws, (shared, _) in self._laws():
+            has_size, has_rate = laws.likely(negligible)
+            ends = _ends(laws.scales, has_size) * _ends(laws.rates, has_rate)
+            counts = ladder[_covered(ladder, *ends)]
+            is_used |= _covered(ladder, counts * shared[0], counts * shared[-1])
+            log_sizes.append(np.unique(self._log_sizes(own)[has_size]))
+        self.counts = ladder[is_used]
         self.log_sizes = np.unique(np.concatenate(log_sizes))
         if inner.any():  # otherwise all rows have the nodes of W in common
             steps = (self.log_sizes / _SIZE_STEP).round(6)
@@ -139,7 +151,7 @@ class Nodes:
 
         The last have the shape (n_groups, n_sizes, n_counts).
         """
-        for part, own, laws in self._laws():
+        for part, own, laws, (shared, chances) in self._laws():
             has_size, has_rate = laws.likely(self._negligible)
             sizes, rates = has_size.any(axis=0), has_rate.any(axis=0)
             first = (laws.first * has_size[..., None])[:, sizes]
@@ -148,6 +160,12 @@ class Nodes:
             shares = _shared(
                 self.counts, laws.scales[:, sizes], laws.rates[rates], shares
             )
+            if len(shared) > 1:
+                moved = np.outer(self.counts, shared)
+                chances = np.broadcast_to(chances, moved.shape)
+                shares = np.tensordot(
+                    shares, shared_between(self.counts, moved, chances), 1
+                )
             log_sizes = self._log_sizes(own)[:, sizes]
             to_sizes = sharing(self.log_sizes, log_sizes.ravel())
             shares = to_sizes.reshape(*log_sizes.shape, -1).swapaxes(1, 2) @ shares
@@ -159,12 +177,15 @@ class Nodes:
     def _log_sizes(self, rows: NewRows) -> Array:
         return rows.log_sizes[:, None] + rows.states.log_sizes
 
-    def _laws(self) -> Iterator[tuple[Array, NewRows, RowLaws]]:
-        """Yield groups of one length, a row of each, and their laws."""
-        distinct = self._rows.at(self._distinct)
-        for length in np.unique(distinct.n_periods):
+    def _laws(self) -> Iterator[tuple[Array, NewRows, RowLaws, tuple[Array, Array]]]:
+        """Yield groups of one kind, a row of each, their laws, and the factor's."""
+        distinct, kinds = self._rows.at(self._distinct), self._kinds[self._distinct]
+        for groups in np.split(np.arange(len(kinds)), run_starts(kinds)[1:]):
+            length = distinct.n_periods[groups[0]]
             mean_rate = self._mean_rates[length]
-            groups = np.flatnonzero(distinct.n_periods == length)
+            shared = factor_nodes(
+                self._variances[self._distinct[groups[0]]], _LEAST_GAP
+            )
             n_sizes = len(distinct.states.log_sizes)
             width = n_sizes * max(len(mean_rate.rates), _USUAL_COUNTS)
             for part in np.array_split(
@@ -178,7 +199,7 @@ class Nodes:
                 else:
                     scales = np.broadcast_to(rows.counts[:, None], first.shape[:2])
                     laws = RowLaws(first, *mean_rate, scales)
-                yield part, rows, laws
+                yield part, rows, laws, shared
 
 
 def _ends(values: Array, is_used: Array) -> Array:
@@ -197,12 +218,12 @@ def _shared(nodes: Array, scales: Array, rates: Array, shares: Array) -> Array:
     return shared_between(nodes, scales[..., None] * rates, shares)
 
 
-def _covering(ladder: Array, lows: Array, highs: Array) -> Array:
-    """Return the nodes in any of these ranges, and the next beyond each end."""
+def _covered(ladder: Array, lows: Array, highs: Array) -> Array:
+    """Mark the nodes in any of these ranges, and the next beyond each end."""
     starts = (ladder.searchsorted(lows, "right") - 1).clip(0)
     stops = ladder.searchsorted(highs).clip(max=len(ladder) - 1) + 1
     opened, closed = (np.bincount(at, None, len(ladder) + 1) for at in (starts, stops))
-    return ladder[np.cumsum(opened - closed)[:-1] > 0]
+    return np.cumsum(opened - closed)[:-1] > 0
 
 
 @cache

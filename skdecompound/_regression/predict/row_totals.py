@@ -89,11 +89,12 @@ def row_scores(rows: NewRows, totals: Array) -> Array:
     """Return each total's log probability, or log density."""
     jumps, scores = rows.jumps, np.empty(len(totals))
     inner, factors = jumps.split(rows.log_sizes)
-    if not rows.states.law.is_on and not inner.any():  # one law serves all rows
+    is_sure = not (rows.states.law.is_on or rows.period_covariance)
+    if is_sure and not inner.any():  # one law serves all rows, at any mean count
         law, factors = jumps.at(0.0)[0], factors * rows.units
         sizes, means = totals / factors, rows.counts.clip(*_COUNTS)
         spans = means / law.rate if law.rate else np.ones(len(means))
-        logs, is_exact = over_spans(law, sizes, spans)
+        logs, is_exact = over_spans(law, sizes, spans, fixed=bool(law.rate))
         scores = _unscaled(law, sizes, np.exp(logs), is_exact, factors)
     else:
         for some, piece in rows.pieces():

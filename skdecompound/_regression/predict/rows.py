@@ -16,7 +16,7 @@ takes the sum of its first periods for one row, whose count is even over a run:
 That is exact if c_t and b_t do not change. A plan's arrays are (n_entities, n_periods).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +44,9 @@ class NewRows(NamedTuple):
     entities, periods, n_periods : ndarray
         Positions in ``states``, -1 for an unknown entity; each row's first period; and
         how many it covers.
+    period_covariance : callable or None
+        From sorted periods to the covariance of the log of the factor that all rows
+        share in them. Its mean is in ``counts``.
     """
 
     jumps: JumpLaw
@@ -54,9 +57,10 @@ class NewRows(NamedTuple):
     entities: Array
     periods: Array
     n_periods: Array
+    period_covariance: Callable[[Array], Array] | None = None
 
     def at(self, rows: Array | slice) -> "NewRows":
-        return NewRows(self.jumps, self.states, *(values[rows] for values in self[2:]))
+        return self._replace(**{n: getattr(self, n)[rows] for n in self._fields[2:-1]})
 
     def take(self, rows: Array | slice) -> "NewRows":
         """Return some rows, with the states of their own entities only."""
