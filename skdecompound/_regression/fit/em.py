@@ -116,6 +116,7 @@ def converge(
     The loop also ends once the log-likelihood has no hope of reaching ``goal``. If no
     law is fitted, it ends when Newton's step is short.
     """
+    model = model._replace(prior=model.prior._replace(ridges=settings.ridges))
     laws = laws._replace(hidden=laws.hidden and model.hidden.is_on)
     expected, earlier = expect(model, panel, settings, laws, windows), None
     n_idle = n_running = 0

@@ -34,7 +34,7 @@ from skdecompound._regression.fit.em import (
 from skdecompound._regression.fit.means import RATE, Correction, FittedMeans
 from skdecompound._regression.fit.model import Model, Settings
 from skdecompound._regression.fit.panel import Panel
-from skdecompound._regression.fit.selection import SAMPLE_ROWS, Selected
+from skdecompound._regression.fit.selection import SAMPLE_ROWS, Selected, settings_for
 from skdecompound._regression.fit.start import Guess, count_to_resolve
 from skdecompound._regression.jumps.base import BUSY, PseudoRows
 from skdecompound._regression.jumps.rounded import RoundedJumps
@@ -213,7 +213,8 @@ def _on_all_rows(
     fits = [earlier]
     if model.hidden.is_on and sample is not None:
         tolerance = tolerance_for(sample, ROUGH)
-        fits.append(converge(model, sample, settings, HIDDEN_LAW, tolerance))
+        own = settings_for(sample, panel, settings)
+        fits.append(converge(model, sample, own, HIDDEN_LAW, tolerance))
         model = fits[-1].model
     # Without hidden factors a round is cheap, so run until Newton's step is short.
     tolerance = tolerance_for(panel, FINE) * model.hidden.is_on

@@ -57,15 +57,23 @@ def select(
     factors, tried = _possible_factors(panel, settings, options), None
     if any(factors):
         sample = panel.sample(SAMPLE_ROWS)
-        first = _first_model(panel, guess, settings, options, factors)
-        tried, _, size_errors = _with_sizes_tested(first, sample, settings, options)
-        tried = _without_idle_factors(tried, sample, panel, guess, settings)
+        own = settings_for(sample, panel, settings)
+        first = _first_model(panel, guess, own, options, factors)
+        tried, _, size_errors = _with_sizes_tested(first, sample, own, options)
+        tried = _without_idle_factors(tried, sample, panel, guess, own)
         if tried.model.hidden.is_on:
-            final = _continued(tried, tried.model, sample, settings, FINE)
+            final = _continued(tried, tried.model, sample, own, FINE)
             return Selected(final, sample, size_errors)
     first = _first_model(panel, guess, settings, options, _NO_FACTORS)
     fit, _, size_errors = _with_sizes_tested(first, panel, settings, options)
     return Selected(fit.after(tried) if tried else fit, panel, size_errors)
+
+
+def settings_for(sample: Panel, panel: Panel, settings: Settings) -> Settings:
+    """Give a sample its share of any given penalty, which is meant for all the rows."""
+    share = float(sample.weights.sum() / panel.weights.sum())
+    of_rates, of_sizes = (ridge and share * ridge for ridge in settings.ridges)
+    return settings._replace(ridges=(of_rates, of_sizes))
 
 
 def _continued(
