@@ -358,17 +358,18 @@ class LatticeProbabilities:
             rows = rows[counts[rows] * np.log(phi[0].real + TINY) > NEGLIGIBLE]
             correction = jumps.correction(shares) if corrected[rows].any() else 0 * phi
             # Without a Brownian part, all classes have the same law.
-            noises: list[tuple[Array | slice, Array | None]] = [(slice(None), None)]
+            noises = [(classes >= 0, np.ones(1))]
             if self.lattice.diffusion:
                 terms, padding = self._brownian_terms(jumps.size)
                 factors = np.exp(_summed(terms, point) + padding)
                 noises = [(classes == i, factor) for i, factor in enumerate(factors)]
-            places = cells % jumps.size
+            spectra = np.zeros((len(rows), len(phi)), complex)
             powers = _powers(phi, np.asarray(correction), counts[rows], corrected[rows])
-            for row, power in zip(rows, powers, strict=True):
-                for own, noise in noises:
-                    spectrum = power if noise is None else power * noise[: len(power)]
-                    values[row, own] = fft.irfft(spectrum, jumps.size)[places[own]]
+            for spectrum, power in zip(spectra, powers, strict=True):
+                spectrum[: len(power)] = power
+            for own, noise in noises:
+                laws = fft.irfft(spectra * noise, jumps.size)
+                values[np.ix_(rows, own)] = laws[:, cells[own] % jumps.size]
         return values * self._untilt
 
     def _transforms_for(

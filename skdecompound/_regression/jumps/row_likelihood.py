@@ -80,14 +80,18 @@ class Axis(NamedTuple):
         nodes = np.rint(positions)
         return nodes.astype(np.intp), (positions - nodes) * self.step
 
-    def splines(self, x: Array) -> tuple[Array, list[Array]]:
-        """Return the four nodes around each x, with their weights for f, f', f''."""
-        cells, inside = np.divmod(self._positions(x), 1)
-        powers = np.vander(inside, 4, increasing=True)
+    def splines(self, x: Array) -> tuple[Array, Array]:
+        """Return the nodes around each x, (4, n), and their weights, (3, 4, n).
+
+        The weights are those for f, f' and f''.
+        """
+        cells = np.floor(positions := self._positions(x))
+        t = positions - cells
+        powers = np.array([np.ones(len(t)), t, t * t, t * t * t])
         first = _DERIVATIVE @ _BASIS / self.step
-        bases = _BASIS, first, _DERIVATIVE @ first / self.step
-        nodes = cells.astype(int)[:, None] + np.arange(-1, 3)
-        return nodes.clip(0, self.size - 1), [powers @ basis for basis in bases]
+        bases = np.hstack([_BASIS, first, _DERIVATIVE @ first / self.step])
+        nodes = cells.astype(np.intp) + np.arange(-1, 3)[:, None]
+        return nodes.clip(0, self.size - 1), (bases.T @ powers).reshape(3, 4, -1)
 
 
 CONSTANT = Axis(0.0, 1.0, 1)
@@ -114,8 +118,9 @@ class SplineTable:
 
     @cached_property
     def _coefficients(self) -> Array:
-        along_x = ndimage.spline_filter1d(self.values, axis=1, mode="nearest")
-        return ndimage.spline_filter1d(along_x, axis=2, mode="nearest")
+        """Those of the B-splines, with x running fastest."""
+        along_x = ndimage.spline_filter1d(self.values.swapaxes(1, 2), mode="nearest")
+        return ndimage.spline_filter1d(along_x, axis=1, mode="nearest")
 
     @cached_property
     def _planes(self) -> list[Array]:
@@ -130,15 +135,12 @@ class SplineTable:
 
         A smoothed spline has the values for its coefficients, and needs no solving.
         """
-        coefficients = (
-            self._planes[0].swapaxes(1, 2) if smoothed else self._coefficients
-        )
+        coefficients = self._planes[0] if smoothed else self._coefficients
         (x_nodes, by_x), (v_nodes, by_v) = self.x.splines(x), self.v.splines(v)
-        cells = coefficients[
-            functions[:, None, None], x_nodes[:, None], v_nodes[..., None]
-        ]
-        lines = [np.einsum("nvx,nv->nx", cells, weights) for weights in by_v]
-        return np.array([np.einsum("nx,nx->n", lines[j], by_x[i]) for i, j in _ORDERS])
+        starts = (functions * self.v.size + v_nodes) * self.x.size
+        cells = coefficients.take(starts[:, None] + x_nodes)
+        lines = np.einsum("vxn,jvn->jxn", cells, by_v)
+        return np.array([np.einsum("xn,xn->n", lines[j], by_x[i]) for i, j in _ORDERS])
 
     def near(self, functions: Array, x: Array, v: Array, shifts: Array) -> _Near:
         """Read n functions at m points each, (n, m), with each shift added to x."""
@@ -268,10 +270,13 @@ class RowLikelihood:
             t, t_x, t_v, t_xx, t_xv, t_vv = part.table.at(
                 part.functions[own], x, v, smoothed
             )
-            values[own] += t
-            scores[:, own] += t_x, g * t_x - t_v
             cross = g * t_xx - t_xv
-            curvatures[..., own] -= [t_xx, cross], [cross, g * (cross - t_xv) + t_vv]
+            values[own] += t
+            scores[0, own] += t_x
+            scores[1, own] = g * t_x - t_v
+            curvatures[0, 0, own] -= t_xx
+            curvatures[0, 1, own] = curvatures[1, 0, own] = -cross
+            curvatures[1, 1, own] = g * (t_xv - cross) - t_vv
         return Derivatives(values, scores, curvatures)
 
     def in_states(
