@@ -147,6 +147,11 @@ def _moves_rate(misfit: Misfit, sample: BinnedSample) -> bool:
 
 def _remedy(sample: BinnedSample) -> str:
     request = sample.layout.request
+    if request.drift is not None or request.sigma is not None:
+        return (
+            "The drift or sigma that you gave may not be that of these totals: compare "
+            "with a fit under fit_drift=True and fit_sigma=True."
+        )
     if not request.is_automatic or request.bounds_sizes:
         return (
             "The support, grid or grid_spacing may keep it from producing them: widen "

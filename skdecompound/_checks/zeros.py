@@ -59,6 +59,7 @@ def doubts_about_zeros(sample: BinnedSample, table: Table, rate: float) -> list[
     if not sample.layout.kind.is_noisy:
         causes = chain(
             _noise_around_zero(sample, table),
+            _ticks_or_noise(sample, table),
             _zeros_moved(sample, table),
             _no_zeros(sample),
             causes,
@@ -120,7 +121,7 @@ def stale_periods(totals: Totals, request: Request) -> list[Doubt]:
     A fit would take those rows for the periods without a jump, and all noise for jumps.
     The value is zero, unless a mean or an interest rate was subtracted.
     """
-    if not request.fit_sigma:
+    if not request.has_noise:
         return []
     table = totals.table()
     (heap,), (stale,) = table.heaviest(1)
@@ -144,7 +145,7 @@ def stale_periods(totals: Totals, request: Request) -> list[Doubt]:
         "noise never gives, so the fit may have taken the noise for jumps. If these "
         "are closed or stale days (weekends, holidays, prices carried forward), drop "
         "them and fit again. If they are true periods without a jump, use "
-        "fit_sigma=False."
+        "fit_sigma=False and no sigma."
     )
     return [Doubt("stale_periods", message, {"value": heap, "rows": stale})]
 
@@ -165,6 +166,28 @@ def _noise_around_zero(sample: BinnedSample, table: Table) -> Iterator[Doubt]:
             f"The {sample.n_zeros:.0f} zero(s) do not stand out from the totals on "
             f"either side, so the rate is unknown. {remedy} Too many jumps a step look "
             "the same: then use shorter periods.",
+        )
+
+
+def _ticks_or_noise(sample: BinnedSample, table: Table) -> Iterator[Doubt]:
+    """Speak up if noise was ruled out by ties that its rounding would give as well.
+
+    If a normal curve falls by the factor r in one tick, it falls by r**4 in two.
+    """
+    tick = sample.layout.kind.unit
+    if not (sample.layout.request.fit_sigma and tick):
+        return
+    ticks = np.rint((table.values - table.heaviest(1).values) / tick)
+    counts = table.weights @ (ticks[:, None] == np.arange(-2, 3))
+    one, two = np.sqrt(counts[1] * counts[3]), min(counts[0], counts[4])
+    normal = counts[2] * (one / counts[2]) ** 4
+    is_normal = two <= normal + _CHANCE_DEVIATIONS * np.sqrt(2 * normal + 1)
+    if one >= _LEAST_ZEROS and is_normal:
+        yield Doubt(
+            "rounded_noise",
+            "Rounding as coarse as the noise can't be told from jumps of one tick, "
+            f"{tick:.4g}, so the rate may be all noise. {_rounded_noise(sample)}",
+            {"tick": tick},
         )
 
 
@@ -213,11 +236,13 @@ def _too_many_jumps(sample: BinnedSample, rate: float) -> Iterator[Doubt]:
     """Speak up if the fit expects too few periods without a jump."""
     kind, n = sample.layout.kind, sample.n
     empty = float(sample.weights @ np.exp(-rate * sample.spans[sample.classes]))
+    needed, advice = np.clip(_LEAST_ZEROS, _LEAST_SHARE * n, _MOST_SHARE * n), ""
     if kind.is_noisy:
-        needed, advice = _SHARE_UNDER_NOISE * n, ""
+        # A pedestal that stands clear of the jumps is as good as zeros.
+        if sample.quiet_share * n > _HEAP * empty:
+            needed = _SHARE_UNDER_NOISE * n
     else:
         empty = min(empty, sample.n_zeros)
-        needed = np.clip(_LEAST_ZEROS, _LEAST_SHARE * n, _MOST_SHARE * n)
         advice = " " + (
             _rounded_noise(sample) or "If those show noise, use fit_sigma=True."
         )

@@ -11,6 +11,7 @@ import numpy as np
 
 from skdecompound._compat.laws import fitted_law_from_format_1
 from skdecompound._compat.regressor import regressor_in_present_format
+from skdecompound._law.measure import LevyMeasure
 
 FORMAT_VERSION = 5
 NO_FREEDOMS = (
@@ -34,7 +35,12 @@ def in_present_format(cls: type, state: dict[str, Any]) -> dict[str, Any]:
     if own.__name__ == "DecompoundingRegressor":
         state = regressor_in_present_format(state)
     added = _added_attributes(own.__name__, state)
-    return defaults | added | state | {"_format_version": FORMAT_VERSION}
+    state = defaults | added | state | {"_format_version": FORMAT_VERSION}
+    if (cut := state.get("min_jump_")) and "min_jump" not in state["_law_fields"]:
+        old = state["levy_measure_"]
+        state["levy_measure_"] = LevyMeasure(old.atoms, old.masses, cut)
+        state["_law_fields"] = state["_law_fields"] | {"min_jump": cut}
+    return state
 
 
 def _added_attributes(name: str, state: dict[str, Any]) -> dict[str, Any]:

@@ -316,16 +316,18 @@ class BaseDecompounder(FittedModel):
             as_weights(sample_weight, len(x)),
             as_exposure(exposure, len(x)),
         )
-        if n_jumps is not None and (request.fit_drift or request.fit_sigma):
+        has_drift = request.fit_drift or bool(request.drift)
+        if n_jumps is not None and (has_drift or request.has_noise):
             raise ValueError(
-                "n_jumps can't be combined with fit_drift or fit_sigma. Subtract a "
-                "known drift from the totals and turn both off, or leave n_jumps out."
+                "n_jumps can't be combined with fit_drift or fit_sigma, nor with drift "
+                "or sigma. Subtract a known drift from the totals and turn these off, "
+                "or leave n_jumps out."
             )
         counts = as_counts(n_jumps, x)
         with single_threaded_blas():
-            totals = summarise(x, weights, spans, time_step, request.fit_drift, counts)
-            if request.fit_drift:
-                totals = with_exact_drift(totals)
+            totals = summarise(x, weights, spans, time_step, has_drift, counts)
+            if has_drift:
+                totals = with_exact_drift(totals, request.drift)
             structure = getattr(self, "structure", "free")
             method = Method(procedure, structure, self._structures, quick_fit)
             sample, estimate = fit_totals(totals, request, method)
@@ -364,8 +366,7 @@ class BaseDecompounder(FittedModel):
         kept = is_kept(sample.grid.atoms, estimate)
         places = nearest(self.grid_, sample.grid.atoms[kept])
         self.gradient_[places] = result.gradient[kept]
-        cut = estimate.min_jump
-        self.min_jump_ = float(sample.layout.min_jump if cut is None else cut)
+        self.min_jump_ = float(law.min_jump)
         if estimate.structure:
             self.structure_ = estimate.structure
 
@@ -375,12 +376,22 @@ def request_of(model: Any, reach: float = np.inf) -> Request:
     min_jump = parameters.non_negative_or_auto(
         "min_jump", getattr(model, "min_jump", "auto")
     )
-    return Request(
+    drift, sigma = getattr(model, "drift", None), getattr(model, "sigma", None)
+    request = Request(
         spacing=parameters.positive_or_auto("grid_spacing", model.grid_spacing),
         support=parameters.interval_or_auto("support", model.support),
         atoms=parameters.atom_positions(model.grid),
         min_jump=min_jump,
         fit_drift=parameters.flag("fit_drift", getattr(model, "fit_drift", False)),
         fit_sigma=parameters.flag("fit_sigma", getattr(model, "fit_sigma", False)),
+        drift=None if drift is None else parameters.finite_number("drift", drift),
+        sigma=None if sigma is None else parameters.non_negative_number("sigma", sigma),
         reach=reach,
     )
+    for name in "drift", "sigma":
+        if getattr(request, f"fit_{name}") and getattr(request, name) is not None:
+            raise ValueError(
+                f"{name} gives a known value, but fit_{name}=True asks to estimate it. "
+                f"Set fit_{name}=False to use the value, or {name}=None to estimate it."
+            )
+    return request

@@ -30,6 +30,12 @@ min_jump : float or "auto", default="auto"
     Brownian part. Without a Brownian part, auto sets no limit. With one, it is 2.5
     deviations of a step's noise, or less if the totals show smaller jumps, down to
     zero: see ``min_jump_``.""",
+    "known": """\
+drift, sigma : float, default=None
+    The drift and the Brownian deviation per unit of time, if they are known, as
+    from a blank run. Each takes the place of ``fit_drift`` or ``fit_sigma``. Under
+    noise, auto then sets ``min_jump`` to 2.5 deviations, or to one if the totals
+    show jumps within the noise.""",
     "structure": """\
 structure : {"auto", "free", "smooth"}, default="auto"
     Free lets every atom have mass, as the paper does. Smooth fits a penalised
@@ -40,7 +46,7 @@ structure : {"auto", "free", "smooth"}, default="auto"
 frequency_range : (float, float) or "auto", default="auto"
     The frequencies at which the characteristic functions are compared, evenly.
     Auto reaches pi over the spacing, and lets each octave count alike; a smooth
-    fit to totals without zeros weighs them by the inverse square instead.""",
+    fit to totals with one peak and no zeros weighs them by the inverse square.""",
     "solver": """\
 solver : {"newton", "steepest"}, default="newton"
     Newton steps, or the paper's much slower steepest descent.
@@ -57,8 +63,9 @@ rate_ : float
     Jumps per unit of time: the measure's total mass.
 drift_, sigma_ : float
     The drift and Brownian deviation per unit of time, with the mean and variance
-    of any jumps below ``min_jump_``. Otherwise they are zero unless fitted. That
-    mean can't be told from a drift, so a smooth fit under ``fit_sigma`` has one.
+    of any jumps below ``min_jump_``. Otherwise they are zero unless fitted or
+    given. That mean can't be told from a drift, so a smooth fit under
+    ``fit_sigma`` has one, unless ``drift`` is given.
 min_jump_ : float
     The size below which jumps count in ``drift_`` and ``sigma_``, and not in
     ``rate_`` or ``levy_measure_``; zero if there is none.

@@ -40,6 +40,7 @@ class LikelihoodDecompounder(BaseDecompounder):
     $grid
     $triplet
     $solver
+    $known
 
     Attributes
     ----------
@@ -87,6 +88,8 @@ class LikelihoodDecompounder(BaseDecompounder):
         tol: float = 1e-7,
         max_iter: int = 100_000,
         verbose: int = 0,
+        drift: float | None = None,
+        sigma: float | None = None,
     ) -> None:
         self.structure = structure
         self.time_step = time_step
@@ -100,6 +103,8 @@ class LikelihoodDecompounder(BaseDecompounder):
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose
+        self.drift = drift
+        self.sigma = sigma
 
     def fit(
         self,
@@ -120,7 +125,7 @@ class LikelihoodDecompounder(BaseDecompounder):
         n_jumps : array-like of shape (n,), default=None
             Each row's number of jumps, nil ones included, or NaN where it is unknown.
             No total need then be zero, and the counts need not be Poisson. It can't be
-            combined with ``fit_drift`` or ``fit_sigma``.
+            combined with a drift or a sigma, fitted or known.
 
         Returns
         -------

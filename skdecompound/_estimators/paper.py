@@ -108,6 +108,7 @@ class ChFEstimator(BaseDecompounder):
     $triplet
     $solver
     $structure
+    $known
 
     Attributes
     ----------
@@ -145,6 +146,8 @@ class ChFEstimator(BaseDecompounder):
         max_iter: int = 100_000,
         verbose: int = 0,
         structure: str = "auto",
+        drift: float | None = None,
+        sigma: float | None = None,
     ) -> None:
         self.init = init
         self.frequency_range = frequency_range
@@ -161,6 +164,8 @@ class ChFEstimator(BaseDecompounder):
         self.max_iter = max_iter
         self.verbose = verbose
         self.structure = structure
+        self.drift = drift
+        self.sigma = sigma
 
     def _procedure(self, descent: Descent) -> Procedure:
         measure = self.init if isinstance(self.init, LevyMeasure) else None
@@ -199,6 +204,7 @@ class CombinedDecompounder(BaseDecompounder):
     $triplet
     $solver
     $structure
+    $known
 
     Attributes
     ----------
@@ -245,6 +251,8 @@ class CombinedDecompounder(BaseDecompounder):
         max_iter: int = 100_000,
         verbose: int = 0,
         structure: str = "auto",
+        drift: float | None = None,
+        sigma: float | None = None,
     ) -> None:
         self.k = k
         self.cof_weight = cof_weight
@@ -262,6 +270,8 @@ class CombinedDecompounder(BaseDecompounder):
         self.max_iter = max_iter
         self.verbose = verbose
         self.structure = structure
+        self.drift = drift
+        self.sigma = sigma
 
     def _procedure(self, descent: Descent) -> Procedure:
         return partial(

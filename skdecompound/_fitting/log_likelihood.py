@@ -113,7 +113,9 @@ def engine_for(sample: BinnedSample, outcomes: Outcomes, pilot: Array) -> Engine
     margin, diffusion = 0.5 * ~grid.exact, None
     if deviation := layout.kind.noise / grid.cell:
         is_variance = layout.first_scalars
-        padding = layout.kind.padding(_variances(sample)) + _ROUNDING_VARIANCE
+        variances = _variances(sample)
+        padding = layout.kind.padding(variances) + _ROUNDING_VARIANCE
+        padding += layout.known_ratio * variances
         diffusion = Diffusion(
             deviation * (1 - is_variance), deviation**2 * is_variance, padding
         )

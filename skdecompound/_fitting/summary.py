@@ -40,7 +40,7 @@ from skdecompound._sample.sample import BinnedSample
 from skdecompound._sample.table import FLOAT32_ERROR, Table
 from skdecompound._utils.typing import Array
 
-_SMALL_JUMPS_FREEDOM = 2  # what they add to a normal law: its skewness and kurtosis
+SMALL_JUMPS_FREEDOM = 2  # what they add to a normal law: its skewness and kurtosis
 _SHORT_ROWS = 1 / 4  # the quantile of the spans; one very short row must not set it
 # In a density, an amount shows as a normal peak about as high as a bar of one cell, or
 # of this share of its size if that is wider.
@@ -103,7 +103,7 @@ def _automatic_cut(sample: BinnedSample, estimate: Estimate) -> float:
     deviation = max(sigma * np.sqrt(spans.quantile(_SHORT_ROWS)), edges[0])
     beyond_noise = edges[edges <= sample.reach_of_noise][-1:]
     sizes = np.append(beyond_noise, edges[edges <= deviation][::-1])
-    least = log_likelihood(0.0) - _SMALL_JUMPS_FREEDOM * PRICE / 2
+    least = log_likelihood(0.0) - SMALL_JUMPS_FREEDOM * PRICE / 2
     return next((float(size) for size in sizes if log_likelihood(size) >= least), 0.0)
 
 
@@ -160,6 +160,7 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
         + len(far.values)
         + layout.request.fit_drift
         + (kind.is_noisy and layout.request.fit_sigma),
+        min_jump=layout.min_jump if estimate.min_jump is None else estimate.min_jump,
     )
 
 

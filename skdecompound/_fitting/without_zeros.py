@@ -8,6 +8,9 @@ It is cut afterwards (`summary`).
 Free and sparse masses have no smoothness to carry them into the noise, so their grid
 begins beyond it. They take the place of a density with sharp or many humps,
 if the likelihood prefers a few distinct sizes.
+
+Nothing can be cut into a drift or a sigma that is known. The grid then begins beyond
+the noise too, or at one deviation if the totals show jumps within it.
 """
 
 from contextlib import suppress
@@ -15,8 +18,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from skdecompound._fitting.centre import centred_sample
+from skdecompound._fitting.centre import centred_sample, find_origin
 from skdecompound._fitting.estimate import (
+    PRICE,
     Estimate,
     Method,
     Procedure,
@@ -25,17 +29,16 @@ from skdecompound._fitting.estimate import (
 )
 from skdecompound._fitting.likelihood import fit_likelihood
 from skdecompound._fitting.smooth import turning_points
-from skdecompound._fitting.summary import fitted_law, with_cut
+from skdecompound._fitting.summary import SMALL_JUMPS_FREEDOM, fitted_law, with_cut
 from skdecompound._law.fitted import log_likelihood
 from skdecompound._sample.grid import EmptyGridError, Request
 from skdecompound._sample.kinds import NOISE_DEVIATIONS, classify
 from skdecompound._sample.layout import Layout, choose_pilot, layout_of_all_sizes
-from skdecompound._sample.noise import CELLS_IN_BULK
+from skdecompound._sample.noise import CELLS_IN_BULK, Active, Peaked
 from skdecompound._sample.origin import candidate_origins, candidate_peaks
 from skdecompound._sample.repeats import recurring
-from skdecompound._sample.sample import BinnedSample, bin_totals
+from skdecompound._sample.sample import BinnedSample, bin_totals, binned_sample
 from skdecompound._sample.table import Table, Totals
-from skdecompound._utils.limits import REACH
 from skdecompound.descent._minimize import Descent
 
 Fit = tuple[BinnedSample, Estimate]
@@ -49,6 +52,8 @@ _ROUGH = Descent(tol=1e-5, max_iter=50)  # for fits that only decide the structu
 
 def fit_totals(totals: Totals, request: Request, method: Method) -> Fit:
     """Bin the totals and fit them: by a density of all sizes, if that suits."""
+    if request.has_noise and (request.drift is not None or request.sigma):
+        return _beside_known_noise(totals, request, method)
     structure = method.structure
     # A method without sparse fits stays free on a support that is given.
     may_smooth = structure == "smooth" or (
@@ -75,6 +80,19 @@ def fit_totals(totals: Totals, request: Request, method: Method) -> Fit:
     return smooth[0], with_cut(*smooth, least)
 
 
+def _beside_known_noise(totals: Totals, request: Request, method: Method) -> Fit:
+    """Fit jumps beyond the noise, and within it if that gains two parameters' worth."""
+    origin, noise = find_origin(totals, request, method.quick)
+    sample = binned_sample(totals, request, origin, noise)
+    beyond = sample, method.procedure(sample)
+    if not noise or request.min_jump is not None:
+        return beyond
+    sample = binned_sample(totals, replace(request, min_jump=noise), origin, noise)
+    within = sample, method.procedure(sample)
+    gain = _criterion(totals, beyond) - _criterion(totals, within)
+    return within if gain > SMALL_JUMPS_FREEDOM * PRICE else beyond
+
+
 def _smooth_fit(totals: Totals, request: Request, method: Method) -> Fit:
     layout = _around_peak(totals, request, method.quick)
     if _nesting_resolves_pole(totals, layout):
@@ -86,12 +104,14 @@ def _smooth_fit(totals: Totals, request: Request, method: Method) -> Fit:
 
 def _lacks_zeros(totals: Totals, request: Request) -> bool:
     """Say whether the totals are noisy, or continuous and never at any origin."""
-    origin, noise = 0.0, 0.0
-    if request.fit_drift or request.fit_sigma:
-        origin, noise = candidate_origins(totals, request)[0]
+    origin, noise = candidate_origins(totals, request)[0]
     if noise:
         return True
-    if not totals.values.all() or choose_pilot(totals, request, 0.0).n_zeros:
+    known = 0.0 if request.fit_drift else origin
+    if (
+        not totals.without_drift(known).all()
+        or choose_pilot(totals, request, known).n_zeros
+    ):
         return False
     kind = classify(totals, choose_pilot(totals, request, origin))
     if not request.fit_drift:
@@ -111,7 +131,9 @@ def _nesting_resolves_pole(totals: Totals, layout: Layout) -> bool:
     request, grid = layout.request, layout.grid
     if request.fit_drift or request.fit_sigma or request.min_jump:
         return False
-    crowd = totals.weights[np.abs(totals.values) < grid.cell].sum()
+    crowd = totals.weights[
+        np.abs(totals.without_drift(layout.origin)) < grid.cell
+    ].sum()
     return not (request.has_one_lattice or grid.is_signed) and crowd > _POLE * totals.n
 
 
@@ -122,14 +144,13 @@ def _around_peak(totals: Totals, request: Request, quick: Procedure) -> Layout:
         # The jumps to be cut can have any mean, which is reported as a drift. Tied to
         # the density, that mean would bend it beyond the cut too, so it is left free.
         asked = replace(asked, fit_drift=True)
-    peaks = candidate_peaks(totals, asked.fit_drift)
-    origin, noise = peaks[0]
+    peaks = candidate_peaks(totals, asked)
+    (origin, width), kind = peaks[0], Active
     if len(peaks) > 1:
         # Which peak holds the rows without a large jump? Quick free fits can tell.
-        free = replace(request, fit_sigma=True, min_jump=None, reach=REACH)
-        best = centred_sample(totals, free, quick).layout.origin
-        origin, noise = min(peaks, key=lambda peak: abs(peak[0] - best))
-    return layout_of_all_sizes(totals, asked, origin, noise)
+        best, _ = find_origin(totals, replace(request, fit_sigma=True), quick)
+        (origin, width), kind = min(peaks, key=lambda peak: abs(peak[0] - best)), Peaked
+    return layout_of_all_sizes(totals, asked, origin, kind.of(totals, width))
 
 
 def _suggests_atoms(sample: BinnedSample, estimate: Estimate) -> bool:

@@ -111,6 +111,7 @@ class FittedLaw:
     n_rows: float
     mean_span: float
     degrees_of_freedom: float
+    min_jump: float = 0.0  # smaller jumps count in the drift and sigma
 
     def as_fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -125,6 +126,7 @@ class FittedLaw:
         return LevyMeasure(
             np.concatenate([self.atoms, self.point_atoms]),
             np.concatenate([self.masses, self.point_masses]),
+            self.min_jump,
         )
 
     @property

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from skdecompound._sample.table import Table
 from skdecompound._utils import parameters
 from skdecompound._utils.columns import as_numbers, as_vector
+from skdecompound._utils.doubts import warn
 from skdecompound._utils.pickling import PickledByPublicName
 from skdecompound._utils.typing import Array, Seed
 
@@ -28,6 +29,8 @@ class LevyMeasure(PickledByPublicName):
         Jump sizes, in any order. The masses of repeated sizes add up.
     masses : array-like of shape (n_atoms,)
         Non-negative rates. Size zero can have none: it is not a jump.
+    min_jump : float, default=0.0
+        The size below which jumps were not counted, as a fit's ``min_jump_``.
 
     Examples
     --------
@@ -41,11 +44,14 @@ class LevyMeasure(PickledByPublicName):
     1   2.0   0.5         0.25
     """
 
-    __slots__ = ("_atoms", "_masses")
+    __slots__ = ("_atoms", "_masses", "_min_jump")
     _atoms: Array
     _masses: Array
+    _min_jump: float
 
-    def __init__(self, atoms: ArrayLike, masses: ArrayLike) -> None:
+    def __init__(
+        self, atoms: ArrayLike, masses: ArrayLike, min_jump: float = 0.0
+    ) -> None:
         sizes, rates = as_vector(atoms, "atoms"), as_vector(masses, "masses")
         if len(sizes) != len(rates):
             raise ValueError(
@@ -60,8 +66,10 @@ class LevyMeasure(PickledByPublicName):
                 "atoms holds zero with a positive mass, but a jump of size zero "
                 "cannot be seen. Leave it out."
             )
+        least = parameters.non_negative_number("min_jump", min_jump)
+        object.__setattr__(self, "_min_jump", least)
         merged = _merge(sizes[jumps], rates[jumps])
-        for name, array in zip(self.__slots__, merged, strict=True):
+        for name, array in zip(("_atoms", "_masses"), merged, strict=True):
             # An array over bytes cannot be made writeable again.
             object.__setattr__(self, name, np.frombuffer(array.tobytes()))
 
@@ -74,6 +82,11 @@ class LevyMeasure(PickledByPublicName):
     def masses(self) -> Array:
         """The rate of jumps of each size, read-only."""
         return self._masses
+
+    @property
+    def min_jump(self) -> float:
+        """The size below which jumps were not counted, or zero."""
+        return self._min_jump
 
     @property
     def total_mass(self) -> float:
@@ -131,6 +144,11 @@ class LevyMeasure(PickledByPublicName):
         float or ndarray
             Jumps per unit of time, in the shape of x.
 
+        Warns
+        -----
+        ReliabilityWarning
+            If a size is nearer to zero than `min_jump`.
+
         Examples
         --------
         >>> from skdecompound import LevyMeasure
@@ -138,6 +156,12 @@ class LevyMeasure(PickledByPublicName):
         array([0.1, 2. , 0.5])
         """
         points, mirrored = as_numbers(x, "x"), LevyMeasure(-self._atoms, self._masses)
+        if np.any(np.abs(points) < self._min_jump * (1 - SAME_SIZE)):
+            warn(
+                f"Jumps below min_jump_={self._min_jump:.4g} count as drift and noise, "
+                "so for a smaller size this is only the rate beyond that one. Ask for "
+                "larger sizes, or fit again with a lower min_jump."
+            )
         shares = np.where(points < 0, mirrored.sf(-points), self.sf(points))
         return self.total_mass * shares[()]
 
@@ -309,8 +333,8 @@ class LevyMeasure(PickledByPublicName):
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
-    def _constructor_arguments(self) -> tuple[Array, Array]:
-        return self._atoms, self._masses
+    def _constructor_arguments(self) -> tuple[Array, Array, float]:
+        return self._atoms, self._masses, self._min_jump
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, LevyMeasure):
@@ -329,4 +353,7 @@ class LevyMeasure(PickledByPublicName):
 
 
 def _merge(atoms: Array, masses: Array) -> tuple[Array, Array]:
-    return Table.in_order(atoms, masses).merged(SAME_SIZE)
+    """Join equal sizes at the least of them, so that the masses don't move atoms."""
+    table = Table.in_order(atoms, masses)
+    unweighted = table._replace(weights=np.ones(len(atoms)))
+    return unweighted.merged(SAME_SIZE).values, table.merged(SAME_SIZE).weights

@@ -12,10 +12,10 @@ Since d psi / d mass(x) = exp(-i t x) - 1, one inverse FFT gives the whole gradi
 and one more the Gauss-Newton matrix, whose symbol is w * |model|**2 (`toeplitz`).
 
 Under noise, psi has the terms of the drift and the variance, and the model a factor
-sinc(t / 2) for the rounding to cells, and another for any blur of the sample.
+sinc(t / 2) for the rounding to cells, and others for any blur or known variance.
 
-By default w(t) is 1 / |t|, so that each octave counts alike. Totals without zeros tell
-little at high frequencies, so a density of all sizes takes 1 / t**2. The loss is
+By default w(t) is 1 / |t|, so that each octave counts alike. Totals with neither zeros
+nor several peaks tell little at high frequencies, so they take 1 / t**2. The loss is
 then the Cramer distance: the integrated squared difference of the two cdfs.
 
 Continuous jumps of both signs can cancel on the lattice, but not in the data. The
@@ -68,7 +68,8 @@ def fit_chf(
         smooth = fit_smooth(loss, LikelihoodLoss(sample), start, descent)
         return smooth._replace(loss_scale=smooth.loss_scale * loss.scale)
     result = descent(loss, start, loss.scalar_floors)
-    free = Estimate(result, loss.scale, structure="free")
+    n_used = float(np.count_nonzero(result.masses))
+    free = Estimate(result, loss.scale, structure="free", degrees_of_freedom=n_used)
     return free if ranges is None else as_smooth(free, ranges)
 
 
@@ -127,6 +128,7 @@ class ChFLoss(Loss[_ChFState]):
                 [-1j * deviation * theta, -((deviation * theta) ** 2) / 2]
             )
             self.slopes = slopes[sample.layout.first_scalars.astype(int)]
+            self.rounding *= np.exp(sample.layout.known_ratio * slopes[1].real)
         self.to_neighbours = np.cos(theta) - 1
 
         quadrature = self._quadrature(frequency_range, weight)

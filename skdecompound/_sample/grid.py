@@ -39,6 +39,8 @@ class Request:
     min_jump: float | None = None
     fit_drift: bool = False
     fit_sigma: bool = False
+    drift: float | None = None  # known values, per unit of time
+    sigma: float | None = None
     reach: float = REACH  # the cells that the loss reads; all, if it nests lattices
     exact_sizes: bool = True  # whether to look for a lattice or amounts that recur
     may_disperse: bool = True  # whether unknown counts may scatter as known ones do
@@ -55,6 +57,11 @@ class Request:
     @property
     def bounds_sizes(self) -> bool:
         return self.support is not None or self.atoms is not None
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether there may be a Brownian part, fitted or known."""
+        return self.fit_sigma or bool(self.sigma)
 
     @property
     def has_one_lattice(self) -> bool:

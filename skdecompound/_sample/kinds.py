@@ -11,7 +11,7 @@ Active      nowhere                     the same
 ==========  ==========================  ===============================
 
 ``classify`` decides the kind once. Other modules ask the kind, and never its class.
-The kinds here have zeros; those without, `Noisy` and `Active`, are in `noise`.
+The kinds here have zeros; those without are in `noise`.
 """
 
 from dataclasses import dataclass
@@ -90,7 +90,7 @@ class Kind:
 
     def reach_of_noise(self, request: Request) -> float:
         """Return the size up to which a total passes for Brownian noise alone."""
-        return NOISE_DEVIATIONS * self.noise * request.fit_sigma
+        return NOISE_DEVIATIONS * self.noise * request.has_noise
 
     def min_jump(self, request: Request) -> float:
         """Return the user's least jump, or else the size that stands out of noise."""

@@ -21,7 +21,7 @@ from skdecompound._sample.atoms import choose_grid
 from skdecompound._sample.grid import TAIL_RESOLUTION, Grid, Request, multiples
 from skdecompound._sample.kinds import Continuous, Kind, classify
 from skdecompound._sample.known_counts import counted_pilot
-from skdecompound._sample.noise import Active, Noisy
+from skdecompound._sample.noise import Noisy
 from skdecompound._sample.outcomes import whole_level
 from skdecompound._sample.pilot import PilotEstimate, pilot_estimate
 from skdecompound._sample.repeats import MAX_EXACT_JUMPS, Sums
@@ -97,17 +97,22 @@ class Layout:
             return np.empty(0)
         return np.array([0.0, 1.0])[[self.request.fit_drift, self.request.fit_sigma]]
 
+    @property
+    def known_ratio(self) -> float:
+        """The ratio where it is no scalar: one if sigma is known, or else zero."""
+        return float(bool(self.request.sigma))
+
     def scalar_floors(self, least_ratio: float) -> Array:
         """Return the scalars' lower bounds: only the ratio has one."""
         return np.where(self.first_scalars == 1, least_ratio, -np.inf)
 
     def drift_and_sigma(self, scalars: Array) -> tuple[float, float]:
         """Translate the scalars into the drift and Brownian deviation of one step."""
-        if not (len(scalars) and self.kind.is_noisy):
+        if not self.kind.is_noisy:
             return self.origin, 0.0
         is_ratio, noise = self.first_scalars, self.kind.noise
         shift, ratio = float(scalars @ (1 - is_ratio)), float(scalars @ is_ratio)
-        return self.origin + shift * noise, noise * ratio**0.5
+        return self.origin + shift * noise, noise * (ratio + self.known_ratio) ** 0.5
 
 
 def choose_pilot(totals: Totals, request: Request, origin: float) -> PilotEstimate:
@@ -130,16 +135,15 @@ def choose_layout(
 
 
 def layout_of_all_sizes(
-    totals: Totals, request: Request, origin: float, width: float
+    totals: Totals, request: Request, origin: float, kind: Kind
 ) -> Layout:
-    """Lay out a density of all sizes, given the centre and width of the peak."""
+    """Lay out a density of all sizes, around the centre of the totals' peak."""
     if totals.spans is None:
         pilot = choose_pilot(totals, request, origin)
     else:  # without zeros, no row is known to be too long to show its jumps
         pooled = Totals(*totals.table(origin), None, totals.step)
         pilot = choose_pilot(pooled, request, 0.0)
-    kind = Active.of(totals, width)
-    if kind.unit:
+    if kind.unit and request.fit_drift:
         # From an origin between ticks, all totals would round to cells the same way.
         origin = round(origin / kind.unit) * kind.unit
     return lay_out(totals, request, pilot, kind, origin)

@@ -1,4 +1,4 @@
-"""The two kinds of totals that are never exactly zero.
+"""The kinds of totals that are never exactly zero.
 
 `Noisy` totals are jumps plus a normal variable. Their atoms begin beyond the noise.
 
@@ -67,7 +67,7 @@ class Noisy(Kind):
         return float(deviation / _CELLS_PER_SIGMA)
 
     def signs(self, seen: Array, request: Request) -> Array:
-        return _BOTH_SIGNS if request.fit_sigma else seen  # noise may hide either
+        return _BOTH_SIGNS if request.has_noise else seen  # noise may hide either
 
     def rough_jumps(self, pilot: PilotEstimate) -> Table:
         return pilot.totals  # the pilot's measure rests on zeros, and there are none
@@ -109,7 +109,7 @@ class Active(Noisy):
     """
 
     has_all_sizes = True
-    frequency_decay = 2  # without zeros, the high frequencies tell little
+    frequency_decay = 2  # one hump tells little at high frequencies
 
     def ceiling(self, pilot: PilotEstimate) -> float:
         # To reach a few isolated totals, a spline would give up its smoothness.
@@ -185,6 +185,13 @@ class Active(Noisy):
         return sizes * np.exp(-((sizes / _SMALL_JUMP) ** 2))
 
 
+class Peaked(Active):
+    """A row of peaks, as a spectrum. Like zeros, they show at high frequencies too."""
+
+    frequency_decay = 1
+
+
 KINDS = {
-    kind.__name__: kind for kind in (OnLattice, FewAmounts, Continuous, Noisy, Active)
+    kind.__name__: kind
+    for kind in (OnLattice, FewAmounts, Continuous, Noisy, Active, Peaked)
 }

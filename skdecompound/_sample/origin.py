@@ -4,7 +4,8 @@ Without noise, the steps without jumps share one exact total, the drift. It is a
 value; and if all jumps have one sign, it is the lowest or the highest. With noise they
 form a normal peak, whose centre is the drift and whose deviation is sigma. It is the
 lowest or the highest peak of a kernel density estimate, or else the tallest. These are
-only proposals: the caller fits each, and keeps the best.
+only proposals: the caller fits each, and keeps the best. A known drift or sigma takes
+the place of the proposed one.
 """
 
 import numpy as np
@@ -34,6 +35,7 @@ _BINS_PER_BANDWIDTH, _N_BINS = 8, 8000  # the histogram that is smoothed
 # Silverman's rule has the factor 1.06; a larger one leaves fewer chance bumps.
 _SILVERMAN, _SILVERMAN_POWER = 1.5, -0.2
 _PEAK_DEVIATIONS = 3  # the least prominence, in standard errors of the density
+_HALVINGS = 3  # of the bandwidth, down to a twentieth of the deviation at 1000 rows
 _HALF_HEIGHT_WIDTH = np.sqrt(8 * np.log(2))  # of a normal curve, in deviations
 # The tallest peak is fitted until it settles. The window of an outer one would spread
 # to its taller neighbour, so it may only change fourfold: by sqrt(2) in each round.
@@ -44,14 +46,20 @@ _LEAST_ROWS = 8  # in a peak; they give its width to within a quarter
 _FAR_DEVIATIONS = 30  # a normal window is still a positive float there
 
 
-def with_exact_drift(totals: Totals) -> Totals:
-    """Undo the rounding of the totals that are a drift alone, on unequal spans.
+def with_exact_drift(totals: Totals, known: float | None = None) -> Totals:
+    """Undo the rounding of the totals that are a drift alone.
 
-    Stored as cents or float32, such totals over their spans no longer share one value.
+    On equal spans they are one value, which float32 may have moved off a known drift.
+
+    Stored as cents or float32, such totals over unequal spans share no one value.
     Each row allows the drift an interval, ``(total +- slack) / span``. The drift is the
     point in most intervals, if these rows far outnumber those that just miss it.
     """
     values, weights, spans = totals.values, totals.weights, totals.spans
+    if spans is None and known:
+        miss = float(np.abs(totals.without_drift(known * totals.step)).min())
+        is_rounding = miss <= FLOAT32_ERROR * abs(known * totals.step)
+        return totals._replace(slack=miss * is_rounding)
     if spans is None or not values.any():
         return totals
     unit = recording_unit(Table.of(values[values != 0]).magnitudes().values)
@@ -73,11 +81,17 @@ def with_exact_drift(totals: Totals) -> Totals:
 
 def candidate_origins(totals: Totals, request: Request) -> list[tuple[float, float]]:
     """List (drift, sigma) pairs for one step, the simplest explanations first."""
+    drift = (request.drift or 0.0) * totals.step
+    if sigma := (request.sigma or 0.0) * totals.step**0.5:
+        peaks = candidate_peaks(totals, request) if request.fit_drift else [(drift, 0)]
+        return [(centre, sigma) for centre, _ in peaks]
+    if not (request.fit_drift or request.fit_sigma):
+        return [(drift, 0.0)]
     table = _per_step(totals)
     if request.fit_sigma and not _rules_out_noise(table, request.min_jump or 0.0):
-        return candidate_peaks(totals, request.fit_drift)
+        return candidate_peaks(totals, request)
     if not request.fit_drift:
-        return [(0.0, 0.0)]
+        return [(drift, 0.0)]
     ends = table.where(np.array([0, -1]))
     ends = ends.where(ends.weights >= 2).heaviest(2)
     common = table.where(table.weights >= table.weights.max() / _COMMON_VALUES)
@@ -89,12 +103,18 @@ def candidate_origins(totals: Totals, request: Request) -> list[tuple[float, flo
     return [(float(origin), 0.0) for origin in dict.fromkeys(origins)]
 
 
-def candidate_peaks(totals: Totals, moves: bool) -> list[tuple[float, float]]:
-    """List the peaks' centres and deviations; or unless it ``moves``, that at zero."""
+def candidate_peaks(totals: Totals, request: Request) -> list[tuple[float, float]]:
+    """List the centre and deviation of each peak that may be the rows without jumps."""
     table = _per_step(totals)
-    if moves:
-        return _peaks(table)
-    return [_normal_peak(table, 0.0, _core(table)[1], moves=False)]
+    peaks = _peaks(table)
+    if request.fit_drift:
+        # Jumps only add to the noise, so a peak far wider than another comes last.
+        least = min(width for _, width in peaks)
+        return sorted(peaks, key=lambda peak: peak[1] > 2 * least)
+    drift = (request.drift or 0.0) * totals.step
+    widths = [width for centre, width in peaks if abs(centre - drift) < width]
+    width = min([*widths, _core(table)[1]])
+    return [_normal_peak(table, drift, width, moves=False)]
 
 
 def _per_step(totals: Totals) -> Table:
@@ -138,22 +158,49 @@ def _core(table: Table) -> tuple[float, float]:
 
 
 def _peaks(table: Table) -> list[tuple[float, float]]:
-    """Return the centre and deviation of the outer peaks, and of the tallest."""
+    """Return the centre and deviation of the outer peaks, and of the tallest.
+
+    At a high rate the tallest is a hump of many jumps, and the bandwidth that suits it
+    smooths a narrow pedestal away. So outer peaks are sought at finer ones too.
+    """
     centre, width = _core(table)
-    bin_width = _SILVERMAN * width * table.n**_SILVERMAN_POWER / _BINS_PER_BANDWIDTH
+    bandwidth = _SILVERMAN * width * table.n**_SILVERMAN_POWER
+    found = _modes(table, centre, bandwidth) or [(centre, width, 0.0)]
+    ends, tallest = [found[0], found[-1]], max(found, key=lambda mode: mode[2])
+    tick = np.diff(table.values).min()
+    for finer in bandwidth / 2.0 ** np.arange(1, _HALVINGS + 1):
+        if finer > tick and (found := _modes(table, centre, finer)):
+            for side, at in (-1, 0), (1, -1):
+                place, deviation, _ = found[at]
+                is_new = side * (place - ends[at][0]) > 2 * deviation
+                if is_new and _is_edge(table, place, side * deviation):
+                    ends[at] = found[at]
+    rounds = dict.fromkeys(ends, _OUTER_ROUNDS) | {tallest: _ROUNDS}
+    return [_normal_peak(table, mode[0], mode[1], n) for mode, n in rounds.items()]
+
+
+def _is_edge(table: Table, centre: float, outward: float) -> bool:
+    """Say whether the totals end with this peak, as they do with a pedestal.
+
+    A chance bump in a tail has more rows beyond it. ``outward`` is a signed deviation.
+    """
+    offsets = (table.values - centre) / outward
+    own = table.weights @ (np.abs(offsets) <= _PEAK_DEVIATIONS)
+    return bool(table.weights @ (offsets > _PEAK_DEVIATIONS) < _RARE * own)
+
+
+def _modes(table: Table, centre: float, bandwidth: float) -> list[tuple[float, ...]]:
+    """List the centre, deviation and height of a kernel estimate's clear peaks."""
+    bin_width = bandwidth / _BINS_PER_BANDWIDTH
     edges = centre + bin_width * (np.arange(_N_BINS + 1) - _N_BINS / 2)
-    counts, _ = np.histogram(table.values, edges, weights=table.weights)
+    below = np.append(0.0, table.weights.cumsum())
+    counts = np.diff(below[table.values.searchsorted(edges)])
     density = ndimage.gaussian_filter1d(counts, _BINS_PER_BANDWIDTH)
     errors = np.sqrt(density / (2 * np.sqrt(np.pi) * _BINS_PER_BANDWIDTH))
     least = np.maximum(_PEAK_DEVIATIONS * errors, _RARE * density.max())
     found, shapes = signal.find_peaks(density, prominence=least, width=0)
-    if not len(found):
-        return [_normal_peak(table, centre, width)]
-    centres = edges[found] + bin_width / 2
     widths = shapes["widths"] * bin_width / _HALF_HEIGHT_WIDTH
-    rounds = {0: _OUTER_ROUNDS, len(found) - 1: _OUTER_ROUNDS}
-    rounds[int(density[found].argmax())] = _ROUNDS
-    return [_normal_peak(table, centres[i], widths[i], n) for i, n in rounds.items()]
+    return list(zip(edges[found] + bin_width / 2, widths, density[found], strict=True))
 
 
 def _normal_peak(

@@ -41,6 +41,8 @@ _SHARED_SETTINGS = [
     "fit_drift",
     "fit_sigma",
     "min_jump",
+    "drift",
+    "sigma",
 ]
 
 
@@ -68,8 +70,8 @@ def forecast(
     Parameters
     ----------
     estimator : estimator
-        Any of the four, fitted or not. It gives the grid, the time step and whether to
-        fit drift and sigma. The fit itself is always by likelihood, which alone says
+        Any of the four, fitted or not. It gives the grid, the time step, and any drift
+        and sigma. The fit itself is always by likelihood, which alone says
         how much the data tell.
     X : array-like of shape (n,) or (n, 1)
         Past totals.
@@ -141,7 +143,7 @@ def forecast(
     if cover.attachment:
         return as_forecast(parts, tails, cover, span)
     time = record.totals.n * record.totals.step
-    variance = model.sigma_**2 * span * (1 + span / time)
+    variance = model.sigma_**2 * span * (1 + (model.drift is None) * span / time)
     return as_forecast(parts, tails, cover, span, model.drift_ * span, variance**0.5)
 
 

@@ -24,7 +24,7 @@ def _between_atoms(measure: LevyMeasure) -> np.ndarray:
         sizes = np.sort(sign * measure.atoms[sign * measure.atoms > 0])
         gaps = np.diff(sizes, prepend=0.0)
         gaps[:1] = gaps[:2].min(initial=np.inf)  # there may be a cut before the first
-        parts.append(sign * (sizes - gaps / 2))
+        parts.append(sign * (sizes - gaps / 2).clip(measure.min_jump))
     return np.sort(np.concatenate(parts))
 
 

@@ -14,13 +14,15 @@ from skdecompound._fitting.without_zeros import _freedom
 from skdecompound._paper.chf import ChFLoss
 from skdecompound._sample.grid import Request
 from skdecompound._sample.layout import layout_of_all_sizes
+from skdecompound._sample.noise import Active
 from skdecompound._sample.sample import bin_totals
 from skdecompound._sample.table import summarise
 
 TOTALS = np.random.default_rng(0).laplace(size=400)
 TRIPLET = {"fit_drift": True, "fit_sigma": True}
 TABLE = summarise(TOTALS, None, None, 1.0, exact=True)
-SAMPLE = bin_totals(TABLE, layout_of_all_sizes(TABLE, Request(**TRIPLET), 0.0, 0.8))
+LAYOUT = layout_of_all_sizes(TABLE, Request(**TRIPLET), 0.0, Active.of(TABLE, 0.8))
+SAMPLE = bin_totals(TABLE, LAYOUT)
 POINT = np.append(SAMPLE.pilot_masses, SAMPLE.layout.first_scalars + 0.1)
 DESIGN = np.random.default_rng(1).random((len(POINT), 3)) * POINT[:, None]
 DIRECTIONS = Directions(np.arange(len(POINT)), DESIGN)

@@ -197,6 +197,7 @@ def empty_law(
         n_rows=n_rows,
         mean_span=1.0,
         degrees_of_freedom=np.nan,
+        min_jump=0.0,
     )
 
 
