@@ -15,7 +15,7 @@ from skdecompound._tails.posterior import SIGNS, jumps_on_side
 
 def fitted_law_from_format_1(old: dict[str, Any]) -> dict[str, Any]:
     """Convert the fields that release 0.1.0 stored."""
-    new = {field.name: old.get(field.name) for field in fields(FittedLaw)}
+    new = {f.name: old[f.name] for f in fields(FittedLaw) if f.name in old}
     far, noisy = old["far_atoms"], old["noisy"]
     low, high = (
         min(old["lowest_cell"], old["first"][0]),
