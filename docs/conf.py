@@ -25,6 +25,7 @@ FIRST_EXAMPLES = (
     "exposure",
     "levy_process",
     "returns",
+    "mutants",
     "pricing",
     "demand",
     "insurer",

@@ -149,7 +149,7 @@ def _decompose(jumps: Jumps, outcomes: Outcomes) -> tuple[list[_LevelTerms], _Te
 
 def _bin_terms(jumps: Jumps, outcomes: Outcomes) -> _Terms:
     """Return the share of a bin that each outcome takes."""
-    cells, classes, readings, level_cells = outcomes
+    cells, classes, readings, level_cells, _ = outcomes
     factors, side = np.ones(len(cells)), jumps.side
     if (is_sum := readings == EXACT_SUM).any():
         widths = GROWTH ** level_of(cells[is_sum], level_cells[classes[is_sum]])

@@ -20,8 +20,10 @@ from skdecompound._fitting.estimate import Estimate, Method, Procedure
 from skdecompound._fitting.summary import fitted_law, is_kept
 from skdecompound._fitting.without_zeros import fit_totals
 from skdecompound._law.counts import count_probabilities, most_probable_counts
-from skdecompound._law.fitted import FittedLaw, log_likelihood
+from skdecompound._law.fitted import FittedLaw
 from skdecompound._law.increment import IncrementDistribution, fitted_distribution
+from skdecompound._law.records import record_scores
+from skdecompound._law.unseen import hidden_sizes
 from skdecompound._paper.combined import quick_fit
 from skdecompound._sample.grid import Request, nearest
 from skdecompound._sample.origin import with_exact_drift
@@ -35,7 +37,8 @@ from skdecompound._utils.columns import (
     as_vector,
     as_weights,
 )
-from skdecompound._utils.doubts import recorded, warn
+from skdecompound._utils.doubts import Doubt, recorded, warn
+from skdecompound._utils.intervals import Records, frequencies, is_histogram
 from skdecompound._utils.limits import REACH
 from skdecompound._utils.parallel import single_threaded_blas
 from skdecompound._utils.typing import Array, Seed
@@ -65,7 +68,7 @@ class FittedModel(DensityMixin, JumpModel):
         ndarray of shape (n,)
             Log-likelihoods, comparable between models fitted to the same data.
         """
-        return log_likelihood(*self._rows(X))
+        return record_scores(*self._rows(X))
 
     def score(
         self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
@@ -145,6 +148,8 @@ class FittedModel(DensityMixin, JumpModel):
         law = self._law()
         if n_samples == 1 and np.ndim(exposure):  # type: ignore[arg-type]
             n_samples = len(as_vector(exposure, "exposure"))
+        if law.told_sizes:
+            warn(hidden_sizes(law.told_sizes))
         has_density = law.is_smooth and law.masses.any()
         totals = make_compound_poisson(
             n_samples,
@@ -179,15 +184,23 @@ class FittedModel(DensityMixin, JumpModel):
         return fitted_distribution(self._law(), span)
 
     def _rows(
-        self, X: ArrayLike, exposure: ArrayLike | None = None
-    ) -> tuple[FittedLaw, Array, float | Array]:
-        law, x = self._law(), self._read(X, reset=False)
+        self, X: ArrayLike, exposure: ArrayLike | None = None, censored: Any = None
+    ) -> tuple[FittedLaw, Array, float | Array, Array | None]:
+        law = self._law()
+        x, bounds = self._read_totals(X, censored, law.truncation, reset=False)
         spans = as_exposure(exposure, len(x))
         self._require_exposure(spans)
-        return law, x, self._time_step if spans is None else spans
+        return law, x, self._time_step if spans is None else spans, bounds
 
-    def _read(self, X: Any, reset: bool) -> Array:
-        table = as_table_of_totals(X)
+    def _read_totals(
+        self, X: Any, censored: Any, truncation: float | None, reset: bool
+    ) -> tuple[Array, Array | None]:
+        """Return the totals, and the bounds of any that the estimator takes."""
+        return self._read(X, X.index if is_histogram(X) else X, reset), None
+
+    def _read(self, X: Any, values: Any, reset: bool) -> Array:
+        """Check X's values, and the name of its column."""
+        table = as_table_of_totals(values)
         is_flat = len(getattr(X, "shape", ())) != 2
         if is_flat and not reset and self.n_features_in_ > table.shape[1]:
             raise ValueError("Reshape your data into the columns it was fitted on.")
@@ -303,6 +316,7 @@ class BaseDecompounder(FittedModel):
         sample_weight: Any,
         exposure: Any = None,
         n_jumps: Any = None,
+        censored: Any = None,
     ) -> FitRecord:
         time_step = parameters.positive_number("time_step", self.time_step)
         descent = Descent(self.solver, self.tol, self.max_iter, self.verbose)
@@ -311,36 +325,26 @@ class BaseDecompounder(FittedModel):
             self._procedure(descent),
         )
         draft = copy.copy(self)
-        x = draft._read(X, reset=True)
-        weights, spans = (
-            as_weights(sample_weight, len(x)),
-            as_exposure(exposure, len(x)),
-        )
-        has_drift = request.fit_drift or bool(request.drift)
-        if n_jumps is not None and (has_drift or request.has_noise):
+        draft.__dict__.update(vars(self))  # a copy has a family of its own
+        x, bounds = draft._read_totals(X, censored, request.truncation, reset=True)
+        weights = as_weights(frequencies(X, sample_weight), len(x))
+        spans = as_exposure(exposure, len(x))
+        if n_jumps is not None and (request.has_drift or request.has_noise):
             raise ValueError(
                 "n_jumps can't be combined with fit_drift or fit_sigma, nor with drift "
                 "or sigma. Subtract a known drift from the totals and turn these off, "
                 "or leave n_jumps out."
             )
-        counts = as_counts(n_jumps, x)
+        rows = Records(x, bounds, weights, spans, as_counts(n_jumps, x))
+        structure = getattr(self, "structure", "free")
+        method = Method(procedure, structure, self._structures, quick_fit)
         with single_threaded_blas():
-            totals = summarise(x, weights, spans, time_step, has_drift, counts)
-            if has_drift:
-                totals = with_exact_drift(totals, request.drift)
-            structure = getattr(self, "structure", "free")
-            method = Method(procedure, structure, self._structures, quick_fit)
-            sample, estimate = fit_totals(totals, request, method)
-            doubts = [
-                *doubts_about_rows(Rows(x, weights, spans), y, totals, sample.layout),
-                *doubts_about_fit(
-                    totals,
-                    sample,
-                    estimate.result,
-                    self._series_length(),
-                    min_jump=estimate.min_jump,
-                ),
-            ]
+            record = self._fit_rows(rows, time_step, request, method)
+            totals, sample, estimate, _ = record
+            doubts = doubts_about_rows(
+                Rows(x, weights, spans), y, totals, sample.layout
+            )
+            doubts += self._doubts(record)
         draft._needs_exposure = spans is not None
         draft._adopt(sample, estimate)
         with recorded() as draft.doubts_:
@@ -348,7 +352,25 @@ class BaseDecompounder(FittedModel):
             for doubt in doubts:
                 warn(doubt)
         self._become(draft)
-        return FitRecord(totals, sample, estimate, procedure)
+        return record
+
+    def _fit_rows(
+        self, rows: Records, time_step: float, request: Request, method: Method
+    ) -> FitRecord:
+        totals = self._summarised(rows, time_step, request)
+        return FitRecord(totals, *fit_totals(totals, request, method), method.procedure)
+
+    @staticmethod
+    def _summarised(rows: Records, time_step: float, request: Request) -> Totals:
+        x, _, weights, spans, counts = rows
+        totals = summarise(x, weights, spans, time_step, request.has_drift, counts)
+        return with_exact_drift(totals, request.drift) if request.has_drift else totals
+
+    def _doubts(self, record: FitRecord) -> list[Doubt]:
+        totals, sample, estimate, _ = record
+        return doubts_about_fit(
+            totals, sample, estimate.result, self._series_length(), estimate.min_jump
+        )
 
     def _adopt(self, sample: BinnedSample, estimate: Estimate) -> None:
         """Set the fitted attributes."""
@@ -377,6 +399,9 @@ def request_of(model: Any, reach: float = np.inf) -> Request:
         "min_jump", getattr(model, "min_jump", "auto")
     )
     drift, sigma = getattr(model, "drift", None), getattr(model, "sigma", None)
+    least = getattr(model, "truncation", None)
+    if least is not None:
+        least = parameters.finite_number("truncation", least)
     request = Request(
         spacing=parameters.positive_or_auto("grid_spacing", model.grid_spacing),
         support=parameters.interval_or_auto("support", model.support),
@@ -387,6 +412,7 @@ def request_of(model: Any, reach: float = np.inf) -> Request:
         drift=None if drift is None else parameters.finite_number("drift", drift),
         sigma=None if sigma is None else parameters.non_negative_number("sigma", sigma),
         reach=reach,
+        truncation=least,
     )
     for name in "drift", "sigma":
         if getattr(request, f"fit_{name}") and getattr(request, name) is not None:

@@ -25,6 +25,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from skdecompound._engine.transform import Directions
+from skdecompound._law.family import Family
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._utils.typing import Array
 from skdecompound.descent import DescentResult
@@ -70,6 +71,25 @@ class CurvedLoss(Protocol):
         """Return the covariance of a row's gradient, or None for a likelihood."""
 
 
+class FamilyFit(NamedTuple):
+    """A fitted family: the parameters of `family`, and the sample's information."""
+
+    family: Family
+    parameters: Array
+    information: Array
+    is_rate_open: bool
+    n_impossible: float  # rows
+
+    def covariance(self, prior_deviation: float) -> Array:
+        """Invert the information, with a normal prior for what it leaves open."""
+        prior = np.eye(len(self.parameters)) / prior_deviation**2
+        return np.linalg.inv(self.information + prior)
+
+    @property
+    def free(self) -> Array:
+        return self.parameters[1 : 1 + len(self.family.names)]
+
+
 class Estimate(NamedTuple):
     """A descent's result on the sample's grid, with what the procedure chose.
 
@@ -89,6 +109,7 @@ class Estimate(NamedTuple):
         The atoms with mass, or a smooth fit's effective number of parameters.
     min_jump : float or None
         Where a density of all sizes is to be cut; None for any other measure.
+    family : FamilyFit or None
     """
 
     result: DescentResult
@@ -98,6 +119,7 @@ class Estimate(NamedTuple):
     ranges: Array | None = None
     degrees_of_freedom: float = np.nan
     min_jump: float | None = None
+    family: FamilyFit | None = None
 
 
 # It takes a sample, and by keyword any setting that is to be overruled.

@@ -34,18 +34,21 @@ from skdecompound._engine.count_laws import (
     Stacked,
 )
 from skdecompound._engine.engine import Diffusion, Engine, Evaluation, Jumps
+from skdecompound._engine.intervals import engine_of
 from skdecompound._engine.projection import Sizes
 from skdecompound._engine.transform import Directions
 from skdecompound._fitting.estimate import Loss
 from skdecompound._sample.known_counts import log_count
 from skdecompound._sample.outcomes import Outcomes
 from skdecompound._sample.pilot import KnownCounts
+from skdecompound._sample.records import bounds_in_cells
 from skdecompound._sample.sample import BinnedSample
+from skdecompound._utils.intervals import moved
 from skdecompound._utils.typing import Array
 
 _LEAST_RATE = 1e-100  # keeps a trial step to no mass at all from dividing by zero
 # Above the transform's rounding noise. A row this unlikely no longer steers the fit.
-_LEAST_PROBABILITY = 1e-11
+LEAST_PROBABILITY = 1e-11
 _PRECISION = 17.0  # what wraps around, exp(-17), is less than one row in ten million
 _ROUNDING_VARIANCE = 1 / 12  # of a uniform error, from rounding to cells
 
@@ -124,7 +127,17 @@ def engine_for(sample: BinnedSample, outcomes: Outcomes, pilot: Array) -> Engine
     jumps = Jumps(
         sizes, grid.exact, layout.sums, pilot, layout.cancels, diffusion, has_nil
     )
-    return Engine(jumps, outcomes, count_law(sample), _PRECISION)
+    return engine_of(jumps, outcomes, count_law(sample), _PRECISION)
+
+
+def truncation_in_cells(sample: BinnedSample) -> Array:
+    """Return the bounds of the totals that are recorded, of shape (n_classes, 2)."""
+    layout = sample.layout
+    bounds = np.tile(
+        [moved(layout.request.truncation, 1), np.inf], (len(sample.spans), 1)
+    )
+    drifts = layout.origin * sample.spans[:, None]
+    return bounds_in_cells(layout.kind, bounds, drifts, sample.grid.cell)
 
 
 def _variances(sample: BinnedSample) -> Array:
@@ -158,8 +171,8 @@ class LikelihoodLoss(Loss[_LikelihoodState]):
 
     def _evaluate(self, point: Array) -> _LikelihoodState:
         evaluation = self.engine.evaluate(point)
-        possible = evaluation.values > _LEAST_PROBABILITY
-        probabilities = np.where(possible, evaluation.values, _LEAST_PROBABILITY)
+        possible = evaluation.values > LEAST_PROBABILITY
+        probabilities = np.where(possible, evaluation.values, LEAST_PROBABILITY)
         return _LikelihoodState(evaluation, probabilities, possible / probabilities)
 
     def value(self, point: Array) -> float:

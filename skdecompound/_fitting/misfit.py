@@ -8,19 +8,25 @@ pooled over the classes of rows,
 
 The term 1 / n is not in the usual statistic. It keeps one row in the far tail from
 deciding it.
+
+A row that is an interval is first given a total within it, as the fitted law would.
+Under a truncation, the law is that of the totals that are recorded.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from skdecompound._fitting.log_likelihood import engine_for
+from skdecompound._engine.projection import window
+from skdecompound._fitting.log_likelihood import engine_for, truncation_in_cells
 from skdecompound._sample.outcomes import (
     EXACT_SUM,
     REST_OF_BIN,
     WHOLE_BIN,
     Outcomes,
     bin_centres,
+    bin_edges,
 )
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._utils.typing import TINY, Array
@@ -30,6 +36,9 @@ _REACH, _MARGIN = 1.5, 8
 _TINY_MASS = 1e-12  # on every atom, so that the engine is laid out for all of them
 _IMPOSSIBLE = 1e-9  # a probability that no sample of a usual size would show
 _EMPTY = 0.01  # rows expected in a cell between two peaks
+_LEFT_OUT = 14.0  # beyond an open interval or a family's totals: exp(-14), one in 1e6
+_MOST_DRAWS = 2**20  # a budget of time
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo one, are as even as any sequence
 
 
 class ExpectedFrequencies(NamedTuple):
@@ -43,13 +52,25 @@ class ExpectedFrequencies(NamedTuple):
     probabilities: Array
 
     @classmethod
-    def of(cls, sample: BinnedSample, point: Array) -> "ExpectedFrequencies":
-        """Evaluate the law at a point: the masses per step, then any scalars."""
+    def of(
+        cls, sample: BinnedSample, point: Array, rng: np.random.Generator | None = None
+    ) -> "ExpectedFrequencies":
+        """Evaluate the law at a point: the masses per step, then any scalars.
+
+        Intervals get their totals evenly, or at random from ``rng``.
+        """
         layout, level_cells = sample.layout, sample.outcomes.level_cells
         low, high = (
             _REACH * end + _MARGIN * np.sign(end) for end in map(float, sample.extent)
         )
-        if sample.on_one_lattice:
+        if sample.outcomes.bounds is not None:
+            sizes, masses = (
+                sample.grid.centres / sample.grid.cell,
+                point[: len(sample.grid)],
+            )
+            reach = window(sizes, masses * sample.spans.max(), _LEFT_OUT)
+            low, high = min(low, reach[0]), max(high, reach[1])
+        elif sample.on_one_lattice:
             low, high = np.clip([low, high], -level_cells.min(), level_cells.min())
         cells, readings = [], []
         for n_cells, has_sums in zip(
@@ -71,7 +92,49 @@ class ExpectedFrequencies(NamedTuple):
         )
         if sample.grid.exact.any():  # a bin also counts a little of the sums in it
             probabilities /= np.bincount(classes, probabilities).clip(1)[classes]
-        return cls(sample, outcomes, probabilities)
+        fit = cls(sample, outcomes, probabilities)
+        return fit if sample.outcomes.bounds is None else fit._completed(rng)
+
+    def _completed(self, rng: np.random.Generator | None) -> "ExpectedFrequencies":
+        """Give each row of an interval a listed outcome, by inverting the law there."""
+        sample, seen = self.sample, self.sample.outcomes
+        assert seen.bounds is not None
+        probabilities, counts = self.probabilities.copy(), 0 * self.probabilities
+        for own, n_cells in enumerate(seen.level_cells):
+            listed = np.flatnonzero(self.outcomes.classes == own)
+            listed = listed[np.argsort(self.outcomes.cells[listed])]
+            edges = np.maximum.accumulate(
+                bin_edges(self.outcomes.cells[listed], n_cells)
+            )
+            cdf = np.append(0, probabilities[listed].cumsum())
+            if sample.layout.request.truncation is not None:
+                below = np.interp(truncation_in_cells(sample)[own, 0], edges, cdf)
+                cdf = (cdf - below).clip(0) / (cdf[-1] - below + TINY)
+                probabilities[listed] = np.diff(cdf)
+            if not (rows := seen.is_interval & (seen.classes == own)).any():
+                continue
+            ends = sample.weights[rows].cumsum()
+            draws = np.arange(np.clip(round(ends[-1]), 1, _MOST_DRAWS)) + 1 / 2
+            each = ends[-1] / len(draws)
+            low, high = np.interp(seen.bounds[rows], edges, cdf)[
+                ends.searchsorted(draws * each)
+            ].T
+            is_random = rng is not None and len(draws) < _MOST_DRAWS
+            levels = (
+                rng.random(len(draws)) if rng and is_random else draws * _GOLDEN % 1
+            )
+            places = cdf[1:-1].searchsorted(low + levels * (high - low))
+            counts[listed] = each * np.bincount(places, minlength=len(listed))
+        parts = seen.where(~seen.is_interval)[:3], self.outcomes.where(counts > 0)[:3]
+        cells, classes, readings = map(np.append, *parts)
+        exact = np.full((len(cells), 2), np.nan)
+        completed = replace(
+            sample,
+            outcomes=Outcomes(cells, classes, readings, seen.level_cells, exact),
+            weights=np.append(sample.weights[~seen.is_interval], counts[counts > 0]),
+        )
+        outcomes = self.outcomes._replace(bounds=np.full((len(counts), 2), np.nan))
+        return ExpectedFrequencies(completed, outcomes, probabilities)
 
     @property
     def shares(self) -> Array:

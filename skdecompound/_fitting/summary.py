@@ -41,6 +41,7 @@ from skdecompound._sample.table import FLOAT32_ERROR, Table
 from skdecompound._utils.typing import Array
 
 SMALL_JUMPS_FREEDOM = 2  # what they add to a normal law: its skewness and kurtosis
+_MATTERS = 0.02  # of the mean absolute total, as an error that is worth a warning
 _SHORT_ROWS = 1 / 4  # the quantile of the spans; one very short row must not set it
 # In a density, an amount shows as a normal peak about as high as a bar of one cell, or
 # of this share of its size if that is wider.
@@ -161,7 +162,31 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
         + layout.request.fit_drift
         + (kind.is_noisy and layout.request.fit_sigma),
         min_jump=layout.min_jump if estimate.min_jump is None else estimate.min_jump,
+        truncation=layout.request.truncation,
+        is_rounded=layout.is_rounded,
+        has_family=estimate.family is not None,
+        told_sizes=_told_sizes(sample, estimate),
     )
+
+
+def _told_sizes(sample: BinnedSample, estimate: Estimate) -> tuple[float, float] | None:
+    """Return the bounds beyond which jumps matter, but their sizes were not recorded.
+
+    That is a side's furthest censoring, if fewer rows show what lies beyond it than
+    are censored. Return None if neither side has one.
+    """
+    (cells, *_, bounds), grid = sample.outcomes, sample.grid
+    if bounds is None or estimate.family:
+        return None
+    told, parts = [-np.inf, np.inf], estimate.result.masses * np.abs(grid.atoms)
+    for side, sign in enumerate((-1, 1)):
+        is_open = np.isinf(bounds[:, side])
+        end = (sign * bounds[is_open, 1 - side]).max(initial=0)
+        shown = sample.weights @ (~is_open & (sign * cells > end))
+        matters = parts @ (sign * grid.atoms > end * grid.cell) > _MATTERS * parts.sum()
+        if matters and shown < sample.weights @ is_open:
+            told[side] = float(sign * end * grid.cell)
+    return None if np.isinf(told).all() else (told[0], told[1])
 
 
 def _split_off_amounts(

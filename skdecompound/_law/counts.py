@@ -63,10 +63,12 @@ class _Normal(NamedTuple):
     least: int
 
 
-def most_probable_counts(law: FittedLaw, x: Array, spans: float | Array) -> Array:
+def most_probable_counts(
+    law: FittedLaw, x: Array, spans: float | Array, bounds: Array | None = None
+) -> Array:
     """Return the mode of N given each total, of shape (n_rows,)."""
     result = np.empty(len(x), dtype=int)
-    for part in _posteriors(law, x, spans):
+    for part in _posteriors(law, x, spans, bounds):
         if isinstance(part, _Part):
             result[part.rows] = part.counts[part.table.argmax(axis=1)][part.choice]
         else:
@@ -74,9 +76,11 @@ def most_probable_counts(law: FittedLaw, x: Array, spans: float | Array) -> Arra
     return result
 
 
-def count_probabilities(law: FittedLaw, x: Array, spans: float | Array) -> Array:
+def count_probabilities(
+    law: FittedLaw, x: Array, spans: float | Array, bounds: Array | None = None
+) -> Array:
     """Return P(N = k | total) for k = 0, 1, ..., of shape (n_rows, n_counts)."""
-    parts, width = list(_posteriors(law, x, spans)), _COLUMNS
+    parts, width = list(_posteriors(law, x, spans, bounds)), _COLUMNS
     for part in parts:
         if isinstance(part, _Part):
             likely = part.table[np.unique(part.choice)].max(axis=0) > _NOISE
@@ -104,9 +108,17 @@ def count_probabilities(law: FittedLaw, x: Array, spans: float | Array) -> Array
 
 
 def _posteriors(
-    law: FittedLaw, x: Array, spans: float | Array
+    law: FittedLaw, x: Array, spans: float | Array, bounds: Array | None
 ) -> Iterator[_Part | _Normal]:
-    """Yield each row's law of N once: read directly, or else under a tilt."""
+    """Yield each row's law of N once: read directly, or else under a tilt.
+
+    An interval that can't be read directly counts as its total nearest to the mean.
+    """
+    if bounds is not None:
+        measure = law.measure()
+        means = (law.drift + measure.atoms @ measure.masses) * spans
+        x = np.where(np.isnan(bounds[:, 0]), x, np.clip(means, *bounds.T))
+        bounds = law.in_cells(bounds, spans)
     sizes = x - law.drift * spans if law.drift else x.astype(float, copy=False)
     rows, masses = np.arange(len(x)), law.jumps.pilot
     if not law.rate:
@@ -115,7 +127,7 @@ def _posteriors(
         return
     left = []
     for some in _groups(rows, np.sqrt(law.rate * spans) // _ROOT_STEP):
-        part, missed = _read(law, masses, some, sizes, spans, exact=True)
+        part, missed = _read(law, masses, some, sizes, spans, True, bounds)
         yield from part
         left.append(missed)
     rows = np.concatenate(left)
@@ -140,6 +152,7 @@ def _read(
     sizes: Array,
     spans: float | Array,
     exact: bool,
+    bounds: Array | None = None,
 ) -> tuple[list[_Part], Array]:
     """Return the posteriors that can be read under these masses, and the other rows."""
     rate = masses.sum()
@@ -158,6 +171,7 @@ def _read(
         np.broadcast_to(classes[0], rows.shape),
         nodes,
         law.resolves_sums(own) & (exact or (law.cancels and not law.jumps.exact.any())),
+        None if bounds is None else bounds[rows],
     )
     engine, point = law.engine(outcomes, nodes, masses)
     given = engine.given_counts(point, counts)

@@ -23,6 +23,7 @@ import numpy as np
 
 from skdecompound._engine.count_laws import CountLaw, as_count_law, span_stencil
 from skdecompound._engine.engine import Diffusion, Engine, Jumps
+from skdecompound._engine.intervals import engine_of
 from skdecompound._engine.projection import Sizes
 from skdecompound._law.measure import LevyMeasure
 from skdecompound._sample.kinds import Kind
@@ -36,6 +37,7 @@ from skdecompound._sample.outcomes import (
     locate,
     whole_level,
 )
+from skdecompound._sample.records import bounds_in_cells, with_bounds
 from skdecompound._sample.repeats import MAX_AMOUNTS, MAX_EXACT_JUMPS, Sums
 from skdecompound._sample.table import ON_LATTICE, off_lattice
 from skdecompound._utils.typing import TINY, Array
@@ -112,6 +114,10 @@ class FittedLaw:
     mean_span: float
     degrees_of_freedom: float
     min_jump: float = 0.0  # smaller jumps count in the drift and sigma
+    truncation: float | None = None  # only totals above it are recorded
+    is_rounded: bool = False  # whether a total stands for all that round to it
+    has_family: bool = False  # then the measure goes on beyond the totals
+    told_sizes: tuple[float, float] | None = None  # censoring hid the sizes outside
 
     def as_fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -175,12 +181,20 @@ class FittedLaw:
         return sizes
 
     def locate(
-        self, sizes: Array, classes: Array, spans: Array, resolves_sums: Array | bool
+        self,
+        sizes: Array,
+        classes: Array,
+        spans: Array,
+        resolves_sums: Array | bool,
+        bounds: Array | None = None,
     ) -> tuple[Outcomes, Array]:
-        """Place totals less their drift; ``spans`` has one entry for each class."""
+        """Place totals less their drift; ``spans`` has one entry for each class.
+
+        The ``bounds`` of any intervals are as `in_cells` returns them.
+        """
         sizes = self.clipped(sizes)
         cells = self.kind.to_cells(sizes, self.fine_cell, self.zero_below)
-        return locate(
+        found = locate(
             cells,
             classes,
             cells_for_jumps(self.level_cells, self.rate * spans),
@@ -189,6 +203,12 @@ class FittedLaw:
             self.jumps.sums,
             np.broadcast_to(resolves_sums, sizes.shape),
         )
+        return found if bounds is None else with_bounds(*found, bounds)
+
+    def in_cells(self, bounds: Array, spans: float | Array) -> Array:
+        """Restate the rows' bounds, of shape (n_rows, 2), as the engine reads them."""
+        drifts = self.drift * np.reshape(spans, (-1, 1))
+        return bounds_in_cells(self.kind, bounds, drifts, self.fine_cell)
 
     def resolves_sums(self, spans: float | Array) -> Array:
         """Say for which spans the exact sums are told from the totals around them."""
@@ -211,7 +231,7 @@ class FittedLaw:
             jumps = replace(
                 jumps, pilot=np.append(jumps.pilot, 1.0), diffusion=diffusion
             )
-        return Engine(jumps, outcomes, counts, _PRECISION), jumps.pilot
+        return engine_of(jumps, outcomes, counts, _PRECISION), jumps.pilot
 
     def cdf(self, x: Array) -> Array:
         """Return one jump's distribution function, with each atom over its sizes."""
@@ -244,14 +264,20 @@ def refinement_for(width: float) -> int:
     return int(np.clip(_MAX_FINE_CELLS // max(width, 1), 1, _MAX_REFINEMENT))
 
 
-def log_likelihood(law: FittedLaw, x: Array, spans: float | Array) -> Array:
-    """Return each total's score, with the Cauchy law mixed in."""
+def log_likelihood(
+    law: FittedLaw, x: Array, spans: float | Array, seen: Array | None = None
+) -> Array:
+    """Return each total's score, with the Cauchy law mixed in.
+
+    ``seen`` is the probability that a total is recorded, for an array of spans.
+    """
     sizes = x.astype(float, copy=False)
     if law.drift:
         sizes = sizes - law.drift * spans
     if isinstance(spans, np.ndarray):
         logs, is_exact = over_spans(law, sizes, spans)
-        return with_floor(law, sizes, np.exp(logs), is_exact)
+        model = np.exp(logs) if seen is None else np.exp(logs) / seen
+        return with_floor(law, sizes, model, is_exact)
     classes = np.broadcast_to(0, sizes.shape)
     values, exact, position = likelihoods(
         law, sizes, classes, np.array([spans]), law.resolves_sums(spans)
@@ -265,13 +291,18 @@ def log_likelihood(law: FittedLaw, x: Array, spans: float | Array) -> Array:
 
 
 def likelihoods(
-    law: FittedLaw, sizes: Array, classes: Array, spans: Array, resolves_sums: Array
+    law: FittedLaw,
+    sizes: Array,
+    classes: Array,
+    spans: Array,
+    resolves_sums: Array,
+    bounds: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """Return each outcome's likelihood and whether it is exact, and each row's outcome.
 
     A density is per typical size.
     """
-    outcomes, position = law.locate(sizes, classes, spans, resolves_sums)
+    outcomes, position = law.locate(sizes, classes, spans, resolves_sums, bounds)
     engine, point = law.engine(outcomes, spans)
     values = engine.evaluate(point).values.clip(0)
     cells = outcomes.cells
@@ -279,12 +310,16 @@ def likelihoods(
     widths, is_point_mass = law.kind.bin_widths(
         cells, n_cells, law.fine_cell, law.typical_size
     )
-    is_exact = is_point_mass | (outcomes.readings == EXACT_SUM)
+    is_exact = is_point_mass | (outcomes.readings == EXACT_SUM) | outcomes.is_interval
     return values / np.where(is_exact, 1.0, widths), is_exact, position
 
 
 def over_spans(
-    law: FittedLaw, sizes: Array, spans: Array, fixed: bool = False
+    law: FittedLaw,
+    sizes: Array,
+    spans: Array,
+    fixed: bool = False,
+    bounds: Array | None = None,
 ) -> tuple[Array, Array]:
     """Return the log-likelihood of rows of any spans, and which are probabilities."""
     nodes, classes, shares = span_stencil(spans, law.rate, fixed=fixed)
@@ -294,6 +329,9 @@ def over_spans(
         classes.ravel(),
         nodes,
         np.tile(law.resolves_sums(spans), len(classes)),
+        None
+        if bounds is None
+        else np.tile(law.in_cells(bounds, spans), (len(classes), 1)),
     )
     # Times exp(rate * span), the term of k jumps grows as span**k. So the log of the
     # sum bends only slowly in the log span, and is what is interpolated.

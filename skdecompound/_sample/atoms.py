@@ -117,7 +117,7 @@ def choose_grid(
         alone = np.rint(sign * pilot.totals.values[is_common] / spacing)
         side = side.where(side.values > 0)
         cuts[sign] = _cuts(first, last, n_single, side, step, alone)
-    grid = _on_blocks(cuts, spacing, stride)
+    grid = on_blocks(cuts, spacing, stride)
     if nests:
         return grid.with_amounts(amounts[inside]), _level_cells(jumps, spacing, step)
     return grid, int(np.clip(n_single, _SINGLE_ATOMS, REACH))
@@ -262,7 +262,7 @@ def _cuts(
     return whole.astype(int) if last < MAX_WHOLE else whole
 
 
-def _on_blocks(cuts: dict[int, Array], spacing: float, stride: int) -> Grid:
+def on_blocks(cuts: dict[int, Array], spacing: float, stride: int) -> Grid:
     """Put an atom amid each block, on a lattice of ``stride`` cells to a spacing."""
     middles, first, last = [], [], []
     for sign, starts in sorted(cuts.items()):

@@ -44,6 +44,7 @@ class Request:
     reach: float = REACH  # the cells that the loss reads; all, if it nests lattices
     exact_sizes: bool = True  # whether to look for a lattice or amounts that recur
     may_disperse: bool = True  # whether unknown counts may scatter as known ones do
+    truncation: float | None = None  # only totals above it were recorded
 
     @property
     def is_automatic(self) -> bool:
@@ -57,6 +58,10 @@ class Request:
     @property
     def bounds_sizes(self) -> bool:
         return self.support is not None or self.atoms is not None
+
+    @property
+    def has_drift(self) -> bool:
+        return self.fit_drift or bool(self.drift)
 
     @property
     def has_noise(self) -> bool:

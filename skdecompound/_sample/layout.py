@@ -49,6 +49,8 @@ class Layout:
         The time span that masses are counted per.
     origin : float
         The total of a step without jumps.
+    is_rounded : bool
+        Whether each total stands for all that round to it, at the kind's resolution.
     """
 
     request: Request
@@ -60,6 +62,7 @@ class Layout:
     far: Table
     step: float
     origin: float
+    is_rounded: bool = False
 
     @property
     def cancels(self) -> bool:

@@ -90,17 +90,33 @@ class Outcomes(NamedTuple):
         WHOLE_BIN, REST_OF_BIN or EXACT_SUM.
     level_cells : ndarray of shape (n_classes,)
         The cells of each nested lattice, on each side of zero.
+    bounds : ndarray of shape (n_outcomes, 2) or None
+        Where these are not NaN, the outcome is that the total lies between them, and
+        its cell is only that of a stand-in (`records`).
     """
 
     cells: Array
     classes: Array
     readings: Array
     level_cells: Array
+    bounds: Array | None = None
+
+    @property
+    def is_interval(self) -> Array:
+        if self.bounds is None:
+            return np.zeros(len(self.cells), dtype=bool)
+        return ~np.isnan(self.bounds[:, 0])
 
     def where(self, keep: Array) -> "Outcomes":
-        return Outcomes(
-            self.cells[keep], self.classes[keep], self.readings[keep], self.level_cells
-        )
+        cells, classes, readings = (field[keep] for field in self[:3])
+        bounds = None if self.bounds is None else self.bounds[keep]
+        return Outcomes(cells, classes, readings, self.level_cells, bounds)
+
+
+def bin_edges(centres: Array, n_cells: int) -> Array:
+    """Return the edges of these rising bins, which are one more than they."""
+    halves = GROWTH ** level_of(centres, n_cells) / 2
+    return np.append(centres[0] - halves[0], centres + halves)
 
 
 def to_cells(sizes: Array, cell: float, zero_below: float | None) -> Array:

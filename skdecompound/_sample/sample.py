@@ -18,6 +18,7 @@ from skdecompound._sample.grid import Grid, Request, project
 from skdecompound._sample.layout import Layout, choose_layout
 from skdecompound._sample.outcomes import Outcomes, cells_for_jumps, locate
 from skdecompound._sample.pilot import KnownCounts
+from skdecompound._sample.records import bounds_in_cells, with_bounds
 from skdecompound._sample.repeats import MAX_EXACT_JUMPS
 from skdecompound._sample.table import Totals
 from skdecompound._utils.typing import Array
@@ -215,6 +216,10 @@ def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
         layout.sums,
         layout.resolves_sums(expected)[of_rows],
     )
+    if totals.bounds is not None:
+        drifts = totals.drifts(layout.origin)[near, None]
+        bounds = bounds_in_cells(kind, totals.bounds[near], drifts, grid.cell)
+        outcomes, position = with_bounds(outcomes, position, bounds)
     rows = np.bincount(position, weights)
     return BinnedSample(
         layout, outcomes, rows, classes.spans, far_masses, n_far, classes.known

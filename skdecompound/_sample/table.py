@@ -159,6 +159,8 @@ class Totals(NamedTuple):
         How far recording may have moved a total without jumps from its drift.
     counts : ndarray of shape (n,) or None
         Each row's number of jumps, or NaN. With counts there are always spans.
+    bounds : ndarray of shape (n, 2) or None
+        Of the rows that are intervals, else NaN. With bounds, the values are unsorted.
     """
 
     values: Array
@@ -168,6 +170,7 @@ class Totals(NamedTuple):
     rounding: float = 0.0
     slack: float = 0.0
     counts: Array | None = None
+    bounds: Array | None = None
 
     @property
     def n(self) -> float:
@@ -180,14 +183,19 @@ class Totals(NamedTuple):
             weights=self.weights[keep],
             spans=None if self.spans is None else self.spans[keep],
             counts=None if self.counts is None else self.counts[keep],
+            bounds=None if self.bounds is None else self.bounds[keep],
         )
+
+    def drifts(self, drift: float) -> Array:
+        """Return what a drift per step adds to each row."""
+        return drift * (np.ones(len(self.values)) if self.spans is None else self.spans)
 
     def without_drift(self, drift: float) -> Array:
         return self.values - drift * (1.0 if self.spans is None else self.spans)
 
     def table(self, drift: float = 0.0) -> Table:
         """Count the totals less their drift, whatever their spans."""
-        if self.spans is None and not drift:
+        if self.spans is None and self.bounds is None and not drift:
             return Table(self.values, self.weights)
         return Table.of(self.without_drift(drift), self.weights)
 

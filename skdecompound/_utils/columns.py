@@ -59,6 +59,11 @@ def _refuse_text_and_dates(array: Array, name: str) -> None:
             "with resample(...).sum() and pass the totals; turn a duration into a "
             "number by dividing it by pd.Timedelta(days=1)."
         )
+    if pd.Interval in types:
+        raise ValueError(
+            f"{name} holds intervals, not numbers. Only LikelihoodDecompounder takes "
+            "intervals, as its one column of totals: use it, or pass exact numbers."
+        )
     if any(issubclass(cls, str | bytes) for cls in types):
         example = example_of_text(array.flat)
         raise ValueError(

@@ -16,10 +16,12 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skdecompound._estimators.base import BaseDecompounder, FitRecord
 from skdecompound._estimators.likelihood import LikelihoodDecompounder
+from skdecompound._fitting.estimate import Estimate
 from skdecompound._fitting.summary import fitted_law
 from skdecompound._law.density import levy_density
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._law.measure import LevyMeasure
+from skdecompound._law.unseen import hidden_sizes
 from skdecompound._sample.sample import bin_totals
 from skdecompound._utils import parameters
 from skdecompound._utils.columns import as_numbers
@@ -45,12 +47,13 @@ class BootstrapResult:
     confidence_level : float
         The level of the intervals.
     parameters : DataFrame
-        The rows ``rate``, ``drift`` and ``sigma``.
+        The rows ``rate``, ``drift`` and ``sigma``, then those of a ``family`` that is
+        not frozen, under scipy's names.
     masses, cdf, density : DataFrame
         Each atom's mass, and one jump's distribution function and smoothed density,
         indexed by jump size.
     replicates : DataFrame
-        The columns ``rate``, ``drift`` and ``sigma``, with a row for each refit.
+        The same parameters as columns, with a row for each refit.
     measures : list of LevyMeasure
         Each refit's measure, for intervals on anything else.
 
@@ -103,6 +106,8 @@ class BootstrapResult:
         rates = np.array([measure.rate_beyond(sizes) for measure in measures])
         table = _intervals(rates, sizes, self.confidence_level)
         law = self.estimator._law()
+        if (told := law.told_sizes) and np.any((sizes < told[0]) | (sizes > told[1])):
+            warn(hidden_sizes(told))
         unseen = -np.log((1 - self.confidence_level) / 2) / (law.n_rows * law.mean_span)
         return table.assign(upper=table["upper"].clip(lower=unseen))
 
@@ -125,6 +130,7 @@ def bootstrap(
     n_jobs: int | None = None,
     progress: bool = False,
     n_jumps: ArrayLike | None = None,
+    censored: ArrayLike | None = None,
 ) -> BootstrapResult:
     """Put percentile intervals on a fit, by refitting rows drawn with replacement.
 
@@ -154,6 +160,8 @@ def bootstrap(
     n_jumps : array-like of shape (n,), default=None
         As for `LikelihoodDecompounder.fit`. A row is drawn with its count, so the
         intervals hold for overdispersed counts too.
+    censored : array-like of bool, of shape (n,), default=None
+        As for `LikelihoodDecompounder.fit`.
 
     Returns
     -------
@@ -176,7 +184,7 @@ def bootstrap(
     """
     level = parameters.probability("confidence_level", confidence_level)
     resampler = Resampler(n_resamples, random_state, n_jobs, progress)
-    model, record = fit_clone(estimator, X, sample_weight, exposure, n_jumps)
+    model, record = fit_clone(estimator, X, sample_weight, exposure, n_jumps, censored)
     if n_resamples < (needed := int(np.ceil(2 / (1 - level) - 1 - 1e-6))):
         warn(
             f"n_resamples={n_resamples} can't support confidence_level={level:g}: the "
@@ -184,7 +192,9 @@ def bootstrap(
             f"{(n_resamples - 1) / (n_resamples + 1):.1%}. Use n_resamples={needed} "
             "or more."
         )
-    laws = [model._law(), *resampler.refit(partial(_refit_resample, record))]
+    first = model._law(), _family_parameters(record.estimate)
+    refits = resampler.refit(partial(_refit_resample, record))
+    laws, of_family = zip(first, *refits, strict=True)
 
     measures = [law.measure() for law in laws]
     atoms = pd.Index(model.grid_, name="size")
@@ -195,7 +205,7 @@ def bootstrap(
             for m, law in zip(measures, laws, strict=True)
         ],
         columns=["rate", "drift", "sigma"],
-    )
+    ).join(pd.DataFrame(of_family))
     densities = [
         levy_density(law, sizes.to_numpy(), None)[1] / (law.rate or 1) for law in laws
     ]
@@ -215,14 +225,22 @@ def bootstrap(
 
 def _refit_resample(
     record: FitRecord, rng: np.random.Generator
-) -> tuple[FittedLaw, bool]:
+) -> tuple[tuple[FittedLaw, dict[str, float]], bool]:
     totals = record.totals
     counts = rng.multinomial(round(totals.n), totals.weights / totals.n)
     sample = bin_totals(
         totals._replace(weights=counts.astype(float)), record.sample.layout
     )
     estimate = record.procedure(sample)._replace(min_jump=record.estimate.min_jump)
-    return fitted_law(sample, estimate), estimate.result.converged
+    refit = fitted_law(sample, estimate), _family_parameters(estimate)
+    return refit, estimate.result.converged
+
+
+def _family_parameters(estimate: Estimate) -> dict[str, float]:
+    if (fit := estimate.family) is None:
+        return {}
+    found = fit.family.arguments(fit.free)
+    return {name: float(found[name]) for name in fit.family.names}
 
 
 def _intervals(values: Array, index: pd.Index, level: float) -> pd.DataFrame:
@@ -238,7 +256,7 @@ def _intervals(values: Array, index: pd.Index, level: float) -> pd.DataFrame:
     )
 
 
-def check_estimator(estimator: Any, exposure: Any) -> None:
+def check_estimator(estimator: Any, exposure: Any, censored: Any) -> None:
     if not isinstance(estimator, BaseDecompounder):
         raise TypeError(
             f"estimator must be one of the four estimators of totals, got "
@@ -247,19 +265,30 @@ def check_estimator(estimator: Any, exposure: Any) -> None:
         )
     if exposure is None and getattr(estimator, "_needs_exposure", False):
         raise ValueError("This model was fitted with exposure: pass exposure here too.")
+    if censored is None and getattr(estimator, "_was_censored", False):
+        raise ValueError(
+            "This model was fitted with censored totals: pass censored here too, or "
+            "censored=False if these totals are exact."
+        )
 
 
 def fit_clone(
-    estimator: Any, X: Any, sample_weight: Any, exposure: Any, n_jumps: Any = None
+    estimator: Any,
+    X: Any,
+    sample_weight: Any,
+    exposure: Any,
+    n_jumps: Any,
+    censored: Any,
 ) -> tuple[BaseDecompounder, FitRecord]:
-    check_estimator(estimator, exposure)
-    for name, given in ("exposure", exposure), ("n_jumps", n_jumps):
+    check_estimator(estimator, exposure, censored)
+    columns = {"exposure": exposure, "n_jumps": n_jumps, "censored": censored}
+    for name, given in columns.items():
         if given is not None and not isinstance(estimator, LikelihoodDecompounder):
             raise ValueError(
                 f"Only LikelihoodDecompounder takes {name}: use it instead."
             )
     model = clone(estimator)
-    record = model._fit(X, None, sample_weight, exposure, n_jumps)
+    record = model._fit(X, None, sample_weight, exposure, n_jumps, censored)
     if structure := record.estimate.structure:
         record = record._replace(
             procedure=partial(record.procedure, structure=structure)

@@ -22,7 +22,9 @@ from scipy import special
 from skdecompound._estimators.likelihood import LikelihoodDecompounder
 from skdecompound._law.forecast import Cover, Forecast, MixedLaw, as_forecast
 from skdecompound._law.increment import check_horizon
+from skdecompound._law.unseen import hidden_sizes
 from skdecompound._sample.table import Totals
+from skdecompound._tails.family import FamilyPosterior
 from skdecompound._tails.posterior import MeasurePosterior, measure_posterior
 from skdecompound._utils import parameters
 from skdecompound._utils.doubts import Doubt, warn
@@ -59,13 +61,15 @@ def forecast(
     progress: bool = False,
     layer: tuple[float, float | None] | None = None,
     n_jumps: ArrayLike | None = None,
+    censored: ArrayLike | None = None,
 ) -> Forecast:
     """Return the predictive law of a future total.
 
     The largest jumps get a generalised Pareto tail, from the lowest threshold above
     which it agrees with the fit. The law is averaged over the rates, bodies and tails
     that the data allow. Nothing lies beyond a cap that the data show, and small integer
-    jumps get at most an exponential tail.
+    jumps get at most an exponential tail. A ``family`` has its own tail, and the law is
+    averaged over its parameters.
 
     Parameters
     ----------
@@ -91,6 +95,8 @@ def forecast(
         ``(0, inf)`` gives the gross law.
     n_jumps : array-like of shape (n,), default=None
         As for `LikelihoodDecompounder.fit`. Future counts are taken to be Poisson.
+    censored : array-like of bool, of shape (n,), default=None
+        As for `LikelihoodDecompounder.fit`.
 
     Returns
     -------
@@ -101,7 +107,8 @@ def forecast(
     -----
     ReliabilityWarning
         As a fit does; if ``n_jumps`` varies much more than Poisson counts; and if a
-        layer begins among jumps that count as noise.
+        layer begins among jumps that count as noise; and if the result rests on sizes
+        that censoring hid.
 
     Examples
     --------
@@ -119,7 +126,7 @@ def forecast(
     >>> round(forecast(LikelihoodDecompounder(), daily, **settings).mean(), -1)
     40.0
     """
-    check_estimator(estimator, exposure)
+    check_estimator(estimator, exposure, censored)
     cover = Cover.of(max_jump, layer)
     span = estimator.time_step if horizon is None else horizon
     span = parameters.positive_number(
@@ -132,12 +139,22 @@ def forecast(
             name: settings[name] for name in _SHARED_SETTINGS if name in settings
         }
     model = LikelihoodDecompounder(**settings)
-    record = model._fit(X, None, sample_weight, exposure, n_jumps)
+    record = model._fit(X, None, sample_weight, exposure, n_jumps, censored)
     check_horizon(model.rate_, span)
     for doubt in *_uneven_counts(record.totals, model), *_layer_in_noise(cover, model):
         warn(doubt)
+    if told := (law := model._law()).told_sizes:
+        first_hidden = np.add(told, [-law.spacing, law.spacing])
+        if np.any(cover.paid(first_hidden) != cover.paid(np.array([-np.inf, np.inf]))):
+            warn(hidden_sizes(told))
+    posterior: MeasurePosterior | FamilyPosterior
     with single_threaded_blas():
-        posterior = measure_posterior(record.sample, record.estimate, cover.max_jump)
+        if fit := record.estimate.family:
+            posterior = FamilyPosterior(fit, record.sample.grid, record.totals.step)
+        else:
+            posterior = measure_posterior(
+                record.sample, record.estimate, cover.max_jump
+            )
         tails = posterior.table()
     parts = resampler.run(partial(_some_draws, posterior, span, cover))
     if cover.attachment:
@@ -148,7 +165,10 @@ def forecast(
 
 
 def _some_draws(
-    posterior: MeasurePosterior, span: float, cover: Cover, rng: np.random.Generator
+    posterior: MeasurePosterior | FamilyPosterior,
+    span: float,
+    cover: Cover,
+    rng: np.random.Generator,
 ) -> MixedLaw:
     jumps = cover.applied(posterior.draw(_DRAWS, rng))
     jumps = jumps._replace(draws=jumps.draws * span)

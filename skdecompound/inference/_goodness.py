@@ -74,6 +74,7 @@ def goodness_of_fit(
     random_state: Seed = None,
     n_jobs: int | None = None,
     progress: bool = False,
+    censored: ArrayLike | None = None,
 ) -> GoodnessOfFitResult:
     """Test whether the totals could come from the estimator's model at all.
 
@@ -82,6 +83,10 @@ def goodness_of_fit(
     test ignores the rows' order, and clustered jumps look like larger jumps.
     `CoFEstimator` is tested with its whole series. The test uses the totals alone, even
     if the estimator was fitted with ``n_jumps``.
+
+    With a ``family``, it is that family which is tested. Censored totals and intervals
+    are first completed at random from the fit, so the test then errs towards a large
+    p-value, and its statistic depends on ``random_state``.
 
     Parameters
     ----------
@@ -93,6 +98,8 @@ def goodness_of_fit(
         The number of samples drawn from the fit, and refitted.
     random_state, n_jobs, progress
         As for `bootstrap`.
+    censored : array-like of bool, of shape (n,), default=None
+        As for `LikelihoodDecompounder.fit`.
 
     Returns
     -------
@@ -109,9 +116,16 @@ def goodness_of_fit(
     True
     """
     resampler = Resampler(n_resamples, random_state, n_jobs, progress)
-    model, record = fit_clone(estimator, X, sample_weight, exposure)
-    expected = ExpectedFrequencies.of(record.sample, point_of(record.estimate.result))
-    statistic = _statistic(expected)
+    model, record = fit_clone(estimator, X, sample_weight, exposure, None, censored)
+    point, rng = (
+        point_of(record.estimate.result),
+        np.random.default_rng(resampler.seeds),
+    )
+    expected = observed = ExpectedFrequencies.of(record.sample, point, rng)
+    if record.sample.outcomes.is_interval.any():
+        refit = record.procedure(expected.sample).result
+        observed = ExpectedFrequencies.of(expected.sample, point_of(refit))
+    statistic = _statistic(observed)
     replicate = partial(_refit_simulation, record, expected)
     null = np.array(resampler.refit(replicate))
     as_far = np.count_nonzero(null >= statistic - _ROUNDING)

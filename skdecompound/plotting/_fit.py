@@ -6,9 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._sample.table import Table
+from skdecompound._law.increment import IncrementDistribution
+from skdecompound._sample.records import on_unit
+from skdecompound._sample.table import FLOAT32_ERROR, Table
 from skdecompound._utils.columns import as_weights
-from skdecompound._utils.typing import Array
+from skdecompound._utils.intervals import frequencies, moved
+from skdecompound._utils.typing import TINY, Array
 from skdecompound.plotting import _style
 
 _BINS = 50
@@ -19,6 +22,8 @@ class FitDisplay:
     """The totals' histogram, with the share that the model expects in each bin.
 
     Build it with `from_estimator`. The outermost 0.5% of a long tail is left out.
+    Totals that are intervals keep their own classes, and a censored total is shared
+    among the bins above it as the model would share it.
 
     Parameters
     ----------
@@ -28,6 +33,8 @@ class FitDisplay:
         The share of the periods in each bin.
     zeros : (float, float), default=None
         The observed and fitted shares of zeros, if the bins leave them out.
+    above : (float, float), default=None
+        The same for the totals above the last edge, if censored ones lie there.
 
     Attributes
     ----------
@@ -52,11 +59,13 @@ class FitDisplay:
         fitted: Array,
         *,
         zeros: tuple[float, float] | None = None,
+        above: tuple[float, float] | None = None,
     ) -> None:
         self.edges = edges
         self.observed = observed
         self.fitted = fitted
         self.zeros = zeros
+        self.above = above
 
     @classmethod
     def from_estimator(
@@ -67,42 +76,55 @@ class FitDisplay:
         sample_weight: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         ax: Any = None,
+        censored: ArrayLike | None = None,
     ) -> "FitDisplay":
         """Draw a fitted estimator against totals, given as for its ``score``."""
         _style.law_of(estimator)
-        law, x, spans = estimator._rows(X, exposure)
-        weights = as_weights(sample_weight, len(x))
+        law, x, spans, bounds = estimator._rows(X, exposure, censored)
+        weights = as_weights(frequencies(X, sample_weight), len(x))
         shares = np.ones(len(x)) if weights is None else weights
         shares, spans = shares / shares.sum(), np.broadcast_to(spans, x.shape)
+        drifts, typical = law.drift * spans, _typical_spans(spans, shares)
+        is_exact, ends = np.ones(len(x), dtype=bool), np.empty((0, 2))
+        if bounds is not None:
+            is_exact = np.isnan(bounds[:, 0])
+            ends = (on_unit(law.kind, bounds, drifts[:, None]) + drifts[:, None])[
+                ~is_exact
+            ]
 
-        apart = not (law.unit or law.kind.is_noisy)
-        quiet = apart & (np.abs(x - law.drift * spans) <= law.zero_below)
+        apart = not (law.unit or law.kind.is_noisy or law.is_rounded)
+        apart &= law.truncation is None and bool(x[~is_exact].all())
+        quiet = apart & is_exact & (np.abs(x - drifts) <= law.zero_below)
         apart = apart and shares[~quiet].any()
-        binned = ~quiet if apart else slice(None)
+        binned = ~quiet if apart else np.ones(len(x), dtype=bool)
         edges = _edges(law, Table.of(x[binned], shares[binned]), spans.mean(), apart)
+        edges = _around_intervals(edges, ends)
+        binned &= is_exact
         observed = np.histogram(x[binned], edges, weights=shares[binned])[0]
 
-        fitted, fitted_zeros = np.zeros(len(observed)), 0.0
-        for span, share in zip(*_typical_spans(spans, shares), strict=True):
-            cdf = estimator.increment_distribution(span).cdf(edges)
-            if apart:
-                zero = np.exp(-law.rate * span)
-                cdf -= zero * (edges >= law.drift * span)
-                fitted_zeros += share * zero
-            fitted += share * np.diff(cdf)
-        zeros = (float(shares[quiet].sum()), float(fitted_zeros)) if apart else None
-        return cls(edges, observed, fitted, zeros=zeros).plot(ax)
+        cdf = _pooled_cdf(law, typical, np.append(edges, ends), apart)
+        cdf, (low, high) = cdf[: len(edges)], cdf[len(edges) :].reshape(-1, 2).T
+        widths = (high - low).clip(TINY)
+        below = [shares[~is_exact] @ ((at - low) / widths).clip(0, 1) for at in cdf]
+        observed = observed + np.diff(below)
+        zeros = above = None
+        no_jump = float(apart * typical.weights @ np.exp(-law.rate * typical.values))
+        if apart:
+            zeros = float(shares[quiet].sum()), no_jump
+        if np.isposinf(ends).any():
+            beyond = shares @ (~is_exact | (x > edges[-1])) - below[-1]
+            above = float(beyond), float(1 - no_jump - cdf[-1])
+        return cls(edges, observed, np.diff(cdf), zeros=zeros, above=above).plot(ax)
 
     def plot(self, ax: Any = None) -> "FitDisplay":
         """Draw on the given axes, or on new ones, and return the display."""
         ax = _style.new_axes() if ax is None else ax
         middles = (self.edges[1:] + self.edges[:-1]) / 2
         labels = ["Observed", "Fitted"]
-        if self.zeros is not None:
-            labels = [
-                f"{a} (and {b:.1%} zeros)"
-                for a, b in zip(labels, self.zeros, strict=True)
-            ]
+        for shares, what in (self.zeros, "zeros"), (self.above, "above the last bin"):
+            if shares is not None:
+                pairs = zip(labels, shares, strict=True)
+                labels = [f"{a} (and {b:.1%} {what})" for a, b in pairs]
         ax.bar(
             middles,
             self.observed,
@@ -133,7 +155,7 @@ def _edges(law: FittedLaw, totals: Table, span: float, skip_zero: bool) -> Array
         max(low - margin, totals.values[0]),
         min(high + margin, totals.values[-1]),
     )
-    unit = law.unit or law.cell
+    unit = law.unit or law.is_rounded * law.resolution or law.cell
     origin = 0.0 if law.kind.is_noisy else law.drift * span
     first, last = np.rint((np.array([low, high]) - origin) / unit)
     per_bin = np.ceil((last - first + 1) / _BINS)
@@ -142,6 +164,43 @@ def _edges(law: FittedLaw, totals: Table, span: float, skip_zero: bool) -> Array
         # The first atom stands for all sizes down to zero.
         counts = np.append(0.0, counts[1:] + (first == 0))
     return origin + counts * unit
+
+
+def _around_intervals(edges: Array, ends: Array) -> Array:
+    """Let the records' classes, of shape (n, 2), replace the bins that they cover."""
+    own = np.unique(ends[np.isfinite(ends)])
+    is_apart = np.diff(own, prepend=-np.inf) > FLOAT32_ERROR * np.abs(own) + 4 * TINY
+    own, classes = own[is_apart], np.unique(ends, axis=0)
+    # Classes that overlap, as when each row is censored elsewhere, make no histogram.
+    if not 0 < len(classes) <= len(own) + 1 or np.any(
+        classes[1:, 1] <= classes[:-1, 1]
+    ):
+        return edges
+    is_covered = (
+        (edges[:, None] >= classes[:, 0]) & (edges[:, None] <= classes[:, 1])
+    ).any(1)
+    lowest = edges[:1][edges[:1] < own[0]]
+    return np.unique(np.concatenate([lowest, edges[~is_covered], own]))
+
+
+def _pooled_cdf(law: FittedLaw, spans: Table, x: Array, skip_zero: bool) -> Array:
+    """Return the share of the recorded totals that the law expects up to each x."""
+    pooled = np.zeros(len(x))
+    for span, share in zip(*spans, strict=True):
+        total = IncrementDistribution(
+            law.measure(), span, drift=law.drift, sigma=law.sigma
+        )
+        cdf = total.cdf(x) - skip_zero * np.exp(-law.rate * span) * (
+            x >= law.drift * span
+        )
+        if law.truncation is not None:
+            drift = law.drift * span
+            unseen = total.cdf(
+                on_unit(law.kind, moved(law.truncation, 1), drift) + drift
+            )
+            cdf = (cdf - unseen).clip(0) / (1 - unseen)
+        pooled += share * cdf
+    return pooled
 
 
 def _typical_spans(spans: Array, shares: Array) -> Table:

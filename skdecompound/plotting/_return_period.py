@@ -64,13 +64,19 @@ class ReturnPeriodDisplay:
         exposure: ArrayLike | None = None,
         random_state: Seed = None,
         ax: Any = None,
+        censored: ArrayLike | None = None,
     ) -> "ReturnPeriodDisplay":
         """Forecast and draw; the parameters are those of `inference.forecast`.
 
-        The observed totals are sums of runs of rows. They are left out with weights or
-        exposure, or if the horizon is no whole number of steps.
+        The observed totals are sums of runs of rows. They are left out unless all
+        rows are exact, of equal weight and span, and the horizon is a whole number of
+        steps.
         """
-        given = {"sample_weight": sample_weight, "exposure": exposure}
+        given = {
+            "sample_weight": sample_weight,
+            "exposure": exposure,
+            "censored": censored,
+        }
         given = {name: value for name, value in given.items() if value is not None}
         law = forecast(
             estimator,
@@ -80,12 +86,15 @@ class ReturnPeriodDisplay:
             sample_weight=sample_weight,
             exposure=exposure,
             random_state=random_state,
+            censored=censored,
         )
         if not estimator.__sklearn_is_fitted__():
             estimator = clone(estimator).fit(X, **given)
-        totals, steps = as_vector(X, "X"), law.horizon / estimator.time_step
+        fitted, totals, _, bounds = estimator._rows(X, exposure, censored)
+        steps = law.horizon / estimator.time_step
+        is_plain = not given and bounds is None and fitted.truncation is None
         observed = None
-        if not given and abs(steps - round(steps)) < 1e-9 * steps:
+        if is_plain and abs(steps - round(steps)) < 1e-9 * steps:
             runs = totals[len(totals) % round(steps) :].reshape(-1, round(steps))
             observed = runs.sum(axis=1)
         plug_in = estimator.increment_distribution(law.horizon)

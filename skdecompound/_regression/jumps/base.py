@@ -175,9 +175,10 @@ def empty_law(
 ) -> FittedLaw:
     """Return a law without jumps, for totals of which these shares have each sign."""
     nothing, sign = np.empty(0), float(np.diff(np.sign(signs))[0])
+    names = "atoms", "masses", "first", "last", *_POINT_FIELDS
+    empty: dict[str, Any] = dict.fromkeys(names, nothing)
     return FittedLaw(
-        **dict.fromkeys(("atoms", "masses", "first", "last"), nothing),
-        **dict.fromkeys(_POINT_FIELDS, nothing),
+        **empty,
         size_ranges=np.empty((2, 0)),
         point_is_exact=np.empty(0, dtype=bool),
         is_smooth=kind.has_density,
