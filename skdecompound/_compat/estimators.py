@@ -56,4 +56,5 @@ def _added_attributes(name: str, state: dict[str, Any]) -> dict[str, Any]:
         added["nil_share_"] = 0.0
     if name == "DecompoundingRegressor":
         added["freq_"] = None
+        added["seasons_"], added["shock_"] = [], 0.0
     return added

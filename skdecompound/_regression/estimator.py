@@ -25,6 +25,7 @@ from skdecompound._law.forecast import Cover
 from skdecompound._law.increment import IncrementDistribution
 from skdecompound._regression.effects import factor_table, summary_table
 from skdecompound._regression.fit.model import Settings
+from skdecompound._regression.fit.periods import asked_for
 from skdecompound._regression.fitted import FittedRegression
 from skdecompound._regression.inputs.rows import ROLES, Inputs, read_training
 from skdecompound._regression.inputs.tables import as_table, role_columns
@@ -93,6 +94,15 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         The columns whose effects may bend; auto is every column of numbers. A curve
         that the data do not show shrinks to a line, and beyond the data it is flat.
         Unless this is None, a missing number is a level of its own.
+    seasons : "auto", list of float or None, default="auto"
+        The lengths, in periods, of the seasons in the factor that all rates share; see
+        `period_factors`. Auto takes the week and the year, where ``time`` holds dates
+        that cover them about twice, and the data show them.
+    shock : float or "auto", default="auto"
+        The deviation of the part of that factor's log that is new in each period. Auto
+        estimates it, if several entities have ``time``. A number also serves a book
+        without ``time``, whose rows are then one period. With zero, entities share
+        neither shocks nor a wandering level.
     freq : str or DateOffset, default=None
         What the periods of ``time`` are, as a pandas offset or its name, such as "BME".
         A date that is off it is an error. By default it is found from the dates.
@@ -108,6 +118,10 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         The log rate, per unit of time, where all numbers are zero.
     dispersion_, size_dispersion_ : float
         The variances of the hidden rates, and of the hidden factors of the mean jump.
+    seasons_ : list of float
+        The lengths of the seasons that were kept.
+    shock_ : float
+        The deviation of the shocks; zero if none show.
     alpha_, size_alpha_ : float
         The penalties used; under auto, the ridge of the prior's scale.
     rate_ : float
@@ -178,6 +192,8 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         n_jobs: int | None = None,
         curves: str | list[str | int] | None = None,
         freq: str | pd.DateOffset | None = None,
+        seasons: str | list[float] | None = "auto",
+        shock: float | str = "auto",
     ) -> None:
         self.alpha = alpha
         self.size_alpha = size_alpha
@@ -198,6 +214,8 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         self.n_jobs = n_jobs
         self.curves = curves
         self.freq = freq
+        self.seasons = seasons
+        self.shock = shock
 
     def fit(
         self,
@@ -297,6 +315,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
                 min(self.max_iter, _MAX_ROUNDS),
                 on_round or (lambda: None),
                 workers(self.n_jobs, on_chunk),
+                asked_for(self.seasons, self.shock, training.reader.calendar),
             )
             found = regress(training._replace(panel=panel), settings)
         draft._adopt(found, n_rows)
@@ -329,6 +348,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
 
         Known entities' hidden factors move on, and new entities join with their
         history. The effects, the jump law and the laws of the hidden factors stay.
+        Each period's factor is read first, from however much of the range is given.
 
         Parameters
         ----------
@@ -382,7 +402,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
             fitted, doubts = with_rows(fitted, inputs, workers(self.n_jobs, tick))
         for doubt in doubts:
             warn(doubt)
-        self._regression_fields = fitted.as_fields()
+        self._store(fitted)
         return self
 
     def predict(
@@ -604,6 +624,54 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         inputs = self._read(X, y=y, exposure=exposure, entity=entity, time=time)
         return self._mean(_scores(self._fitted(), inputs), sample_weight)
 
+    def period_factors(
+        self, n_periods: int = 0, *, confidence_level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return the factor that all entities' rates share in each period.
+
+        It is made of seasons, a level that wanders, and a shock that is new in each
+        period. Its mean over the periods of `fit` is one. What a feature explains, such
+        as a holiday or the month, is left to that feature.
+
+        Parameters
+        ----------
+        n_periods : int, default=0
+            How many periods to add after the last that the model has seen.
+        confidence_level : float, default=0.95
+            The level of the band.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by time, with the mean ``factor`` and its ``lower`` and ``upper``
+            ends. All are one where the data show no such factor.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from skdecompound import DecompoundingRegressor
+        >>> item, month = np.indices((50, 36)).reshape(2, -1)
+        >>> sold = np.random.default_rng(0).poisson(np.where(month % 12 == 11, 13, 1))
+        >>> model = DecompoundingRegressor(seasons=[12])
+        >>> model = model.fit(None, sold, entity=item, time=month)
+        >>> model.period_factors(12)["factor"][[46, 47]].round(1).tolist()
+        [0.5, 6.5]
+        """
+        fitted, level = (
+            self._fitted(),
+            parameters.probability("confidence_level", confidence_level),
+        )
+        if not (reader := fitted.reader).calendar:
+            raise ValueError(
+                "This model was fitted without time, so it has no periods. Fit it with "
+                "time= or time_column."
+            )
+        periods = np.arange(reader.next_period + checked_periods(n_periods, least=0))
+        name = own if isinstance(own := reader.roles.get("time"), str) else "time"
+        return pd.DataFrame(
+            fitted.factor.band(periods, level), reader.times(periods).rename(name)
+        )
+
     def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients with their standard errors and intervals.
 
@@ -677,7 +745,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         """Store a fit as plain dicts, and set the public attributes."""
         fitted = found.summary.fitted
         self._keep(found.summary.law)
-        self._regression_fields = fitted.as_fields()
+        self._store(fitted)
         self.intercept_ = float(fitted.effects.coefficients[0, 0])
         self.coef_, self.size_coef_ = fitted.effects.slopes.copy()
         self.dispersion_, self.size_dispersion_ = found.summary.dispersions
@@ -687,6 +755,13 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         self.structure_, self.n_iter_ = found.structure, found.n_rounds
         self.converged_ = bool(
             found.settled and (not found.descent or found.descent.converged)
+        )
+
+    def _store(self, fitted: FittedRegression) -> None:
+        self._regression_fields, process = fitted.as_fields(), fitted.factor.process
+        self.seasons_, self.shock_ = (
+            list(process.seasons),
+            float(np.sqrt(process.shock)),
         )
 
     def _fitted(self) -> FittedRegression:
@@ -746,8 +821,10 @@ def _scores(fitted: FittedRegression, inputs: Inputs) -> Array:
         return row_scores(rows, inputs.totals)
 
 
-def checked_periods(n_periods: Any) -> int:
-    if (n_periods := parameters.whole_number("n_periods", n_periods)) > MAX_PERIODS:
+def checked_periods(n_periods: Any, least: int = 1) -> int:
+    if (
+        n_periods := parameters.whole_number("n_periods", n_periods, least)
+    ) > MAX_PERIODS:
         parameters.refuse("n_periods", n_periods, f"at most {MAX_PERIODS:,}")
     return n_periods
 

@@ -2,13 +2,15 @@
 
 Row i, of entity e, has the log mean count and the log size factor
 
-    a_i = log(exposure_i) + intercept + x_i @ coef,    b_i = b_0 + x_i @ size_coef,
+    a_i = log(exposure_i) + intercept + x_i @ coef + c_t,
+    b_i = b_0 + x_i @ size_coef,
 
-to which the hidden factors of e add log Z and log W. `FittedRegression.rows` returns
-these as `NewRows`, from which every mean, score, quantile and book follows.
+to which the hidden factors of e add log Z and log W. All rows of period t share c_t.
+`FittedRegression.rows` returns these as `NewRows`, from which every mean, score,
+quantile and book follows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from skdecompound._law.fitted import FittedLaw
 from skdecompound._regression.effects import Effects
 from skdecompound._regression.fit.panel import whole_units
 from skdecompound._regression.hidden.entities import EntityStates
+from skdecompound._regression.hidden.periods import PeriodFactor
 from skdecompound._regression.inputs.rows import Inputs, Reader
 from skdecompound._regression.jumps.base import JumpLaw
 from skdecompound._regression.jumps.rounded import RoundedJumps
@@ -63,6 +66,7 @@ class FittedRegression:
     divisors: Array
     last_periods: Array | None
     sums: Array | None = None
+    factor: PeriodFactor = field(default_factory=PeriodFactor)
 
     def as_fields(self) -> dict[str, Any]:
         return {
@@ -79,6 +83,7 @@ class FittedRegression:
             "jumps": (RoundedJumps if "edges" in jumps else ScaledJumps)(**jumps),
             "posterior": MeasurePosterior.from_fields(fields["posterior"]),
             "states": EntityStates.from_fields(fields["states"]),
+            "factor": PeriodFactor.from_fields(fields.get("factor", {})),
         }
         return cls(**fields | parts)
 
@@ -87,15 +92,17 @@ class FittedRegression:
         features, entities = inputs.features, self.reader.entities(inputs)
         logs = [features @ own[1:] + own[0] for own in self.effects.coefficients]
         log_rates, log_sizes = np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG)
+        factors = self.factor.mean_over(inputs.periods, n_periods)
         return NewRows(
             self.jumps,
             self.states,
-            np.exp(log_rates) * n_periods * inputs.exposures,
+            np.exp(log_rates) * n_periods * inputs.exposures * factors,
             log_sizes,
             self._units_of(features, entities),
             entities,
             inputs.periods,
             np.full(len(entities), n_periods),
+            self.factor if self.factor.is_on else None,
         )
 
     def _units_of(self, features: Any, entities: Array) -> Array:

@@ -3,7 +3,8 @@
 1. Fleets and refunds lose weight (`influence`). Each entity's totals are counted in its
    own unit, if that makes jumps of a few units.
 2. The shared laws are learned from a bounded sample, and idle parts dropped
-   (`selection`). That works on a jump law that is cheap to refit.
+   (`selection`). That works on a jump law that is cheap to refit. The factor that all
+   rates share is read from all the rows, in turn with the effects (`periods`).
 3. The final jump law is fitted, every entity is filtered, and the coefficients are
    fitted to all the rows (`final_fit`).
 4. Safer effects are taken if there are any, and the means are balanced (`means`).
@@ -47,6 +48,7 @@ from skdecompound._regression.fit.panel import (
     entity_units,
     lattice_of,
 )
+from skdecompound._regression.fit.periods import with_factor
 from skdecompound._regression.fit.selection import (
     SAMPLE_ROWS,
     Options,
@@ -92,7 +94,13 @@ def regress(training: Training, settings: Settings) -> Regressed:
         return _without_jumps(training, settings)
     panel, units, guess = _in_own_units(with_bounded_influence(given), settings)
     options = _options(panel, guess, settings)
-    selected, final = _most_likely(panel, guess, settings, options)
+    factor, panel = with_factor(panel, np.zeros((1, panel.design.width)), settings)
+    selected = select(panel, guess, settings, options)
+    if panel.design.width > 1:  # the effects are now known, so the periods show better
+        factor, panel = with_factor(panel, selected.fit.model.coefficients, settings)
+        sample = selected.rows._replace(log_factors=panel.log_factors)
+        selected = selected._replace(rows=sample)
+    final = _final(selected, panel, guess, settings, options)
     if final.jump_fit and not final.jump_fit.law.rate:  # the user's grid fits no total
         return _without_jumps(training, settings)
 
@@ -115,6 +123,7 @@ def regress(training: Training, settings: Settings) -> Regressed:
             final.jump_fit,
             settings,
             reader,
+            factor,
         )
         rows = summary.fitted.rows(training.inputs)
         return summary, totals.Compared.of(rows, given.totals, given.weights)
@@ -170,13 +179,12 @@ def _errors(fit: Fit, panel: Panel) -> Errors | None:
     return Errors.at(panel, fit.model.coefficients, expansion, fit.model.prior)
 
 
-def _most_likely(
-    panel: Panel, guess: Guess, settings: Settings, options: Options
-) -> tuple[Selected, FinalFit]:
-    selected = select(panel, guess, settings, options)
+def _final(
+    selected: Selected, panel: Panel, guess: Guess, settings: Settings, options: Options
+) -> FinalFit:
     if options.is_rounded and selected.fit.model.sizes_vary:
-        return selected, with_rounded_jumps(selected, panel, settings)
-    return selected, with_scaled_jumps(selected, panel, guess, settings)
+        return with_rounded_jumps(selected, panel, settings)
+    return with_scaled_jumps(selected, panel, guess, settings)
 
 
 def _doubts_about_counts(final: FinalFit, panel: Panel) -> Iterator[Doubt]:
@@ -195,7 +203,8 @@ def _without_counts(
     """Return the effects on the log mean that the totals alone give."""
     panel = panel._replace(counts=np.full(len(panel.counts), np.nan))
     guess, options = Guess.of(panel, guess.lattice), options._replace(is_rounded=False)
-    final = _most_likely(panel, guess, settings, options)[1]
+    selected = select(panel, guess, settings, options)
+    final = _final(selected, panel, guess, settings, options)
     return final.fit.model.coefficients.sum(axis=0)
 
 

@@ -1,7 +1,8 @@
 """Take further rows into a fitted regression, without a refit.
 
-New entities are admitted and given their units, the hidden factors are filtered on
-(`fit.update`), and the new rows are checked against the shared laws, which stay.
+New entities are admitted and given their units, each new period's factor is read
+(`fit.periods`), the hidden factors are filtered on under it (`fit.update`), and the new
+rows are checked against the shared laws, which stay.
 """
 
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import numpy as np
 from skdecompound._regression.checks import totals as checks
 from skdecompound._regression.checks.refit import reason_to_refit
 from skdecompound._regression.fit.panel import common_divisors, entity_units
+from skdecompound._regression.fit.periods import Freak, updated_factor
 from skdecompound._regression.fit.update import updated
 from skdecompound._regression.fitted import FittedRegression
 from skdecompound._regression.hidden.chain import Histories
@@ -27,6 +29,7 @@ from skdecompound._utils.typing import TINY, Array, Mapper
 _LONGEST_GAP = 12  # periods; a mistyped year leaves more, in months or anything shorter
 # As a factor of an entity's sum. After a leap, a filter is behind for half of the rows.
 _NOT_FOLLOWED = 2 * checks.FAR_OFF
+_WILD_RATIO = 4.0  # a week taken for a month, or another unit, is at least so far off
 _REFIT = (
     "A refit is due, as the shared laws no longer hold, unless the new rows' units or "
     "exposure are wrong."
@@ -57,13 +60,16 @@ def _with_observed(
     before.check_counts()
     new, positions = _admitted(old, inputs, before.entities)
     order = np.lexsort((inputs.periods, positions))
-    before, totals = before.at(order), inputs.totals[order]
+    totals, weights = inputs.totals[order], inputs.weights[order]
+    factor, freak = updated_factor(old.factor, before.at(order), totals, weights)
+    new = replace(new, factor=factor)
+    before = replace(old, factor=factor).rows(inputs).at(order)
     entities, codes = np.unique(positions[order], return_inverse=True)
     new = _with_units(new, totals, entities, codes, before.units)
     rows = Histories(
         totals / new.units[entities][codes],
         inputs.counts[order],
-        inputs.weights[order],
+        weights,
         codes,
         before.periods * before.states.drifts,
         np.array([np.log(before.counts + TINY), before.log_sizes]),
@@ -78,7 +84,10 @@ def _with_observed(
     if old.sums is not None:
         sums[:, : len(old.units)] += old.sums
     new = replace(new, states=found.states, first=found.first, sums=sums)
-    return new, list(_doubts(new, before, after, compared))
+    return new, [
+        *_doubts_about_freak(old.reader, freak),
+        *_doubts(new, before, after, compared),
+    ]
 
 
 def require_as_in_fit(reader: Reader, inputs: Inputs) -> None:
@@ -149,6 +158,18 @@ def _with_units(
         is_likely = (seen[0] % predicted == 0) & np.isin(predicted, units)
         found = np.where(is_likely & (found == 1), predicted, found)
     return replace(fitted, units=np.append(units, found[is_new]), divisors=record)
+
+
+def _doubts_about_freak(reader: Reader, freak: Freak | None) -> Iterator[Doubt]:
+    if freak and not 1 / _WILD_RATIO < freak.ratio < _WILD_RATIO:
+        time = reader.times([freak.period])[0]
+        yield Doubt(
+            "wild_period",
+            f"The totals at {time} are {freak.ratio:,.2f} times what was expected of "
+            "them all, far beyond the usual shocks. They were taken for one. Check the "
+            "new rows' units and exposure. A refit is due if the change lasts.",
+            {"time": time, "ratio": freak.ratio},
+        )
 
 
 def _doubts_about_gap(old: FittedRegression, periods: Array) -> list[Doubt]:

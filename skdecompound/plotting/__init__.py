@@ -8,6 +8,7 @@ from skdecompound.plotting._convergence import ConvergenceDisplay
 from skdecompound.plotting._entity import EntityDisplay
 from skdecompound.plotting._fit import FitDisplay
 from skdecompound.plotting._measure import LevyMeasureDisplay
+from skdecompound.plotting._periods import PeriodFactorDisplay
 from skdecompound.plotting._regression import (
     CurveDisplay,
     DecileDisplay,
@@ -23,5 +24,6 @@ __all__ = [
     "EntityDisplay",
     "FitDisplay",
     "LevyMeasureDisplay",
+    "PeriodFactorDisplay",
     "ReturnPeriodDisplay",
 ]

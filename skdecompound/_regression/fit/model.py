@@ -12,6 +12,14 @@ from skdecompound._utils.typing import Array, Mapper
 from skdecompound.descent._minimize import Descent
 
 
+class Shared(NamedTuple):
+    """What the user asks of the period factor; None is an automatic shock."""
+
+    seasons: tuple[float, ...]
+    is_given: bool  # whether those seasons stay, whatever the data show
+    shock: float | None
+
+
 class Settings(NamedTuple):
     """The user's checked parameters; pairs are for the rate and the size."""
 
@@ -23,6 +31,7 @@ class Settings(NamedTuple):
     max_rounds: int  # of one loop
     on_round: Callable[[], object]
     mapper: Mapper
+    shared: Shared = Shared((), True, 0.0)
 
 
 class Model(NamedTuple):

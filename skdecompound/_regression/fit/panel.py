@@ -36,6 +36,8 @@ class Panel(NamedTuple):
         Each row's number of jumps, nil ones included; NaN where it is unknown.
     entities, periods : ndarray or None
         Whole numbers from zero. Without entities, each row is its own.
+    log_factors : ndarray of shape (n_periods,), or None
+        Of the factor that all rates share in each period, as last fitted.
     """
 
     design: Design
@@ -45,6 +47,7 @@ class Panel(NamedTuple):
     counts: Array
     entities: Array | None = None
     periods: Array | None = None
+    log_factors: Array | None = None
 
     @property
     def owners(self) -> Array:
@@ -70,6 +73,8 @@ class Panel(NamedTuple):
         for row, part in zip(predictors, coefficients, strict=False):
             row[:] = self.design.matrix @ part
         predictors[0] += np.log(self.exposures)
+        if self.log_factors is not None:
+            predictors[0] += self.log_factors[self.periods]
         return predictors
 
     def histories(self, coefficients: Array, drifts: bool) -> Histories:
@@ -106,6 +111,7 @@ class Panel(NamedTuple):
             self.counts[rows],
             None if self.entities is None else np.cumsum(factors > 0)[owners[rows]] - 1,
             None if self.periods is None else self.periods[rows],
+            self.log_factors,
         )
 
 

@@ -21,6 +21,7 @@ from skdecompound._regression.fit.panel import Panel, Units, fitted_units, over_
 from skdecompound._regression.fitted import FittedRegression
 from skdecompound._regression.hidden.entities import EntityStates, path_of
 from skdecompound._regression.hidden.law import masses_from_counts, mean_and_dispersion
+from skdecompound._regression.hidden.periods import PeriodFactor
 from skdecompound._regression.inputs.features import Encoding
 from skdecompound._regression.inputs.rows import Reader
 from skdecompound._regression.jumps.row_likelihood import bounded_exp
@@ -115,6 +116,7 @@ def summarise_regression(
     jump_fit: JumpFit | None,
     settings: Settings,
     reader: Reader,
+    factor: PeriodFactor,
 ) -> Summary:
     """Give the hidden factors a mean of one, which moves the intercepts."""
     jumps, hidden, masses = fit.model.jumps, fit.model.hidden, fit.model.hidden.masses
@@ -143,6 +145,7 @@ def summarise_regression(
         states=states.on_nodes(law),
         first=hidden.masses,
         unit_effects=unit_effects,
+        factor=factor,
         **_of_entities(panel, units),
     )
     dispersions = given[0] or dispersion, given[1] or size_dispersion

@@ -5,4 +5,5 @@ in each period, and the expected counts from which `fit` learns the shared laws.
 
 Read `law` first, for the states and how they move. `chain` sums over their sequences,
 `windows` says which states are worth a look, and `entities` is what a model keeps.
+`periods` is the one hidden factor that all entities share.
 """

@@ -6,6 +6,7 @@ so the law there is a gamma one, independent of W; before its first period, it i
 first one's. An unknown entity, numbered -1, has the population's.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -177,8 +178,17 @@ class EntityStates:
         means, dispersions = (np.interp(keys, known, path[m]) for m in _MOMENTS)
         return means, dispersions
 
-    def mean_rates(self, entities: Array, periods: Array, lengths: Array) -> Array:
-        """Return E[Z; W = w], averaged over so many periods: (n_rows, n_sizes)."""
+    def mean_rates(
+        self,
+        entities: Array,
+        periods: Array,
+        lengths: Array,
+        weights_of: Callable[[Array], Array] = np.ones_like,
+    ) -> Array:
+        """Return E[Z; W = w], averaged over so many periods: (n_rows, n_sizes).
+
+        ``weights_of`` gives each period's weight in that average.
+        """
         found = np.tile(self.population @ self.rates, (len(entities), 1))
         known = entities >= 0
         entities, periods, lengths = entities[known], periods[known], lengths[known]
@@ -186,29 +196,34 @@ class EntityStates:
         if self.transition is None:
             means = self._by_size(self.rates)[entities]
         else:
+            # Rows of one run start as far from their last period, and are as long.
             ahead = periods - self.spans(entities)[1]
+            runs, first = group_codes(ahead, lengths, periods * (lengths > 1))
+            steps = np.arange(lengths.max(initial=1))
+            weights = 1.0 * (steps < lengths[first, None])
+            if len(steps) > 1:
+                weights *= weights_of(periods[first, None] + steps)
+            weights /= weights.sum(axis=1, keepdims=True)
+
             n_past, past = np.clip(-ahead, 0, lengths), np.zeros(len(entities))
             for step in range(n_past.max(initial=0)):
                 own = n_past > step
-                past[own] += self._past(entities[own], periods[own] + step)[0]
-            # The periods from the last one seen on: how far ahead, and how many.
-            ahead, n_ahead = ahead.clip(0), lengths - n_past
-            places, first = group_codes(ahead, n_ahead)
-            sums = self._expected_sums(n_ahead[first])
-            sums = moved_on(sums, self.transition.T, ahead[first])
+                rates = self._past(entities[own], periods[own] + step)[0]
+                past[own] += weights[runs[own], step] * rates
             means = sizes * past[:, None]
-            for run, values in enumerate(sums):
-                means[places == run] += self._by_size(values)[entities[places == run]]
-            means /= lengths[:, None]
+            # E[Z] so many periods after each state.
+            later = [self.rates]
+            for _ in steps[1:]:
+                later.append(self.transition @ later[-1])
+            shifted = steps + n_past[first, None]
+            weights = np.take_along_axis(
+                np.pad(weights, ((0, 0), (0, len(steps)))), shifted, 1
+            )
+            sums = moved_on(weights @ later, self.transition.T, ahead[first].clip(0))
+            for run in np.flatnonzero(weights.any(axis=1)):
+                means[runs == run] += self._by_size(sums[run])[entities[runs == run]]
         found[known] = means / sizes.sum(axis=1, keepdims=True)
         return found
-
-    def _expected_sums(self, lengths: Array) -> Array:
-        """Return the mean sum of Z over so many periods, given its first value."""
-        sums = [0 * self.rates]
-        for _ in range(lengths.max(initial=0)):
-            sums.append(self.rates + self.transition @ sums[-1])
-        return np.array(sums)[lengths]
 
 
 def path_of(

@@ -126,7 +126,7 @@ class Nodes:
         periods = rows.periods * (rows.entities >= 0) * rows.states.drifts
         # Rows of one kind have the same length, and the same law of the shared factor.
         steps = np.rint(np.log(row_variances(rows) + TINY) / _VARIANCE_STEP)
-        self._variances = np.exp(steps * _VARIANCE_STEP) * bool(rows.period_covariance)
+        self._variances = np.exp(steps * _VARIANCE_STEP) * bool(rows.factor)
         self._kinds = group_codes(rows.n_periods, steps)[0]
         keys = self._kinds, rows.counts, inner, periods, rows.entities
         self._groups, self._distinct = group_codes(*keys)

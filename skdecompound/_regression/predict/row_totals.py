@@ -89,7 +89,7 @@ def row_scores(rows: NewRows, totals: Array) -> Array:
     """Return each total's log probability, or log density."""
     jumps, scores = rows.jumps, np.empty(len(totals))
     inner, factors = jumps.split(rows.log_sizes)
-    is_sure = not (rows.states.law.is_on or rows.period_covariance)
+    is_sure = not (rows.states.law.is_on or rows.factor)
     if is_sure and not inner.any():  # one law serves all rows, at any mean count
         law, factors = jumps.at(0.0)[0], factors * rows.units
         sizes, means = totals / factors, rows.counts.clip(*_COUNTS)

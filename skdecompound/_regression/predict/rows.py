@@ -16,13 +16,14 @@ takes the sum of its first periods for one row, whose count is even over a run:
 That is exact if c_t and b_t do not change. A plan's arrays are (n_entities, n_periods).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from skdecompound._regression.hidden.entities import EntityStates
+from skdecompound._regression.hidden.periods import PeriodFactor
 from skdecompound._regression.jumps.base import JumpLaw
 from skdecompound._utils.doubts import warn
 from skdecompound._utils.limits import MAX_JUMPS
@@ -44,9 +45,8 @@ class NewRows(NamedTuple):
     entities, periods, n_periods : ndarray
         Positions in ``states``, -1 for an unknown entity; each row's first period; and
         how many it covers.
-    period_covariance : callable or None
-        From sorted periods to the covariance of the log of the factor that all rows
-        share in them. Its mean is in ``counts``.
+    factor : PeriodFactor or None
+        That all rows share in a period. Its mean is in ``counts``.
     """
 
     jumps: JumpLaw
@@ -57,7 +57,7 @@ class NewRows(NamedTuple):
     entities: Array
     periods: Array
     n_periods: Array
-    period_covariance: Callable[[Array], Array] | None = None
+    factor: PeriodFactor | None = None
 
     def at(self, rows: Array | slice) -> "NewRows":
         return self._replace(**{n: getattr(self, n)[rows] for n in self._fields[2:-1]})
@@ -83,7 +83,10 @@ class NewRows(NamedTuple):
 
     def counts_by_size(self) -> Array:
         """Return the expected jumps, split by the node of W: (n_rows, n_sizes)."""
-        rates = self.states.mean_rates(self.entities, self.periods, self.n_periods)
+        weights = self.factor.means if self.factor else np.ones_like
+        rates = self.states.mean_rates(
+            self.entities, self.periods, self.n_periods, weights
+        )
         return self.counts[:, None] * rates
 
     def means(self) -> tuple[Array, Array]:

@@ -29,7 +29,7 @@ _LEAST_SHARE = 1e-7  # of a node, in the law of S and in its second moment
 
 def row_variances(rows: NewRows) -> Array:
     """Return the variance of log S for each row."""
-    if rows.period_covariance is None:
+    if rows.factor is None:
         return np.zeros(len(rows.counts))
     runs, first = group_codes(rows.periods, rows.n_periods)
     found = np.empty(len(first))
@@ -42,7 +42,7 @@ def row_variances(rows: NewRows) -> Array:
 
 def book_variance(rows: NewRows, volumes: Array) -> float:
     """Return it for the sum of rows that have these shares of the volume."""
-    if rows.period_covariance is None or not volumes.any():
+    if rows.factor is None or not volumes.any():
         return 0.0
     runs, first = group_codes(rows.periods, rows.n_periods)
     weights, products = _by_period(rows.at(first))
@@ -52,7 +52,7 @@ def book_variance(rows: NewRows, volumes: Array) -> float:
 
 def _by_period(rows: NewRows) -> tuple[Array, Array]:
     """Return each row's even weights, (n_rows, n_periods), and exp(C) - 1."""
-    assert rows.period_covariance
+    assert rows.factor
     periods = np.unique(
         np.concatenate(
             list(map(np.arange, rows.periods, rows.periods + rows.n_periods))
@@ -62,7 +62,7 @@ def _by_period(rows: NewRows) -> tuple[Array, Array]:
     edges = np.arange(0, len(periods) + step, step)
     covered = edges - periods.searchsorted(rows.periods)[:, None]
     weights = np.diff((covered / rows.n_periods[:, None]).clip(0, 1))
-    return weights, np.expm1(rows.period_covariance(periods[::step]))
+    return weights, np.expm1(rows.factor.covariance(periods[::step]))
 
 
 def factor_nodes(variance: float, width: float) -> tuple[Array, Array]:
