@@ -48,8 +48,8 @@ from skdecompound._sample.outcomes import (
     GROWTH,
     Outcomes,
     bin_centres,
-    cells_for_jumps,
     level_of,
+    whole_level,
 )
 from skdecompound._utils.typing import TINY, Array
 
@@ -70,7 +70,7 @@ _WIDEST_RANGE = 25.0  # of v on each side of a median jump's: a factor of 1e11
 # which costs a few per cent of the information, within bounds that keep tables small.
 _BLUR_SHARE, _BLURS = 0.15, (1 / 32, 1 / 4)
 _BANDWIDTH = 0.5  # of the kernel on a step of EM from one jump, in its quartiles' range
-_LEVEL_CELLS = 255  # a bin is then at most as wide as the narrowest kernel
+_BINS_PER_KERNEL = 2  # at least, in its deviation: they add 2% to its variance
 _QUANTILE_STEP = 0.005  # between the totals on which scaled laws are mixed
 _WIDEST_TILT = 20.0  # as the log of the factor on the largest jump's mass
 _SIZES = (  # the fields of FittedLaw that are in the units of the totals
@@ -156,9 +156,7 @@ class ScaledJumps(JumpLaw):
     def _given_counts(self, counts: Array, edges: Array) -> Array:
         """Read the engine's bins onto cells of the log magnitude; see `GivenCounts`."""
         law, sign = self.law, self.law.sign_of_totals
-        n_cells = int(
-            cells_for_jumps(_LEVEL_CELLS, counts[-1].clip(max=_BLURS[0] ** -2))
-        )
+        n_cells = int(whole_level(_BINS_PER_KERNEL * GROWTH / self.blur))
         limits = np.exp(edges) / law.fine_cell
         top = limits[-1] + 1
         bins = bin_centres(-top * (sign <= 0), top * (sign >= 0), n_cells)
