@@ -95,7 +95,7 @@ def settled(factor: PeriodFactor, columns: Array | None = None) -> PeriodFactor:
         law = factor.posterior(factor.periods, columns)
         means = factor.expected * np.exp(law.means + law.others - law.shocks)
         errors = residuals(factor.observed, means)
-        errors /= np.sqrt(1 + means * factor.process.shock)
+        errors /= np.sqrt(1 + means * (factor.process.shock + 1 / MOST_PRECISION))
         factor = replace(factor, stretches=stretches(errors))
         law = factor.posterior(factor.periods, columns)
         factor, before = replace(factor, modes=law.means + law.others), factor.modes

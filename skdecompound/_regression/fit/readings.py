@@ -159,18 +159,15 @@ def read(cells: Cells, sizes: Array, has_own_levels: bool) -> Readings:
         means = events[1] * (observed / expected)[places]
         kept = stretches(residuals(events[0], means)) ** -2.0
 
-    errors, free = (
-        kept * (events[0] - means),
-        1 - weights * events[1] / expected[places],
-    )
-    room = kept * means * free
+    # A cell's share in what was fitted hides so much of its error's variance.
+    errors = kept * (events[0] - means)
+    room = kept * means * (1 - weights * events[1] / expected[places])
     if has_own_levels:
-        room *= 1 - means / np.bincount(cells.entities, means)[cells.entities].clip(
-            TINY
-        )
+        room *= 1 - means / (np.bincount(cells.entities, means) + TINY)[cells.entities]
     # A crowd's worth of cells that scatter as phi says steadies the ratio.
     prior = CROWD * np.mean(means) + TINY
     scatter = (cells.weights @ errors**2 + prior) / (cells.weights @ room + prior)
+    # What lasts from one period to the next is drift, which is no white noise.
     follows = (np.diff(cells.entities) == 0) * cells.weights[1:]
     lasting = follows @ (errors[1:] * errors[:-1]) / (cells.weights @ errors**2 + prior)
     own_drift = max(lasting, 0) * scatter / np.median(expected)

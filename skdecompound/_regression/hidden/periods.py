@@ -30,7 +30,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from skdecompound._utils.typing import Array
+from skdecompound._utils.typing import TINY, Array
 
 _MOST_HARMONICS = 26  # a budget of time; it resolves single weeks of a year
 MOST_PRECISION = 1e6  # of a reading: totals may follow a season exactly
@@ -75,19 +75,23 @@ class Smoother:
         self.bands[1, :-1] += (slopes**2 / steps)[1:]
         self.root = linalg.cholesky_banded(self.bands, check_finite=False)
 
-    def solve(self, columns: Array) -> Array:
-        """Return inv(A) @ columns."""
-        return linalg.cho_solve_banded((self.root, False), columns, check_finite=False)
-
     def rests(self, columns: Array) -> Array:
         """Return what the level leaves of each column: D * inv(N) @ columns."""
-        return columns - self.solve(self.weights[:, None] * columns)
+        weighted, root = self.weights[:, None] * columns, (self.root, False)
+        return columns - linalg.cho_solve_banded(root, weighted, check_finite=False)
 
     def variances(self) -> Array:
         """Return the diagonal of inv(A), from the pivots of A taken from both ends."""
         beside, diagonal = self.bands[:, ::-1]
         backward = linalg.cholesky_banded([np.roll(beside, 1), diagonal])[1, ::-1]
         return 1 / (self.root[1] ** 2 + backward**2 - self.bands[1])
+
+    def covariance(self, places: Array) -> Array:
+        """Return a part of inv(A). Each level is a multiple of the next, plus noise."""
+        slopes = -self.root[0, 1:] / self.root[1, :-1]
+        logs = np.append(0, np.log(slopes + TINY).cumsum())[places]
+        of_later = self.variances()[np.maximum.outer(places, places)]
+        return of_later * np.exp(-np.abs(logs - logs[:, None]))
 
     def log_det(self) -> float:
         """Return that of N."""
@@ -144,9 +148,8 @@ class Posterior:
         return self._shares**2 * smooth + self._white
 
     def covariance(self, places: Array) -> Array:
-        units = np.equal.outer(np.arange(len(self._shares)), places).astype(float)
         loadings, shares = self._loadings[places], self._shares[places]
-        smooth = loadings @ loadings.T + self._smoother.solve(units)[places]
+        smooth = loadings @ loadings.T + self._smoother.covariance(places)
         return np.outer(shares, shares) * smooth + np.diag(self._white[places])
 
 
@@ -169,7 +172,7 @@ class PeriodFactor:
     most_events : float
         That one entity counts for in a period.
     surprises : ndarray
-        The standard errors of the forecasts of the last few readings that updates took.
+        How far, in deviations, the last few readings were from their forecasts.
     """
 
     process: Process = field(default_factory=Process)
