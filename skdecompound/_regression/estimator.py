@@ -36,7 +36,7 @@ from skdecompound._regression.predict.rows import warn_if_beyond
 from skdecompound._regression.regress import Regressed, regress
 from skdecompound._regression.update import require_as_in_fit, with_rows
 from skdecompound._utils import parameters
-from skdecompound._utils.doubts import warn
+from skdecompound._utils.doubts import recorded, warn
 from skdecompound._utils.limits import MAX_PERIODS
 from skdecompound._utils.parallel import single_threaded_blas, ticks, workers
 from skdecompound._utils.typing import Array, Seed
@@ -137,6 +137,9 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         The offset used; None if times are numbers, or if no offset fits the dates.
     structure_ : str
         The structure used.
+    doubts_ : list of str
+        The messages of the warnings that the last fit and later updates raised. A model
+        stored before this attribute existed has none, which proves nothing.
     converged_ : bool
         Whether the jump law converged, and the last round changed little.
     n_iter_ : int
@@ -162,6 +165,8 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
     >>> model.predict_rate([[0, 0]]).round(1), model.predict_quantile(X, 0.99).shape
     (array([0.5]), (20000,))
     """
+
+    doubts_: list[str]
 
     _REQUESTS: ClassVar = {"exposure": True, "entity": True, "time": True}
     __metadata_request__fit: ClassVar = _REQUESTS | {"n_jumps": True}
@@ -277,19 +282,20 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
 
         X = None if X is None else as_table(X)
         roles = {role: getattr(self, f"{role}_column") for role in ROLES}
-        training = read_training(
-            X,
-            roles,
-            time_step,
-            self.curves,
-            self.freq,
-            y=y,
-            sample_weight=sample_weight,
-            exposure=exposure,
-            entity=entity,
-            n_jumps=n_jumps,
-            time=time,
-        )
+        with recorded() as of_inputs:
+            training = read_training(
+                X,
+                roles,
+                time_step,
+                self.curves,
+                self.freq,
+                y=y,
+                sample_weight=sample_weight,
+                exposure=exposure,
+                entity=entity,
+                n_jumps=n_jumps,
+                time=time,
+            )
         draft, panel = copy.copy(self), training.panel
         columns = np.empty((1, 0)) if X is None else X
         validate_data(draft, columns, skip_check_array=True)
@@ -321,16 +327,19 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         draft._adopt(found, n_rows)
         draft._needs_exposure = "exposure" in training.inputs.given
 
-        if found.descent:
-            descent.warn_if_short(found.descent)
-        if not found.settled:
-            warn(
-                f"The fit did not converge: it still moved after {found.n_rounds} "
-                "round(s). Raise max_iter if you lowered it, or use fewer features.",
-                ConvergenceWarning,
-            )
-        for doubt in doubts + found.doubts:
-            warn(doubt)
+        with recorded() as of_fit:
+            if found.descent:
+                descent.warn_if_short(found.descent)
+            if not found.settled:
+                warn(
+                    f"The fit did not converge: it still moved after {found.n_rounds} "
+                    "round(s). Raise max_iter if you lowered it, or use fewer "
+                    "features.",
+                    ConvergenceWarning,
+                )
+            for doubt in doubts + found.doubts:
+                warn(doubt)
+        draft.doubts_ = of_inputs + of_fit
         self._become(draft)
         return self
 
@@ -387,15 +396,16 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
                 "This model was fitted to totals without any jump, so it has no laws "
                 "to hold. Refit it, on all its rows."
             )
-        inputs = self._read(
-            X,
-            y=y,
-            sample_weight=sample_weight,
-            exposure=exposure,
-            entity=entity,
-            n_jumps=n_jumps,
-            time=time,
-        )
+        with recorded() as of_inputs:
+            inputs = self._read(
+                X,
+                y=y,
+                sample_weight=sample_weight,
+                exposure=exposure,
+                entity=entity,
+                n_jumps=n_jumps,
+                time=time,
+            )
         require_as_in_fit(fitted.reader, inputs)
         shows_progress = parameters.flag("progress", self.progress)
         with single_threaded_blas(), ticks(shows_progress, " chunks filtered") as tick:
@@ -403,6 +413,8 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         for doubt in doubts:
             warn(doubt)
         self._store(fitted)
+        messages = [*self.doubts_, *of_inputs, *map(str, doubts)]
+        self.doubts_ = list(dict.fromkeys(messages))
         return self
 
     def predict(

@@ -30,7 +30,7 @@ from skdecompound._regression.fit.final_fit import (
     with_rounded_jumps,
     with_scaled_jumps,
 )
-from skdecompound._regression.fit.influence import with_bounded_influence
+from skdecompound._regression.fit.influence import bounds_on, with_bounded_influence
 from skdecompound._regression.fit.means import (
     RATE,
     SIZE,
@@ -129,14 +129,22 @@ def regress(training: Training, settings: Settings) -> Regressed:
         return summary, totals.Compared.of(rows, given.totals, given.weights)
 
     summary, rows = restated(model)
+    is_fleet = bounds_on(given.exposures, given.owners, given.weights) < 1
+    of_fleets = list(totals.doubts_about_fleets(rows, is_fleet, training))
+    is_apart = is_fleet & bool(of_fleets)
     if has_sign and _is_tariff(final, panel, settings):
         # With hidden factors, one entity's error is its own, and not the others'.
-        usual = rows.without(_missed(rows, given)[1] & model.hidden.is_on)
+        usual = rows.without(is_apart | _missed(rows, given)[1] & model.hidden.is_on)
         counts = given.counts / (1 + model.jumps.nil_ratio)
         part_changed = correction and correction.part
         model = balanced(model, totals.log_gaps(usual, counts), part_changed)
         summary, rows = restated(model)
-    found = [*of_counts, *_doubts(final, correction, rows, panel, settings, training)]
+    rows = rows.without(is_apart)
+    found = [
+        *of_fleets,
+        *of_counts,
+        *_doubts(final, correction, rows, panel, settings, training),
+    ]
     size_ridge = model.prior.typical(SIZE) if model.has_size_effects else np.inf
     return Regressed(
         summary,

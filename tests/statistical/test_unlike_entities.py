@@ -197,5 +197,6 @@ def test_fleets_that_the_other_rows_disagree_with_are_named(cost, recwarn):
     X, years = rng.normal(size=(5000, 1)), np.append(np.full(3, 1000.0), np.ones(4997))
     rates = 0.3 * np.exp(0.3 * X[:, 0]) * np.where(years > 1, cost, 1)
     paid = rng.gamma(2 * rng.poisson(rates * years))
-    DecompoundingRegressor().fit(X, paid, exposure=years)
+    model = DecompoundingRegressor().fit(X, paid, exposure=years)
+    assert model.predict([[0]], exposure=1) == pytest.approx(0.6, rel=0.08)
     assert any("3 huge rows" in str(w.message) for w in recwarn) == (cost == 3)

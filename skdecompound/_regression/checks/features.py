@@ -157,6 +157,7 @@ def doubts_about_effects(
     tested = [residuals] + [
         Residuals(scores, expansion.curvatures[part, part], panel.weights)
         for part, scores in enumerate(expansion.scores)
+        if not (correction and part == correction.part)  # its scores are now off zero
     ]
     yield from _doubts_about_lines(panel, tested, np.setdiff1d(lines, list(far)), names)
 

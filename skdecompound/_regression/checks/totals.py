@@ -31,7 +31,7 @@ from scipy import special, stats
 
 from skdecompound._regression.fit.influence import bounds_on
 from skdecompound._regression.inputs.labels import named
-from skdecompound._regression.inputs.rows import Reader
+from skdecompound._regression.inputs.rows import Reader, Training
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import TINY, Array
@@ -143,6 +143,36 @@ def doubts_about_sum(rows: Compared, factor: float, remedy: str) -> Iterator[Dou
             f"The predictions add up to {sums.means[0]:.4g}, but the totals to "
             f"{sums.totals[0]:.4g}. {remedy}",
         )
+
+
+def doubts_about_fleets(
+    rows: Compared, is_fleet: Array, training: Training
+) -> Iterator[Doubt]:
+    """Speak up if the other rows would clearly pay for some huge ones, or gain by them.
+
+    They would if all means were scaled to add up to all totals.
+    """
+    if not is_fleet.any():
+        return
+    scaled = rows._replace(means=rows.means * np.exp(log_gaps(rows, rows.counts)[1]))
+    others, fleets = (
+        Sums.of(scaled.without(own), np.zeros(len(own), int))
+        for own in (is_fleet, ~is_fleet)
+    )
+    if not len(others.misses(1 + MATERIAL)):
+        return
+    owners, labels = training.panel.owners, training.reader.labels
+    largest = np.argmax(is_fleet * np.abs(rows.means))
+    name = f"rows, such as row {training.positions[largest]} (counted from 0)"
+    if len(labels):
+        name = f"entities, such as {named(labels, owners[largest])}"
+    ratio = (fleets.totals / fleets.means / (others.totals / others.means))[0]
+    yield Doubt(
+        "fleets",
+        f"{len(np.unique(owners[is_fleet]))} huge {name}, cost {ratio:.2g} times what "
+        "the others do for the same features. The prices follow the others, and so do "
+        "not add up to all the totals. Price the huge ones apart.",
+    )
 
 
 def doubts_about_periods(
