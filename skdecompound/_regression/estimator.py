@@ -5,6 +5,7 @@ Each method checks its arguments, has the `Reader` read the rows, and hands them
 """
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -106,6 +107,10 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
     freq : str or DateOffset, default=None
         What the periods of ``time`` are, as a pandas offset or its name, such as "BME".
         A date that is off it is an error. By default it is found from the dates.
+    monotonic_cst : dict or array-like of shape (n_features,), default=None
+        For a column of X, by name or position, 1 if the price must never fall in it, -1
+        if it must never rise, and 0 if it is free. The price is the rate times the
+        size. The column may be a line, a curve or an ordered category.
 
     Attributes
     ----------
@@ -116,6 +121,8 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         come last; `curve` reads them.
     intercept_ : float
         The log rate, per unit of time, where all numbers are zero.
+    base_size_ : float
+        The mean jump at a size factor of one, for an entity without a past.
     dispersion_, size_dispersion_ : float
         The variances of the hidden rates, and of the hidden factors of the mean jump.
     seasons_ : list of float
@@ -199,6 +206,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         freq: str | pd.DateOffset | None = None,
         seasons: str | list[float] | None = "auto",
         shock: float | str = "auto",
+        monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
     ) -> None:
         self.alpha = alpha
         self.size_alpha = size_alpha
@@ -221,6 +229,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         self.freq = freq
         self.seasons = seasons
         self.shock = shock
+        self.monotonic_cst = monotonic_cst
 
     def fit(
         self,
@@ -288,6 +297,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
                 roles,
                 time_step,
                 self.curves,
+                self.monotonic_cst,
                 self.freq,
                 y=y,
                 sample_weight=sample_weight,
@@ -714,7 +724,8 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         """Return one feature's factors on the rate and on the size, as for a tariff.
 
         ``exp(intercept_)`` times each feature's ``rate`` is what `predict_rate` gives
-        an entity without a past.
+        an entity without a past. That times ``base_size_`` and each ``size`` is its
+        price, unless jumps are a few whole units.
 
         Parameters
         ----------
@@ -752,6 +763,11 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         encoding = fitted.reader.encoding
         j = encoding.position(feature)
         return factor_table(fitted.effects, encoding, j, at, confidence_level)
+
+    @property
+    def base_size_(self) -> float:
+        """The mean jump at a size factor of one, for an entity without a past."""
+        return self._fitted().base_size()
 
     def _adopt(self, found: Regressed, n_rows: float) -> None:
         """Store a fit as plain dicts, and set the public attributes."""

@@ -105,6 +105,16 @@ class FittedRegression:
             self.factor if self.factor.is_on else None,
         )
 
+    def base_size(self) -> float:
+        """Return a new entity's mean jump where all features are zero."""
+        features, new = np.zeros((1, self.effects.slopes.shape[1])), np.full(1, -1)
+        rows = self.rows(self.reader.blank(features))
+        rows = rows._replace(
+            counts=np.ones(1), units=self._units_of(features, new), entities=new
+        )
+        counts, totals = rows.means()
+        return float(totals[0] / counts[0])
+
     def _units_of(self, features: Any, entities: Array) -> Array:
         """Return each known entity's own unit, and what features say of a new one's."""
         units = np.append(self.units, 1.0)

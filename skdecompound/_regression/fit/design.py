@@ -28,7 +28,8 @@ class Design:
     """Standardised features, their terms, and the way back to the user's units.
 
     ``categories`` and ``curves`` list the features that are each category's levels, and
-    each curve's bends.
+    each curve's bends. Each row of ``rises`` is a change of the features under which
+    the price must not fall.
 
     Attributes
     ----------
@@ -46,6 +47,8 @@ class Design:
         The number of the term that the column is in.
     wide : ndarray
         The matrix's columns for those levels of the widest category that are sparse.
+    rises : ndarray of shape (n_steps, width)
+        Those changes, in the matrix's columns.
     """
 
     def __init__(
@@ -54,6 +57,7 @@ class Design:
         weights: Array,
         categories: Iterable[Array] = (),
         curves: Iterable[Array] = (),
+        rises: Array | None = None,
     ) -> None:
         self.n_features, self.shares = X.shape[1], weights / weights.sum()
         per_row = (X != 0).sum() / len(weights) + 1
@@ -69,6 +73,8 @@ class Design:
         self.lows, self.highs = lows[used], highs[used]
         self.means = self.shares @ self._raw
         self.matrix = self._sparse(self._raw) if is_sparse else self._dense(self._raw)
+        rises = np.empty((0, self.width - 1)) if rises is None else rises[:, used]
+        self.rises = np.pad(rises[rises.any(axis=1)] / self.scales, ((0, 0), (1, 0)))
 
         curve, category = self._numbered(curves), self._numbered(categories)
         self.is_bend = curve > 0

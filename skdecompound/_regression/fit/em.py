@@ -237,7 +237,9 @@ def _m_step(
     if _has_newton(model, settings):
         # Drift would explain more. Leaving it out shortens the step, which is safe.
         expansion = with_entities(panel, replace(hidden, transition=None), expected)
-        step, prior, quadratic = newton_step(panel, coefficients, expansion, prior)
+        step, prior, quadratic = newton_step(
+            panel, coefficients, expansion, prior, model.bounds(panel.design)
+        )
         # A law that is fitted to these rows, or to a sample, has their level already.
         holds_rate = _has_free_rates(hidden, settings) or not hidden.is_on
         coefficients = _levelled(panel, coefficients, step, holds_rate)
@@ -257,7 +259,11 @@ def _in_turn(model: Model, panel: Panel, expected: Expectation) -> Model:
     So the rate makes up for a change of that mean, by their share of the jumps.
     """
     step, prior, _ = newton_step(
-        panel, model.coefficients, expected.expansion, model.prior
+        panel,
+        model.coefficients,
+        expected.expansion,
+        model.prior,
+        model.bounds(panel.design),
     )
     coefficients = model.coefficients + step
     rows = expected.pseudo_rows._replace(predictors=panel.predictors(coefficients))

@@ -39,6 +39,7 @@ from scipy import special
 from skdecompound._regression.fit.em import Fit
 from skdecompound._regression.fit.errors import Errors
 from skdecompound._regression.fit.model import Model, Settings
+from skdecompound._regression.fit.monotone import Bounds
 from skdecompound._regression.fit.newton import Clusters, Expansion, newton_step
 from skdecompound._regression.fit.panel import Panel
 from skdecompound._regression.fit.prior import Prior, Quadratic
@@ -64,6 +65,8 @@ class Tweedie:
     ----------
     own, flat : ndarray of shape (1, width)
         The model's slopes, and none; each with its best intercept.
+    bounds : Bounds
+        On its slopes. With rounded jumps they must leave room for the sizes' effects.
     """
 
     def __init__(self, panel: Panel, model: Model) -> None:
@@ -72,6 +75,8 @@ class Tweedie:
         self._totals = (panel.totals / scale).clip(0)
         means = FittedMeans.given(model.jumps, panel.predictors(model.coefficients))
         self._offsets = means.log_totals - np.log(abs(scale)) - design.matrix @ slopes
+        held = model.coefficients[1:].sum(axis=0) * model.is_rounded
+        self.bounds = Bounds(design.rises, design.rises @ held)
         self._root_exposures = np.sqrt(
             panel.exposures / (design.shares @ panel.exposures)
         )
@@ -175,11 +180,13 @@ def _maximum(
     tweedie: Tweedie, centre: Array, prior: Prior
 ) -> tuple[Array, Prior, Quadratic]:
     """Take Newton's steps, each halved until it gains, until one is short."""
-    starts = [(own, tweedie.expansion(own)) for own in (tweedie.own, tweedie.flat)]
+    points = [tweedie.own] + [tweedie.flat] * tweedie.bounds.hold_at(tweedie.flat)
+    starts = [(own, tweedie.expansion(own)) for own in points]
+    bounds = tweedie.bounds.measured_from(centre)
     point, expansion = max(starts, key=lambda start: start[1].log_likelihood)
     for _ in range(_MAX_STEPS):
         step, prior, quadratic = newton_step(
-            tweedie.panel, point - centre, expansion, prior
+            tweedie.panel, point - centre, expansion, prior, bounds
         )
         if quadratic.length(step) < _TOLERANCE:
             return point + step, prior, quadratic

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from skdecompound._regression.fit.design import Design
+from skdecompound._regression.fit.monotone import Bounds
 from skdecompound._regression.fit.prior import Prior
 from skdecompound._regression.hidden.law import HiddenLaw, Variances
 from skdecompound._regression.jumps.base import JumpLaw
+from skdecompound._regression.jumps.rounded import RoundedJumps
 from skdecompound._sample.grid import Request
 from skdecompound._utils.typing import Array, Mapper
 from skdecompound.descent._minimize import Descent
@@ -55,6 +57,13 @@ class Model(NamedTuple):
     @property
     def sizes_vary(self) -> bool:
         return self.has_size_effects or self.hidden.has_sizes
+
+    @property
+    def is_rounded(self) -> bool:
+        return isinstance(self.jumps, RoundedJumps)
+
+    def bounds(self, design: Design) -> Bounds:
+        return Bounds.on_price(design, len(self.coefficients), self.is_rounded)
 
     def centred(self, design: Design) -> "Model":
         """Move the rows' mean log size factor into the jump law."""

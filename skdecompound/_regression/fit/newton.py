@@ -29,6 +29,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from skdecompound._regression.fit.design import block_product
+from skdecompound._regression.fit.monotone import Bounds
 from skdecompound._regression.fit.panel import Panel
 from skdecompound._regression.fit.prior import Prior, Quadratic
 from skdecompound._regression.hidden.chain import Occasions
@@ -121,13 +122,18 @@ def _power(matrix: Array, exponent: float) -> Array:
 
 
 def newton_step(
-    panel: Panel, point: Array, expansion: Expansion, prior: Prior
+    panel: Panel,
+    point: Array,
+    expansion: Expansion,
+    prior: Prior,
+    bounds: Bounds | None = None,
 ) -> tuple[Array, Prior, Quadratic]:
     """Return the step, its prior, and the quadratic that it maximises."""
     convex = convex_curvatures(expansion.curvatures, panel.weights)
     quadratic = quadratic_at(panel, point, expansion, convex)
     prior = prior.learned(quadratic)
-    step = quadratic.posterior(prior.precisions(len(point)))[0] - point
+    peak, covariance = quadratic.posterior(prior.precisions(len(point)))
+    step = (bounds.best_point(peak, covariance) if bounds else peak) - point
     step /= max(1.0, panel.design.moves(step).max() / _LONGEST_STEP)
     return step, prior, quadratic
 

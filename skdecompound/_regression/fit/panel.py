@@ -153,7 +153,9 @@ def fitted_units(panel: Panel, units: Array) -> tuple[Array | None, Array]:
     if panel.design.width == 1 or not np.ptp(units):
         return None, units
     rows, logs = panel.design.matrix[panel.lasts], np.log(units)
-    effects = lsqr(rows, logs)[0]
+    # A unit must not move a price in a feature in which that is bound.
+    is_free, effects = ~panel.design.rises.any(axis=0), np.zeros(rows.shape[1])
+    effects[is_free] = lsqr(rows[:, is_free], logs)[0]
     unexplained = np.mean((logs - rows @ effects) ** 2) / logs.var()
     n_entities, n_slopes = len(units), len(effects) - 1
     if (

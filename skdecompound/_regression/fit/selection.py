@@ -149,7 +149,10 @@ def _with_sizes_tested(
     if errors.size_effects_p_value() < _SIZE_LEVELS[options.is_discrete]:
         return Selected(fit, rows, None)
     errors = errors.with_sizes_times(_growth(model))
-    model = model._replace(coefficients=model.coefficients[:1])
+    # Where the price is bound, the rate takes over the size's effect, and stays so.
+    rates, sizes = model.coefficients
+    is_bound = rows.design.rises.any(axis=0)
+    model = model._replace(coefficients=(rates + sizes * is_bound)[None])
     return Selected(_continued(fit, model, rows, settings, ROUGH), rows, errors)
 
 

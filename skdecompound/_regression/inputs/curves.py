@@ -11,6 +11,10 @@ All bends of a curve have one normal prior, which the weights make a prior on sm
 functions. Without them the line is left. Values beyond the range count as its nearest
 end, so a curve is flat there; and the range leaves out a few far values, such as a
 code. All columns have mean zero over the training rows.
+
+A curve that is to be monotone runs straight between its knots. It then needs to be
+bound only at those. Its slope has one sign, and so is the square of a sum of half as
+many waves; it gets twice the bends, to follow a step as closely as a free curve.
 """
 
 from typing import NamedTuple
@@ -37,14 +41,19 @@ class Curve(NamedTuple):
     knots, places : ndarray of shape (n_knots,)
     means : ndarray of shape (1 + n_bends,)
         Of the columns, which are taken off them.
+    is_polygon : bool
+        Whether the columns are straight between the knots.
     """
 
     knots: Array
     places: Array
     means: Array
+    is_polygon: bool = False
 
     @classmethod
-    def learn(cls, values: Array, weights: Array) -> "Curve | None":
+    def learn(
+        cls, values: Array, weights: Array, is_polygon: bool = False
+    ) -> "Curve | None":
         """Return None if the values are too few to bend between."""
         distinct, codes = np.unique(values, return_inverse=True)
         if len(distinct) < _FEWEST_VALUES:
@@ -59,15 +68,20 @@ class Curve(NamedTuple):
         knots, ranks = distinct[is_near], ranks[is_near]
         scores = special.ndtri(_LEAST_RANK + (1 - 2 * _LEAST_RANK) * ranks)
         places = np.mean([_from_0_to_1(own) for own in (knots, ranks, scores)], axis=0)
-        n_bends = min(len(knots) - 1, _MOST_BENDS)
+        n_bends = min(len(knots) - 1, _MOST_BENDS * (1 + is_polygon))
         if len(knots) > _MOST_KNOTS:
             kept = np.unique(places.searchsorted(np.linspace(0, 1, _MOST_KNOTS)))
             knots, places = knots[kept], places[kept]
-        uncentred = cls(knots, places, np.zeros(1 + n_bends))
-        return cls(knots, places, shares @ uncentred.columns(distinct))
+        uncentred = cls(knots, places, np.zeros(1 + n_bends), is_polygon)
+        return uncentred._replace(means=shares @ uncentred.columns(distinct))
 
     def columns(self, values: Array) -> Array:
         """Return the line and the bends, of the shape (n, 1 + n_bends)."""
+        if self.is_polygon:
+            corners = self._replace(is_polygon=False).columns(self.knots)
+            return np.column_stack(
+                [np.interp(values, self.knots, c) for c in corners.T]
+            )
         inside = values.clip(self.knots[0], self.knots[-1])
         distinct, codes = np.unique(inside, return_inverse=True)
         places = np.interp(distinct, self.knots, self.places)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from skdecompound._regression.inputs import new_values
 from skdecompound._regression.inputs.curves import Curve
+from skdecompound._regression.inputs.directions import read_directions, stand_ins
 from skdecompound._regression.inputs.labels import (
     factorize,
     matched,
@@ -65,6 +66,10 @@ class Encoding:
         The lowest and the highest training value of each curve.
     lone_rows : dict of int to pair of int
         How many training rows had a level of their own, and how many there were.
+    directions : dict of int to int
+        1 or -1, for each column in which the price is monotone.
+    stand_ins : dict of int to pair of ndarrays
+        For each category among those; see the function of that name.
     """
 
     names: list[str]
@@ -73,19 +78,27 @@ class Encoding:
     levels: dict[int, Array]
     parses_text: bool = False
     fills: dict[int, float] | None = None
-    curves: dict[int, tuple[Array, ...]] = field(default_factory=dict)
+    curves: dict[int, tuple[Any, ...]] = field(default_factory=dict)
     ranges: dict[int, tuple[float, float]] = field(default_factory=dict)
     lone_rows: dict[int, tuple[int, int]] = field(default_factory=dict)
+    directions: dict[int, int] = field(default_factory=dict)
+    stand_ins: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     @classmethod
     def learn(
-        cls, X: Any, roles: Roles, weights: Array | None = None, curves: Any = None
+        cls,
+        X: Any,
+        roles: Roles,
+        weights: Array | None = None,
+        curves: Any = None,
+        monotonic_cst: Any = None,
     ) -> "Encoding":
         """Find the categories' levels and the curves, in the rows that have weight."""
         kept = None if weights is None else weights > 0
         table = None if X is None else as_table(X)
-        taken = role_positions(table, roles).values()
+        taken = list(role_positions(table, roles).values())
         if table is None:
+            read_directions(monotonic_cst, None, [], {})
             return cls.numeric([])
         _check_rows(table, None if kept is None else len(kept))
         _check_width(table.shape[1] - len(taken))
@@ -105,6 +118,7 @@ class Encoding:
         numbers = [j for j in range(len(columns)) if j not in taken and j not in seen]
         curved = _curved(curves, table, numbers)
         encoding = cls([], columns, {}, {}, fills=None if curves is None else {})
+        encoding.directions = read_directions(monotonic_cst, table, taken, seen)
         for j, name in enumerate(columns):
             if j not in taken:
                 encoding.starts[j] = len(encoding.names)
@@ -113,10 +127,12 @@ class Encoding:
                     encoding.names += [f"{name}[{text}]" for text in texts]
                     is_lone = ~categories[j].duplicated(keep=False)
                     encoding.lone_rows[j] = int(is_lone.sum()), len(is_lone)
+                    if j in encoding.directions and seen[j].notna().any():
+                        encoding.stand_ins[j] = stand_ins(seen[j])
                 else:
                     encoding.names.append(name)
                     encoding._learn_number(table, j, weights, j in curved)
-        for j, (*_, means) in encoding.curves.items():
+        for j, (_, _, means, _) in encoding.curves.items():
             encoding.names += [f"{columns[j]}~{k}" for k in range(1, len(means))]
         _check_width(len(encoding.names), widths)
         return encoding
@@ -135,7 +151,7 @@ class Encoding:
         given = (weights > 0) & ~np.isnan(values)
         values, weights = values[given], weights[given]
         self.fills[j] = float(values @ weights / (weights.sum() or 1.0))
-        if bends and (curve := Curve.learn(values, weights)):
+        if bends and (curve := Curve.learn(values, weights, j in self.directions)):
             self.curves[j] = tuple(curve)
             self.ranges[j] = float(values.min()), float(values.max())
 
@@ -166,6 +182,20 @@ class Encoding:
     def curve_terms(self) -> dict[int, Array]:
         """The indices of each curve's line and bends."""
         return {j: np.append(self.starts[j], own) for j, own in self.bends.items()}
+
+    def rises(self) -> Array:
+        """Return changes of the features that must not lower the price, as rows."""
+        found = [np.empty((0, len(self.names)))]
+        for j, direction in self.directions.items():
+            if j in self.levels:
+                n_levels = sum(level is not None for level in self.levels[j])
+                own, values = self._coefficients(j)[:n_levels], np.eye(n_levels)
+            else:
+                at = Curve(*self.curves[j]).knots if j in self.curves else [0.0, 1.0]
+                own, values = self.of_column(j, pd.Series(at))
+            found.append(np.zeros((len(values[1:]), len(self.names))))
+            found[-1][:, own] = direction * np.diff(values, axis=0)
+        return np.vstack(found)
 
     def has_missing(self, j: int) -> bool:
         """Say whether a column of numbers has a level for missing ones."""
@@ -286,7 +316,9 @@ class Encoding:
     def _codes(self, column: pd.Series, j: int, is_new: bool) -> Array:
         """Return each row's level, or -1 if fit did not see it."""
         levels, lone_rows = self.levels[j], self.lone_rows.get(j, (0, np.inf))
-        codes, why = matched(levels, column, self._name(j))
+        labels, places = self.stand_ins.get(j, (levels, np.arange(len(levels))))
+        codes, why = matched(labels, column, self._name(j))
+        codes = np.append(places, -1)[codes]
         if len(levels) and levels[-1] is None:
             codes[column.isna().to_numpy()] = len(levels) - 1
         unknown = column[codes < 0]

@@ -134,6 +134,12 @@ class Reader:
         inputs = _checked(given, totals, self.time_step)
         return inputs._replace(features=features, periods=periods)
 
+    def blank(self, features: Any) -> Inputs:
+        """Return rows of the next period, of which only the features are given."""
+        inputs = _checked({}, np.zeros(features.shape[0]), self.time_step)
+        periods = inputs.periods + self.next_period
+        return inputs._replace(features=features, periods=periods)
+
     def entities(self, inputs: Inputs) -> Array:
         """Return each row's position among the known entities, or -1."""
         if inputs.labels is not None and len(self.labels):
@@ -168,7 +174,13 @@ class Training(NamedTuple):
 
 
 def read_training(
-    X: Any, roles: Roles, time_step: float, curves: Any, freq: Any, **given: Any
+    X: Any,
+    roles: Roles,
+    time_step: float,
+    curves: Any,
+    monotonic_cst: Any,
+    freq: Any,
+    **given: Any,
 ) -> Training:
     """Learn the columns, the labels and the times from the rows that count."""
     totals = _totals(given["y"])
@@ -185,7 +197,7 @@ def read_training(
             "exposure is zero in every row that has weight. Pass rows with a positive "
             "time span."
         )
-    encoding = Encoding.learn(X, roles, inputs.weights * is_kept, curves)
+    encoding = Encoding.learn(X, roles, inputs.weights * is_kept, curves, monotonic_cst)
 
     entities, labels, calendar = None, np.empty(0), None
     doubts: list[Doubt] = []
@@ -212,8 +224,14 @@ def read_training(
     if entities is not None or len(kept) < n_rows:  # or X need not be copied
         inputs = inputs.take(kept[order])
 
+    # If totals are mostly negative, a price rises where its logarithm falls.
+    rises = encoding.rises() * np.sign(inputs.weights @ inputs.totals)
     design = Design(
-        inputs.features, inputs.weights, encoding.categories, encoding.bends.values()
+        inputs.features,
+        inputs.weights,
+        encoding.categories,
+        encoding.bends.values(),
+        rises,
     )
     rows = inputs.totals, inputs.weights, inputs.exposures, inputs.counts
     panel = Panel(design, *rows, entities, inputs.periods if calendar else None)
