@@ -47,12 +47,12 @@ def model():
 
 def test_the_intercept_and_the_tables_are_the_tariff(model):
     rows = BOOK[:300].copy()
-    rows.loc[0, ["age", "area", "value"]] = 999, "abroad", np.nan
+    rows.loc[0, ["age", "area", "value"]] = 99, "abroad", np.nan
     factors = [model.curve(name, rows[name]) for name in FEATURES]
     rates, sizes = (np.prod([t[part] for t in factors], 0) for part in ("rate", "size"))
     assert_allclose(np.exp(model.intercept_) * rates, model.predict_rate(rows))
     base = model.predict(rows, exposure=1) / (rates * sizes)
-    assert_allclose(base, base[0])
+    assert_allclose(base, np.exp(model.intercept_) * model.base_size_)
 
 
 def test_the_default_tables_list_every_age_and_level(model):
@@ -82,7 +82,8 @@ def test_the_summary_gives_degrees_of_freedom(model):
 
 def test_a_missing_number_is_a_level_and_far_values_are_bounded(model):
     rows = BOOK.loc[[200] * 5].assign(age=[np.nan, 79, 1e9, 18, -5])
-    missing, oldest, beyond, youngest, below = model.predict_rate(rows)
+    with pytest.warns(ReliabilityWarning, match="far beyond"):
+        missing, oldest, beyond, youngest, below = model.predict_rate(rows)
     assert missing / oldest == pytest.approx(1.2 / (0.2 + 8 / 69), rel=0.2)
     assert (beyond, below) == pytest.approx((oldest, youngest))
     with pytest.raises(ValueError, match=r"missing.*set curves"):
@@ -162,7 +163,8 @@ def test_the_rare_high_values_of_a_count_keep_their_own_prices():
     claims = rng.choice(5, 20_000, p=[0.9, 0.096, 0.002, 0.001, 0.001])
     totals = rng.poisson(0.3 * 2.0**claims)
     model = DecompoundingRegressor(curves="auto").fit(claims[:, None], totals)
-    assert model.predict([[4], [999]]) == pytest.approx([4.8, 4.8], rel=0.25)
+    with pytest.warns(ReliabilityWarning, match="far beyond"):
+        assert model.predict([[4], [999]]) == pytest.approx([4.8, 4.8], rel=0.25)
 
 
 def test_a_line_far_from_zero_says_that_its_factors_are_useless():

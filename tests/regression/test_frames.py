@@ -39,7 +39,8 @@ def test_levels_are_named_and_measured_from_their_average():
     ]
     assert effects["area[B]"] - effects["area[A]"] == pytest.approx(0.6, abs=0.12)
     assert effects["zone[2]"] - effects["zone[3]"] == pytest.approx(-0.5, abs=0.15)
-    new = np.log(MODEL.predict_rate(FRAME.assign(area="Z")))
+    with pytest.warns(ReliabilityWarning, match="did not see"):
+        new = np.log(MODEL.predict_rate(FRAME.assign(area="Z")))
     assert new.mean() == pytest.approx(np.log(MODEL.predict_rate(FRAME)).mean())
 
 

@@ -36,6 +36,8 @@ from skdecompound._utils.columns import TIME_TYPES, check_finite, example_of_tex
 from skdecompound._utils.limits import MAX_COLUMNS
 from skdecompound._utils.typing import Array
 
+Mask = Array | bool  # one for each row, or one for all
+
 _NUMBER_TYPES = (numbers.Number, decimal.Decimal, np.bool_)
 _SMALL = 2**20  # entries: a dense matrix of 8 MB
 _SPARSE_SHARE = 0.2  # of entries non-zero; CSR then takes under a third of the memory
@@ -100,7 +102,7 @@ class Encoding:
         if table is None:
             read_directions(monotonic_cst, None, [], {})
             return cls.numeric([])
-        _check_rows(table, None if kept is None else len(kept))
+        check_rows(table, None if kept is None else len(kept))
         _check_width(table.shape[1] - len(taken))
         columns = column_names(table)
         categories = {
@@ -230,12 +232,12 @@ class Encoding:
         return own, matrix
 
     def transform(
-        self, X: Any, n_rows: int | None = None, *, is_new: bool = False
+        self, X: Any, n_rows: int | None = None, *, is_new: Mask = False
     ) -> Any:
         """Return floats of shape (n, len(names)), dense or CSR; they may be X itself.
 
         ``n_rows``, if given, is the number of rows that X must have, or that None has.
-        If X ``is_new``, values for which the fit has no price are warned of.
+        Where a row ``is_new``, values for which the fit has no price are warned of.
         """
         if X is None:
             if self.columns:
@@ -245,7 +247,7 @@ class Encoding:
                 )
             return np.empty((n_rows or 0, 0))
         table = as_table(X)
-        _check_rows(table, n_rows)
+        check_rows(table, n_rows)
         if table.shape[1] != len(self.columns):
             raise ValueError(
                 f"X has {table.shape[1]} features, but the model is expecting "
@@ -267,7 +269,7 @@ class Encoding:
         with np.errstate(over="ignore", invalid="ignore"):
             return matrix if np.isfinite(values.sum()) else None
 
-    def _column_by_column(self, table: Any, is_new: bool) -> Any:
+    def _column_by_column(self, table: Any, is_new: Mask) -> Any:
         n, width = shape = table.shape[0], len(self.names)
         per_row = len(self.starts) + sum(map(len, self.bends.values()))
         is_sparse = n * width > _SMALL and per_row <= _SPARSE_SHARE * width
@@ -281,7 +283,7 @@ class Encoding:
         return matrix
 
     def _entries(
-        self, table: Any, is_new: bool
+        self, table: Any, is_new: Mask
     ) -> Iterator[tuple[Array, Array, Array]]:
         """Yield the rows, coefficients and values of each column's non-zeros."""
         parses_text = self.parses_text or not isinstance(table, pd.DataFrame)
@@ -289,7 +291,7 @@ class Encoding:
             yield from self._column_entries(j, column_at(table, j), parses_text, is_new)
 
     def _column_entries(
-        self, j: int, column: pd.Series, parses_text: bool, is_new: bool
+        self, j: int, column: pd.Series, parses_text: bool, is_new: Mask
     ) -> Iterator[tuple[Array, Array, Array]]:
         if j in self.levels:
             codes = self._codes(column, j, is_new)
@@ -297,9 +299,11 @@ class Encoding:
             yield rows, self.starts[j] + codes[rows], np.ones(len(rows))
             return
         values = self._values(column, j, parses_text)
-        if is_new and j in self.curves:
+        if j in self.curves:
             low, high = self.ranges.get(j, Curve(*self.curves[j]).knots[[0, -1]])
-            new_values.warn_if_far(values, low, high, self._name(j))
+            new_values.warn_if_far(
+                np.where(is_new, values, low), low, high, self._name(j)
+            )
         is_missing = np.isnan(values)
         values[is_missing] = (self.fills or {}).get(j, 0.0)
         features = [values]
@@ -313,7 +317,7 @@ class Encoding:
     def _values(self, column: pd.Series, j: int, parses_text: bool) -> Array:
         return _numbers(column, self._name(j), parses_text, self.fills is not None)
 
-    def _codes(self, column: pd.Series, j: int, is_new: bool) -> Array:
+    def _codes(self, column: pd.Series, j: int, is_new: Mask) -> Array:
         """Return each row's level, or -1 if fit did not see it."""
         levels, lone_rows = self.levels[j], self.lone_rows.get(j, (0, np.inf))
         labels, places = self.stand_ins.get(j, (levels, np.arange(len(levels))))
@@ -323,7 +327,7 @@ class Encoding:
             codes[column.isna().to_numpy()] = len(levels) - 1
         unknown = column[codes < 0]
         why += new_values.other_bins(unknown.dropna(), levels, self._name(j))
-        if why or (is_new and new_values.are_too_many(codes < 0, *lone_rows)):
+        if why or new_values.are_too_many((codes < 0) & is_new, *lone_rows):
             new_values.warn_of_levels(unknown, len(column), self._name(j), why)
         return codes
 
@@ -350,7 +354,7 @@ def _curved(curves: Any, table: Any, numbers: list[int]) -> list[int]:
     return found
 
 
-def _check_rows(table: Any, n_rows: int | None) -> None:
+def check_rows(table: Any, n_rows: int | None) -> None:
     if n_rows not in (None, table.shape[0]):
         raise ValueError(
             f"X and y have inconsistent numbers of samples: {table.shape[0]} and "

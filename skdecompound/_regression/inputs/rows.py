@@ -15,7 +15,7 @@ from sklearn.utils.validation import column_or_1d
 
 from skdecompound._regression.fit.design import Design
 from skdecompound._regression.fit.panel import Panel
-from skdecompound._regression.inputs.features import Encoding
+from skdecompound._regression.inputs.features import Encoding, check_rows
 from skdecompound._regression.inputs.labels import (
     as_labels,
     factorize,
@@ -23,7 +23,7 @@ from skdecompound._regression.inputs.labels import (
     wrap_single_label,
 )
 from skdecompound._regression.inputs.spelling import warn_of_variants
-from skdecompound._regression.inputs.tables import Roles, role_columns
+from skdecompound._regression.inputs.tables import Roles, as_table, role_columns
 from skdecompound._regression.inputs.time_kinds import read_times
 from skdecompound._regression.inputs.times import Calendar
 from skdecompound._utils.columns import as_counts, as_exposure, as_vector, as_weights
@@ -121,17 +121,20 @@ class Reader:
         if X is not None:
             columns = role_columns(X, self.roles).items()
             given |= {role: own for role, own in columns if given.get(role) is None}
-        elif not encoding.names:  # the arguments can then stand for all the columns
-            encoding, lengths = Encoding.numeric([]), filter(np.ndim, given.values())
-            n_rows = next(map(len, lengths), 1) if n_rows is None else n_rows
-        features = encoding.transform(X, n_rows, is_new=True)
-        periods = np.full(n_rows := features.shape[0], self.next_period)
+            check_rows(X := as_table(X), n_rows)
+            n_rows = X.shape[0]
+        elif n_rows is None:
+            n_rows = next(map(len, filter(np.ndim, given.values())), 1)
+        if X is None and not encoding.names:  # arguments can stand for all the columns
+            encoding = Encoding.numeric([])
+        totals = np.zeros(n_rows) if totals is None else totals
+        inputs = _checked(given, totals, self.time_step)
+        features = encoding.transform(X, n_rows, is_new=inputs.exposures > 0)
+        periods = np.full(n_rows, self.next_period)
         if (time := given.get("time")) is not None and self.calendar:
             periods = self.calendar.periods(time, n_rows)
         elif time is not None:  # a steady model is the same at all times
             read_times(time, n_rows)
-        totals = np.zeros(n_rows) if totals is None else totals
-        inputs = _checked(given, totals, self.time_step)
         return inputs._replace(features=features, periods=periods)
 
     def blank(self, features: Any) -> Inputs:
