@@ -82,12 +82,33 @@ def _with_observed(
     compared = checks.Compared.of(after, totals, rows.weights)
     sums = np.array(checks.Sums.of(compared, owners, len(new.units)))
     if old.sums is not None:
-        sums[:, : len(old.units)] += old.sums
+        sums[:, : len(old.units)] += _restated(old.sums, before, after, compared)
     new = replace(new, states=found.states, first=found.first, sums=sums)
     return new, [
         *_doubts_about_freak(old.reader, freak),
         *_doubts(new, before, after, compared),
     ]
+
+
+def _restated(
+    sums: Array, before: NewRows, after: NewRows, rows: checks.Compared
+) -> Array:
+    """Return the sums of earlier updates, as the new states predict those rows.
+
+    A steady entity's state must explain all its rows. Otherwise one that leapt to and
+    fro, after each large total and each zero, would seem to follow them.
+    """
+    if before.states.drifts:
+        return sums
+    earlier, n_known = checks.Sums(*sums), sums.shape[1]
+    counts, means = (
+        (np.bincount(after.entities, new, n_known)[:n_known] + TINY)
+        / (np.bincount(after.entities, old, n_known)[:n_known] + TINY)
+        for new, old in zip((rows.counts, rows.means), before.means(), strict=True)
+    )
+    return np.array(
+        earlier._replace(means=means * earlier.means, counts=counts * earlier.counts)
+    )
 
 
 def require_as_in_fit(reader: Reader, inputs: Inputs) -> None:
