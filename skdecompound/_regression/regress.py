@@ -55,6 +55,7 @@ from skdecompound._regression.fit.selection import (
     Selected,
     select,
 )
+from skdecompound._regression.fit.spikes import Spikes
 from skdecompound._regression.fit.start import Guess
 from skdecompound._regression.fit.summary import (
     Summary,
@@ -92,7 +93,8 @@ def regress(training: Training, settings: Settings) -> Regressed:
     given, reader = training.panel, training.reader
     if not given.totals.any():
         return _without_jumps(training, settings)
-    panel, units, guess = _in_own_units(with_bounded_influence(given), settings)
+    spikes = Spikes.of(given)
+    panel, units, guess = _in_own_units(with_bounded_influence(given, spikes), settings)
     options = _options(panel, guess, settings)
     factor, panel = with_factor(panel, np.zeros((1, panel.design.width)), settings)
     selected = select(panel, guess, settings, options)
@@ -126,7 +128,8 @@ def regress(training: Training, settings: Settings) -> Regressed:
             factor,
         )
         rows = summary.fitted.rows(training.inputs)
-        return summary, totals.Compared.of(rows, given.totals, given.weights)
+        compared = totals.Compared.of(rows, given.totals, given.weights)
+        return summary, compared.without(spikes.is_fill | spikes.is_odd)
 
     summary, rows = restated(model)
     is_fleet = bounds_on(given.exposures, given.owners, given.weights) < 1
@@ -141,6 +144,7 @@ def regress(training: Training, settings: Settings) -> Regressed:
         summary, rows = restated(model)
     rows = rows.without(is_apart)
     found = [
+        *spikes.doubts(given, reader.labels),
         *of_fleets,
         *of_counts,
         *_doubts(final, correction, rows, panel, settings, training),
@@ -275,7 +279,9 @@ def _doubts(
     else:
         yield from _doubts_of(jump_fit)
     if not (jump_fit and jump_fit.sample.n_far):  # or its doubts have named that total
-        yield from features.doubts_about_largest_total(training.panel)
+        yield from features.doubts_about_largest_total(
+            training.panel._replace(weights=rows.weights)
+        )
     yield from totals.doubts_about_sum(others, 1 + totals.MATERIAL, _IF_SUM_MISSED)
     if panel.periods is not None and not in_order:
         yield from totals.doubts_about_periods(others, panel.periods, reader)

@@ -1,17 +1,21 @@
 """Keep a few odd rows from deciding a fit for all the others.
 
-Both remedies only lower weights, and leave every row in its place.
+The remedies only lower weights, and leave every row in its place.
 
 - A fleet among single cars has luck of its own, which no number of claims averages
   out. So an entity's weight falls once it holds more than a set share of the exposure.
   That weight does not depend on the totals, so it biases nothing.
 - A few refunds or returns cannot show a law of their own, yet they would turn every
   total into a difference of jumps. So they are left out of the likelihood.
+- So are launch fills (`spikes`), which no later period repeats.
+- An entity with bulk orders (`spikes`) would give every other its large jumps. So all
+  its rows lose their weight alike. Its own states are still read from them.
 """
 
 import numpy as np
 
 from skdecompound._regression.fit.panel import Panel
+from skdecompound._regression.fit.spikes import Spikes
 from skdecompound._sample.table import Table
 from skdecompound._utils.typing import TINY, Array
 
@@ -21,15 +25,15 @@ _LARGEST_SHARE, _USUAL_RATIO = 0.01, 20.0
 _NO_WEIGHT = 1e-6  # as good as none, even for a row that expects a thousand jumps
 
 
-def with_bounded_influence(panel: Panel) -> Panel:
+def with_bounded_influence(panel: Panel, spikes: Spikes) -> Panel:
     """Return the rows as the likelihood is to see them."""
     weights = panel.weights * bounds_on(panel.exposures, panel.owners, panel.weights)
-    if not (is_refund := _refunds(panel)).any():
-        return panel._replace(weights=weights)
+    weights[spikes.is_odd] *= _NO_WEIGHT
+    is_left_out = _refunds(panel) | spikes.is_fill
     return panel._replace(
-        totals=np.where(is_refund, 0.0, panel.totals),
-        counts=panel.counts * ~is_refund,
-        weights=np.where(is_refund, _NO_WEIGHT, 1) * weights,
+        totals=np.where(is_left_out, 0.0, panel.totals),
+        counts=panel.counts * ~is_left_out,
+        weights=np.where(is_left_out, _NO_WEIGHT, 1) * weights,
     )
 
 
