@@ -12,13 +12,13 @@ from itertools import starmap
 import numpy as np
 from scipy import sparse, special, stats
 
+from skdecompound._regression.checks.totals import LEVEL, some_rows
 from skdecompound._regression.hidden.entities import LEAST_SHARE, EntityStates
 from skdecompound._regression.predict.row_totals import row_quantiles
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._utils.typing import Array
 
 _CHECKED_ROWS = 1000  # a budget of time
-_LEVEL = 0.001  # of each test
 _TAILS = np.array([0.05, 0.005])
 _TOLERATED = special.ndtr(special.ndtri(_TAILS) / 1.5)
 
@@ -29,15 +29,13 @@ def reason_to_refit(before: NewRows, after: NewRows, totals: Array) -> str | Non
     They come twice: with the states before the update, and with those after it.
     """
     is_first = np.diff(after.entities, prepend=-1) > 0
-    firsts, others = (_evenly(np.flatnonzero(own)) for own in (is_first, ~is_first))
+    firsts, others = (
+        some_rows(np.flatnonzero(own), _CHECKED_ROWS) for own in (is_first, ~is_first)
+    )
     reason = next(_reasons(before.take(firsts), totals[firsts]), None)
     if reason or not len(others):
         return reason
     return next(_reasons(_given_earlier(after.take(others)), totals[others]), None)
-
-
-def _evenly(rows: Array) -> Array:
-    return rows[:: len(rows) // _CHECKED_ROWS + 1]
 
 
 def _given_earlier(rows: NewRows) -> NewRows:
@@ -67,4 +65,4 @@ def _reasons(rows: NewRows, totals: Array) -> Iterator[str]:
 
 
 def _is_too_often(events: Array, tolerated: float) -> bool:
-    return bool(stats.binom.sf(events.sum() - 1, len(events), tolerated) < _LEVEL)
+    return bool(stats.binom.sf(events.sum() - 1, len(events), tolerated) < LEVEL)

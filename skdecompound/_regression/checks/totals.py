@@ -11,13 +11,17 @@ E = sum(M). Its totals scatter as if they were a Poisson number of jumps of the 
 A few rows may show no large jump, so phi is at least what most groups have, for their
 predicted mean jump. Poisson's deviance, 2 * (Y * log(Y / E) - Y + E) / phi, is then
 chi-square with one degree. One huge total raises phi with Y, in its own group alone.
-Where signs differ, Y is sum(|y|), and E lies as far from it as sum(M) from sum(y).
+Where signs differ, Y is sum(|y|), and E lies as far from it as sum(M) from sum(y). It
+is at least c * Y / 2, where c is the share of all |y| that cancels within the groups.
 
 **In bands** of the prediction, the exposure or a feature (`Residuals`). With s the size
 factor of its features, a row has the residual u = (y - M) / s and the information
-h = |M| / s. A band's totals are off by the share sum(u) / sum(h). The variance of
-sum(u) is the larger of sum(u**2) and of sum(h) times all rows' ratio of the two. That
-ratio caps the largest residuals, so that they hide nothing in the other bands.
+h = |M| / s; both are scaled down in a huge entity, as in `influence`. A band's totals
+are off by the share sum(u) / sum(h). The variance of sum(u) is the larger of sum(u**2)
+and of sum(h) times all rows' ratio of the two. In that ratio |u| is capped at a high
+quantile of the positive u, so that a few huge ones hide nothing in the other bands. The
+shares are tested by chi-square against a constant or a line. Bands of the known counts
+are tested likewise, with M = count * s * the mean jump.
 
 A doubt needs an error that is both significant and large enough to matter.
 """
@@ -33,6 +37,7 @@ from skdecompound._regression.fit.influence import bounds_on
 from skdecompound._regression.inputs.labels import named
 from skdecompound._regression.inputs.rows import Reader, Training
 from skdecompound._regression.predict.rows import NewRows
+from skdecompound._sample.table import Table
 from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import TINY, Array
 
@@ -62,6 +67,13 @@ class Compared(NamedTuple):
 
     def without(self, is_left_out: Array) -> "Compared":
         return self._replace(weights=self.weights * ~is_left_out)
+
+
+def some_rows(rows: Array, most: int) -> Array:
+    """Return at most so many. Even steps could meet every entity in the same period."""
+    if len(rows) <= most:
+        return rows
+    return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
 
 
 def log_gaps(rows: Compared, counts: Array) -> Array:
@@ -241,13 +253,13 @@ class Residuals(NamedTuple):
 
     def in_bands(self, x: Array) -> Bands:
         u, h, weights = self
-        some = x[:: max(len(x) // _ROWS_FOR_EDGES, 1)]
-        bands = np.unique(np.quantile(some, _BANDS, method="lower")).searchsorted(x)
+        some = some_rows(np.arange(len(x)), _ROWS_FOR_EDGES)
+        edges = Table.of(x[some], weights[some] + TINY).quantile(_BANDS)
+        bands = np.unique(edges).searchsorted(x)
         sums = [np.bincount(bands, weights * own) for own in (h, h * x, u, u**2)]
         information, moments, scores, squares = np.array(sums)[:, sums[0] > TINY**0.25]
-        cap = (
-            np.quantile(u[u > 0], _UNCAPPED, method="lower") if u.max() > 0 else np.inf
-        )
+        excess = u[(u > 0) & (weights > 0)]
+        cap = np.quantile(excess, _UNCAPPED, method="lower") if len(excess) else np.inf
         pooled = weights @ np.minimum(u**2, cap**2) / information.sum().clip(TINY)
         variances = np.maximum(squares / information, pooled) / information + TINY**0.25
         return Bands(moments / information, scores / information, variances)
