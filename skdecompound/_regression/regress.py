@@ -74,6 +74,12 @@ _IF_SUM_MISSED = (
     "Leave the grid and the dispersions at 'auto', and look for totals that are codes "
     "or errors."
 )
+_POOR_FIT = Doubt(
+    "poor_fit",
+    "The fit is poor: one jump law, scaled for each row, misses the histogram of the "
+    "totals, so quantiles are in doubt. Leave the grid and the dispersions at 'auto', "
+    "and fit unlike kinds of jumps or rows apart.",
+)
 
 
 class Regressed(NamedTuple):
@@ -259,8 +265,8 @@ def _doubts(
     missed, is_missed = _missed(rows, panel)
     others, means = rows.without(is_missed), FittedMeans.of(fit, panel)
     residuals = totals.Residuals.of(others, panel.owners)
+    yield from features.doubts_about_levels(panel, reader.encoding.names)
     causes = [
-        *features.doubts_about_levels(panel, reader.encoding.names),
         *features.doubts_about_effects(
             panel, fit, correction, residuals, reader.encoding
         ),
@@ -290,7 +296,9 @@ def _doubts(
 
 
 def _doubts_of(fitted: JumpFit) -> list[Doubt]:
-    return doubts_about_fit(fitted.totals, fitted.sample, fitted.estimate.result, None)
+    """Return the jump law's. Its histogram is of scaled totals, which no user has."""
+    found = doubts_about_fit(fitted.totals, fitted.sample, fitted.estimate.result, None)
+    return [_POOR_FIT if doubt.kind == _POOR_FIT.kind else doubt for doubt in found]
 
 
 def _without_jumps(training: Training, settings: Settings) -> Regressed:
