@@ -39,7 +39,9 @@ left.set(title="Spectrum", xlabel="Charge of a flash (channels)", ylabel="Flashe
 sizes = np.linspace(20, 180, 200)
 truth = 0.8 * stats.norm.pdf(sizes, 60, 11)
 truth += 0.2 * stats.exponnorm.pdf(sizes, 40 / 11, 60, 11)
-right.plot(sizes, model.smoothed_density(sizes), label="Estimate")
+# Detail that is finer than the noise can't be told, so a kernel smooths it away.
+density = model.smoothed_density(sizes, bandwidth=model.sigma_ / 2)
+right.plot(sizes, density, label="Estimate")
 right.plot(sizes, truth, "k--", lw=1, label="Truth")
 right.set(title="One photon", xlabel="Charge (channels)", ylabel="Density")
 for axes in left, right:

@@ -201,7 +201,7 @@ def _best_candidate(
     if (capped := _cut_at_cap(likelihood, best)) is not None:
         fits += [fit(capped, shape, best.point()) for shape in shapes]
     elif EXPONENTIAL in shapes:
-        ended = cut_at_abrupt_ends(grid.atoms, uncut, best.spline_masses())
+        ended = _cut_at_abrupt_ends(grid.atoms, uncut, best.spline_masses())
         if ended is not None and holds_spline(ended):
             fits.append(fit(ended, EXPONENTIAL, best.point(), n_edges=1))
     return min(fits, key=_Candidate.criterion)
@@ -214,7 +214,7 @@ def _cut_at_cap(likelihood: LikelihoodLoss, uncut: _Candidate) -> Array | None:
     the floor of the likelihood makes an impossible total cheap.
     """
     point = uncut.point()
-    ranges = cut_at_cap(likelihood.sample, uncut.ranges, uncut.spline_masses())
+    ranges = _up_to_cap(likelihood.sample, uncut.ranges, uncut.spline_masses())
     if ranges is None or not holds_spline(ranges):
         return None
     cut, is_lost = point.copy(), np.ptp(ranges, axis=0) == 0
@@ -231,7 +231,7 @@ def possible_ranges(sample: BinnedSample) -> Array:
     return sample.layout.kind.possible_ranges(sample.grid, least_total)
 
 
-def cut_at_cap(sample: BinnedSample, ranges: Array, masses: Array) -> Array | None:
+def _up_to_cap(sample: BinnedSample, ranges: Array, masses: Array) -> Array | None:
     """End the domain at the heaviest exact amount, if that is a cap.
 
     ``masses`` (m,) are those of a spline fitted without the cut.
@@ -247,7 +247,7 @@ def cut_at_cap(sample: BinnedSample, ranges: Array, masses: Array) -> Array | No
     return np.minimum(ranges, cap) if cap > 0 else np.maximum(ranges, cap)
 
 
-def cut_at_abrupt_ends(sizes: Array, ranges: Array, masses: Array) -> Array | None:
+def _cut_at_abrupt_ends(sizes: Array, ranges: Array, masses: Array) -> Array | None:
     """Shorten the domain if a density ends abruptly, as a uniform one does.
 
     ``masses`` (m,) are those of a spline fitted without a cut, at ``sizes`` (m,).
