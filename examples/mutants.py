@@ -26,9 +26,10 @@ mutants = np.ravel(
 )
 
 model = LikelihoodDecompounder(family=stats.yulesimon(1)).fit(mutants)
-rate = bootstrap(model, mutants, random_state=0).parameters.loc["rate"]
+result = bootstrap(model, mutants, n_resamples=79, random_state=0)
+rate = result.parameters.loc["rate"]
 print(f"{model.rate_:.2f} mutations a culture ({rate.lower:.1f} to {rate.upper:.1f})")
-test = goodness_of_fit(model, mutants, n_resamples=99, random_state=0)
+test = goodness_of_fit(model, mutants, n_resamples=39, random_state=0)
 print(f"Luria and Delbruck's law has the p-value {test.pvalue:.2f}")
 
 # Many laboratories keep only classes that double in width, the last of them open.
@@ -38,13 +39,13 @@ print(f"From the classes alone: {grouped.rate_:.2f}")
 
 figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
 FitDisplay.from_estimator(model, classes, ax=ax)
-ax.set_xscale("symlog", base=2, linthresh=8, linscale=0.5)
+ax.set_xscale("log", base=2)
 ax.set_xticks(2 ** np.arange(3, 10), 2 ** np.arange(3, 10))
 ax.set(
     title=f"Demerec's 30 cultures: {model.rate_:.1f} mutations in each",
     xlabel="Mutants in a culture",
     ylabel="Share of cultures",
-    xlim=(0, 520),
+    xlim=(7.5, 540),
     ylim=(0, 0.42),
 )
 figure.savefig("mutants.png", dpi=120)

@@ -54,6 +54,8 @@ def _added_attributes(name: str, state: dict[str, Any]) -> dict[str, Any]:
         added["structure_"] = "free"
     if name in ("LikelihoodDecompounder", "DecompoundingRegressor"):
         added["nil_share_"] = 0.0
+    if name == "LikelihoodDecompounder":
+        added["jump_distribution_"] = None
     if name == "DecompoundingRegressor":
         added["freq_"] = None
         added["seasons_"], added["shock_"] = [], 0.0

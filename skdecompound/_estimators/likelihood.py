@@ -36,7 +36,7 @@ from skdecompound.descent._minimize import Descent
 
 _MISSING_CENSORED = Doubt(
     "missing_censored",
-    "This model was fitted with censored totals, but score takes these for exact. Pass "
+    "This model was fitted with censored totals, but takes these ones for exact. Pass "
     "censored, or censored=False if they are. In a search, a pipeline or "
     "cross_val_score, first call sklearn.set_config(enable_metadata_routing=True).",
 )
@@ -238,8 +238,7 @@ class LikelihoodDecompounder(BaseDecompounder):
     ) -> float:
         """Return the mean of `score_samples`, weighted by ``sample_weight``."""
         scores = self.score_samples(X, exposure, censored)
-        if censored is None and self._was_censored:
-            warn(_MISSING_CENSORED)
+        self._expect_censored(censored)
         return self._mean(scores, frequencies(X, sample_weight))
 
     def predict(
@@ -306,9 +305,14 @@ class LikelihoodDecompounder(BaseDecompounder):
         )
         if np.isnan(freedom):
             raise ValueError(NO_FREEDOMS)
+        self._expect_censored(censored)
         weights = as_weights(frequencies(X, sample_weight), len(scores))
         n_rows = float(len(scores) if weights is None else weights.sum())
         return -2 * n_rows * self._mean(scores, weights), n_rows, float(freedom)
+
+    def _expect_censored(self, censored: ArrayLike | None) -> None:
+        if censored is None and self._was_censored:
+            warn(_MISSING_CENSORED)
 
     def _procedure(self, descent: Descent) -> Procedure:
         structure = parameters.option("structure", self.structure, STRUCTURES)

@@ -40,7 +40,7 @@ from skdecompound._fitting.log_likelihood import (
     truncation_in_cells,
     variance_floors,
 )
-from skdecompound._law.family import Family
+from skdecompound._law.family import Family, simplex_search
 from skdecompound._sample.outcomes import Outcomes
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._sample.table import Table
@@ -243,6 +243,11 @@ def best_start(
             (loss.is_resolved(result.scalars), -sample.n * result.loss, result.scalars)
         )
     _, highest, best = max(ends, key=lambda end: end[:2])
+    if family.has_moving_end(best[1 : 1 + len(family.names)]):
+        # The loss has a kink wherever that end passes a total, and Newton stops at one.
+        loss = FamilyLoss(sample, family, best)
+        best = simplex_search(loss.value, best, _CLOSE / sample.n)
+        highest = -sample.n * loss.value(best)
     return best, any(
         height > highest - PRICE / 2 and abs(other[0] - best[0]) > np.log(_RIVAL_RATIO)
         for _, height, other in ends

@@ -68,9 +68,10 @@ def _stand_ins(
         spread = with_stand_ins(totals, 0.0, has_zeros=False)
         origin, noise = find_origin(_without_bounds(spread), request, quick)
         if noise:
-            unit = kind_of_records(totals, request, 0.0).unit
+            unit = kind_of_records(totals, 0.0, may_be_whole=False).unit
             return spread, Noisy(unit=unit, noise=noise), origin
-    kind = kind_of_records(totals, request, origin)
+    may_be_whole = family is None and not (request.spacing or 1) % 1
+    kind = kind_of_records(totals, origin, may_be_whole)
     if family and family.is_discrete:
         kind = OnLattice(unit=1.0)
     unit = kind.unit * (family is None or family.is_discrete)

@@ -10,6 +10,7 @@ jump is not zero. The last atom on each side also takes all that lies beyond it.
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -26,6 +27,7 @@ _TRIED = np.array([-0.5, 0.3, 0.8, 1.5, 4.5, 20.5])
 _LARGEST_FREE = 30.0  # as a logarithm; no trial step can then overflow
 _POINTS = 7  # of a block of whole numbers, at which its mean probability is taken
 _LEAST_LOG = -30.0  # of a size's probability, so that one size cannot rule out a start
+_FIRST_STEP = 0.5  # of a search, in free numbers: half the gap of the shapes tried
 _MATCH_TOLERANCE = 0.01  # a start need be no closer
 
 
@@ -166,10 +168,20 @@ class Family:
         others["scale"] = np.log(spread / self.typical_size)
         rest = [others[name] for name in self.names[len(self.lows) :]]
         tried = np.hstack([shapes, np.tile(rest, (len(shapes), 1))])
-        start = tried[loss(tried.T).argmin()]
-        options = dict.fromkeys(["xatol", "fatol"], _MATCH_TOLERANCE)
-        options["initial_simplex"] = start + np.eye(len(start) + 1, len(start), -1)
-        return optimize.minimize(loss, start, method="Nelder-Mead", options=options).x
+        return simplex_search(loss, tried[loss(tried.T).argmin()], _MATCH_TOLERANCE)
+
+    def has_moving_end(self, free: Array) -> bool:
+        """Say whether the jumps have an end whose place is among the things fitted."""
+        ends = np.array(self.distribution.support(**self.arguments(free)))
+        is_fitted = bool(self.names) and not self.is_discrete
+        return is_fitted and bool(np.any(np.isfinite(ends) & (ends != 0)))
+
+
+def simplex_search(loss: Callable[[Array], Any], start: Array, tol: float) -> Array:
+    """Minimise by Nelder and Mead's method, until the loss varies by under ``tol``."""
+    simplex = start + _FIRST_STEP * np.eye(len(start) + 1, len(start), -1)
+    options = {"xatol": _MATCH_TOLERANCE, "fatol": tol, "initial_simplex": simplex}
+    return optimize.minimize(loss, start, method="Nelder-Mead", options=options).x
 
 
 @lru_cache(maxsize=2)

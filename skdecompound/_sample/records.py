@@ -7,7 +7,6 @@ sees the stand-ins. The likelihood reads the bounds alone.
 
 import numpy as np
 
-from skdecompound._sample.grid import Request
 from skdecompound._sample.kinds import Continuous, Kind, OnLattice, classify
 from skdecompound._sample.outcomes import GROWTH, Outcomes, level_of
 from skdecompound._sample.pilot import pilot_estimate
@@ -40,10 +39,11 @@ def tabulate_records(records: Records, step: float) -> Totals:
     return Totals(values, counts, relative, step, bounds=bounds)
 
 
-def kind_of_records(totals: Totals, request: Request, origin: float) -> Kind:
+def kind_of_records(totals: Totals, origin: float, may_be_whole: bool) -> Kind:
     """Decide the kind by the exact totals, or without any, by the bounds.
 
-    Classes that all end on whole numbers, or halfway between, hold whole numbers.
+    Classes that all end on whole numbers, or halfway between, hold whole numbers,
+    unless a family, a spacing or noise says that the totals can't be such.
     """
     assert totals.bounds is not None
     exact = totals.where(np.isnan(totals.bounds[:, 0]))
@@ -59,7 +59,7 @@ def kind_of_records(totals: Totals, request: Request, origin: float) -> Kind:
     ends = ends[np.abs(ends) > 1 / 4]
     is_whole = not (off_lattice(ends).any() and off_lattice(ends + 1 / 2).any())
     sizes = Table.of(np.rint(np.abs(totals.values)).clip(1), totals.weights)
-    if len(ends) and is_whole and not (request.spacing or 1) % 1:
+    if len(ends) and is_whole and may_be_whole:
         is_small = lattice_unit(Table(np.ones(1), np.ones(1)), sizes)
         return OnLattice(unit=1.0) if is_small else Continuous(resolution=1.0)
     return Continuous()

@@ -49,14 +49,20 @@ def frequencies(X: Any, sample_weight: Any) -> Any:
 def read_intervals(X: Any) -> tuple[Any, Array | None]:
     """Return the values and the bounds; or X itself and None, if it has no interval."""
     column = X.iloc[:, 0] if isinstance(X, pd.DataFrame) and X.shape[1] == 1 else X
-    if isinstance(X, list | tuple) or getattr(X, "dtype", None) == np.dtype(object):
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        labels = dtype.categories
+    elif isinstance(dtype, pd.IntervalDtype):
+        labels = column
+    elif isinstance(X, list | tuple) or getattr(dtype, "kind", "") == "O":
         column = np.asarray(X, dtype=object)
         column = column[:, 0] if column.shape[1:] == (1,) else column
-    if getattr(getattr(column, "dtype", None), "kind", "") != "O" or column.ndim != 1:
+        labels = column if column.ndim == 1 else ()
+    else:
+        return X, None
+    if pd.Interval not in map(type, labels):
         return X, None
     codes, labels = pd.factorize(column)
-    if not any(isinstance(label, pd.Interval) for label in labels):
-        return X, None
     if missing := np.count_nonzero(codes < 0):
         raise ValueError(
             f"X has {missing} missing value(s) (NaN). pd.cut gives those for totals "

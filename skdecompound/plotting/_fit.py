@@ -98,7 +98,7 @@ class FitDisplay:
         apart = apart and shares[~quiet].any()
         binned = ~quiet if apart else np.ones(len(x), dtype=bool)
         edges = _edges(law, Table.of(x[binned], shares[binned]), spans.mean(), apart)
-        edges = _around_intervals(edges, ends)
+        edges = _around_intervals(edges, ends, x[binned & is_exact])
         binned &= is_exact
         observed = np.histogram(x[binned], edges, weights=shares[binned])[0]
 
@@ -121,10 +121,10 @@ class FitDisplay:
         ax = _style.new_axes() if ax is None else ax
         middles = (self.edges[1:] + self.edges[:-1]) / 2
         labels = ["Observed", "Fitted"]
-        for shares, what in (self.zeros, "zeros"), (self.above, "above the last bin"):
-            if shares is not None:
-                pairs = zip(labels, shares, strict=True)
-                labels = [f"{a} (and {b:.1%} {what})" for a, b in pairs]
+        parts = {"zeros": self.zeros, "above": self.above}
+        for i, label in enumerate(labels):
+            if left_out := [f"{s[i]:.1%} {what}" for what, s in parts.items() if s]:
+                labels[i] = f"{label} (and {', '.join(left_out)})"
         ax.bar(
             middles,
             self.observed,
@@ -166,8 +166,8 @@ def _edges(law: FittedLaw, totals: Table, span: float, skip_zero: bool) -> Array
     return origin + counts * unit
 
 
-def _around_intervals(edges: Array, ends: Array) -> Array:
-    """Let the records' classes, of shape (n, 2), replace the bins that they cover."""
+def _around_intervals(edges: Array, ends: Array, exact: Array) -> Array:
+    """Take the records' own classes, (n, 2), and keep bins only for exact totals."""
     own = np.unique(ends[np.isfinite(ends)])
     is_apart = np.diff(own, prepend=-np.inf) > FLOAT32_ERROR * np.abs(own) + 4 * TINY
     own, classes = own[is_apart], np.unique(ends, axis=0)
@@ -176,11 +176,9 @@ def _around_intervals(edges: Array, ends: Array) -> Array:
         classes[1:, 1] <= classes[:-1, 1]
     ):
         return edges
-    is_covered = (
-        (edges[:, None] >= classes[:, 0]) & (edges[:, None] <= classes[:, 1])
-    ).any(1)
-    lowest = edges[:1][edges[:1] < own[0]]
-    return np.unique(np.concatenate([lowest, edges[~is_covered], own]))
+    kept = np.isin(own.searchsorted(edges), own.searchsorted(exact))
+    kept[0] |= np.isneginf(classes[0, 0]) and edges[0] < own[0]
+    return np.union1d(edges[kept], own)
 
 
 def _pooled_cdf(law: FittedLaw, spans: Table, x: Array, skip_zero: bool) -> Array:

@@ -77,7 +77,7 @@ def test_truncated_and_censored_logser_is_the_negative_binomial_with_exposure():
 
 
 def test_a_histogram_of_gamma_jumps_matches_the_series():
-    edges = np.array([-1, 0, 1.5, 3.1, 6, 10, 17, 30, np.inf])
+    edges = np.array([-1, 0, 2, 3, 6, 10, 17, 30, np.inf])
     counts = pd.Series(pd.cut(GAMMA, edges)).value_counts(sort=False)
     exact = best(lambda *p: -counts @ np.log(np.diff(gamma_cdf(edges, *p))), [1, 3, 2])
     model = Model(family=stats.gamma).fit(counts)
@@ -195,6 +195,11 @@ def test_a_row_of_peaks_and_a_high_rate_find_the_right_maximum(jump, rate):
     assert fitted(Model(family=jump.dist).fit(x)) == pytest.approx(
         [rate, *jump.args], 0.1
     )
+
+
+def test_a_family_whose_end_is_fitted_is_not_stopped_by_its_kinks():
+    x = make_compound_poisson(2000, stats.uniform(0, 3), random_state=1)
+    assert fitted(Model(family=stats.uniform).fit(x)) == pytest.approx([1, 3], 0.03)
 
 
 def test_a_discrete_family_is_never_asked_for_its_slow_sf(monkeypatch):
