@@ -22,8 +22,8 @@ from skdecompound._fitting.without_zeros import fit_totals
 from skdecompound._law.counts import count_probabilities, most_probable_counts
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._law.increment import IncrementDistribution, fitted_distribution
+from skdecompound._law.measure import check_known
 from skdecompound._law.records import record_scores
-from skdecompound._law.unseen import hidden_sizes
 from skdecompound._paper.combined import quick_fit
 from skdecompound._sample.grid import Request, nearest
 from skdecompound._sample.origin import with_exact_drift
@@ -148,8 +148,7 @@ class FittedModel(DensityMixin, JumpModel):
         law = self._law()
         if n_samples == 1 and np.ndim(exposure):  # type: ignore[arg-type]
             n_samples = len(as_vector(exposure, "exposure"))
-        if law.told_sizes:
-            warn(hidden_sizes(law.told_sizes))
+        check_known(law.known_sizes)
         has_density = law.is_smooth and law.masses.any()
         totals = make_compound_poisson(
             n_samples,

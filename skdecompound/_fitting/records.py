@@ -40,7 +40,11 @@ _LEVEL_CELLS = LEVEL_CELLS[2]
 # A block is at most this share of its size wide, which adds 2e-5 of the size's square
 # to a variance. Beyond the totals, blocks serve only quantiles and means.
 _BLOCK, _FAR_BLOCK = 1 / 64, 1 / 16
+# A cell is a small part of a typical jump and of a rounded total, and the first holds
+# at most a share of the totals that is too small to bend the fit.
 _CELLS_IN_JUMP, _CELLS_IN_UNIT, _IN_FIRST_CELL = 256, 9, 0.01
+_HIGHEST_RATE = 1e8  # totals that vary less than this rate allows are all but constant
+_LEAST_ATOMS = 8  # before the margin, so that a tail has a slope to be read
 _MARGIN = 2  # the last block, which holds the tail, lies so far beyond the totals
 # A tail is followed until it holds this share of the jumps, or is so many times longer.
 _LEAST_TAIL, _FARTHEST = 1e-9, 1e6
@@ -113,7 +117,7 @@ def fit_with_family(
     # By the Cauchy-Schwarz inequality, the rate is at least mean**2 / variance.
     mean = np.average(sizes, weights=totals.weights)
     variance = np.average((sizes - mean * spans) ** 2, weights=totals.weights)
-    least_rate = mean**2 / variance if variance > (1e-4 * mean) ** 2 else 1.0
+    least_rate = mean**2 / variance if variance > mean**2 / _HIGHEST_RATE else 1.0
     given = {field.name: getattr(pilot, field.name) for field in fields(pilot)}
     pilot = _FamilyPilot(**given, least_rate=least_rate)
     family = replace(family, typical_size=pilot.typical_size / max(least_rate, 1))
@@ -125,7 +129,9 @@ def fit_with_family(
     elif not family.is_discrete:
         kind = Continuous(resolution=kind.unit or kind.resolution)
     spacing, stride = _spacing(family, kind, pilot, spans.min(), is_rounded)
-    near = _MARGIN * max(np.abs(sizes).max(), pilot.typical_size, 8 * spacing)
+    near = _MARGIN * max(
+        np.abs(sizes).max(), pilot.typical_size, _LEAST_ATOMS * spacing
+    )
 
     def binned(grid: Grid) -> BinnedSample:
         layout = Layout(

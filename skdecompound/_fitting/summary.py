@@ -34,6 +34,7 @@ import numpy as np
 from skdecompound._fitting.estimate import PRICE, Estimate
 from skdecompound._fitting.log_likelihood import LikelihoodLoss
 from skdecompound._law.fitted import FittedLaw, reading_cells, refinement_for
+from skdecompound._law.measure import ALL_SIZES
 from skdecompound._sample.grid import TAIL_RESOLUTION, nearest
 from skdecompound._sample.layout import Layout
 from skdecompound._sample.sample import BinnedSample
@@ -41,6 +42,7 @@ from skdecompound._sample.table import FLOAT32_ERROR, Table
 from skdecompound._utils.typing import Array
 
 SMALL_JUMPS_FREEDOM = 2  # what they add to a normal law: its skewness and kurtosis
+_BOUND_ERROR = 1 / 4  # of a cell: over what rounding moves a bound, and under a unit
 _MATTERS = 0.02  # of the mean absolute total, as an error that is worth a warning
 _SHORT_ROWS = 1 / 4  # the quantile of the spans; one very short row must not set it
 # In a density, an amount shows as a normal peak about as high as a bar of one cell, or
@@ -165,19 +167,19 @@ def fitted_law(sample: BinnedSample, estimate: Estimate) -> FittedLaw:
         truncation=layout.request.truncation,
         is_rounded=layout.is_rounded,
         has_family=estimate.family is not None,
-        told_sizes=_told_sizes(sample, estimate),
+        known_sizes=_known_sizes(sample, estimate),
     )
 
 
-def _told_sizes(sample: BinnedSample, estimate: Estimate) -> tuple[float, float] | None:
-    """Return the bounds beyond which jumps matter, but their sizes were not recorded.
+def _known_sizes(sample: BinnedSample, estimate: Estimate) -> tuple[float, float]:
+    """Return the bounds beyond which jumps matter, but censoring hid their sizes.
 
     That is a side's furthest censoring, if fewer rows show what lies beyond it than
-    are censored. Return None if neither side has one.
+    are censored.
     """
     (cells, *_, bounds), grid = sample.outcomes, sample.grid
     if bounds is None or estimate.family:
-        return None
+        return ALL_SIZES
     told, parts = [-np.inf, np.inf], estimate.result.masses * np.abs(grid.atoms)
     for side, sign in enumerate((-1, 1)):
         is_open = np.isinf(bounds[:, side])
@@ -185,8 +187,8 @@ def _told_sizes(sample: BinnedSample, estimate: Estimate) -> tuple[float, float]
         shown = sample.weights @ (~is_open & (sign * cells > end))
         matters = parts @ (sign * grid.atoms > end * grid.cell) > _MATTERS * parts.sum()
         if matters and shown < sample.weights @ is_open:
-            told[side] = float(sign * end * grid.cell)
-    return None if np.isinf(told).all() else (told[0], told[1])
+            told[side] = float(sign * (end + _BOUND_ERROR) * grid.cell)
+    return told[0], told[1]
 
 
 def _split_off_amounts(

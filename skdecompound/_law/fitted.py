@@ -25,7 +25,7 @@ from skdecompound._engine.count_laws import CountLaw, as_count_law, span_stencil
 from skdecompound._engine.engine import Diffusion, Engine, Jumps
 from skdecompound._engine.intervals import engine_of
 from skdecompound._engine.projection import Sizes
-from skdecompound._law.measure import LevyMeasure
+from skdecompound._law.measure import ALL_SIZES, LevyMeasure
 from skdecompound._sample.kinds import Kind
 from skdecompound._sample.noise import KINDS
 from skdecompound._sample.outcomes import (
@@ -117,7 +117,7 @@ class FittedLaw:
     truncation: float | None = None  # only totals above it are recorded
     is_rounded: bool = False  # whether a total stands for all that round to it
     has_family: bool = False  # then the measure goes on beyond the totals
-    told_sizes: tuple[float, float] | None = None  # censoring hid the sizes outside
+    known_sizes: tuple[float, float] = ALL_SIZES  # censoring hid the sizes outside
 
     def as_fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -133,6 +133,7 @@ class FittedLaw:
             np.concatenate([self.atoms, self.point_atoms]),
             np.concatenate([self.masses, self.point_masses]),
             self.min_jump,
+            self.known_sizes,
         )
 
     @property

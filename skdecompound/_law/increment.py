@@ -20,8 +20,8 @@ from skdecompound._compat.distributions import distribution_in_present_format
 from skdecompound._engine.mixture import Mixture
 from skdecompound._engine.table import total_law
 from skdecompound._law.fitted import FittedLaw
-from skdecompound._law.measure import LevyMeasure
-from skdecompound._law.unseen import Unseen, hidden_sizes
+from skdecompound._law.measure import ALL_SIZES, LevyMeasure, check_known
+from skdecompound._law.unseen import Unseen
 from skdecompound._utils import parameters
 from skdecompound._utils.columns import as_numbers
 from skdecompound._utils.doubts import warn
@@ -80,7 +80,7 @@ class IncrementDistribution(PickledByPublicName):
     # `_totals`, with the probabilities `_law`; `_noise` is the Brownian deviation.
 
     _unseen: Unseen | None = None  # set where the measure was fitted to a sample
-    _told_sizes: tuple[float, float] | None = None  # and where totals were censored
+    _known_sizes = ALL_SIZES  # the measure's
 
     def __init__(
         self,
@@ -97,6 +97,7 @@ class IncrementDistribution(PickledByPublicName):
         shift = parameters.finite_number("drift", drift) * horizon
         noise = parameters.non_negative_number("sigma", sigma) * horizon**0.5
         atoms, masses = measure.atoms, measure.masses * horizon
+        self._known_sizes = measure.known_sizes
         cumulants = Mixture(atoms, masses[None], np.ones(1)).cumulants()
         cumulants[:2] = atoms @ masses, atoms**2 @ masses
         self._adopt(
@@ -135,15 +136,11 @@ class IncrementDistribution(PickledByPublicName):
         unseen = state.get("_unseen")
         vars(self).update(state, _unseen=unseen and Unseen(**unseen))
 
-    def _check_told(self, totals: Array | float = np.inf) -> None:
-        """Warn of an answer at totals that need a size which censoring hid."""
-        if told := self._told_sizes:
-            sizes = np.asarray(totals) - self._shift
-            if np.any((sizes < told[0]) | (sizes >= told[1])):
-                warn(hidden_sizes(told))
+    def _check_known(self, totals: ArrayLike = ALL_SIZES) -> None:
+        check_known(self._known_sizes, np.subtract(totals, self._shift))
 
     def _cumulant(self, order: int) -> float:
-        self._check_told()
+        self._check_known()
         return float(self._cumulants[order - 1])
 
     def mean(self) -> float:
@@ -176,7 +173,7 @@ class IncrementDistribution(PickledByPublicName):
 
     def moment(self, order: int) -> float:
         """Return the mean of the total to this power: a moment about zero."""
-        self._check_told()
+        self._check_known()
         return self._moment(parameters.whole_number("order", order, 0))
 
     def _moment(self, order: int) -> float:
@@ -228,12 +225,12 @@ class IncrementDistribution(PickledByPublicName):
 
     def cdf(self, x: ArrayLike) -> Any:
         """Return the probability of a total of at most x."""
-        self._check_told(asked := as_numbers(x, "x"))
+        self._check_known(asked := as_numbers(x, "x"))
         return self._tail(asked, upper=False)[()]
 
     def sf(self, x: ArrayLike) -> Any:
         """Return the probability of a total above x."""
-        self._check_told(asked := as_numbers(x, "x"))
+        self._check_known(asked := as_numbers(x, "x"))
         return self._tail(asked, upper=True)[()]
 
     def logpmf(self, x: ArrayLike) -> Any:
@@ -286,19 +283,19 @@ class IncrementDistribution(PickledByPublicName):
     ) -> Any:
         """Draw totals: one if size is None, otherwise an array of that shape."""
         rng = parameters.random_generator(random_state)
-        self._check_told()
+        self._check_known()
         draws = rng.choice(self._totals, size, p=self._law)
         return draws + self._noise * rng.standard_normal(size)
 
     def _stop_loss(self, thresholds: Array) -> Array:
-        self._check_told()
+        self._check_known()
         excesses = self._excesses(thresholds)
         if self._unseen and self._unseen.adds_to(excesses, thresholds, self._excesses):
             warn(self._unseen.doubt("shortfall"))
         return excesses
 
     def _check_quantiles(self, quantiles: Array, below: Array, above: Array) -> None:
-        self._check_told(quantiles[np.isfinite(quantiles)])
+        self._check_known(quantiles[np.isfinite(quantiles)])
         if self._unseen and self._unseen.moves(quantiles, below, above, self._tail):
             warn(self._unseen.doubt("quantile"))
 
@@ -324,6 +321,7 @@ class IncrementDistribution(PickledByPublicName):
         return self._noisy.tail(x, upper)
 
     def _log_tail(self, x: Array, upper: bool) -> Array:
+        self._check_known(x)
         other = self._tail(x, not upper)
         own = (
             self._noisy.log_tail(x, upper)
@@ -359,8 +357,7 @@ def fitted_distribution(law: FittedLaw, horizon: float) -> IncrementDistribution
     distribution = IncrementDistribution(
         law.measure(), horizon, drift=law.drift, sigma=law.sigma
     )
-    distribution._told_sizes = law.told_sizes
-    if not (law.has_family or law.told_sizes):
+    if not law.has_family and law.known_sizes == ALL_SIZES:
         distribution._unseen = Unseen.of(law, horizon)
     return distribution
 

@@ -16,6 +16,22 @@ from skdecompound._utils.typing import Array, Seed
 # Sizes this close, relative to themselves, are one size: 0.1 + 0.2 is 0.3.
 SAME_SIZE = 1e-9
 _ROUNDING = 1e-14  # relative, of a sum of probabilities
+ALL_SIZES = -np.inf, np.inf
+
+
+def check_known(known: tuple[float, float], sizes: ArrayLike = ALL_SIZES) -> None:
+    """Warn if an answer rests on sizes that censored totals do not tell."""
+    is_below, is_above = (
+        np.any(np.less(sizes, known[0])),
+        np.any(np.greater(sizes, known[1])),
+    )
+    if is_below or is_above:
+        bound = known[1] if is_above else known[0]
+        warn(
+            f"This answer rests on the sizes of the jumps beyond {bound:.3g}, where "
+            "the totals are censored. They tell how many such jumps there are, but not "
+            "how large. Give a family, or ask only about sizes within that bound."
+        )
 
 
 class LevyMeasure(PickledByPublicName):
@@ -31,6 +47,9 @@ class LevyMeasure(PickledByPublicName):
         Non-negative rates. Size zero can have none: it is not a jump.
     min_jump : float, default=0.0
         The size below which jumps were not counted, as a fit's ``min_jump_``.
+    known_sizes : (float, float), default=(-inf, inf)
+        Outside this range only the number of jumps is known, as when totals were
+        censored. Answers that rest on the atoms there warn.
 
     Examples
     --------
@@ -44,13 +63,18 @@ class LevyMeasure(PickledByPublicName):
     1   2.0   0.5         0.25
     """
 
-    __slots__ = ("_atoms", "_masses", "_min_jump")
+    __slots__ = ("_atoms", "_known_sizes", "_masses", "_min_jump")
     _atoms: Array
     _masses: Array
     _min_jump: float
+    _known_sizes: tuple[float, float]
 
     def __init__(
-        self, atoms: ArrayLike, masses: ArrayLike, min_jump: float = 0.0
+        self,
+        atoms: ArrayLike,
+        masses: ArrayLike,
+        min_jump: float = 0.0,
+        known_sizes: tuple[float, float] = ALL_SIZES,
     ) -> None:
         sizes, rates = as_vector(atoms, "atoms"), as_vector(masses, "masses")
         if len(sizes) != len(rates):
@@ -68,6 +92,9 @@ class LevyMeasure(PickledByPublicName):
             )
         least = parameters.non_negative_number("min_jump", min_jump)
         object.__setattr__(self, "_min_jump", least)
+        if np.shape(known_sizes) != (2,) or not known_sizes[0] <= 0 <= known_sizes[1]:
+            parameters.refuse("known_sizes", known_sizes, "a range that holds zero")
+        object.__setattr__(self, "_known_sizes", tuple(map(float, known_sizes)))
         merged = _merge(sizes[jumps], rates[jumps])
         for name, array in zip(("_atoms", "_masses"), merged, strict=True):
             # An array over bytes cannot be made writeable again.
@@ -87,6 +114,11 @@ class LevyMeasure(PickledByPublicName):
     def min_jump(self) -> float:
         """The size below which jumps were not counted, or zero."""
         return self._min_jump
+
+    @property
+    def known_sizes(self) -> tuple[float, float]:
+        """The range outside which only the number of jumps is known."""
+        return self._known_sizes
 
     @property
     def total_mass(self) -> float:
@@ -147,7 +179,7 @@ class LevyMeasure(PickledByPublicName):
         Warns
         -----
         ReliabilityWarning
-            If a size is nearer to zero than `min_jump`.
+            If a size is nearer to zero than `min_jump`, or outside `known_sizes`.
 
         Examples
         --------
@@ -162,6 +194,7 @@ class LevyMeasure(PickledByPublicName):
                 "so for a smaller size this is only the rate beyond that one. Ask for "
                 "larger sizes, or fit again with a lower min_jump."
             )
+        check_known(self._known_sizes, points)
         shares = np.where(points < 0, mirrored.sf(-points), self.sf(points))
         return self.total_mass * shares[()]
 
@@ -190,6 +223,7 @@ class LevyMeasure(PickledByPublicName):
         >>> measure.mean(), measure.var(), float(measure.ppf(0.8))
         (1.25, 0.1875, 2.0)
         """
+        check_known(self._known_sizes)
         return float(np.dot(*self._one_jump()))
 
     def var(self) -> float:
@@ -202,6 +236,7 @@ class LevyMeasure(PickledByPublicName):
         levels, (sizes, shares) = parameters.levels_or_nan("q", q), self._one_jump()
         position = shares.cumsum()[:-1].searchsorted(levels * (1 - _ROUNDING))
         cases = [np.isnan(levels), levels == 1]
+        check_known(self._known_sizes, sizes[position])
         return np.select(cases, [np.nan, sizes[-1]], sizes[position])[()]
 
     def rvs(
@@ -237,6 +272,7 @@ class LevyMeasure(PickledByPublicName):
         """
         start = parameters.non_negative_number("attachment", attachment)
         most = parameters.limit_or_none("limit", limit)
+        check_known(self._known_sizes, start + most)
         paid = self._atoms > start * (1 + SAME_SIZE)
         return LevyMeasure(
             np.minimum(self._atoms[paid] - start, most), self._masses[paid]
@@ -333,8 +369,8 @@ class LevyMeasure(PickledByPublicName):
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
-    def _constructor_arguments(self) -> tuple[Array, Array, float]:
-        return self._atoms, self._masses, self._min_jump
+    def _constructor_arguments(self) -> tuple[Any, ...]:
+        return self._atoms, self._masses, self._min_jump, self._known_sizes
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, LevyMeasure):

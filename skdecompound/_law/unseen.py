@@ -112,15 +112,3 @@ class Unseen(NamedTuple):
             "enough. Use inference.forecast, which carries the tail beyond the data; "
             "for a regressor, total_distribution(..., forecast=True).",
         )
-
-
-def hidden_sizes(told: tuple[float, float]) -> Doubt:
-    """Say that an answer rests on sizes outside those that censored totals tell."""
-    bound = told[1] if told[1] < np.inf else told[0]
-    return Doubt(
-        "censored_sizes",
-        f"This answer rests on the sizes of the jumps beyond {bound:.4g}, where the "
-        "totals are censored. They tell how many such jumps there are, but not how "
-        "large. Give a family, or ask only about totals within that bound.",
-        {"bound": bound},
-    )

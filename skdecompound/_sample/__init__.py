@@ -12,7 +12,8 @@ The steps, in order, each with the module that holds it:
 7. `sample`: count the rows of each class in each bin (`outcomes`).
 
 The pilot and the kind are objects, which the later steps ask for all that depends on
-how the totals were recorded. A new sort of record is a subclass of one of them.
+how the totals were recorded. Totals that are intervals pass through the same steps, as
+the stand-ins of `records`.
 
 A step is the mean time span of a row, and masses are per step. A cell is the distance
 between the points of the finest lattice on which the law of the totals is computed.

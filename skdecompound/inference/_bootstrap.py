@@ -21,7 +21,6 @@ from skdecompound._fitting.summary import fitted_law
 from skdecompound._law.density import levy_density
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._law.measure import LevyMeasure
-from skdecompound._law.unseen import hidden_sizes
 from skdecompound._sample.sample import bin_totals
 from skdecompound._utils import parameters
 from skdecompound._utils.columns import as_numbers
@@ -106,8 +105,6 @@ class BootstrapResult:
         rates = np.array([measure.rate_beyond(sizes) for measure in measures])
         table = _intervals(rates, sizes, self.confidence_level)
         law = self.estimator._law()
-        if (told := law.told_sizes) and np.any((sizes < told[0]) | (sizes > told[1])):
-            warn(hidden_sizes(told))
         unseen = -np.log((1 - self.confidence_level) / 2) / (law.n_rows * law.mean_span)
         return table.assign(upper=table["upper"].clip(lower=unseen))
 

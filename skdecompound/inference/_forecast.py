@@ -22,7 +22,7 @@ from scipy import special
 from skdecompound._estimators.likelihood import LikelihoodDecompounder
 from skdecompound._law.forecast import Cover, Forecast, MixedLaw, as_forecast
 from skdecompound._law.increment import check_horizon
-from skdecompound._law.unseen import hidden_sizes
+from skdecompound._law.measure import ALL_SIZES, check_known
 from skdecompound._sample.table import Totals
 from skdecompound._tails.family import FamilyPosterior
 from skdecompound._tails.posterior import MeasurePosterior, measure_posterior
@@ -143,10 +143,10 @@ def forecast(
     check_horizon(model.rate_, span)
     for doubt in *_uneven_counts(record.totals, model), *_layer_in_noise(cover, model):
         warn(doubt)
-    if told := (law := model._law()).told_sizes:
-        first_hidden = np.add(told, [-law.spacing, law.spacing])
-        if np.any(cover.paid(first_hidden) != cover.paid(np.array([-np.inf, np.inf]))):
-            warn(hidden_sizes(told))
+    # The cover needs no hidden size if it pays the same for all of them.
+    law, ends = model._law(), np.array(ALL_SIZES)
+    first_hidden = law.known_sizes + np.sign(ends) * law.spacing
+    check_known(law.known_sizes, ends[cover.paid(first_hidden) != cover.paid(ends)])
     posterior: MeasurePosterior | FamilyPosterior
     with single_threaded_blas():
         if fit := record.estimate.family:

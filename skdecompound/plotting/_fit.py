@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._law.increment import IncrementDistribution
+from skdecompound._law.measure import LevyMeasure
 from skdecompound._sample.records import on_unit
 from skdecompound._sample.table import FLOAT32_ERROR, Table
 from skdecompound._utils.columns import as_weights
@@ -183,11 +184,11 @@ def _around_intervals(edges: Array, ends: Array, exact: Array) -> Array:
 
 def _pooled_cdf(law: FittedLaw, spans: Table, x: Array, skip_zero: bool) -> Array:
     """Return the share of the recorded totals that the law expects up to each x."""
-    pooled = np.zeros(len(x))
+    # The records tell all that is asked here, so the measure's warnings are left off.
+    pooled, jumps = np.zeros(len(x)), law.measure()
+    jumps = LevyMeasure(jumps.atoms, jumps.masses)
     for span, share in zip(*spans, strict=True):
-        total = IncrementDistribution(
-            law.measure(), span, drift=law.drift, sigma=law.sigma
-        )
+        total = IncrementDistribution(jumps, span, drift=law.drift, sigma=law.sigma)
         cdf = total.cdf(x) - skip_zero * np.exp(-law.rate * span) * (
             x >= law.drift * span
         )

@@ -150,8 +150,13 @@ def test_what_rests_on_censored_sizes_warns():
     law = model.increment_distribution()
     assert law.cdf(7) == pytest.approx(np.mean(GAMMA <= 7), abs=0.02)
     assert law.ppf(0.5) == pytest.approx(np.median(GAMMA), rel=0.1)
+    beyond = model.levy_measure_.rate_beyond(8)
+    assert beyond == pytest.approx(1.2 * stats.gamma.sf(4, 3), rel=0.15)
     for ask in (
         law.mean,
+        model.levy_measure_.mean,
+        lambda: pickle.loads(pickle.dumps(model)).levy_measure_.rate_beyond(9),
+        lambda: model.levy_measure_.layer(5, 5),
         lambda: law.ppf(0.99),
         lambda: law.sf(12),
         lambda: law.stop_loss(1),
@@ -160,7 +165,7 @@ def test_what_rests_on_censored_sizes_warns():
     ):
         with pytest.warns(ReliabilityWarning, match="not how large"):
             ask()
-    forecast(model, x, censored=top, max_jump=7, random_state=0)
+    forecast(model, x, censored=top, max_jump=8, random_state=0)
     model = Model(family=stats.gamma).fit(x, censored=top)
     assert model.increment_distribution().mean() == pytest.approx(7.2, rel=0.06)
 
