@@ -35,6 +35,7 @@ _MAX_EXACT_CELLS, _MAX_DRAWN_CELLS = 8192, 2**18
 _CELL_FACTOR = 2  # quantiles get cells half as wide as a likelihood needs
 _MAX_UNITS, _UNIT_TOLERANCE = 10**6, 1e-6  # in the largest atom; of a unit
 _PRECISION = 30.0  # tails below exp(-30) are left out
+_TILTS = 2.0 ** np.arange(-12, 5)  # of a bound, over the largest size; any is valid
 _EXACT_PRECISION = 14.0  # totals stay exact but for a tail of one in a million
 _NOISE = 1e-14  # of the FFT
 _SURE = 12  # with so many jumps expected, all but six totals in a million have one
@@ -145,6 +146,8 @@ class Mixture(NamedTuple):
             cell, cells = cell * coarser, cells / coarser
         low: float = window(cells, np.where(cells > 0, least, most), _PRECISION)[0]
         high: float = window(cells, np.where(cells > 0, most, least), _PRECISION)[1]
+        if high > 0:  # that bound lets every class be at its most at once
+            high = min(high, self._upper_bound(cells.clip(0), draws))
         low -= _MARGIN * abs(low) + _MARGIN_CELLS
         high += _MARGIN * abs(high) + _MARGIN_CELLS
         bins = bin_centres(min(low, 0), max(high, 0), n_cells)
@@ -160,6 +163,13 @@ class Mixture(NamedTuple):
         probabilities = engine.mixed(draws, self.shares, self.entities.log_pgf)
         kept = probabilities > _NOISE * self.shares.sum()
         return multiples(bins[kept], cell), probabilities[kept]
+
+    def _upper_bound(self, sizes: Array, draws: Array) -> float:
+        """Return Chernoff's: the least over t of (log P(exp(t)) + precision) / t."""
+        tilts = _TILTS / sizes.max()
+        psi = np.moveaxis(draws @ np.expm1(np.outer(sizes, tilts)), -1, 0)
+        logs = self.entities.log_pgf(psi[..., None]).real.max(axis=(1, 2))
+        return float(np.min((logs + _PRECISION) / tilts))
 
     def _cells(self, used: Array) -> int:
         """Return a level's cells: the more jumps, the narrower the law to resolve."""

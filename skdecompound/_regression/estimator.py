@@ -584,6 +584,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
             `inference.forecast` does. Use it for capital.
         max_jump : float, default=None
             A limit, as of a policy: a larger jump of either sign counts as this size.
+            If the training totals show a cap at this amount, it is not applied twice.
         random_state : int, Generator, SeedSequence or RandomState, default=None
             The seed of a forecast.
         layer : (float, float), default=None
@@ -602,7 +603,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         cover = Cover.of(max_jump, layer)
         rows.check_counts()
         owners = rows.entities if fitted.reader.is_one_series else inputs.labels
-        book = Book(rows, owners, cover)
+        book = Book(rows, owners, cover, fitted.caps)
         with single_threaded_blas():
             if not parameters.flag("forecast", forecast):
                 return book.law()

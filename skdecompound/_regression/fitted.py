@@ -52,6 +52,8 @@ class FittedRegression:
     last_periods : ndarray of shape (n_entities,), or None without times
     sums : ndarray of shape (6, n_entities), or None before any update
         The `Sums` of each entity's rows in all updates, which are checked together.
+    caps : tuple of float
+        The amounts at which the training jumps seem to have been capped.
     """
 
     reader: Reader
@@ -67,6 +69,7 @@ class FittedRegression:
     last_periods: Array | None
     sums: Array | None = None
     factor: PeriodFactor = field(default_factory=PeriodFactor)
+    caps: tuple[float, ...] = ()
 
     def as_fields(self) -> dict[str, Any]:
         return {

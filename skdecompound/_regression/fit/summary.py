@@ -11,11 +11,12 @@ import numpy as np
 
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._regression.effects import Effects, training_range
+from skdecompound._regression.fit.caps import caps_of
 from skdecompound._regression.fit.design import Design
 from skdecompound._regression.fit.em import Fit
 from skdecompound._regression.fit.errors import Errors
 from skdecompound._regression.fit.final_fit import JumpFit, jump_posterior
-from skdecompound._regression.fit.means import RATE, SIZE, Correction
+from skdecompound._regression.fit.means import RATE, SIZE, Correction, FittedMeans
 from skdecompound._regression.fit.model import Model, Settings
 from skdecompound._regression.fit.panel import Panel, Units, fitted_units, over_units
 from skdecompound._regression.fitted import FittedRegression
@@ -137,6 +138,7 @@ def summarise_regression(
     )
     coefficients, given = effects.coefficients.copy(), settings.variances
     coefficients[:, 0] += np.log([mean_rate, mean_size])
+    totals = panel.totals * units.multiples[panel.owners]
     fitted = FittedRegression(
         reader=reader,
         effects=_with_range(effects._replace(coefficients=coefficients), panel),
@@ -145,6 +147,7 @@ def summarise_regression(
         states=states.on_nodes(law),
         first=hidden.masses,
         unit_effects=unit_effects,
+        caps=caps_of(totals, FittedMeans.of(fit, panel).counts, panel.weights),
         factor=factor,
         **_of_entities(panel, units),
     )

@@ -17,6 +17,7 @@ into its payment. A forecast mixes P over the draws of `fit_error`. Arrays by ro
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from skdecompound._engine.mixture import Mixture
@@ -61,12 +62,17 @@ class Book:
         Each entity's share of the expected sum of the jumps' magnitudes; and the
         variance of F, the factor of mean one by which its hidden state multiplies that
         sum, with and without its own past.
+    was_capped : bool
+        Whether the cover's ``max_jump`` is one of the training jumps' `caps_of`.
     shared_variance : float
         That of the log of the factor that all entities share.
     """
 
-    def __init__(self, rows: NewRows, labels: Array | None, cover: Cover) -> None:
+    def __init__(
+        self, rows: NewRows, labels: Array | None, cover: Cover, caps: ArrayLike = ()
+    ) -> None:
         self.rows, self.cover = rows, cover
+        self.was_capped = np.isclose(caps, cover.max_jump, atol=0).any()
         self.codes = (
             np.arange(len(rows.counts)) if labels is None else pd.factorize(labels)[0]
         )
@@ -148,6 +154,12 @@ class Book:
     ) -> Resizing:
         """Return the map from the sizes of one jump to the book's payments."""
         resizing = self.sizes.resizing(self.rows.jumps, jump, evidence)
+        if self.was_capped:
+            # The fit smeared the cap and kept the mean. So a jump beyond it is not cut,
+            # but stands for as many at the cap as have its sum.
+            numbers = np.maximum(np.abs(resizing.atoms) / self.cover.max_jump, 1)
+            shares = resizing.shares * numbers[resizing.targets]
+            resizing = resizing._replace(shares=shares)
         return resizing._replace(atoms=self.cover.paid(resizing.atoms))
 
     def _pools(self, n_draws: int, fineness: int) -> Pools:

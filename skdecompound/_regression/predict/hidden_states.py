@@ -71,16 +71,17 @@ class HiddenStates(NamedTuple):
         """Return log P for one draw; where it is negligible, a bound."""
         blocks = np.arange(psi.shape[1]) // _BLOCK
         highest = np.maximum.reduceat(psi.real, run_starts(blocks), axis=1)
-        bounds = np.zeros(highest.shape[1])
-        logs = np.empty((len(self.shared), len(blocks)), complex)
-        for own, shared in zip(logs, self.shared, strict=True):
-            live = np.flatnonzero(bounds > NEGLIGIBLE)
-            bounds[live] = self._given(shared, highest, live)
-            own[:] = bounds[blocks]
-            live = np.flatnonzero(own.real > NEGLIGIBLE)
-            own[live] = self._given(shared, psi, live)
-        peak = logs.real.max(axis=0)
-        return peak + np.log(self.chances @ np.exp(logs - peak) + TINY)
+        alive = np.arange(highest.shape[1])
+        # The bound is convex in S, so it is greatest at one end.
+        ends = [self._given(shared, highest, alive) for shared in self.shared[[0, -1]]]
+        peaks = np.maximum(*ends)[blocks]
+        sums = 1.0 * (peaks <= NEGLIGIBLE) + 0j
+        for shared, chance in zip(self.shared, self.chances, strict=True):
+            alive = alive[self._given(shared, highest, alive) > NEGLIGIBLE]
+            live = (_BLOCK * alive[:, None] + np.arange(_BLOCK)).ravel()
+            live = live[live < len(blocks)]
+            sums[live] += chance * np.exp(self._given(shared, psi, live) - peaks[live])
+        return peaks + np.log(sums + TINY)
 
     def _given(self, shared: float, psi: Array, frequencies: Array) -> Array:
         """Return log P given S, at some of the frequencies."""
