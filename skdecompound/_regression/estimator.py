@@ -57,7 +57,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
     few whole units are rounded up, so there the effect on the mean jump is less than
     ``size_coef_``. If a Tweedie GLM's means fit clearly better, they are taken, with a
     warning. With metadata
-    routing on, it asks for exposure, entity, time and n_jumps.
+    routing on, it asks for exposure, entity, time, n_jumps and censored.
 
     Parameters
     ----------
@@ -111,6 +111,9 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         For a column of X, by name or position, 1 if the price must never fall in it, -1
         if it must never rise, and 0 if it is free. The price is the rate times the
         size. The column may be a line, a curve or an ordered category.
+    censored_column : str or int, default=None
+        The column of X that stands for ``censored``. A prediction ignores it, and a
+        pandas DataFrame may then leave it out.
 
     Attributes
     ----------
@@ -176,8 +179,8 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
     doubts_: list[str]
 
     _REQUESTS: ClassVar = {"exposure": True, "entity": True, "time": True}
-    __metadata_request__fit: ClassVar = _REQUESTS | {"n_jumps": True}
-    __metadata_request__score: ClassVar = _REQUESTS
+    __metadata_request__fit: ClassVar = _REQUESTS | {"n_jumps": True, "censored": True}
+    __metadata_request__score: ClassVar = _REQUESTS | {"censored": True}
     __metadata_request__predict: ClassVar = _REQUESTS
 
     _regression_fields: dict[str, Any]
@@ -207,6 +210,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         seasons: str | list[float] | None = "auto",
         shock: float | str = "auto",
         monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
+        censored_column: str | int | None = None,
     ) -> None:
         self.alpha = alpha
         self.size_alpha = size_alpha
@@ -230,6 +234,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         self.seasons = seasons
         self.shock = shock
         self.monotonic_cst = monotonic_cst
+        self.censored_column = censored_column
 
     def fit(
         self,
@@ -240,6 +245,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         entity: Any = None,
         n_jumps: ArrayLike | None = None,
         time: Any = None,
+        censored: ArrayLike | None = None,
     ) -> "DecompoundingRegressor":
         """Estimate the effects, the hidden factors and the jump law.
 
@@ -264,6 +270,9 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
             Each row's time, as numbers, dates or periods, in any order. A period is the
             usual gap between an entity's rows, and rows in one period share their rate.
             Without ``entity``, all rows are one series.
+        censored : array-like of bool of shape (n,), default=None
+            True where the total is only a lower bound, as when the item sold out.
+            Predictions are then of demand, and not of sales.
 
         Returns
         -------
@@ -305,6 +314,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
                 entity=entity,
                 n_jumps=n_jumps,
                 time=time,
+                censored=censored,
             )
         draft, panel = copy.copy(self), training.panel
         columns = np.empty((1, 0)) if X is None else X
@@ -362,6 +372,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         entity: Any = None,
         n_jumps: ArrayLike | None = None,
         time: Any = None,
+        censored: ArrayLike | None = None,
     ) -> "DecompoundingRegressor":
         """Take in further rows, without a refit.
 
@@ -371,7 +382,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
 
         Parameters
         ----------
-        X, y, sample_weight, exposure, entity, n_jumps, time
+        X, y, sample_weight, exposure, entity, n_jumps, time, censored
             As for `fit`. Exposure, entity and time are required if `fit` had them. Each
             row must be later than its entity's last period. Rows of zero exposure, as
             of a shop that was shut, only move time on.
@@ -415,6 +426,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
                 entity=entity,
                 n_jumps=n_jumps,
                 time=time,
+                censored=censored,
             )
         require_as_in_fit(fitted.reader, inputs)
         shows_progress = parameters.flag("progress", self.progress)
@@ -620,14 +632,19 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         exposure: ArrayLike | None = None,
         entity: Any = None,
         time: Any = None,
+        censored: ArrayLike | None = None,
     ) -> Array:
         """Return the log-likelihood of each total, as the other estimators define it.
 
         ``exposure`` is required if the model was fitted with it. Each row is scored
-        on its own, given what `fit` learned of its entity. Without y, as
-        scikit-learn calls it, it warns and scores totals of zero.
+        on its own, given what `fit` learned of its entity. A censored row scores the
+        probability of its total or more. Without y, as scikit-learn calls it,
+        it warns and scores totals of zero.
         """
-        fitted, totals = self._fitted(), {} if y is None else {"y": y}
+        fitted, totals = (
+            self._fitted(),
+            {} if y is None else {"y": y, "censored": censored},
+        )
         inputs = self._read(X, exposure=exposure, entity=entity, time=time, **totals)
         if y is None:
             self._require_exposure("exposure" in inputs.given or None)
@@ -642,9 +659,12 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         exposure: ArrayLike | None = None,
         entity: Any = None,
         time: Any = None,
+        censored: ArrayLike | None = None,
     ) -> float:
         """Return the weighted mean of `score_samples`: higher is better."""
-        inputs = self._read(X, y=y, exposure=exposure, entity=entity, time=time)
+        inputs = self._read(
+            X, y=y, exposure=exposure, entity=entity, time=time, censored=censored
+        )
         return self._mean(_scores(self._fitted(), inputs), sample_weight)
 
     def period_factors(
@@ -808,6 +828,8 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         fitted = self._fitted()
         if X is not None:
             X = as_table(X)
+            if "y" not in given:
+                X = _with_column(X, fitted.reader.roles.get("censored"), self)
             role_columns(X, fitted.reader.roles)  # its errors say more than the next's
             validate_data(self, X, reset=False, skip_check_array=True)
         inputs = fitted.reader.read(X, **given)
@@ -836,6 +858,16 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         return tags
 
 
+def _with_column(X: Any, name: Any, model: DecompoundingRegressor) -> Any:
+    """Put back the column of sell-outs, which is not known of the future."""
+    names = list(getattr(model, "feature_names_in_", []))
+    if not isinstance(X, pd.DataFrame) or name not in names or name in X.columns:
+        return X
+    X = X.copy(deep=False)
+    X.insert(min(names.index(name), X.shape[1]), name, False)
+    return X
+
+
 def _scores(fitted: FittedRegression, inputs: Inputs) -> Array:
     rows = fitted.rows(inputs)
     rows.check_counts()
@@ -847,7 +879,7 @@ def _scores(fitted: FittedRegression, inputs: Inputs) -> Array:
             "entity_column, so that searches and cross-validation pass it on."
         )
     with single_threaded_blas():
-        return row_scores(rows, inputs.totals)
+        return row_scores(rows, inputs.totals, inputs.censored)
 
 
 def checked_periods(n_periods: Any, least: int = 1) -> int:

@@ -19,6 +19,7 @@ import numpy as np
 
 from skdecompound._checks.fit import doubts_about_fit
 from skdecompound._regression.checks import features, totals
+from skdecompound._regression.checks.censoring import hidden_by_censoring
 from skdecompound._regression.fit.em import Fit, with_entities
 from skdecompound._regression.fit.errors import Errors
 from skdecompound._regression.fit.final_fit import (
@@ -64,10 +65,10 @@ from skdecompound._regression.fit.summary import (
     summary_without_jumps,
 )
 from skdecompound._regression.inputs.rows import Training
-from skdecompound._regression.jumps.base import PseudoRows
+from skdecompound._regression.jumps.censored import expected_totals
 from skdecompound._regression.jumps.row_likelihood import bounded_exp
 from skdecompound._utils.doubts import Doubt
-from skdecompound._utils.typing import Array
+from skdecompound._utils.typing import TINY, Array
 from skdecompound.descent import DescentResult
 
 _IF_SUM_MISSED = (
@@ -113,11 +114,18 @@ def regress(training: Training, settings: Settings) -> Regressed:
         return _without_jumps(training, settings)
 
     errors, correction = _errors(final.fit, panel), None
+    # What is held against the totals takes a censored one at its mean, given its bound.
+    means = FittedMeans.of(final.fit, panel)
+    in_states = panel.at(np.array([np.log(means.counts + TINY), means.log_sizes]))
+    demand = panel._replace(totals=expected_totals(final.fit.model.jumps, in_states))
+    seen = np.where(
+        given.censored, demand.totals * units.multiples[panel.owners], given.totals
+    )
     of_counts = list(_doubts_about_counts(final, panel))
     if has_sign := has_main_sign(panel, final.fit.model.jumps):
         slopes = _without_counts(panel, guess, settings, options) if of_counts else None
         part = _part_to_correct(final, settings, options)
-        if correction := correction_of(final.fit, panel, settings, part, slopes):
+        if correction := correction_of(final.fit, demand, settings, part, slopes):
             final = corrected(final, correction, panel, guess, settings)
     fit, model = final.fit, final.fit.model
 
@@ -134,7 +142,7 @@ def regress(training: Training, settings: Settings) -> Regressed:
             factor,
         )
         rows = summary.fitted.rows(training.inputs)
-        compared = totals.Compared.of(rows, given.totals, given.weights)
+        compared = totals.Compared.of(rows, seen, given.weights)
         return summary, compared.without(spikes.is_fill | spikes.is_odd)
 
     summary, rows = restated(model)
@@ -153,7 +161,7 @@ def regress(training: Training, settings: Settings) -> Regressed:
         *spikes.doubts(given, reader.labels),
         *of_fleets,
         *of_counts,
-        *_doubts(final, correction, rows, panel, settings, training),
+        *_doubts(final, correction, rows, demand, settings, training),
     ]
     size_ridge = model.prior.typical(SIZE) if model.has_size_effects else np.inf
     return Regressed(
@@ -172,10 +180,10 @@ def _in_own_units(panel: Panel, settings: Settings) -> tuple[Panel, Units, Guess
 
     Among jumps of many units, a common divisor is a round price and no box.
     """
-    lattice, units = lattice_of(panel.totals), np.ones(panel.owners[-1] + 1)
+    lattice, units = lattice_of(panel.exact), np.ones(panel.owners[-1] + 1)
     is_free = settings.variances[1] is None and settings.request.is_automatic
     if lattice and panel.repeats and is_free and not settings.request.bounds_sizes:
-        divisors = entity_units(*common_divisors(panel.totals, panel.owners, lattice))
+        divisors = entity_units(*common_divisors(panel.exact, panel.owners, lattice))
         divided = panel._replace(totals=panel.totals / divisors[panel.owners])
         if (guess := Guess.of(divided, lattice)).has_few_units or np.all(divisors == 1):
             return divided, Units(divisors, lattice * guess.has_few_units), guess
@@ -280,6 +288,7 @@ def _doubts(
     yield from (in_order := list(features.doubts_about_order(*of_order)))
     yield from features.doubts_about_hidden_factors(fit, panel, settings)
     yield from features.doubts_about_weights(training.panel)
+    yield from hidden_by_censoring(training.panel)
     if jump_fit is None:
         yield from features.doubts_about_quiet_rows(panel, means)
     else:
@@ -304,7 +313,7 @@ def _doubts_of(fitted: JumpFit) -> list[Doubt]:
 def _without_jumps(training: Training, settings: Settings) -> Regressed:
     panel = training.panel
     predictors = panel.predictors(np.empty(0))
-    rows = PseudoRows(panel.totals, panel.counts, predictors, panel.weights)
+    rows = panel.at(predictors)
     fitted = fit_jumps(rows, settings, exact_sizes=True)
     summary = summary_without_jumps(panel, fitted, training.reader)
     structure, ridges = fitted.estimate.structure, (np.inf, np.inf)

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from skdecompound._regression.checks import totals as checks
+from skdecompound._regression.checks.censoring import always_censored
 from skdecompound._regression.checks.refit import reason_to_refit
 from skdecompound._regression.fit.panel import common_divisors, entity_units
 from skdecompound._regression.fit.periods import Freak, updated_factor
@@ -19,6 +20,8 @@ from skdecompound._regression.fitted import FittedRegression
 from skdecompound._regression.hidden.chain import Histories
 from skdecompound._regression.inputs.labels import factorize, named
 from skdecompound._regression.inputs.rows import Inputs, Reader
+from skdecompound._regression.jumps.base import PseudoRows
+from skdecompound._regression.jumps.censored import expected_totals
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._sample.table import off_lattice
 from skdecompound._utils.doubts import Doubt
@@ -30,6 +33,8 @@ _LONGEST_GAP = 12  # periods; a mistyped year leaves more, in months or anything
 # As a factor of an entity's sum. After a leap, a filter is behind for half of the rows.
 _NOT_FOLLOWED = 2 * checks.FAR_OFF
 _WILD_RATIO = 4.0  # a week taken for a month, or another unit, is at least so far off
+_CENSORED_STEPS = 4  # of EM for a factor; each leaves the censored share of its error
+_LADDER = 256  # size factors at which the mean jump is inverted: a budget of time
 _REFIT = (
     "A refit is due, as the shared laws no longer hold, unless the new rows' units or "
     "exposure are wrong."
@@ -44,6 +49,8 @@ def with_rows(
     new, doubts = old, list[Doubt]()
     if (is_observed := inputs.observed()).any():
         new, doubts = _with_observed(old, inputs.take(is_observed), mapper)
+    is_new = inputs.is_open & (old.reader.entities(inputs) < 0)
+    doubts += always_censored(inputs.labels, inputs.censored, is_new)
     if not old.reader.calendar:
         return new, doubts
     periods = inputs.periods[inputs.weights > 0]
@@ -60,33 +67,37 @@ def _with_observed(
     before.check_counts()
     new, positions = _admitted(old, inputs, before.entities)
     order = np.lexsort((inputs.periods, positions))
-    totals, weights = inputs.totals[order], inputs.weights[order]
-    factor, freak = updated_factor(old.factor, before.at(order), totals, weights)
+    inputs, predicted = inputs.take(order), before.at(order)
+    before, totals, weights = predicted, inputs.totals, inputs.weights
+    for _ in range(_CENSORED_STEPS if inputs.censored.any() else 1):
+        demand = _demand(before, inputs)
+        factor, freak = updated_factor(old.factor, predicted, demand, weights)
+        before = replace(old, factor=factor).rows(inputs)
     new = replace(new, factor=factor)
-    before = replace(old, factor=factor).rows(inputs).at(order)
     entities, codes = np.unique(positions[order], return_inverse=True)
-    new = _with_units(new, totals, entities, codes, before.units)
+    new = _with_units(new, totals * ~inputs.censored, entities, codes, before.units)
     rows = Histories(
         totals / new.units[entities][codes],
-        inputs.counts[order],
+        inputs.counts,
         weights,
         codes,
         before.periods * before.states.drifts,
         np.array([np.log(before.counts + TINY), before.log_sizes]),
+        inputs.censored,
     )
     found = updated(old.states, old.first, old.jumps, rows, entities, mapper)
     owners = entities[codes]
     after = before._replace(
         states=found.states, entities=owners, units=new.units[owners]
     )
-    compared = checks.Compared.of(after, totals, rows.weights)
+    compared = checks.Compared.of(after, _demand(after, inputs), rows.weights)
     sums = np.array(checks.Sums.of(compared, owners, len(new.units)))
     if old.sums is not None:
         sums[:, : len(old.units)] += _restated(old.sums, before, after, compared)
     new = replace(new, states=found.states, first=found.first, sums=sums)
     return new, [
         *_doubts_about_freak(old.reader, freak),
-        *_doubts(new, before, after, compared),
+        *_doubts(new, before, after, compared, inputs.censored),
     ]
 
 
@@ -108,6 +119,32 @@ def _restated(
     )
     return np.array(
         earlier._replace(means=means * earlier.means, counts=counts * earlier.counts)
+    )
+
+
+def _demand(rows: NewRows, inputs: Inputs) -> Array:
+    """Return the totals, with each censored one at its mean under this prediction."""
+    if not inputs.censored.any():
+        return inputs.totals
+    counts, means = rows.means()
+    # The size factor that gives each row's mean jump stands for its hidden one.
+    ends = rows.log_sizes[:, None] + rows.states.log_sizes[[0, -1]]
+    ladder = np.linspace(ends.min(), ends.max(), _LADDER)
+    log_sizes = np.interp(
+        means / (counts * rows.units + TINY), rows.jumps.mean(ladder), ladder
+    )
+    predictors = np.array([np.log(counts + TINY), log_sizes])
+    in_units = PseudoRows(
+        inputs.totals / rows.units,
+        inputs.counts,
+        predictors,
+        inputs.weights,
+        inputs.censored,
+    )
+    return np.where(
+        inputs.censored,
+        rows.units * expected_totals(rows.jumps, in_units),
+        inputs.totals,
     )
 
 
@@ -213,7 +250,11 @@ def _doubts_about_gap(old: FittedRegression, periods: Array) -> list[Doubt]:
 
 
 def _doubts(
-    new: FittedRegression, before: NewRows, after: NewRows, rows: checks.Compared
+    new: FittedRegression,
+    before: NewRows,
+    after: NewRows,
+    rows: checks.Compared,
+    censored: Array,
 ) -> Iterator[Doubt]:
     """Check the shared laws, and that each entity was followed over all updates.
 
@@ -230,7 +271,9 @@ def _doubts(
         others = rows.without(np.isin(after.entities, missed))
         yield from checks.doubts_about_sum(others, checks.FAR_OFF, _REFIT)
     has_other_sign = before.jumps.law.sign_of_totals * totals < 0
-    is_split = off_lattice(totals / after.units / lattice) if lattice else False
+    is_split = (
+        off_lattice(totals * ~censored / after.units / lattice) if lattice else False
+    )
     if len(odd := np.flatnonzero(has_other_sign | is_split)):
         row = odd[0]
         name = named(labels, after.entities[row])

@@ -122,7 +122,9 @@ class Evidence:
         self.occasions, self.windows = occasions, windows
         sizes, rates = map(slice, windows[:, 0].min(axis=1), windows[:, 1].max(axis=1))
         reach = Reach(rows.predictors, law.log_rates[rates], law.log_sizes[sizes])
-        self.likelihood = jumps.likelihood(rows.totals, rows.counts, reach)
+        self.likelihood = jumps.likelihood(
+            rows.totals, rows.counts, reach, rows.censored
+        )
         means = np.abs(jumps.mean(np.append(0, law.log_sizes))) + TINY**0.5
         self.growth = means[1:] / means[0]
 
@@ -142,7 +144,12 @@ class Evidence:
         log_sizes, log_rates = law.log_sizes[window[0]], law.log_rates[window[1]]
         is_read = likelihood.is_tabulated[block.rows]
         own, places = block.rows[is_read], block.places[is_read]
-        columns = rows.totals[own], rows.counts[own], *rows.predictors[:, own]
+        columns = (
+            rows.totals[own],
+            rows.counts[own],
+            rows.censored[own],
+            *rows.predictors[:, own],
+        )
         codes, first = group_codes(*columns, sort=False)
         at = likelihood.in_states(
             own[first], rows.predictors, log_rates, log_sizes, n_slopes
@@ -350,7 +357,9 @@ def _draws(
 
 def _in_states(rows: Histories, own: Array, shifts: Array, share: float) -> PseudoRows:
     predictors, weights = rows.predictors[:, own] + shifts, share * rows.weights[own]
-    return PseudoRows(rows.totals[own], rows.counts[own], predictors, weights)
+    return PseudoRows(
+        rows.totals[own], rows.counts[own], predictors, weights, rows.censored[own]
+    )
 
 
 def _joined(parts: Iterable[PseudoRows]) -> PseudoRows:

@@ -171,9 +171,9 @@ def expect(
     if not hidden.is_on:
         predictors = panel.predictors(coefficients)
         reach = Reach(predictors, hidden.log_rates, hidden.log_sizes)
-        likelihood = jumps.likelihood(panel.totals, panel.counts, reach)
+        likelihood = jumps.likelihood(panel.totals, panel.counts, reach, panel.censored)
         values, scores, curvatures = likelihood.derivatives(predictors)
-        rows = PseudoRows(panel.totals, panel.counts, predictors, panel.weights)
+        rows = panel.at(predictors)
         own = slice(len(coefficients))
         expansion = Expansion(
             float(panel.weights @ values), scores[own], curvatures[own, own]

@@ -4,7 +4,8 @@ Jumps that scale get their law from the descent core, with the structure that th
 asked for. A total over its size factor is a sum of draws from that law, with the row's
 mean count in the place of a time span. So this is `LikelihoodDecompounder`'s fit with
 exposure, and a fitted rate other than one is a correction to the intercept. Jumps that
-are rounded up to whole units keep EM's histogram.
+are rounded up to whole units keep EM's histogram. The core gets a draw for each
+censored total, under EM's law, so its fit is one more step of EM.
 
 The hidden law then follows the new jump law on the sample. Last, every entity is
 filtered, and the coefficients are fitted to all the rows.
@@ -36,7 +37,8 @@ from skdecompound._regression.fit.model import Model, Settings
 from skdecompound._regression.fit.panel import Panel
 from skdecompound._regression.fit.selection import SAMPLE_ROWS, Selected, settings_for
 from skdecompound._regression.fit.start import Guess, count_to_resolve
-from skdecompound._regression.jumps.base import BUSY, PseudoRows
+from skdecompound._regression.jumps.base import BUSY, PseudoRows, least_beyond
+from skdecompound._regression.jumps.censored import drawn_totals
 from skdecompound._regression.jumps.rounded import RoundedJumps
 from skdecompound._regression.jumps.row_likelihood import MAX_LOG_MEAN, MIN_LOG_MEAN
 from skdecompound._regression.jumps.scaled import ScaledJumps
@@ -119,7 +121,7 @@ def with_rounded_jumps(
         sizes, shares = jumps.draws()
         weights = np.diff(np.rint(shares.cumsum() * max(n_jumps, 1)), prepend=0)
         ones = np.ones(len(sizes))
-        seen = PseudoRows(sizes, ones, np.zeros((2, len(sizes))), weights)
+        seen = PseudoRows(sizes, ones, np.zeros((2, len(sizes))), weights, ones < 0)
         draws = fit_jumps(seen.where(weights > 0), settings, exact_sizes=False)
         jumps, structure = jumps.with_draws(draws.law.cdf), draws.estimate.structure
         sample = rows
@@ -195,8 +197,9 @@ def _with_core_law(
         sample = panel.sample(_TAIL_ROWS)
         rows = _quiet_rows(expect(model, sample, settings, BOTH_LAWS).pseudo_rows)
     else:
-        predictors = panel.predictors(model.coefficients)
-        rows = PseudoRows(panel.totals, panel.counts, predictors, panel.weights)
+        rows = panel.at(panel.predictors(model.coefficients))
+    drawn = least_beyond(drawn_totals(model.jumps, rows), guess.lattice)
+    rows = rows._replace(totals=np.where(rows.censored, drawn, rows.totals))
     fitted = fit_jumps(rows, settings, exact_sizes=not model.sizes_vary)
     jumps = ScaledJumps(fitted.law, guess.unit * model.sizes_vary, fitted.nil_ratio)
     if fitted.law.rate and not fitted.law.kind.is_discrete:
@@ -245,7 +248,8 @@ def fit_jumps(rows: PseudoRows, settings: Settings, exact_sizes: bool) -> JumpFi
 
 
 def kind_of_totals(panel: Panel) -> Kind:
-    totals = _as_totals(panel.totals, panel.exposures, panel.weights, panel.counts)
+    columns = panel.totals, panel.exposures, panel.weights, panel.counts
+    totals = _as_totals(*(own[~panel.censored] for own in columns))
     return classify(totals, choose_pilot(totals, Request(may_disperse=False), 0.0))
 
 

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import lsqr
 
 from skdecompound._regression.fit.design import Design
 from skdecompound._regression.hidden.chain import Histories
-from skdecompound._regression.jumps.base import JumpLaw
+from skdecompound._regression.jumps.base import JumpLaw, PseudoRows
 from skdecompound._regression.shares import sharing
 from skdecompound._sample.table import off_lattice, recording_unit
 from skdecompound._utils.groups import run_starts
@@ -34,6 +34,8 @@ class Panel(NamedTuple):
     ----------
     counts : ndarray
         Each row's number of jumps, nil ones included; NaN where it is unknown.
+    censored : ndarray
+        Whether the total is only a lower bound.
     entities, periods : ndarray or None
         Whole numbers from zero. Without entities, each row is its own.
     log_factors : ndarray of shape (n_periods,), or None
@@ -45,6 +47,7 @@ class Panel(NamedTuple):
     weights: Array
     exposures: Array
     counts: Array
+    censored: Array
     entities: Array | None = None
     periods: Array | None = None
     log_factors: Array | None = None
@@ -64,6 +67,16 @@ class Panel(NamedTuple):
         """Whether some entity has several rows."""
         return bool(self.owners[-1] + 1 < len(self.totals))
 
+    @property
+    def exact(self) -> Array:
+        """The totals, with zero for a censored one, whose bound tells of no unit."""
+        return np.where(self.censored, 0.0, self.totals)
+
+    def at(self, predictors: Array) -> PseudoRows:
+        return PseudoRows(
+            self.totals, self.counts, predictors, self.weights, self.censored
+        )
+
     def predictors(self, coefficients: Array) -> Array:
         """Return each row's log mean count and log size factor, (2, n_rows).
 
@@ -81,7 +94,7 @@ class Panel(NamedTuple):
         periods = self.periods if drifts else np.zeros(len(self.totals), dtype=int)
         assert periods is not None
         rows = self.totals, self.counts, self.weights, self.owners, periods
-        return Histories(*rows, self.predictors(coefficients))
+        return Histories(*rows, self.predictors(coefficients), self.censored)
 
     def sample(self, n_rows: int) -> "Panel":
         """Return whole entities with about so many rows, or all if there are no more.
@@ -109,6 +122,7 @@ class Panel(NamedTuple):
             self.weights[rows] * factors[owners[rows]],
             self.exposures[rows],
             self.counts[rows],
+            self.censored[rows],
             None if self.entities is None else np.cumsum(factors > 0)[owners[rows]] - 1,
             None if self.periods is None else self.periods[rows],
             self.log_factors,

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse, special
 
 from skdecompound._regression.fit.model import Settings, Shared
-from skdecompound._regression.fit.panel import Panel
+from skdecompound._regression.fit.panel import Panel, lattice_of
 from skdecompound._regression.fit.process import learned, settled
 from skdecompound._regression.fit.readings import (
     Cells,
@@ -121,7 +121,12 @@ def _cells(panel: Panel, coefficients: Array) -> Cells:
     is_counted = not np.isnan(panel.counts).any()
     amounts, logs = (panel.counts, a) if is_counted else (np.abs(panel.totals), a + b)
     means = np.exp(logs - logs.max()) + TINY**0.25
-    cells = Cells.of(panel.owners, panel.periods, amounts, means, panel.weights)
+    if panel.censored.any():  # a law without units reaches a bound half a unit below it
+        halves = np.minimum(lattice_of(panel.exact), amounts) / 2
+        amounts = amounts - panel.censored * halves
+    cells = Cells.of(
+        panel.owners, panel.periods, amounts, means, panel.weights, panel.censored
+    )
     cells = cells.comparable()
     return cells.where(cells.is_in_crowd(len(np.unique(cells.entities)))).comparable()
 

@@ -18,7 +18,9 @@ In an update, both are the model's prediction.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
+from skdecompound._regression.jumps.censored import even_levels
 from skdecompound._utils.typing import TINY, Array
 
 CROWD = 5  # so many entities outvote one
@@ -37,6 +39,8 @@ class Cells(NamedTuple):
         y and M.
     weights : ndarray
         How often the cell's entity counts.
+    censored : ndarray
+        Whether y is only a lower bound.
     """
 
     entities: Array
@@ -44,6 +48,7 @@ class Cells(NamedTuple):
     amounts: Array
     means: Array
     weights: Array
+    censored: Array
 
     @classmethod
     def of(
@@ -53,6 +58,7 @@ class Cells(NamedTuple):
         amounts: Array,
         means: Array,
         weights: Array,
+        censored: Array | bool = False,
     ) -> "Cells":
         """Add up sorted rows. An entity counts as often as its heaviest row."""
         is_first = np.diff(entities, prepend=-1) != 0
@@ -60,8 +66,14 @@ class Cells(NamedTuple):
         entities = is_first.cumsum() - 1
         heaviest = np.maximum.reduceat(weights, np.flatnonzero(is_first))[entities]
         sums = np.add.reduceat([amounts, means] * weights / heaviest, starts, axis=1)
+        censored = np.logical_or.reduceat(np.broadcast_to(censored, len(means)), starts)
         return cls(
-            entities[starts], periods[starts], sums[0], sums[1], heaviest[starts]
+            entities[starts],
+            periods[starts],
+            sums[0],
+            sums[1],
+            heaviest[starts],
+            censored,
         )
 
     def where(self, is_kept: Array) -> "Cells":
@@ -107,7 +119,24 @@ def stretches(residuals: Array) -> Array:
 
 
 def with_own_levels(cells: Cells) -> tuple[Cells, Array]:
-    """Fit each entity's level and phi, beside a free factor for each period."""
+    """Fit each entity's level and phi, beside a free factor for each period.
+
+    A censored y is drawn beyond its bound, from the gamma law of its fitted mean and
+    variance, and the fit is repeated: this is stochastic EM.
+    """
+    own = cells.censored
+    levelled, sizes, fitted = _two_way_fit(cells)
+    for _ in range(_SWEEPS * own.any()):
+        shapes, amounts = fitted[own] / sizes[own], cells.amounts.copy()
+        beyond = special.gammaincc(shapes, amounts[own] / sizes[own]).clip(TINY)
+        draws = special.gammainccinv(shapes, even_levels(len(shapes)) * beyond)
+        amounts[own] = np.maximum(draws * sizes[own], amounts[own])
+        levelled, sizes, fitted = _two_way_fit(cells._replace(amounts=amounts))
+    return levelled, sizes
+
+
+def _two_way_fit(cells: Cells) -> tuple[Cells, Array, Array]:
+    """Return the cells with the levels in M, their phi, and their fitted means."""
     entities, amounts = cells.entities, cells.amounts
     places = np.unique(cells.periods, return_inverse=True)[1]
     n_rows, sums = np.bincount(entities), np.bincount(entities, amounts)
@@ -134,7 +163,7 @@ def with_own_levels(cells: Cells) -> tuple[Cells, Array]:
         prior = usual * np.median((own / usual)[sums > 0]) * _PRIOR_ROWS
         sizes = ((own * freedoms + prior) / (freedoms + _PRIOR_ROWS))[entities]
         sizes = np.maximum(sizes, _LEAST_SCATTER * means)
-    return cells._replace(means=means), sizes
+    return cells._replace(means=means), sizes, fitted
 
 
 def _capped(events: Array, entities: Array) -> tuple[Array, float]:
@@ -172,6 +201,9 @@ def read(cells: Cells, sizes: Array, has_own_levels: bool) -> Readings:
     lasting = follows @ (errors[1:] * errors[:-1]) / (cells.weights @ errors**2 + prior)
     own_drift = max(lasting, 0) * scatter / np.median(expected)
     white = scatter * (1 - max(lasting, 0))
+    # A draw for a censored cell leans on its period's factor, and adds no precision.
+    drawn = np.bincount(places, weights * events[1] * cells.censored) / expected
+    scales = np.maximum(1 - drawn, 1 / np.bincount(places)) / white
     return Readings(
-        periods, observed / white, expected / white, most / white, own_drift
+        periods, observed * scales, expected * scales, most / white, own_drift
     )

@@ -84,7 +84,7 @@ class Spikes(NamedTuple):
 
 def _drops(panel: Panel) -> tuple[Array, Array]:
     """Return the rows that have a drop, and its size. Refunds are passed over."""
-    signs = np.sign(panel.totals)
+    signs = np.sign(panel.exact)
     rows = np.flatnonzero(signs * signs.sum() > 0)
     counts = panel.counts[rows]
     drops = -np.diff(np.log(np.abs(panel.totals[rows]) / np.fmax(counts, 1)))

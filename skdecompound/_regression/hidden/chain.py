@@ -43,6 +43,8 @@ class Histories(NamedTuple):
         A count is NaN if it is unknown. Without drift, all periods are zero.
     predictors : ndarray of shape (2, n_rows)
         The log mean count and the log size factor, without the hidden factors.
+    censored : ndarray of shape (n_rows,)
+        Whether the total is only a lower bound.
     """
 
     totals: Array
@@ -51,6 +53,7 @@ class Histories(NamedTuple):
     entities: Array
     periods: Array
     predictors: Array
+    censored: Array
 
     def take(self, rows: Array | slice) -> "Histories":
         """Return some rows, which stay in order, with their entities renumbered."""

@@ -24,7 +24,8 @@ may cancel. The root of a Poisson count has the deviation 1/2 at any mean, so
 Where the rate drifts, two occasions running must show a high one, since one alone may
 be a large jump. A known count needs no second one.
 
-Totals of both signs, and known counts, set no bounds on the size factor. Later rounds
+Totals of both signs, and known counts, set no bounds on the size factor, and a censored
+total sets none from above, on either factor. Later rounds
 of a fit need no such bounds: they take their windows from the last round's posterior.
 """
 
@@ -60,7 +61,7 @@ Window = tuple[slice, slice]  # of the nodes of W and of Z
 
 
 class Spread(NamedTuple):
-    """What each entity's non-zero totals show; the arrays are (n_entities,).
+    """What each entity's exact, non-zero totals show; the arrays are (n_entities,).
 
     Attributes
     ----------
@@ -81,7 +82,7 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, rows: Histories) -> "Spread":
-        shown, n_entities = rows.totals != 0, rows.entities[-1] + 1
+        shown, n_entities = (rows.totals != 0) & ~rows.censored, rows.entities[-1] + 1
         owners, logs = rows.entities[shown], np.log(np.abs(rows.totals[shown]))
 
         def means(codes: Array, values: Array) -> Array:
@@ -100,7 +101,7 @@ class Spread(NamedTuple):
             means(owners, rows.predictors[1, shown]),
             variance,
             means(owners_of_pairs, np.log(halves + least)) - _MEAN_LOG_CHI2,
-            np.bincount(rows.entities[~shown], minlength=n_entities) > 0,
+            np.bincount(rows.entities[rows.totals == 0], minlength=n_entities) > 0,
         )
 
 
@@ -122,6 +123,7 @@ def size_windows(rows: Histories, jumps: JumpLaw, law: HiddenLaw) -> Array:
     least = np.minimum(least - np.log(_MOST_SQUARE), -margin)
     low = ladder[means.searchsorted(seen.log_totals + least).clip(1) - 1]
     high = medians.searchsorted(seen.log_totals + most.clip(max=0) + margin, "right")
+    high[rows.entities[rows.censored]] = _LADDER
     ends = np.array([low, ladder[high.clip(max=_LADDER - 1)]]) - seen.log_sizes
     return np.where(seen.n > 0, _nodes_around(law.log_sizes, ends), everything)
 
@@ -151,6 +153,7 @@ def rate_windows(
     else:  # jumps may cancel
         most = most + most**2
     most, fewest = np.where(np.isnan(rows.counts), [most, fewest], rows.counts)
+    most[rows.censored] = np.inf
 
     firsts = run_starts(occasions.of_rows)
     most, means = np.add.reduceat(

@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import column_or_1d
 
+from skdecompound._regression.checks.censoring import always_censored
 from skdecompound._regression.fit.design import Design
 from skdecompound._regression.fit.panel import Panel
 from skdecompound._regression.inputs.features import Encoding, check_rows
@@ -28,9 +29,10 @@ from skdecompound._regression.inputs.time_kinds import read_times
 from skdecompound._regression.inputs.times import Calendar
 from skdecompound._utils.columns import as_counts, as_exposure, as_vector, as_weights
 from skdecompound._utils.doubts import Doubt
+from skdecompound._utils.intervals import as_censored
 from skdecompound._utils.typing import Array
 
-ROLES = "exposure", "entity", "time"  # each has a parameter, such as time_column
+ROLES = "exposure", "entity", "time", "censored"  # each may be a column
 
 
 class Inputs(NamedTuple):
@@ -41,8 +43,8 @@ class Inputs(NamedTuple):
     given : frozenset of str
         The roles that were given, as arguments or as columns.
     features : ndarray or csr_array of shape (n_rows, n_coefficients)
-    periods, exposures, totals, weights, counts : ndarray
-        What was not given is the next period, one time step, zero, one and NaN.
+    periods, exposures, totals, weights, counts, censored : ndarray
+        What was not given is the next period, one time step, zero, one, NaN and False.
     labels : ndarray or None
     """
 
@@ -54,13 +56,17 @@ class Inputs(NamedTuple):
     totals: Array
     weights: Array
     counts: Array
+    censored: Array
 
     def take(self, rows: Array) -> "Inputs":
         columns: list[Any] = [None if own is None else own[rows] for own in self[1:]]
         return Inputs(self.given, *columns)
 
     def observed(self) -> Array:
-        """Mark the rows that have both weight and exposure; the others tell nothing."""
+        """Mark the rows that tell something.
+
+        The others have no weight, no exposure, or a total of at least zero.
+        """
         has_jumps = (self.totals != 0) | (self.counts > 0)
         is_impossible = (self.exposures == 0) & (self.weights > 0) & has_jumps
         if len(rows := np.flatnonzero(is_impossible)):
@@ -70,6 +76,12 @@ class Inputs(NamedTuple):
                 f"{self.totals[rows[0]]:.6g}. Give each a positive time span, or drop "
                 "it."
             )
+        is_empty = self.censored & (self.totals == 0)
+        return self.is_open & ~is_empty
+
+    @property
+    def is_open(self) -> Array:
+        """Whether each row has both weight and exposure."""
         return (self.weights > 0) & (self.exposures > 0)
 
 
@@ -195,6 +207,11 @@ def read_training(
         given[role] = column
     inputs, n_rows = _checked(given, totals, time_step), len(totals)
     kept = np.flatnonzero(is_kept := inputs.observed())
+    if inputs.censored.any() and not inputs.totals[is_kept & ~inputs.censored].any():
+        raise ValueError(
+            "Every row with a jump is censored, so nothing shows how large a jump is. "
+            "Some positive totals must be exact; check that censored is not inverted."
+        )
     if not len(kept):
         raise ValueError(
             "exposure is zero in every row that has weight. Pass rows with a positive "
@@ -203,7 +220,7 @@ def read_training(
     encoding = Encoding.learn(X, roles, inputs.weights * is_kept, curves, monotonic_cst)
 
     entities, labels, calendar = None, np.empty(0), None
-    doubts: list[Doubt] = []
+    doubts = [*always_censored(inputs.labels, inputs.censored, inputs.is_open)]
     if inputs.labels is not None:
         entities, labels = _in_order(*factorize(inputs.labels[kept]))
         warn_of_variants(labels.tolist(), "entity")
@@ -212,7 +229,8 @@ def read_training(
         # A row that does not count is an entity of its own, and so shows no gap.
         everyone = entities.max() + 1 + np.arange(n_rows)
         everyone[kept] = entities
-        calendar, doubts = Calendar.learn(given["time"], everyone, freq)
+        calendar, of_times = Calendar.learn(given["time"], everyone, freq)
+        doubts += of_times
         inputs = inputs._replace(periods=calendar.periods(given["time"], n_rows))
     elif freq is not None:
         raise ValueError(
@@ -236,7 +254,13 @@ def read_training(
         encoding.bends.values(),
         rises,
     )
-    rows = inputs.totals, inputs.weights, inputs.exposures, inputs.counts
+    rows = (
+        inputs.totals,
+        inputs.weights,
+        inputs.exposures,
+        inputs.counts,
+        inputs.censored,
+    )
     panel = Panel(design, *rows, entities, inputs.periods if calendar else None)
     next_period = int(inputs.periods.max()) + 1 if calendar else 0
     reader = Reader(roles, encoding, calendar, time_step, labels, next_period)
@@ -263,6 +287,13 @@ def _checked(given: dict[str, Any], totals: Array, time_step: float) -> Inputs:
     exposures = as_exposure(given.get("exposure"), n_rows, allow_zero=True)
     weights = as_weights(given.get("sample_weight"), n_rows)
     counts = as_counts(given.get("n_jumps"), totals)
+    censored = as_censored(given.get("censored") if "y" in given else None, n_rows)
+    censored = np.zeros(n_rows, bool) if censored is None else censored
+    if len(rows := np.flatnonzero(censored & (totals < 0))):
+        raise ValueError(
+            f"{len(rows)} censored row(s) have a negative total, such as row {rows[0]} "
+            "(counted from 0). Give the amount that was sold, or drop the row."
+        )
     return Inputs(
         frozenset(role for role in ROLES if given.get(role) is not None),
         None,
@@ -271,7 +302,9 @@ def _checked(given: dict[str, Any], totals: Array, time_step: float) -> Inputs:
         as_labels(given.get("entity"), n_rows),
         totals,
         np.ones(n_rows) if weights is None else weights,
-        np.full(n_rows, np.nan) if counts is None else counts,
+        # The jumps that were counted in a censored row are not all of them.
+        np.where(censored, np.nan, np.nan if counts is None else counts),
+        censored,
     )
 
 

@@ -38,6 +38,7 @@ from skdecompound._regression.jumps.row_likelihood import (
 from skdecompound._sample.kinds import Kind
 from skdecompound._sample.outcomes import Outcomes
 from skdecompound._sample.table import Table
+from skdecompound._utils.intervals import moved, with_censored
 from skdecompound._utils.typing import Array
 
 # The mean count from which a total is told by its mean and variance alone, and so says
@@ -67,12 +68,15 @@ class PseudoRows(NamedTuple):
         A count is NaN if it is unknown.
     predictors : ndarray of shape (2, n)
         The log mean count and the log size factor, hidden factors included.
+    censored : ndarray of shape (n,)
+        Whether the total is only a lower bound. Such a row has no count.
     """
 
     totals: Array
     counts: Array
     predictors: Array
     weights: Array
+    censored: Array
 
     def where(self, kept: Array) -> "PseudoRows":
         return PseudoRows(*(values[..., kept] for values in self))
@@ -131,7 +135,9 @@ class JumpLaw(ABC):
         """Return totals, and their cdf of the shape (n_sizes, n_means, n_totals)."""
 
     @abstractmethod
-    def likelihood(self, totals: Array, counts: Array, reach: Reach) -> RowLikelihood:
+    def likelihood(
+        self, totals: Array, counts: Array, reach: Reach, censored: Array
+    ) -> RowLikelihood:
         """Tabulate the log-likelihood of these rows."""
 
     @abstractmethod
@@ -255,7 +261,8 @@ def expected_jumps(
         Poisson(means), KnownCount.of(sizes, nil_ratio / (1 + nil_ratio))
     )
     exposures = counts.exposures(1.0)
-    outcomes, places = law.locate(rows.totals, classes, exposures, False)
+    bounds = bounds_of(law, rows.totals, rows.censored)
+    outcomes, places = law.locate(rows.totals, classes, exposures, False, bounds)
 
     expected = np.zeros(points.shape)
     for group, engine in enumerate(engines(law, outcomes, counts, points)):
@@ -267,6 +274,18 @@ def expected_jumps(
         weights = rows.weights[own] * (found.values / floored)[places[own]]
         expected[group] = points[group] * (slopes + weights @ exposures[classes[own]])
     return expected.clip(0)
+
+
+def bounds_of(law: FittedLaw, totals: Array, censored: Array) -> Array | None:
+    """Return the intervals of any censored totals, as the law's engine reads them."""
+    if not censored.any():
+        return None
+    return law.in_cells(with_censored(totals, None, censored)[1], 1.0)
+
+
+def least_beyond(bounds: Array, lattice: float) -> Array:
+    """Return the least totals that reach these bounds, given a lattice or zero."""
+    return lattice * np.ceil(moved(bounds / lattice, -1)) if lattice else bounds
 
 
 def engines(

@@ -27,6 +27,8 @@ or a normal one if jumps have both signs. So a busy row costs no more than anoth
 its fitted mean is its own whatever the jump law is. Its variance leaves out the jumps
 that such a row hardly ever holds, and is at least what the table resolves.
 
+A censored row has the probability of y or more in place of each of these.
+
 The table's arrays have the shape (n_sizes, n_totals, n_means) until they are stored.
 """
 
@@ -36,7 +38,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 from scipy.interpolate import CubicSpline
 
 from skdecompound._engine.count_laws import ONE_STEP, log_poisson
@@ -49,10 +51,12 @@ from skdecompound._regression.jumps.base import (
     PseudoRows,
     block_ends,
     both_signs,
+    bounds_of,
     engines,
     expected_jumps,
     jumps_given_any,
     law_on_blocks,
+    least_beyond,
 )
 from skdecompound._regression.jumps.row_likelihood import (
     CONSTANT,
@@ -146,8 +150,11 @@ class RoundedJumps(JumpLaw):
         law = law_on_blocks(like, self.lattice, ends, masses.mean(axis=0))
         return law, both_signs(masses)[:, both_signs(masses.mean(axis=0)) > 0]
 
-    def likelihood(self, totals: Array, counts: Array, reach: Reach) -> RowLikelihood:
-        return _likelihood(self, totals, counts, reach)
+    def likelihood(
+        self, totals: Array, counts: Array, reach: Reach, censored: Array
+    ) -> RowLikelihood:
+        totals = np.where(censored, least_beyond(totals, self.lattice), totals)
+        return _likelihood(self, totals, counts, reach, censored)
 
     def refitted(self, rows: PseudoRows) -> "RoundedJumps":
         tells = (rows.totals != 0) | (not self.law.sign_of_totals)
@@ -289,17 +296,25 @@ class _Jumps(NamedTuple):
         logs -= np.log(2 * np.pi * variance) / 2
         return np.exp(logs.clip(_LEAST_LOG, 0, out=logs), out=logs)
 
-    def outliers(self, totals: Array, counts: Array) -> Array:
-        """Return `scaled.outlier_density` as a probability of one total."""
+    def busy_beyond(self, totals: Array, mean: Array, variance: Array) -> Array:
+        """Return the probability of each total or more, under that density."""
+        y, mean, variance = totals[:, None] - 1 / 2, mean[:, None], variance[:, None]
+        if not self.has_both_signs:  # the root of a total is then nearly normal
+            y, variance = np.sqrt(y), variance / (4 * mean)
+            mean = np.sqrt(mean) - variance / (2 * np.sqrt(mean))
+        return _single(special.ndtr((mean - y) / np.sqrt(variance)))
+
+    def outliers(self, totals: Array, counts: Array, beyond: bool = False) -> Array:
+        """Return `scaled.outlier_density` as the probability of a total, or of more."""
         y = _single(np.maximum(np.abs(totals), 1))[:, None]
         usual = _single(self.magnitudes[:, None] * jumps_given_any(counts))[:, None]
         return _single(OUTLIER_SHARE * -np.expm1(-counts))[:, None] * (
-            usual / (y + usual) ** 2
+            usual / (y + usual) ** (1 if beyond else 2)
         )
 
 
 def _likelihood(
-    rounded: RoundedJumps, totals: Array, counts: Array, reach: Reach
+    rounded: RoundedJumps, totals: Array, counts: Array, reach: Reach, censored: Array
 ) -> RowLikelihood:
     """Tabulate log p by x and by -b, for the totals that the rows need."""
     may_cancel, nil_ratio = not rounded.law.sign_of_totals, rounded.nil_ratio
@@ -321,22 +336,24 @@ def _likelihood(
     cells, offsets = np.sign(totals) * close, np.log(close / sizes)
 
     parts, zeros = [], np.zeros(len(totals))
-    if unknown.any():
-        distinct, functions = np.unique(cells[unknown], return_inverse=True)
+    for are_bounds in False, True:
+        if not (own := unknown & (censored == are_bounds)).any():
+            continue
+        distinct, functions = np.unique(cells[own], return_inverse=True)
         growth = np.log(jumps.magnitudes)
-        low, high = reach.log_means(unknown)
+        low, high = reach.log_means(own)
         # Where jumps cancel, a total grows only as the root of their number.
-        top = (1 + may_cancel) * np.log(close[unknown].max()) + _BEYOND
+        top = (1 + may_cancel) * np.log(close[own].max()) + _BEYOND
         step = 2 ** np.floor(-min(high, top - _BEYOND) / 2 / np.log(2))
         step = reach.step(0, np.clip(step, _FINEST_STEP, WIDEST_STEP))
         ends = min(low + growth.min(), top), min(high + growth.max(), top)
         x = Axis.covering(*ends, step, SPARE_NODES)
         means = np.exp(x.nodes - growth[:, None])
-        sums = _sums(law, points, distinct)
-        values = _given_means(jumps, sums, distinct, means, x.step)
+        sums = _sums(law, points, distinct, are_bounds)
+        values = _given_means(jumps, sums, distinct, means, x.step, are_bounds)
         table = SplineTable(values.transpose(1, 2, 0), x, v)
         spline = CubicSpline(-v.nodes[::-1], growth[::-1], bc_type="natural")
-        functions = _scattered(functions, unknown)
+        functions = _scattered(functions, own)
         parts.append(Tabulated(table, functions, offsets, zeros, spline))
     if known.any():
         distinct, by_total = np.unique(cells[known], return_inverse=True)
@@ -351,18 +368,19 @@ def _likelihood(
     return RowLikelihood(counts, parts, nil_ratio)
 
 
-def _sums(law: FittedLaw, points: Array, cells: Array) -> Array:
-    """Return f_k at these totals, of the shape (n_sizes, n_totals, n_counts)."""
+def _sums(law: FittedLaw, points: Array, cells: Array, beyond: bool = False) -> Array:
+    """Return f_k at these totals, or from them on: (n_sizes, n_totals, n_counts)."""
     classes = np.zeros(len(cells), dtype=int)
-    outcomes, places = law.locate(cells * law.unit, classes, np.ones(1), False)
-    widths = GROWTH ** level_of(outcomes.cells, law.level_cells)
+    bounds = bounds_of(law, cells * law.unit, np.full(len(cells), beyond))
+    outcomes, places = law.locate(cells * law.unit, classes, np.ones(1), False, bounds)
+    widths = GROWTH ** (level_of(outcomes.cells, law.level_cells) * (not beyond))
     pairs = zip(engines(law, outcomes, ONE_STEP, points), points, strict=True)
     found = np.array([engine.given_counts(point, _COUNTS) for engine, point in pairs])
     return _single(found.clip(0) / widths[:, None])[:, places]
 
 
 def _given_means(
-    jumps: _Jumps, sums: Array, totals: Array, means: Array, step: float
+    jumps: _Jumps, sums: Array, totals: Array, means: Array, step: float, beyond: bool
 ) -> Array:
     """Return log p for mean counts of the shape (n_sizes, n_means)."""
     exact_share = (np.log2(BUSY / means)).clip(0, 1)[:, None]
@@ -370,8 +388,9 @@ def _given_means(
     found = sums @ _single(np.exp(chances) * exact_share)
     mean, square = jumps.moments(means)
     variance = np.maximum(means * square, (step * means * mean / 2) ** 2)
-    found += _single(1 - exact_share) * jumps.busy(totals, means * mean, variance)
-    found += jumps.outliers(totals, means)
+    busy = jumps.busy_beyond if beyond else jumps.busy
+    found += _single(1 - exact_share) * busy(totals, means * mean, variance)
+    found += jumps.outliers(totals, means, beyond)
     return np.log(found, out=found)
 
 

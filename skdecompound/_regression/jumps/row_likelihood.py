@@ -9,6 +9,7 @@ where T_j is a function in a `SplineTable`, and terms without a or b are left ou
     row                     k    c                T
     zero                    0    1                none
     any other total         0    0                log p(total | a, b)
+    at least a total        0    0                log P(total or more | a, b)
     n jumps, nil included   n    1 + nil ratio    log p(total | n, b), or none if zero
 
 A zero that may hide jumps that cancel counts as any other total. The jump law sets each

@@ -11,6 +11,9 @@ has mean zero whatever K's width, and edges, heaps and rounding are all smooth i
 row with a known count has binomial probabilities, of its jumps that are not nil, in
 place of the Poisson ones. The outliers' logistic density bounds any one row's pull.
 
+A censored row has P(log total >= v) under k jumps in place of f_k(v), and the same of
+the outliers. On a lattice, its v lies half a unit below its bound.
+
 Large counts stand on a geometric ladder, no coarser than the kernel.
 """
 
@@ -32,6 +35,7 @@ from skdecompound._regression.jumps.base import (
     block_ends,
     expected_jumps,
     law_on_blocks,
+    least_beyond,
     magnitudes_of,
 )
 from skdecompound._regression.jumps.row_likelihood import (
@@ -110,10 +114,14 @@ class ScaledJumps(JumpLaw):
         gap = np.log1p(self.unit / self.median(np.zeros(1))[0])
         return replace(self, blur=float(max(blur, gap)))
 
-    def likelihood(self, totals: Array, counts: Array, reach: Reach) -> RowLikelihood:
+    def likelihood(
+        self, totals: Array, counts: Array, reach: Reach, censored: Array
+    ) -> RowLikelihood:
+        bounds = least_beyond(totals, self.lattice) - self.lattice / 2
         return blurred_likelihood(
-            totals,
+            np.where(censored, bounds, totals),
             counts,
+            censored,
             reach,
             self._given_counts,
             blur=self.blur,
@@ -173,7 +181,7 @@ class ScaledJumps(JumpLaw):
             widths = GROWTH ** level_of(centres, n_cells)
             if law.unit:
                 # A point is shared between two cells, like a bin one cell wide.
-                narrow = np.minimum(centres * (edges[1] - edges[0]), 1)
+                narrow = np.minimum(centres * (edges[-1] - edges[-2]), 1)
                 widths = np.where(widths == 1, narrow, widths)
             ends = np.column_stack([centres - widths / 2, centres + widths / 2])
             ends[0, 0] *= bool(law.unit)
@@ -274,6 +282,7 @@ def _on_ladder(totals: Array) -> Array:
 def blurred_likelihood(
     totals: Array,
     known_counts: Array,
+    censored: Array,
     reach: Reach,
     given_counts: GivenCounts,
     *,
@@ -311,7 +320,9 @@ def blurred_likelihood(
     side_of_rows = np.zeros(len(totals), dtype=int)
     side_of_rows[unknown | known] = sides
     edges = np.append(v.nodes, v.nodes[-1] + v.step) - v.step / 2
-    densities = given_counts(counts, edges)[signs.astype(int) + 1]
+    # One more cell holds all that lies below the table.
+    by_sign = given_counts(counts, np.append(-np.inf, edges))
+    densities = by_sign[signs.astype(int) + 1, :, 1:]
     densities[signs != 0] /= v.step
 
     def smoothed(values: Array) -> Array:
@@ -319,19 +330,28 @@ def blurred_likelihood(
             values, blur / v.step, mode="nearest", truncate=_KERNEL_REACH
         )
 
-    def logs(shares: Array) -> Array:
+    def logs(
+        shares: Array, given: Array, of_outliers: Callable[[Array], Array]
+    ) -> Array:
         """Return T for laws of the count, of the shape (n_signs, n_laws, n_cells)."""
         some = shares[:, 1:].sum(axis=1, keepdims=True)
         distances = v.nodes - log_jump - np.log(shares @ counts[:, None] / some)
-        return smoothed(np.log(shares @ densities + some * outlier_density(distances)))
+        return smoothed(np.log(shares @ given + some * of_outliers(distances)))
 
     densities, parts = smoothed(densities.clip(0)), []
     if unknown.any():
-        table = SplineTable(logs(_poisson_shares(counts, means)), a, v)
-        functions = np.where(unknown, side_of_rows, -1)
-        parts.append(Tabulated(table, functions, 0 * positions, positions))
+        shares = _poisson_shares(counts, means)
+        values = logs(shares, densities, outlier_density)
+        if censored.any():
+            beyond = smoothed(_survival(by_sign) * (counts > 0)[:, None])
+            values = np.vstack([values, logs(shares, beyond[None], _outliers_beyond)])
+        functions = np.select([censored, unknown], [len(signs), side_of_rows], -1)
+        parts.append(
+            Tabulated(SplineTable(values, a, v), functions, 0 * positions, positions)
+        )
     if known.any():
-        values = logs(_binomial_shares(counts, sizes, 1 / (1 + nil_ratio)))
+        shares = _binomial_shares(counts, sizes, 1 / (1 + nil_ratio))
+        values = logs(shares, densities, outlier_density)
         table = SplineTable(values.reshape(-1, 1, v.size), CONSTANT, v)
         functions = side_of_rows * len(sizes) + sizes.searchsorted(known_counts)
         functions = np.where(known, functions, -1)
@@ -342,6 +362,17 @@ def blurred_likelihood(
 def outlier_density(distances: Array) -> Array:
     """Return that of a log magnitude, at some distance from the usual one."""
     return OUTLIER_SHARE * special.expit(distances) * special.expit(-distances)
+
+
+def _outliers_beyond(distances: Array) -> Array:
+    return OUTLIER_SHARE * special.expit(-distances)
+
+
+def _survival(by_sign: Array) -> Array:
+    """Return P(total >= the middle of a cell), for each cell but the first."""
+    negative, zero, positive = by_sign
+    below = negative.sum(axis=1, keepdims=True) + zero + positive.cumsum(axis=1)
+    return (1 - below + positive / 2)[:, 1:].clip(0)
 
 
 def _count_ladder(mean: float, ratio: float) -> Array:

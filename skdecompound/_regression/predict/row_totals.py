@@ -5,6 +5,8 @@ With F and f the distribution function and the likelihood of a total at a node,
     P(total <= x) = sum over nodes of shares * F(x / factor),
     score(y) = log(sum over nodes of shares * f(y / factor)).
 
+A censored y scores the log of P(total >= y), with the same floor.
+
 A density is also divided by the factor, and each size's f has the floor of
 `_law.fitted.with_floor`. A quantile is found in two steps, so that a row reads only
 twice the root of a table's totals: first its stretch, and then the total within it.
@@ -16,7 +18,7 @@ import numpy as np
 from scipy import special
 
 from skdecompound._law.fitted import FittedLaw, likelihoods, over_spans, with_floor
-from skdecompound._regression.jumps.base import JumpLaw
+from skdecompound._regression.jumps.base import JumpLaw, least_beyond
 from skdecompound._regression.predict.row_law import (
     LEAST_COUNT,
     MeanRate,
@@ -24,6 +26,7 @@ from skdecompound._regression.predict.row_law import (
     mean_rates_by_length,
 )
 from skdecompound._regression.predict.rows import NewRows
+from skdecompound._utils.intervals import moved
 from skdecompound._utils.typing import TINY, Array, Mapper
 
 _TAIL_SHARE = 1e-3  # of the rarest level asked: what the nodes may leave out of a law
@@ -39,13 +42,9 @@ def row_quantiles(rows: NewRows, levels: Array, mapper: Mapper) -> Array:
     mean_rates = mean_rates_by_length(rows)
 
     def tasks() -> Iterator[tuple[NewRows, dict[int, MeanRate], Array]]:
-        # Few nodes serve a band of rows whose expected counts lie within a factor of 4.
-        bands = np.frexp(rows.means()[0].clip(_FEW_JUMPS))[1] // 2
-        has_jumps = rows.counts * rows.jumps.law.rate > 0
-        for band in np.unique(bands[has_jumps]):
-            for own, piece in rows.pieces(np.flatnonzero(has_jumps & (bands == band))):
-                places.append(own)
-                yield piece, mean_rates, levels
+        for own, piece in _in_bands(rows):
+            places.append(own)
+            yield piece, mean_rates, levels
 
     for i, found in enumerate(mapper(_quantiles, tasks())):
         quantiles[places[i]] = found
@@ -53,6 +52,15 @@ def row_quantiles(rows: NewRows, levels: Array, mapper: Mapper) -> Array:
         steps = lattice * rows.units[:, None]
         quantiles = np.rint(quantiles / steps) * steps
     return quantiles
+
+
+def _in_bands(rows: NewRows) -> Iterator[tuple[Array, NewRows]]:
+    """Yield pieces of the rows that may have jumps, and their places."""
+    # Few nodes serve a band of rows whose expected counts lie within a factor of 4.
+    bands = np.frexp(rows.means()[0].clip(_FEW_JUMPS))[1] // 2
+    has_jumps = rows.counts * rows.jumps.law.rate > 0
+    for band in np.unique(bands[has_jumps]):
+        yield from rows.pieces(np.flatnonzero(has_jumps & (bands == band)))
 
 
 def _quantiles(rows: NewRows, mean_rates: dict[int, MeanRate], levels: Array) -> Array:
@@ -85,8 +93,42 @@ class _Table:
         return places
 
 
-def row_scores(rows: NewRows, totals: Array) -> Array:
+def row_scores(rows: NewRows, totals: Array, censored: Array) -> Array:
     """Return each total's log probability, or log density."""
+    scores = np.zeros(len(totals))  # a total is surely at least zero
+    for own, score in (
+        (~censored, _exact_scores),
+        (censored & (totals > 0), _censored_scores),
+    ):
+        if own.any():
+            scores[own] = score(rows if own.all() else rows.at(own), totals[own])
+    return scores
+
+
+def _censored_scores(rows: NewRows, bounds: Array) -> Array:
+    jumps, beyond = rows.jumps, np.zeros(len(bounds))
+    bounds = rows.units * (
+        least_beyond(bounds / rows.units, jumps.lattice) - jumps.lattice / 2
+    )
+    for some, piece in _in_bands(rows):
+        nodes = Nodes(piece, mean_rates_by_length(piece), _NEGLIGIBLE)
+        totals, below = jumps.cdfs(nodes.counts, nodes.log_sizes)
+        below = np.pad(below.T, ((1, 0), (0, 0), (0, 0)))
+        for own, groups, shares in nodes.shares():
+            places = totals.searchsorted(
+                moved(bounds[some[own]] / nodes.factors[own], -1)
+            )
+            beyond[some[own]] = np.einsum(
+                "nwm,nmw->n", shares[groups], 1 - below[places]
+            )
+    n_rows, cauchy = (
+        jumps.law.n_rows,
+        np.arctan2(jumps.law.typical_size, bounds) / np.pi,
+    )
+    return np.log((n_rows * beyond.clip(0, 1) + cauchy) / (n_rows + 1))
+
+
+def _exact_scores(rows: NewRows, totals: Array) -> Array:
     jumps, scores = rows.jumps, np.empty(len(totals))
     inner, factors = jumps.split(rows.log_sizes)
     is_sure = not (rows.states.law.is_on or rows.factor)

@@ -35,6 +35,7 @@ PANEL = Panel(
     WEIGHTS,
     np.ones(40),
     np.where(RNG.random(40) < 0.3, COUNTS, np.nan),
+    np.zeros(40, bool),
     ENTITIES,
     np.sort(RNG.integers(12, size=(8, 5))).ravel(),
 )
@@ -55,7 +56,7 @@ def statistics(jumps, law, point=POINT, windows=EVERY_STATE):
 def likelihood_of(jumps):
     shifts = np.array([-1.0, 1.0])
     reach = Reach(PANEL.predictors(POINT), shifts, shifts)
-    return jumps.likelihood(PANEL.totals, PANEL.counts, reach)
+    return jumps.likelihood(PANEL.totals, PANEL.counts, reach, PANEL.censored)
 
 
 def differences(function, step):

@@ -27,7 +27,7 @@ from skdecompound._sample.grid import Request
 def panel_of(X, totals=None, curves=(), **entities):
     ones = np.ones(X.shape[0])
     design, totals = Design(X, ones, curves=curves), ones if totals is None else totals
-    return Panel(design, totals, ones, ones, np.nan * ones, **entities)
+    return Panel(design, totals, ones, ones, np.nan * ones, ones < 0, **entities)
 
 
 def least_squares(panel, y, point):

@@ -13,7 +13,7 @@ def panel_of(mean):
     rng, ones = np.random.default_rng(0), np.ones(len(ENTITIES))
     totals = rng.poisson(mean * rng.gamma(0.5, 2, 5000)[ENTITIES]).astype(float)
     design = Design(np.empty((len(ones), 0)), ones)
-    return Panel(design, totals, ones, ones, np.nan * ones, ENTITIES)
+    return Panel(design, totals, ones, ones, np.nan * ones, ones < 0, ENTITIES)
 
 
 def test_a_sample_has_the_highest_entity_and_yet_the_right_moments():

@@ -8,6 +8,7 @@ from support import INTEGERS
 
 from skdecompound import LikelihoodDecompounder
 from skdecompound._regression.jumps.base import PseudoRows, expected_jumps
+from skdecompound._regression.jumps.censored import expected_totals
 from skdecompound._regression.jumps.rounded import RoundedJumps
 from skdecompound._regression.jumps.row_likelihood import Reach
 from skdecompound._regression.jumps.scaled import ScaledJumps, blurred_likelihood
@@ -28,7 +29,7 @@ def gamma_sums(counts, edges):
 
 
 def gamma_table(totals, count, reach, blur=BLUR, nil_ratio=0.0):
-    given = totals, np.full(len(totals), 1.0 * count), reach, gamma_sums
+    given = totals, np.full(len(totals), 1.0 * count), totals < 0, reach, gamma_sums
     return blurred_likelihood(*given, blur=blur, log_jump=0.5, nil_ratio=nil_ratio)
 
 
@@ -92,7 +93,10 @@ def test_the_blurred_table_of_a_fitted_law(whole_jumps):
     jump = np.bincount(measure.atoms.astype(int), measure.masses, 60) / whole_jumps.rate
     chances = convolved(jump, stats.poisson.pmf(np.arange(40), 2))
     jumps, reach = ScaledJumps(whole_jumps, blur=0.25), reach_of(np.log(2), 0.0, 8)
-    rows, blur = jumps.likelihood(1.0 * totals, np.full(8, np.nan), reach), jumps.blur
+    rows, blur = (
+        jumps.likelihood(1.0 * totals, np.full(8, np.nan), reach, totals < 0),
+        jumps.blur,
+    )
 
     scores, weights = special.roots_hermitenorm(12)
     v = np.log(totals)[:, None, None] + blur * scores[:, None]
@@ -120,7 +124,7 @@ def test_the_table_of_rounded_jumps(whole_jumps, count):
     rng, jumps = np.random.default_rng(0), rounded(whole_jumps, nil_ratio=0.25)
     totals, (a, b) = np.arange(1, 13), rng.uniform(-0.5, 0.5, (2, 12))
     reach = reach_of(a, b, 12)
-    rows = jumps.likelihood(1.0 * totals, np.full(12, 1.0 * count), reach)
+    rows = jumps.likelihood(1.0 * totals, np.full(12, 1.0 * count), reach, totals < 0)
 
     expected, means = [], []
     for total, mean, log_size in zip(totals, np.exp(a), b, strict=True):
@@ -140,9 +144,33 @@ def test_a_busy_row_has_nearly_its_exact_probability(whole_jumps, mean):
     chances = convolved(jump, stats.poisson.pmf(np.arange(300), mean))
     totals = chances.cumsum().searchsorted([0.05, 0.25, 0.5, 0.75, 0.95])
     reach = reach_of(np.log(mean), 0.0, 5)
-    rows = rounded(whole_jumps).likelihood(1.0 * totals, np.full(5, np.nan), reach)
+    rows = rounded(whole_jumps).likelihood(
+        1.0 * totals, np.full(5, np.nan), reach, totals < 0
+    )
     found = rows.derivatives(reach.predictors).values
     assert_allclose(found, np.log(chances[totals]), atol=0.15)
+
+
+@pytest.mark.parametrize("mean", [0.5, 4, 18, 60])
+@pytest.mark.parametrize("is_rounded", [False, True])
+def test_a_censored_row_has_the_sum_of_the_rest(whole_jumps, is_rounded, mean):
+    measure = whole_jumps.measure()
+    jump = (
+        np.bincount(measure.atoms.astype(int), measure.masses, 400) / whole_jumps.rate
+    )
+    jump = rounded_jump(0.0, 400) if is_rounded else jump
+    chances = convolved(jump, stats.poisson.pmf(np.arange(150), mean))
+    bounds = 1 + chances.cumsum().searchsorted([0.05, 0.3, 0.6, 0.9])
+    jumps = rounded(whole_jumps) if is_rounded else ScaledJumps(whole_jumps)
+    reach, unknown = reach_of(np.log(mean), 0.0, 4), np.full(4, np.nan)
+    table = jumps.likelihood(1.0 * bounds, unknown, reach, bounds > 0)
+    beyond = np.array([chances[bound:].sum() for bound in bounds])
+    found = table.derivatives(reach.predictors).values
+    assert_allclose(found, np.log(beyond), atol=0.08)
+
+    rows = PseudoRows(1.0 * bounds, unknown, reach.predictors, np.ones(4), bounds > 0)
+    sums = np.array([chances[bound:] @ np.arange(bound, 400) for bound in bounds])
+    assert_allclose(expected_totals(jumps, rows), sums / beyond, rtol=0.02)
 
 
 def test_expected_jumps_are_those_of_every_way_to_make_the_totals(whole_jumps):
@@ -155,7 +183,9 @@ def test_expected_jumps_are_those_of_every_way_to_make_the_totals(whole_jumps):
     rests = totals[:, None] - sizes
     each = mean * shares * chances[rests] * (rests >= 0) / chances[totals, None]
     predictors = reach_of(np.log(mean), 0.0, 5).predictors
-    rows = PseudoRows(1.0 * totals, np.full(5, np.nan), predictors, np.ones(5))
+    rows = PseudoRows(
+        1.0 * totals, np.full(5, np.nan), predictors, np.ones(5), totals < 0
+    )
     found = expected_jumps(law, shares[None], np.zeros(5, dtype=int), rows, 0.0)
     assert_allclose(found[0], each.sum(axis=0), atol=1e-6)
 
@@ -167,7 +197,9 @@ def test_steps_of_em_find_the_law_of_rounded_jumps(whole_jumps):
     logs = rng.choice(EDGES[1:], len(owners), p=SHARES) - rng.random(len(owners)) / 8
     totals = np.bincount(owners, np.ceil(np.exp(logs + log_sizes[owners])), 5000)
     predictors = reach_of(np.log(1.5), log_sizes, 5000).predictors
-    rows = PseudoRows(totals, np.full(5000, np.nan), predictors, np.ones(5000))
+    rows = PseudoRows(
+        totals, np.full(5000, np.nan), predictors, np.ones(5000), totals < 0
+    )
     jumps = rounded(whole_jumps, np.full(48, 1 / 48))
     for _ in range(30):
         jumps = jumps.refitted(rows)
