@@ -48,6 +48,7 @@ _MOST_GROUPS = 0.8  # a fifth of the groups may be odd, and still not set the le
 _BANDS = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])  # their edges, as quantiles
 _ROWS_FOR_EDGES = 4096  # a budget of time
 _UNCAPPED = 0.99  # of the positive residuals
+_DIGITS = 9  # of a logarithm; the rest is rounding error, which makes no bands
 _MOST_NAMES = 5
 
 
@@ -272,7 +273,7 @@ def doubts_about_prices(
 
     A penalty that the user gave is meant to flatten them, so only a bend then counts.
     """
-    bands = residuals.in_bands(prices)
+    bands = residuals.in_bands(prices.round(_DIGITS))
     if bands.departure(int(is_penalised)) > MATERIAL:
         worst = np.argmax(bands.effects**2 / bands.variances)
         rank = np.mean(prices < bands.middles[worst])
@@ -288,7 +289,7 @@ def doubts_about_prices(
 
 def doubts_about_exposure(residuals: Residuals, exposures: Array) -> Iterator[Doubt]:
     """Test that totals grow in proportion to exposure."""
-    bands = residuals.in_bands(np.log(exposures))
+    bands = residuals.in_bands(np.log(exposures).round(_DIGITS))
     if bands.departure(0) > MATERIAL:
         first, *_, last = bands.trend(1)
         cost, charge = ("more", "little") if last < first else ("less", "much")
