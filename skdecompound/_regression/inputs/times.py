@@ -48,7 +48,7 @@ class Calendar:
     source : {"given", "found", "nearest"}
         Whether the user gave the step, or all training dates are on it, or neither.
         A time that is off it is refused, is refused if its period is ambiguous, or
-        goes to the nearest period.
+        goes to the period that contains it or else is nearest.
     wall_clock : bool
         Whether dates with a zone are read on its clocks, or in UTC.
     rounds_to_midnight : bool
@@ -240,9 +240,9 @@ class Calendar:
             return replace(best, source="found"), []
         message = (
             f"The dates fit no regular calendar: {best._off_dates(times, is_off)}, "
-            "which comes nearest. Each goes to its nearest period, and the dates of "
-            "coming periods are guesses. Correct any stray dates, pass freq, or number "
-            "the periods 0, 1, 2, ..."
+            "which comes nearest. Their periods, and the dates of coming ones, are "
+            "guesses. Correct any stray dates, pass freq, or number the periods 0, 1, "
+            "2, ..."
         )
         return best, [Doubt("no_calendar", message)]
 
