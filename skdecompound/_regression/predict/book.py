@@ -16,7 +16,6 @@ into its payment. A forecast mixes P over the draws of `fit_error`. Arrays by ro
 """
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
@@ -31,6 +30,7 @@ from skdecompound._law.forecast import (
 )
 from skdecompound._law.increment import IncrementDistribution
 from skdecompound._law.unseen import Unseen
+from skdecompound._regression.inputs.labels import factorize
 from skdecompound._regression.predict import fit_error
 from skdecompound._regression.predict.book_entities import Cohorts, Pools, pooled
 from skdecompound._regression.predict.book_sizes import Resizing, Sizes
@@ -74,7 +74,7 @@ class Book:
         self.rows, self.cover = rows, cover
         self.was_capped = np.isclose(caps, cover.max_jump, atol=0).any()
         self.codes = (
-            np.arange(len(rows.counts)) if labels is None else pd.factorize(labels)[0]
+            np.arange(len(rows.counts)) if labels is None else factorize(labels)[0]
         )
         self.counts = np.vstack([own.counts_by_size() for _, own in rows.pieces()])
         inner, factors = rows.jumps.split(

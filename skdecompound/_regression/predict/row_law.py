@@ -228,13 +228,18 @@ def _covered(ladder: Array, lows: Array, highs: Array) -> Array:
 
 @cache
 def _count_ladder(density: int, least: float) -> Array:
-    """Return zero, and mean counts m at whole values of ``density * position(m)``.
+    """Return zero, and the nodes of the mean count m that are above the least.
+
+    They lie at the whole values of
+
+        density * (128 * arcsinh(sqrt(m) / 32) + 6 * log(m)).
 
     Sharing across a gap h adds at most h**2 / 4 to the variance of a count. At density
-    one, h is under half a Poisson deviation, which moves no quantile by 1%. From a
-    thousand jumps on it stays at m / 64, the least gap between nodes of Z. Without
-    those nodes a law is narrower, and the density is two. For small m the logarithm
-    keeps h below 0.2 * m, and so the chance of a second jump within 1%.
+    one, h is under half a Poisson deviation up to m = 400, which moves no quantile by
+    1%. Beyond, it nears m / 64, the least gap between nodes of Z. Without those nodes
+    a law is narrower, and the density is two. For small m the logarithm keeps h below
+    0.2 * m, and so the chance of a second jump within 1%. The last node is at
+    `MAX_JUMPS`, and takes any state beyond.
     """
     logs = np.linspace(np.log(LEAST_COUNT), np.log(MAX_JUMPS), 2**12)
     positions = density * (128 * np.arcsinh(np.exp(logs / 2) / 32) + 6 * logs)

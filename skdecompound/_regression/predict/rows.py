@@ -14,6 +14,8 @@ takes the sum of its first periods for one row, whose count is even over a run:
 - the count makes the mean total exact.
 
 That is exact if c_t and b_t do not change. A plan's arrays are (n_entities, n_periods).
+
+`warn_if_beyond` names a feature that takes new rows far beyond those of the fit.
 """
 
 from collections.abc import Iterator
