@@ -34,11 +34,10 @@ _WIDEST_LOG_SIZE = 20.0  # no new node of W lies beyond
 
 
 class Updated(NamedTuple):
-    """The states, the law of a first state on their nodes, and the rows' moments."""
+    """The states, and the law of a first state on their nodes."""
 
     states: EntityStates
     first: Array
-    moments: Array  # as in `Statistics`, but given only the rows so far
 
 
 def updated(
@@ -77,7 +76,7 @@ def updated(
         added = path_of(entities[rows.entities], rows.periods, moments, 1.0)
         at = path["entities"].searchsorted(added["entities"], "right")
         path = {name: np.insert(own, at, added[name]) for name, own in path.items()}
-    return Updated(replace(states, last=last, path=path), first, moments)
+    return Updated(replace(states, last=last, path=path), first)
 
 
 def _left_at(states: EntityStates, known: Array) -> tuple[sparse.csr_array, Array]:

@@ -95,7 +95,7 @@ _FIT_CELLS, _QUANTILE_CELLS = 122, 255  # totals are read in bins of at most 6% 
 _RESOLVED = 1000  # jumps; bins that resolve their total are within 1% of any quantile
 _QUANTILE_STEP = 1 / 256  # between the totals of a cdf, relative to their size
 _TAIL = 16.0  # as an exponent: the probability of totals beyond a table of cdfs
-_MEAN_STEP = 1 / 128  # between the b at which a mean is computed; a line errs by 1e-5
+_MEAN_STEP = 1 / 256  # between the b at which a mean is computed; a line errs by 1e-5
 
 
 @dataclass(frozen=True, eq=False)
