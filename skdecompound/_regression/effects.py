@@ -16,7 +16,7 @@ from skdecompound._regression.inputs.features import Encoding
 from skdecompound._regression.inputs.labels import as_given
 from skdecompound._regression.shares import shared_between
 from skdecompound._utils import parameters
-from skdecompound._utils.doubts import warn
+from skdecompound._utils.doubts import Doubt, warn
 from skdecompound._utils.typing import TINY, Array
 
 _LARGEST_LOG_FACTOR = 20.0  # half a billion, which no tariff can show
@@ -121,11 +121,12 @@ def factor_table(
     if not (j in encoding.levels or j in encoding.curves) and effects.seen:
         features = features - effects.seen["means"][own]
         if np.abs(logs).max(initial=0) > _LARGEST_LOG_FACTOR:
-            warn(
+            message = (
                 f"A line is measured from zero, and these values of {values.name} "
                 "lie so far from it that their factors are too large or too small "
                 "to use. Subtract a base value, such as a base year, and refit."
             )
+            warn(Doubt("far_from_zero", message))
     is_curve = np.isin(own, encoding.curve_terms.get(j, []))
     below, above = _margins(effects, own[~is_curve], features[:, ~is_curve], level)
     if is_curve.any():

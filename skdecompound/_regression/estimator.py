@@ -37,7 +37,7 @@ from skdecompound._regression.predict.rows import warn_if_beyond
 from skdecompound._regression.regress import Regressed, regress
 from skdecompound._regression.update import require_as_in_fit, with_rows
 from skdecompound._utils import parameters
-from skdecompound._utils.doubts import recorded, warn
+from skdecompound._utils.doubts import Doubt, recorded, warn
 from skdecompound._utils.limits import MAX_PERIODS
 from skdecompound._utils.parallel import single_threaded_blas, ticks, workers
 from skdecompound._utils.typing import Array, Seed
@@ -385,7 +385,7 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         X, y, sample_weight, exposure, entity, n_jumps, time, censored
             As for `fit`. Exposure, entity and time are required if `fit` had them. Each
             row must be later than its entity's last period. Rows of zero exposure, as
-            of a shop that was shut, only move time on.
+            of a shop that was shut, only move time on. Weights are never scaled up.
 
         Returns
         -------
@@ -562,11 +562,12 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         plan = None if X is None else self._read(X)
         inputs, index = planned_rows(fitted.reader, plan, entity, n_periods)
         if "exposure" not in inputs.given and self._needs_exposure:
-            warn(
+            message = (
                 "This model was fitted with exposure, but none is planned, so each "
                 "period is taken to cover one time step. Fit with exposure_column, and "
                 "pass a plan with that column as X."
             )
+            warn(Doubt("no_exposure", message))
         rows, mapper = fitted.rows(inputs), workers(self.n_jobs)
         with single_threaded_blas():
             columns = plan_columns(rows, n_periods, levels, cumulative, mapper)
@@ -648,7 +649,8 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         inputs = self._read(X, exposure=exposure, entity=entity, time=time, **totals)
         if y is None:
             self._require_exposure("exposure" in inputs.given or None)
-            warn("No y was given, so totals of zero were scored. Pass the totals as y.")
+            message = "No y was given, so totals of zero were scored. Pass them as y."
+            warn(Doubt("no_totals", message))
         return _scores(fitted, inputs)
 
     def score(
@@ -842,12 +844,13 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
 
     def _warn_if_no_exposure(self, inputs: Inputs) -> None:
         if "exposure" not in inputs.given and self._needs_exposure:
-            warn(
+            message = (
                 "This model was fitted with exposure, but none was given, so each row "
                 "is taken to cover one time step. Pass exposure=, which may be 1; or "
                 "name its column in exposure_column, so that cross_val_predict and "
                 "scorers pass it on."
             )
+            warn(Doubt("no_exposure", message))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -873,11 +876,12 @@ def _scores(fitted: FittedRegression, inputs: Inputs) -> Array:
     rows.check_counts()
     differ = rows.states.population.size > 1 and len(fitted.reader.labels)
     if differ and inputs.labels is None:
-        warn(
+        message = (
             "This model was fitted with entities, but none were given, so each row "
             "is scored as a new entity's. Pass entity=, or name its column in "
             "entity_column, so that searches and cross-validation pass it on."
         )
+        warn(Doubt("no_entities", message))
     with single_threaded_blas():
         return row_scores(rows, inputs.totals, inputs.censored)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skdecompound._regression.inputs.spelling import near_misses, parts_of
 from skdecompound._regression.inputs.tables import as_series
-from skdecompound._utils.doubts import warn
+from skdecompound._utils.doubts import Doubt, warn
 from skdecompound._utils.typing import Array
 
 
@@ -59,7 +59,7 @@ def look_up(known: Array, labels: Any, name: str = "entity") -> Array:
     """Return each label's position in ``known``, or -1 if it is not there."""
     positions, messages = matched(known, labels, name)
     for message in messages:
-        warn(message)
+        warn(Doubt("near_miss", message))
     return positions
 
 

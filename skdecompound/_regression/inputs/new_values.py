@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import special
 
 from skdecompound._regression.inputs.labels import factorize
-from skdecompound._utils.doubts import warn
+from skdecompound._utils.doubts import Doubt, warn
 from skdecompound._utils.typing import Array
 
 _LEVEL = 0.01  # how often rows like those of the fit are warned of
@@ -30,12 +30,13 @@ def warn_of_levels(unknown: pd.Series, n_rows: int, name: str, why: list[str]) -
     """Name the commonest unknown levels; ``why`` has what is known of the cause."""
     counts = unknown.astype(object).value_counts(dropna=False)
     remedy = "Spell them as in fit, or refit with rows that have them."
-    warn(
+    message = (
         f"{name} has {len(counts):,} level(s) that fit did not see, such as "
         f"{counts.index[:_SHOWN].tolist()}, in {len(unknown):,} of {n_rows:,} row(s) "
         f"({100 * len(unknown) / n_rows:.3g}%). Those are priced as average. "
         + " ".join(why or [remedy])
     )
+    warn(Doubt("unknown_levels", message))
 
 
 def other_bins(unknown: pd.Series, levels: Array, name: str) -> list[str]:
@@ -56,10 +57,11 @@ def warn_if_far(values: Array, low: float, high: float, name: str) -> None:
     """Warn of values further from a curve's training range than that range is long."""
     excess = np.nan_to_num(np.maximum(low - values, values - high))
     if n_far := np.count_nonzero(excess > high - low):
-        warn(
+        message = (
             f"{name} has {n_far:,} value(s) far beyond its range in fit, from "
             f"{low:.6g} to {high:.6g}, such as {values[excess.argmax()]:.6g}. Its "
             "curve is flat there, so they get the price at the nearest end. Check the "
             "units and codes; if the trend should go on, leave the column out of "
             "curves."
         )
+        warn(Doubt("beyond_curve", message))

@@ -136,7 +136,8 @@ class Reader:
             check_rows(X := as_table(X), n_rows)
             n_rows = X.shape[0]
         elif n_rows is None:
-            n_rows = next(map(len, filter(np.ndim, given.values())), 1)
+            several = (v for v in given.values() if isinstance(v, list) or np.ndim(v))
+            n_rows = next(map(len, several), 1)
         if X is None and not encoding.names:  # arguments can stand for all the columns
             encoding = Encoding.numeric([])
         totals = np.zeros(n_rows) if totals is None else totals

@@ -10,7 +10,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
-from skdecompound._utils.doubts import warn
+from skdecompound._utils.doubts import Doubt, warn
 
 _INTERVAL = re.compile(r"([(\[])(.+), (.+)([)\]])")
 _INVISIBLE = re.compile("[\\s\x00-\x1f\u00ad\u200b-\u200f\u2060\ufeff]")
@@ -31,11 +31,12 @@ def warn_of_variants(labels: list[Any], name: str) -> None:
         spellings.setdefault(_folded(label), []).append(label)
     if groups := [group for group in spellings.values() if len(group) > 1]:
         examples = "; ".join(map(_listed, groups[:_SHOWN]))
-        warn(
+        message = (
             f"{name} has {len(groups)} set(s) of labels that differ only in case, "
             f"spaces, Unicode form or type, such as {examples}. Each is fitted apart. "
             f"If they are the same, spell them alike, {_REMEDY}."
         )
+        warn(Doubt("variants_of_labels", message))
 
 
 def _unknown_variants(known: list[Any], unknown: list[Any], name: str) -> Iterator[str]:
@@ -80,22 +81,24 @@ def warn_of_numbers_as_text(levels: list[Any], name: str) -> None:
         )
     else:
         return
-    warn(
+    message = (
         f"{name} {cause}, so it is fitted as a category of {len(texts):,} levels. "
         f"{remedy}. If it is a category, say so with astype('category')."
     )
+    warn(Doubt("numbers_as_text", message))
 
 
 def warn_of_dates_as_text(levels: list[Any], name: str) -> None:
     """Warn if the distinct values of a column of text are mostly dates."""
     dates = [level for level in levels if _DATE.fullmatch(str(level))]
     if len(dates) > max(_FEW_LEVELS, len(levels) - len(dates)):
-        warn(
+        message = (
             f"{name} holds dates written as text, such as {dates[0]!r}, so it is "
             f"fitted as a category of {len(levels):,} levels. Convert it with "
             "pd.to_datetime, and name it in time_column or derive features from it. If "
             "it is a category, say so with astype('category')."
         )
+        warn(Doubt("dates_as_text", message))
 
 
 def _folded(label: Any) -> Any:

@@ -27,7 +27,7 @@ from scipy import sparse
 from skdecompound._regression.hidden.entities import EntityStates
 from skdecompound._regression.hidden.periods import PeriodFactor
 from skdecompound._regression.jumps.base import JumpLaw
-from skdecompound._utils.doubts import warn
+from skdecompound._utils.doubts import Doubt, warn
 from skdecompound._utils.limits import MAX_JUMPS
 from skdecompound._utils.typing import TINY, Array
 
@@ -157,8 +157,9 @@ def warn_if_beyond(
         row = features[[excess.argmax()]]
         values = (row.toarray() if sparse.issparse(row) else row).ravel()
         j = np.abs((values - seen["means"]) * slopes).argmax()
-        warn(
+        message = (
             f"{n_beyond} row(s) are predicted over {np.exp(_BEYOND):.0f} times beyond "
             f"any training row, as where {names[j]} is {values[j]:.6g}. Check its "
             "units, and replace codes for missing values."
         )
+        warn(Doubt("beyond_training", message))
