@@ -21,6 +21,7 @@ CANNOT_UPDATE = (
 )
 _TAIL, _LEAST_RATE = 1e-7, 1e-6  # of a gamma law beyond the nodes; the lowest node
 _NODES_PER_DEVIATION, _MOST_NODES = 16, 1024  # sharing then adds 0.1% to a variance
+_LONE_ROWS = 1, 100  # they were not counted; so vague a guess lets a stray level pass
 _ENTITIES_AT_ONCE = 2**12
 
 
@@ -95,13 +96,15 @@ def _from_format_4(state: dict[str, Any]) -> dict[str, Any]:
     """Gather the attributes of release 0.4.0 as the fields of a `FittedRegression`."""
     rest = dict(state)
     take, entities = rest.pop, state["_entities"]
+    encoding = take("_encoding_fields")
+    encoding = encoding | {"lone_rows": dict.fromkeys(encoding["levels"], _LONE_ROWS)}
     intercepts = state["intercept_"], take("_size_intercept")
     slopes = np.array([state["coef_"], state["size_coef_"]])
     calendar = from_scales(take("_calendar_fields"))
     rest["_regression_fields"] = {
         "reader": {
             "roles": take("_roles"),
-            "encoding": take("_encoding_fields"),
+            "encoding": encoding,
             "calendar": calendar and calendar.as_fields(),
             "time_step": take("_time_step"),
             "labels": take("_entities")["labels"],

@@ -29,6 +29,8 @@ def files(suffix):
     )
 
 
+# The rows that are asked for hold a new level and a code.
+@pytest.mark.filterwarnings("ignore:Column .*(did not see|far beyond its range)")
 @files("pkl")
 def test_models(path):
     model = pickle.loads(path.read_bytes())

@@ -299,8 +299,8 @@ class Encoding:
             yield rows, self.starts[j] + codes[rows], np.ones(len(rows))
             return
         values = self._values(column, j, parses_text)
-        if j in self.curves:
-            low, high = self.ranges.get(j, Curve(*self.curves[j]).knots[[0, -1]])
+        if j in self.ranges:
+            low, high = self.ranges[j]
             new_values.warn_if_far(
                 np.where(is_new, values, low), low, high, self._name(j)
             )
@@ -319,7 +319,7 @@ class Encoding:
 
     def _codes(self, column: pd.Series, j: int, is_new: Mask) -> Array:
         """Return each row's level, or -1 if fit did not see it."""
-        levels, lone_rows = self.levels[j], self.lone_rows.get(j, (0, np.inf))
+        levels, lone_rows = self.levels[j], self.lone_rows[j]
         labels, places = self.stand_ins.get(j, (levels, np.arange(len(levels))))
         codes, why = matched(labels, column, self._name(j))
         codes = np.append(places, -1)[codes]

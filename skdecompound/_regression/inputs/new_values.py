@@ -21,7 +21,7 @@ _LEVEL = 0.01  # how often rows like those of the fit are warned of
 _SHOWN = 5  # levels in a message
 
 
-def are_too_many(is_unknown: Array, n_lone: int, n_rows: float) -> bool:
+def are_too_many(is_unknown: Array, n_lone: int, n_rows: int) -> bool:
     k, m = int(is_unknown.sum()), len(is_unknown)
     return bool(k and special.bdtrc(k - 1, k + n_lone, m / (m + n_rows)) < _LEVEL)
 
