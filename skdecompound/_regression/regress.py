@@ -280,7 +280,9 @@ def _doubts(
         ),
         *totals.doubts_about_exposure(residuals, panel.exposures),
     ]
-    prices = panel.design.matrix @ fit.model.coefficients.sum(axis=0)
+    # Many shrunk levels would sort the rows by their own luck, and so seem to miss it.
+    is_sorting = np.append(True, ~fit.model.prior.is_many)
+    prices = panel.design.matrix @ (fit.model.coefficients.sum(axis=0) * is_sorting)
     is_penalised = any(settings.ridges)
     yield from causes or totals.doubts_about_prices(residuals, prices, is_penalised)
     zero_below, has_sizes = fit.model.jumps.law.zero_below, fit.model.hidden.has_sizes

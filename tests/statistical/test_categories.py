@@ -29,6 +29,12 @@ def test_idle_levels_are_shrunk_away(curves):
     assert np.log(model.predict(X) / plain.predict(X[["x"]])).std() < 0.02
 
 
+def test_idle_levels_alone_raise_no_doubt():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"code": pd.Categorical(rng.integers(600, size=3000))})
+    assert not DecompoundingRegressor().fit(X, rng.poisson(1, 3000)).doubts_
+
+
 def test_one_clear_level_among_many_is_spared():
     X, totals, _ = book(1, np.append(np.log(4), np.zeros(99)), 6000)
     rates = DecompoundingRegressor().fit(X, totals).curve("code")["rate"]
