@@ -73,7 +73,10 @@ def doubts_about_fit(
         doubts = doubts_about_histogram(expected())
     if min_jump == 0:
         return [only_large_jumps(table, sample.layout.request), *doubts]
-    return doubts + hidden_jumps(sample, table) if min_jump else doubts
+    has_fitted_noise = sample.layout.kind.is_noisy and sample.layout.request.fit_sigma
+    if min_jump or (has_fitted_noise and not doubts):
+        doubts += hidden_jumps(sample, table)
+    return doubts
 
 
 def _series_too_short(rate: float, k: int | None, n: float) -> Iterator[Doubt]:

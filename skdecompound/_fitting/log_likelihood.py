@@ -117,7 +117,7 @@ def engine_for(sample: BinnedSample, outcomes: Outcomes, pilot: Array) -> Engine
     if deviation := layout.kind.noise / grid.cell:
         is_variance = layout.first_scalars
         variances = _variances(sample)
-        padding = layout.kind.padding(variances) + _ROUNDING_VARIANCE
+        padding = layout.kind.padding(variances, grid.cell) + _ROUNDING_VARIANCE
         padding += layout.known_ratio * variances
         diffusion = Diffusion(
             deviation * (1 - is_variance), deviation**2 * is_variance, padding
@@ -260,4 +260,5 @@ class LikelihoodLoss(Loss[_LikelihoodState]):
 def variance_floors(sample: BinnedSample) -> Array:
     """Return the scalars' lower bounds, which keep the noise wider than a cell."""
     layout = sample.layout
-    return layout.scalar_floors(layout.kind.least_ratio(_variances(sample)))
+    least = layout.kind.least_ratio(_variances(sample), sample.grid.cell)
+    return layout.scalar_floors(least)

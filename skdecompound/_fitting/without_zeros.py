@@ -15,6 +15,7 @@ the noise too, or at one deviation if the totals show jumps within it.
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -84,13 +85,16 @@ def _beside_known_noise(totals: Totals, request: Request, method: Method) -> Fit
     """Fit jumps beyond the noise, and within it if that gains two parameters' worth."""
     origin, noise = find_origin(totals, request, method.quick)
     sample = binned_sample(totals, request, origin, noise)
-    beyond = sample, method.procedure(sample)
     if not noise or request.min_jump is not None:
-        return beyond
-    sample = binned_sample(totals, replace(request, min_jump=noise), origin, noise)
-    within = sample, method.procedure(sample)
+        return sample, method.procedure(sample)
+    deeper = binned_sample(totals, replace(request, min_jump=noise), origin, noise)
+    judge = method.procedure
+    if "sparse" not in method.structures:  # only the likelihood's fits can be compared
+        judge = partial(fit_likelihood, descent=_ROUGH, structure="auto")
+    beyond, within = (sample, judge(sample)), (deeper, judge(deeper))
     gain = _criterion(totals, beyond) - _criterion(totals, within)
-    return within if gain > SMALL_JUMPS_FREEDOM * PRICE else beyond
+    best = within if gain > SMALL_JUMPS_FREEDOM * PRICE else beyond
+    return best if judge is method.procedure else (best[0], method.procedure(best[0]))
 
 
 def _smooth_fit(totals: Totals, request: Request, method: Method) -> Fit:

@@ -68,8 +68,7 @@ def fit_chf(
         smooth = fit_smooth(loss, LikelihoodLoss(sample), start, descent)
         return smooth._replace(loss_scale=smooth.loss_scale * loss.scale)
     result = descent(loss, start, loss.scalar_floors)
-    n_used = float(np.count_nonzero(result.masses))
-    free = Estimate(result, loss.scale, structure="free", degrees_of_freedom=n_used)
+    free = Estimate(result, loss.scale, structure="free")
     return free if ranges is None else as_smooth(free, ranges)
 
 
@@ -120,7 +119,7 @@ class ChFLoss(Loss[_ChFState]):
         self.size = fft_length(size)
         self.empirical = fft.rfft(sample.histogram(self.size))
         theta, deviation = angles(self.size), sample.layout.kind.noise / self.grid.cell
-        self.rounding = sample.layout.kind.rounding(theta)
+        self.rounding = sample.layout.kind.rounding(theta, self.grid.cell)
         if deviation:
             check_atoms(len(self.grid), MAX_DENSE_ATOMS)
             # The exponent's slopes by drift and variance, and the error of rounding.

@@ -6,8 +6,6 @@ kind        a total has a probability   a total has a density
 OnLattice   at each multiple of a unit  nowhere
 FewAmounts  at each sum of the amounts  nowhere
 Continuous  at zero and at such sums    elsewhere
-Noisy       nowhere                     everywhere, or per recorded unit
-Active      nowhere                     the same
 ==========  ==========================  ===============================
 
 ``classify`` decides the kind once. Other modules ask the kind, and never its class.
@@ -135,20 +133,20 @@ class Kind:
         return to_cells(sizes, cell, zero_below)
 
     def blurred(
-        self, cells: Array, classes: Array, weights: Array
+        self, cells: Array, classes: Array, weights: Array, cell: float
     ) -> tuple[Array, Array, Array]:
         """Return the rows as the losses are to see them."""
         return cells, classes, weights
 
-    def rounding(self, angles: Array) -> Array | float:
+    def rounding(self, angles: Array, cell: float) -> Array | float:
         """Return the transform of what binning adds to a total."""
         return 1.0
 
-    def padding(self, variances: Array) -> Array:
+    def padding(self, variances: Array, cell: float) -> Array:
         """Return what the likelihood adds to these variances, in squared cells."""
         return 0 * variances
 
-    def least_ratio(self, variances: Array) -> float:
+    def least_ratio(self, variances: Array, cell: float) -> float:
         """Return the least factor on these variances that the likelihood can read."""
         return 0.0
 

@@ -21,7 +21,7 @@ from skdecompound._sample.atoms import choose_grid
 from skdecompound._sample.grid import TAIL_RESOLUTION, Grid, Request, multiples
 from skdecompound._sample.kinds import Continuous, Kind, classify
 from skdecompound._sample.known_counts import counted_pilot
-from skdecompound._sample.noise import Noisy
+from skdecompound._sample.noise import Noisy, Rounded
 from skdecompound._sample.outcomes import whole_level
 from skdecompound._sample.pilot import PilotEstimate, pilot_estimate
 from skdecompound._sample.repeats import MAX_EXACT_JUMPS, Sums
@@ -134,6 +134,8 @@ def choose_layout(
     kind: Kind = Continuous()
     if request.exact_sizes:
         kind = Noisy.of(totals, noise) if noise else classify(totals, pilot)
+    if noise and totals.bounds is None and Rounded.suits(kind):
+        kind = Rounded(unit=kind.unit, noise=noise)
     return lay_out(totals, request, pilot, kind, origin)
 
 

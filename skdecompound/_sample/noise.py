@@ -1,6 +1,7 @@
 """The kinds of totals that are never exactly zero.
 
 `Noisy` totals are jumps plus a normal variable. Their atoms begin beyond the noise.
+A total has a density everywhere, or a probability for each unit it was recorded in.
 
 `Active` totals are fitted by a *density of all sizes*: its atoms go down to the finest
 cell, as under infinite activity, and the measure is cut after the fit. The totals' peak
@@ -9,6 +10,7 @@ variance is the least that a transform can carry.
 """
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from skdecompound._sample.grid import Grid, Request
@@ -75,14 +77,16 @@ class Noisy(Kind):
     def to_cells(self, sizes: Array, cell: float, zero_below: float) -> Array:
         return to_cells(sizes, cell, None)
 
-    def rounding(self, angles: Array) -> Array | float:
+    def rounding(self, angles: Array, cell: float) -> Array | float:
         return np.sinc(angles / (2 * np.pi))
 
-    def padding(self, variances: Array) -> Array:
+    def padding(self, variances: Array, cell: float) -> Array:
         return (_PADDED_VARIANCE - variances).clip(0)
 
-    def least_ratio(self, variances: Array) -> float:
-        return float(_LEAST_VARIANCE / (variances + self.padding(variances)).min())
+    def least_ratio(self, variances: Array, cell: float) -> float:
+        return float(
+            _LEAST_VARIANCE / (variances + self.padding(variances, cell)).min()
+        )
 
     def follows_noise(self, sigma: float, cell: float) -> bool:
         return True
@@ -101,7 +105,53 @@ class Noisy(Kind):
         return widths, np.zeros(len(cells), dtype=bool)
 
 
-class Active(Noisy):
+class Blurred(Noisy):
+    """Noisy totals whose data and model are both blurred by one normal kernel."""
+
+    def blur(self, cell: float) -> float:
+        """Return the kernel's variance, in squared cells."""
+        raise NotImplementedError
+
+    def blurred(
+        self, cells: Array, classes: Array, weights: Array, cell: float
+    ) -> tuple[Array, Array, Array]:
+        """Share each row among the cells around its own place."""
+        position, pairs = pd.factorize(cells + 1j * classes)
+        cells, classes, variance = pairs.real, pairs.imag, self.blur(cell)
+        reach = np.ceil(_KERNEL_DEVIATIONS * np.sqrt(variance))
+        around = np.add.outer(np.rint(cells), np.arange(-reach, reach + 1))
+        logs = -((around - cells[:, None]) ** 2) / (2 * variance)
+        shares = np.bincount(position, weights)[:, None] * special.softmax(logs, axis=1)
+        rows = classes.astype(int).repeat(around.shape[1])
+        return around.ravel(), rows, shares.ravel()
+
+    def rounding(self, angles: Array, cell: float) -> Array | float:
+        return super().rounding(angles, cell) * np.exp(-self.blur(cell) * angles**2 / 2)
+
+
+class Rounded(Blurred):
+    """Recorded in a unit near the noise's width, and so a comb on finer cells."""
+
+    @staticmethod
+    def suits(kind: Kind) -> bool:
+        """Say whether the unit is over a cell, and its variance within the noise."""
+        return kind.noise / _CELLS_PER_SIGMA < kind.unit <= np.sqrt(12) * kind.noise
+
+    @property
+    def name(self) -> str:
+        return Noisy.__name__  # a fitted law has no blur
+
+    def to_cells(self, sizes: Array, cell: float, zero_below: float) -> Array:
+        return sizes / cell  # rounding would move all of a tooth the same way
+
+    def blur(self, cell: float) -> float:
+        return (self.unit / 2 / cell) ** 2  # this leaves a ripple of about 1%
+
+    def padding(self, variances: Array, cell: float) -> Array:
+        return super().padding(variances, cell) + self.blur(cell)
+
+
+class Active(Blurred):
     """Never zero, with jumps down to the finest cell, as of infinite activity.
 
     ``noise`` is the width of the totals' peak, be that from small jumps or from a
@@ -134,28 +184,13 @@ class Active(Noisy):
     def multiples(self, first: float, last: float) -> tuple[float, float]:
         return 1.0, max(last, 2 * first)  # some atoms must be left after the cut
 
-    def blurred(
-        self, cells: Array, classes: Array, weights: Array
-    ) -> tuple[Array, Array, Array]:
-        """Share each row among the cells around its own, by the normal kernel."""
-        pairs = Table.of(cells * (classes.max() + 1) + classes, weights)
-        cells, classes = np.divmod(pairs.values, classes.max() + 1)
-        reach = np.ceil(_KERNEL_DEVIATIONS * np.sqrt(_LEAST_VARIANCE))
-        offsets = np.arange(-reach, reach + 1)
-        kernel = special.softmax(-(offsets**2) / (2 * _LEAST_VARIANCE))
-        return (
-            np.add.outer(cells, offsets).ravel(),
-            classes.astype(int).repeat(len(offsets)),
-            np.outer(pairs.weights, kernel).ravel(),
-        )
+    def blur(self, cell: float) -> float:
+        return _LEAST_VARIANCE
 
-    def rounding(self, angles: Array) -> Array | float:
-        return super().rounding(angles) * np.exp(-_LEAST_VARIANCE * angles**2 / 2)
+    def padding(self, variances: Array, cell: float) -> Array:
+        return np.full(len(variances), self.blur(cell))
 
-    def padding(self, variances: Array) -> Array:
-        return np.full(len(variances), _LEAST_VARIANCE)
-
-    def least_ratio(self, variances: Array) -> float:
+    def least_ratio(self, variances: Array, cell: float) -> float:
         return 0.0
 
     def follows_noise(self, sigma: float, cell: float) -> bool:

@@ -106,6 +106,8 @@ def candidate_origins(totals: Totals, request: Request) -> list[tuple[float, flo
 def candidate_peaks(totals: Totals, request: Request) -> list[tuple[float, float]]:
     """List the centre and deviation of each peak that may be the rows without jumps."""
     table = _per_step(totals)
+    if len(table.values) == 1:
+        return [(float(table.values[0]), 0.0)]
     peaks = _peaks(table)
     if request.fit_drift:
         # Jumps only add to the noise, so a peak far wider than another comes last.

@@ -203,7 +203,7 @@ def bin_totals(totals: Totals, layout: Layout) -> BinnedSample:
     classes = pilot.classes_of(totals.where(near), partial(_by_span, layout=layout))
     sizes, weights = kind.on_unit(sizes[near] * classes.factors), totals.weights[near]
     cells = kind.to_cells(sizes, grid.cell, pilot.zero_below)
-    cells, of_rows, weights = kind.blurred(cells, classes.of_rows, weights)
+    cells, of_rows, weights = kind.blurred(cells, classes.of_rows, weights, grid.cell)
     counts = _class_counts(classes.spans, classes.known)
     expected = _expected_jumps(layout, classes.spans, counts)
     equivalent = pilot.equivalent_jumps(expected, ~np.isnan(counts))

@@ -64,6 +64,26 @@ def test_known_values_are_kept_per_unit_of_time(estimator, settings):
     assert model.rate_ == pytest.approx(0.75, rel=0.08)
 
 
+@both_losses
+@pytest.mark.parametrize("noise", [0.6, 1.5])
+def test_known_noise_as_narrow_as_a_channel(estimator, noise):
+    charges = make_compound_poisson(
+        3000, stats.norm(15, 3), rate=0.5, drift=20.4, sigma=noise, random_state=0
+    )
+    model = estimator(drift=20.4, sigma=np.sqrt(noise**2 + 1 / 12))
+    assert model.fit(np.rint(charges)).rate_ == pytest.approx(0.5, rel=0.06)
+
+
+def test_a_lost_pedestal_is_doubted_on_any_grid():
+    with pytest.warns(ReliabilityWarning, match="close to normal"):
+        CombinedDecompounder(grid_spacing=0.125, **TRIPLET).fit(spectrum(3000, rate=9))
+
+
+def test_equal_totals_under_known_noise_are_a_drift():
+    model = CombinedDecompounder(fit_drift=True, sigma=1).fit(np.full(50, 3.0))
+    assert (model.drift_, model.rate_) == pytest.approx((3, 0), abs=1e-3)
+
+
 def test_known_values_with_exposure():
     spans = np.random.default_rng(0).choice([0.5, 2], 1000)
     model = LikelihoodDecompounder(**KNOWN)
