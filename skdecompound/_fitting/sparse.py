@@ -14,12 +14,6 @@ When mass j goes to zero, the others make up for it best by the step
 Each outcome's probability then changes by the share c = S @ d_j, and the mean
 log-likelihood falls by w @ (c - log(1 + c)). To second order this is Wald's statistic,
 but it also sees when a single row has no other explanation.
-
-The likelihood of a measure confined to some of the grid's atoms.
-
-    restricted loss(v) = loss(point), with point[kept] = v and zero elsewhere.
-
-So its gradient and Hessian are the likelihood's, at the positions ``kept``.
 """
 
 from collections.abc import Iterator
@@ -36,7 +30,10 @@ from skdecompound.descent._minimize import Descent
 
 
 class RestrictedLoss:
-    """The likelihood as a function of the coordinates ``kept``, of shape (k,)."""
+    """The likelihood as a function of the coordinates ``kept``, of shape (k,).
+
+    The others are zero, so gradient and Hessian are the likelihood's at ``kept``.
+    """
 
     def __init__(self, likelihood: LikelihoodLoss, kept: Array) -> None:
         self.likelihood, self.kept = likelihood, kept

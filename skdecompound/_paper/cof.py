@@ -67,6 +67,7 @@ class CoFLoss(Loss[_CoFState]):
             for total, atom in zip(sample.extent, self.grid.extent, strict=True)
         )
         self.size = fft_length(max(high - low + 1, 2 * sample.span + 1))
+        # The first cell of the periodic array: spare cells go to both sides pro rata.
         self.low = low - (self.size - 1 - high + low) * -low // (high - low)
         histogram = sample.histogram(self.size)
         self.transform = fft.rfft(histogram)
@@ -79,6 +80,7 @@ class CoFLoss(Loss[_CoFState]):
                 sample.n - 1
             )
 
+        # The factor brings the loss to order one, whatever the cell and the rate.
         cells_per_jump = max(1.0, sample.layout.pilot.typical_size / self.grid.cell)
         self.factor = 1 / (cells_per_jump * max(1 - sample.quiet_share, 1 / sample.n))
         self.omega: Array | None = None
@@ -86,6 +88,7 @@ class CoFLoss(Loss[_CoFState]):
         if weight is not None:
             check_atoms(len(self.grid), MAX_DENSE_ATOMS)
             middles = (self.low + 0.5 + np.arange(self.size)) * self.grid.cell
+            # A sum of two totals holds the drift twice.
             omega = np.asarray(weight(middles + 2 * sample.layout.origin))
             where_it_counts = (
                 np.roll(fft.irfft(self.pairs), -self.low).clip(0) + _LEAST_SHARE

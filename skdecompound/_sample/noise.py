@@ -6,7 +6,8 @@ A total has a density everywhere, or a probability for each unit it was recorded
 `Active` totals are fitted by a *density of all sizes*: its atoms go down to the finest
 cell, as under infinite activity, and the measure is cut after the fit. The totals' peak
 may then be a pole. So data and model are both blurred by one normal kernel, whose
-variance is the least that a transform can carry.
+variance is the least that a transform can carry. `Rounded` totals are blurred too,
+by half their unit.
 """
 
 import numpy as np

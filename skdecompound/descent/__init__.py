@@ -1,7 +1,8 @@
 """Minimise a differentiable functional over non-negative measures on a grid.
 
-Every estimator runs on this core, and it knows nothing of decompounding: give
-`minimize` an object with ``value`` and ``gradient`` methods.
+The estimators of one sample run on this core, and it knows nothing of decompounding:
+give `minimize` an object with ``value`` and ``gradient`` methods, and get the masses
+back. Read ``_minimize.py`` first; ``_steepest.py`` and ``_newton.py`` make its steps.
 """
 
 from skdecompound.descent._minimize import DescentResult, minimize
