@@ -148,11 +148,15 @@ def test_nor_does_a_giant_with_a_season_of_its_own_in_a_fit():
     assert_allclose(model.period_factors()["factor"], 1, atol=0.1)
 
 
-def test_a_shut_month_is_one_freak_and_no_larger_shock():
-    factors = np.where(np.arange(NOW) == 20, 0, SHOCKS[:NOW])
+@pytest.mark.parametrize("case", ["calm", "shocks"])
+def test_a_shut_month_is_one_freak_and_no_larger_shock(case):
+    factors = np.where(np.arange(NOW) == 20, 0, TRUTH[case][:NOW])
     model = DecompoundingRegressor().fit(**drawn(factors))
     assert model.period_factors()["factor"].iloc[20] < 0.2
-    assert model.shock_ < 1.5 * fitted("shocks").shock_
+    assert model.shock_ <= 1.5 * fitted(case).shock_
+    assert model.predict(None, entity=ITEMS).sum() == pytest.approx(
+        RATES.sum(), rel=0.1
+    )
 
 
 @pytest.mark.parametrize("case", ["calm", "shocks"])

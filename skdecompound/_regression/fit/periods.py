@@ -23,13 +23,13 @@ from skdecompound._regression.fit.readings import (
     stretches,
     with_own_levels,
 )
-from skdecompound._regression.hidden.periods import PeriodFactor
+from skdecompound._regression.hidden.periods import MOST_VARIANCE, PeriodFactor
 from skdecompound._regression.inputs.times import Calendar
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._utils import parameters
 from skdecompound._utils.typing import TINY, Array
 
-_LARGEST_SHOCK = 2.0  # its 95% band would span a factor of 2500
+_LARGEST_SHOCK = MOST_VARIANCE**0.5
 _CYCLES = 1.75  # a season is looked for if the periods cover it about twice
 _LEAST_PERIODS = 3  # for a mean and a variance
 _WIDE = 3.0  # the prior deviation of a log effect that is as good as free
@@ -216,17 +216,17 @@ def _joined(factor: PeriodFactor, readings: Readings) -> PeriodFactor:
         periods.searchsorted(factor.periods),
         periods.searchsorted(readings.periods),
     )
-    observed, expected, modes, stretched = np.zeros((4, len(periods)))
+    observed, expected, modes, excesses = np.zeros((4, len(periods)))
     observed[old], expected[old] = factor.observed, factor.expected
-    modes[old], stretched[old] = factor.modes, factor.stretches
+    modes[old], excesses[old] = factor.modes, factor.excesses
     observed[new] += readings.observed
     expected[new] += readings.expected
-    modes[new], stretched[new] = np.log((observed + 1) / (expected + 1))[new], 1.0
+    modes[new], excesses[new] = np.log((observed + 1) / (expected + 1))[new], 0.0
     return replace(
         factor,
         periods=periods,
         observed=observed,
         expected=expected,
         modes=modes,
-        stretches=stretched,
+        excesses=excesses,
     )

@@ -28,7 +28,7 @@ from skdecompound._regression.hidden.periods import (
     Process,
     Smoother,
 )
-from skdecompound._utils.typing import Array
+from skdecompound._utils.typing import TINY, Array
 
 # The free parameters, by name and by the length of their season, if any.
 Values = dict[tuple[str, float], float]
@@ -55,7 +55,7 @@ def learned(
     of one series, whose level is its own and whose scatter is still to be found.
     """
     modes = np.log((factor.observed + 1) / (factor.expected + 1))
-    factor = replace(factor, modes=modes, stretches=np.ones(len(modes)))
+    factor = replace(factor, modes=modes, excesses=np.zeros(len(modes)))
     variance = float(np.clip(modes.var() / 4, *_VARIANCES))
     memory = np.sqrt(len(factor.periods)) + _BOUNDS["memory"][0]
     values = {_STEP: variance / memory, _MEMORY: memory}
@@ -90,13 +90,13 @@ def learned(
 
 
 def settled(factor: PeriodFactor, columns: Array | None = None) -> PeriodFactor:
-    """Find the modes and the stretches, under the factor's own process."""
+    """Find the modes and the excesses, under the factor's own process."""
     for _ in range(_MOST_NEWTON_STEPS):
         law = factor.posterior(factor.periods, columns)
         means = factor.expected * np.exp(law.means + law.others - law.shocks)
-        errors = residuals(factor.observed, means)
-        errors /= np.sqrt(1 + means * (factor.process.shock + 1 / MOST_PRECISION))
-        factor = replace(factor, stretches=stretches(errors))
+        white = factor.process.shock + 1 / means.clip(TINY**0.5, MOST_PRECISION)
+        errors = residuals(factor.observed, means) / np.sqrt(means * white + TINY)
+        factor = replace(factor, excesses=(stretches(errors) - 1) * white)
         law = factor.posterior(factor.periods, columns)
         factor, before = replace(factor, modes=law.means + law.others), factor.modes
         if np.abs(factor.modes - before).max() < _TOLERANCE:
@@ -140,7 +140,7 @@ def log_likelihood(
     @lru_cache(maxsize=len(start))  # a season's parameters change none of this
     def products(process: Process, noise: float) -> tuple[Array, float]:
         errors = np.maximum(noise / precisions, 1 / MOST_PRECISION)
-        weights = 1 / (factor.stretches * (process.shock + errors))
+        weights = 1 / (process.shock + factor.excesses + errors)
         smoother = Smoother(process, factor.periods, weights)
         return (terms.T * weights) @ smoother.rests(terms), smoother.log_det()
 

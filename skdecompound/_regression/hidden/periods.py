@@ -11,9 +11,9 @@ All rows of a period are summed up in two numbers of events (`fit.readings`): O_
 observed, and has the mean and variance m_t = E_t * exp(c_t). Around the mode of c, that
 is a normal reading z_t = c_t + (O_t - m_t) / m_t of the variance 1 / m_t. So
 
-    z = B @ beta + l + white noise of the variance D = stretch * (shock**2 + 1 / m).
+    z = B @ beta + l + white noise of the variance D = shock**2 + excess + 1 / m.
 
-The stretch is one but in a freak period, such as a day on which all shops were shut.
+The excess is zero but in a freak period, such as a day on which all shops were shut.
 That period's shock then takes it all, and teaches the other parts next to nothing.
 
 The level's precision matrix Q is tridiagonal, and so is A = Q + 1 / D. With k columns
@@ -34,6 +34,9 @@ from skdecompound._utils.typing import TINY, Array
 
 _MOST_HARMONICS = 26  # a budget of time; it resolves single weeks of a year
 MOST_PRECISION = 1e6  # of a reading: totals may follow a season exactly
+# Of c. Its 95% band then spans a factor of 2500. Days that never had a jump get a wider
+# normal law, but only because nothing bounds them from below.
+MOST_VARIANCE = 4.0
 _NO_VARIANCE = 1e-14  # stands for zero in a divisor
 
 
@@ -165,8 +168,8 @@ class PeriodFactor:
     ----------
     given_shock : float or None
         The user's deviation of a shock. With zero, entities share the seasons alone.
-    periods, observed, expected, modes, stretches : ndarray of shape (n_read,)
-        The sorted periods; O and E; the mode of c; and the stretch.
+    periods, observed, expected, modes, excesses : ndarray of shape (n_read,)
+        The sorted periods; O and E; the mode of c; and the excess.
     centre : float
         Is taken off c, so that the factor's mean over the periods of the fit is one.
     most_events : float
@@ -181,7 +184,7 @@ class PeriodFactor:
     observed: Array = field(default_factory=_nothing)
     expected: Array = field(default_factory=_nothing)
     modes: Array = field(default_factory=_nothing)
-    stretches: Array = field(default_factory=_nothing)
+    excesses: Array = field(default_factory=_nothing)
     centre: float = 0.0
     most_events: float = np.inf
     surprises: Array = field(default_factory=_nothing)
@@ -201,7 +204,7 @@ class PeriodFactor:
     @property
     def is_on(self) -> bool:
         process = self.process
-        has_freaks = self.given_shock != 0 and (self.stretches > 1).any()
+        has_freaks = self.given_shock != 0 and self.excesses.any()
         return bool(process.seasons or process.level or process.shock or has_freaks)
 
     def linearised(self) -> tuple[Array, Array]:
@@ -216,9 +219,9 @@ class PeriodFactor:
         at, (z, m) = periods.searchsorted(self.periods), self.linearised()
         readings[at], precisions[at] = z, m
         if self.given_shock == 0:
-            precisions[at] /= self.stretches
+            precisions[at] /= 1 + m * self.excesses
         else:
-            shocks[at] = self.stretches * (self.process.shock + 1 / m) - 1 / m
+            shocks[at] += self.excesses
         return Posterior(self.process, periods, readings, precisions, shocks, columns)
 
     def log_moments(self, periods: Array) -> tuple[Array, Array]:
@@ -227,7 +230,7 @@ class PeriodFactor:
             return np.zeros(periods.shape), np.zeros(periods.shape)
         grid = np.union1d(self.periods, periods)
         law, at = self.posterior(grid), grid.searchsorted(periods)
-        return law.means[at] - self.centre, law.variances()[at]
+        return law.means[at] - self.centre, law.variances()[at].clip(max=MOST_VARIANCE)
 
     def log_means(self, periods: Array) -> Array:
         """Return the log of the factor's mean in each period."""
@@ -255,7 +258,8 @@ class PeriodFactor:
     def covariance(self, periods: Array) -> Array:
         """Return that of the log factor, between distinct periods."""
         grid = np.union1d(self.periods, periods)
-        return self.posterior(grid).covariance(grid.searchsorted(periods))
+        found = self.posterior(grid).covariance(grid.searchsorted(periods))
+        return found.clip(-MOST_VARIANCE, MOST_VARIANCE)
 
     def centred(self) -> "PeriodFactor":
         mean = self.means(self.periods).mean()

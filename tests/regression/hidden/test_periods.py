@@ -20,7 +20,7 @@ FACTOR = PeriodFactor(
     observed=RNG.poisson(EXPECTED).astype(float),
     expected=EXPECTED,
     modes=RNG.normal(0, 0.1, 25),
-    stretches=np.where(np.arange(25) == 9, 30.0, 1.0),
+    excesses=np.where(np.arange(25) == 9, 1.5, 0.0),
 )
 
 
@@ -35,9 +35,8 @@ def prior(process, periods):
 
 def with_freaks(factor, periods):
     """Return the prior covariance at periods that start with those that were read."""
-    found, precisions = prior(factor.process, periods), factor.linearised()[1]
-    excess = (factor.stretches - 1) * (factor.process.shock + 1 / precisions)
-    found[np.diag_indices(len(excess))] += excess
+    found = prior(factor.process, periods)
+    found[np.diag_indices(len(factor.excesses))] += factor.excesses
     return found
 
 
