@@ -16,8 +16,11 @@ b + log W). With k, c and the table T as in `row_likelihood`, the step has three
 
        score = E[slope of T at the nodes] - H @ E[r] + (k - c * exp(a) * E[Z], 0).
 
-   Curvatures are taken at the posterior mean of the state, as in Laplace's method. The
+   Curvatures are taken in one state, as in Laplace's method. Its log W is E[log W].
+   Its Z is E[Z] if c > 0, and otherwise gives the row its posterior mean total. The
    jump law is refitted to a few draws of each row's state.
+
+No state's log-likelihood counts as more than 40 below its occasion's best.
 
 Entities are independent, so their statistics add up. The rows are cut into *chunks* of
 whole entities, which may go to any worker. A chunk is cut into *blocks* of entities
@@ -76,6 +79,7 @@ class Statistics(NamedTuple):
     occupancy : ndarray of shape (n_sizes, n_rates)
         The expected number of occasions in each state.
     moves : ndarray of shape (n_rates, n_rates)
+        The expected number of one-period moves from each rate to each.
     states : csr_array of shape (n_entities, n_states)
         The law of each entity's last state; or `Inferred.given_first`, if it learns.
     moments : ndarray of shape (5, n_rows)
