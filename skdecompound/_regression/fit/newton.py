@@ -41,6 +41,9 @@ from skdecompound._regression.hidden.law import (
 from skdecompound._utils.typing import TINY, Array
 
 _LONGEST_STEP = 1.0  # a predictor's root mean square change: no quadratic holds further
+# Of any one row. A bend can carry a few rows to where their likelihood is flat, and no
+# later step brings them back.
+_FARTHEST_MOVE = 3.0
 _ENTRIES_AT_ONCE = 2**23  # of a dense right-hand side: 64 MB
 _LEAST_VARIANCE = 1e-6  # of a factor, and of a period's innovation over the factor's
 
@@ -134,7 +137,8 @@ def newton_step(
     prior = prior.learned(quadratic)
     peak, covariance = quadratic.posterior(prior.precisions(len(point)))
     step = (bounds.best_point(peak, covariance) if bounds else peak) - point
-    step /= max(1.0, panel.design.moves(step).max() / _LONGEST_STEP)
+    farthest = np.abs(panel.design.matrix @ step.T).max() / _FARTHEST_MOVE
+    step /= max(1.0, panel.design.moves(step).max() / _LONGEST_STEP, farthest)
     return step, prior, quadratic
 
 
