@@ -12,6 +12,7 @@ from skdecompound._regression.fit import means as tweedie
 from skdecompound._regression.fit.design import Design
 from skdecompound._regression.fit.errors import Errors
 from skdecompound._regression.fit.model import Model, Settings
+from skdecompound._regression.fit.monotone import Bounds
 from skdecompound._regression.fit.newton import (
     Expansion,
     convex_curvatures,
@@ -164,6 +165,7 @@ def test_the_line_search_rescues_steps_that_overshoot(monkeypatch):
     class LogCosh:
         panel = panel_of(np.empty((20, 0)))
         own = flat = np.array([[0.4]])
+        bounds = Bounds(panel.design.rises, np.empty(0))
 
         def expansion(self, point):
             gaps = 10 * (totals - point[0, 0])
@@ -171,9 +173,9 @@ def test_the_line_search_rescues_steps_that_overshoot(monkeypatch):
             value = -np.log(np.cosh(gaps)).sum()
             return Expansion(value, slopes[None], curvatures[None, None])
 
-    def watched(panel, point, expansion, prior, step=tweedie.newton_step):
+    def watched(panel, point, expansion, prior, bounds, step=tweedie.newton_step):
         centres.append(expansion.log_likelihood)
-        return step(panel, point, expansion, prior)
+        return step(panel, point, expansion, prior, bounds)
 
     monkeypatch.setattr(tweedie, "newton_step", watched)
     prior = Prior.first(LogCosh.panel.design, (1.0,))
