@@ -6,12 +6,14 @@ that (`_checks.histogram`); let its p-value be q. The statistic is
 
     A + max(log(0.05 / q), 0),
 
-which for a true model is nearly always A. B samples are drawn from the fit and refitted
-on the same grid, and
+which for a true model is nearly always A. Each total that a family rules out, and so
+ignores, adds minus the log of the least probability. B samples are drawn from the fit
+and refitted on the same grid, and
 
     p = (1 + number of samples at least as far from their own fits) / (1 + B).
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -22,6 +24,7 @@ from numpy.typing import ArrayLike
 from skdecompound._checks.histogram import misfits
 from skdecompound._estimators.base import FitRecord
 from skdecompound._fitting.estimate import point_of
+from skdecompound._fitting.log_likelihood import LEAST_PROBABILITY
 from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._utils.typing import Array, Seed
 from skdecompound.inference._bootstrap import Resampler, fit_clone
@@ -38,7 +41,8 @@ class GoodnessOfFitResult:
     ----------
     statistic : float
         The Anderson-Darling distance between the totals and the fitted law, plus a
-        term if their histograms differ significantly class by class, as at peaks.
+        term if their histograms differ significantly class by class, as at peaks, and
+        one for totals that a ``family`` rules out.
     pvalue : float
         How often samples from the fitted law are as far from their own fits. It is
         never below ``1 / (n_resamples + 1)``.
@@ -126,6 +130,8 @@ def goodness_of_fit(
         refit = record.procedure(expected.sample).result
         observed = ExpectedFrequencies.of(expected.sample, point_of(refit))
     statistic = _statistic(observed)
+    if family := record.estimate.family:
+        statistic -= family.n_impossible * math.log(LEAST_PROBABILITY)
     replicate = partial(_refit_simulation, record, expected)
     null = np.array(resampler.refit(replicate))
     as_far = np.count_nonzero(null >= statistic - _ROUNDING)
