@@ -1,5 +1,7 @@
 """Doubts about a fit to censored, grouped or truncated totals, or of a family."""
 
+from itertools import compress
+
 import numpy as np
 
 from skdecompound._checks.histogram import doubts_about_histogram
@@ -12,6 +14,7 @@ from skdecompound._utils.doubts import Doubt
 
 _LARGEST_ERROR = 1 / 2  # of the rate, relative: zero is then within two standard errors
 _VAGUE = 100.0  # as the deviation of a logarithm: no prior at all, but invertible
+_OPEN_ERROR = _VAGUE / 10  # a parameter with a larger error rests on that prior
 _OTHER_FAMILY = (
     "The jumps may not be of this family. Compare it with others and with family=None, "
     "by score or aic, and test it with goodness_of_fit."
@@ -28,7 +31,10 @@ def doubts_about_family(sample: BinnedSample, estimate: Estimate) -> list[Doubt]
             f"family, and the fit ignores them. Check them for errors. {_OTHER_FAMILY}"
         )
         doubts.append(Doubt("impossible_totals", message, {"rows": fit.n_impossible}))
-    error = np.inf if fit.is_rate_open else np.sqrt(fit.covariance(_VAGUE)[0, 0])
+    errors = np.sqrt(fit.covariance(_VAGUE).diagonal())
+    error = np.inf if fit.is_rate_open else errors[0]
+    # With exact totals, such a parameter has run to its limit, which is an answer.
+    names = list(compress(fit.family.names, errors[1:] > _OPEN_ERROR))
     if error > _LARGEST_ERROR:
         cause = "more and smaller jumps, or fewer and larger ones, fit about as well"
         if sample.layout.request.truncation is not None:
@@ -39,6 +45,13 @@ def doubts_about_family(sample: BinnedSample, estimate: Estimate) -> list[Doubt]
             "add the totals that are zero, counted apart."
         )
         doubts.append(Doubt("unknown_rate", message, {"relative_error": error}))
+    elif names and sample.outcomes.is_interval.any():
+        message = (
+            f"The totals do not tell the family's {' and '.join(names)}: very "
+            "different values fit as well. Use finer classes, a family with fewer "
+            "parameters, or a frozen one."
+        )
+        doubts.append(Doubt("unknown_parameters", message, {"names": names}))
     expected = ExpectedFrequencies.of(sample, point_of(estimate.result))
     return doubts + doubts_about_histogram(expected, _OTHER_FAMILY)
 

@@ -1,9 +1,11 @@
 """Reasons for doubt that show in the rows as given, before they are counted."""
 
 from collections.abc import Iterator
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from skdecompound._checks.order import (
     LEAST_ROWS,
@@ -18,6 +20,7 @@ from skdecompound._sample.layout import Layout
 from skdecompound._sample.table import Totals
 from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.groups import group_codes
+from skdecompound._utils.intervals import is_histogram
 from skdecompound._utils.typing import Array
 
 _ROWS_READ = 2000  # a budget of time: enough to tell levels, or a table of counts
@@ -58,11 +61,12 @@ class Rows(NamedTuple):
 
 
 def doubts_about_rows(
-    rows: Rows, y: Any, totals: Totals, layout: Layout
+    rows: Rows, X: Any, y: Any, totals: Totals, layout: Layout
 ) -> list[Doubt]:
-    """List what is doubtful in the rows' weights, in ``y`` or in their order."""
+    """List what is doubtful in the rows' weights, in X or y, or in their order."""
     doubts = [
         *shares_as_weights(rows.weights, totals.n),
+        *_counts_as_totals(rows, X),
         *_counts_as_y(rows, y, totals),
     ]
     if doubts or (ordered := in_given_order(rows)) is None:
@@ -79,6 +83,25 @@ def doubts_about_rows(
     origin = layout.origin / (1.0 if spans is None else layout.step)
     change = change_in_order(ordered.x, spans, origin, layout.pilot.zero_below)
     return [_unlike_rows(change)] if change else []
+
+
+def _counts_as_totals(rows: Rows, X: Any) -> Iterator[Doubt]:
+    """Spot a table of frequencies. It can't be read as one, since it may be totals."""
+    column = X.iloc[:, 0] if isinstance(X, pd.DataFrame) else X
+    if not isinstance(column, pd.Series) or is_histogram(X) or column.dtype.kind == "O":
+        return
+    x, labels = rows.x, column.index.get_level_values(0)
+    is_binned = isinstance(getattr(labels[0], "left", None), Real)
+    # Rows that were picked from a column "count" keep plain numbers, in any order.
+    is_counted = column.name == "count" and isinstance(labels[0], Real) and x.min() > 0
+    is_counted &= labels.dtype.kind != "i" or bool(labels.name) or is_sorted(x)
+    if (is_binned or is_counted) and labels.is_unique and np.all(x == abs(x.round())):
+        yield Doubt(
+            "counts_as_totals",
+            "X looks like a table of frequencies, but its values were taken for the "
+            "totals. If they count rows, pass its labels as X and its values as "
+            "sample_weight. If they are totals, pass X.to_numpy().",
+        )
 
 
 def _unlike_rows(change: Change) -> Doubt:

@@ -341,7 +341,7 @@ class BaseDecompounder(FittedModel):
             record = self._fit_rows(rows, time_step, request, method)
             totals, sample, estimate, _ = record
             doubts = doubts_about_rows(
-                Rows(x, weights, spans), y, totals, sample.layout
+                Rows(x, weights, spans), X, y, totals, sample.layout
             )
             doubts += self._doubts(record)
         draft._needs_exposure = spans is not None

@@ -44,6 +44,7 @@ from skdecompound._utils.typing import Array
 SMALL_JUMPS_FREEDOM = 2  # what they add to a normal law: its skewness and kurtosis
 _BOUND_ERROR = 1 / 4  # of a cell: over what rounding moves a bound, and under a unit
 _MATTERS = 0.02  # of the mean absolute total, as an error that is worth a warning
+_WIDE = 4.0  # as a ratio of a class's ends; its sizes are then open by a factor of two
 _SHORT_ROWS = 1 / 4  # the quantile of the spans; one very short row must not set it
 # In a density, an amount shows as a normal peak about as high as a bar of one cell, or
 # of this share of its size if that is wider.
@@ -175,15 +176,16 @@ def _known_sizes(sample: BinnedSample, estimate: Estimate) -> tuple[float, float
     """Return the bounds beyond which jumps matter, but censoring hid their sizes.
 
     That is a side's furthest censoring, if fewer rows show what lies beyond it than
-    are censored.
+    are censored. An outermost class that is wide counts as censored.
     """
     (cells, *_, bounds), grid = sample.outcomes, sample.grid
     if bounds is None or estimate.family:
         return ALL_SIZES
     told, parts = [-np.inf, np.inf], estimate.result.masses * np.abs(grid.atoms)
     for side, sign in enumerate((-1, 1)):
-        is_open = np.isinf(bounds[:, side])
-        end = (sign * bounds[is_open, 1 - side]).max(initial=0)
+        near, far = sign * bounds[:, 1 - side], sign * bounds[:, side]
+        is_open = far >= np.maximum(_WIDE * near, (sign * cells).max())
+        end = near[is_open].max(initial=0)
         shown = sample.weights @ (~is_open & (sign * cells > end))
         matters = parts @ (sign * grid.atoms > end * grid.cell) > _MATTERS * parts.sum()
         if matters and shown < sample.weights @ is_open:

@@ -29,8 +29,9 @@ def check_known(known: tuple[float, float], sizes: ArrayLike = ALL_SIZES) -> Non
         bound = known[1] if is_above else known[0]
         warn(
             f"This answer rests on the sizes of the jumps beyond {bound:.3g}, where "
-            "the totals are censored. They tell how many such jumps there are, but not "
-            "how large. Give a family, or ask only about sizes within that bound."
+            "the totals are censored or in one wide class. They tell how many such "
+            "jumps there are, but not how large. Give a family, or ask only about "
+            "sizes within that bound."
         )
 
 

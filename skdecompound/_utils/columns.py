@@ -62,7 +62,7 @@ def _refuse_text_and_dates(array: Array, name: str) -> None:
     if pd.Interval in types:
         raise ValueError(
             f"{name} holds intervals, not numbers. Only LikelihoodDecompounder takes "
-            "intervals, as its one column of totals: use it, or pass exact numbers."
+            "intervals, as its one column of totals, with any counts as sample_weight."
         )
     if any(issubclass(cls, str | bytes) for cls in types):
         example = example_of_text(array.flat)

@@ -326,3 +326,52 @@ def test_the_papers_estimators_refuse_intervals(cls):
     for x in rows, rows.value_counts():
         with pytest.raises(ValueError, match="LikelihoodDecompounder"):
             cls().fit(x)
+
+
+CLASSES = pd.Series(pd.cut(WHOLE, EDGES))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        CLASSES.groupby(CLASSES, observed=False).size(),
+        CLASSES.to_frame().value_counts(),
+        CLASSES.value_counts().to_frame(),
+        pd.Series(WHOLE).value_counts().sort_index(),
+        pd.Series(WHOLE.astype(int)).value_counts(),
+        pd.Series(WHOLE.astype(int), name="mutants").value_counts().sort_index(),
+    ],
+)
+def test_frequencies_that_are_taken_for_totals_warn(table):
+    with pytest.warns(ReliabilityWarning) as caught:
+        ChFEstimator().fit(table)
+    assert "table of frequencies" in str(caught[0].message)
+
+
+def test_totals_in_a_column_named_count_do_not_warn():
+    x = pd.Series(WHOLE, name="count")
+    assert not Model().fit(x.rename_axis("culture")).doubts_
+    assert not Model(family=stats.geom, truncation=0).fit(x[x > 0]).doubts_
+
+
+def test_a_wide_last_class_hides_sizes_and_a_narrow_one_does_not():
+    wide = Model().fit(pd.cut(WHOLE, [-1, 0, 1, 2, 4, 8, 100]))
+    with pytest.warns(ReliabilityWarning, match="beyond 8.*one wide class"):
+        wide.levy_measure_.mean()
+    narrow = Model().fit(pd.cut(WHOLE, [-1, 0, 1, 2, 4, 8, 16, 32, 64]))
+    assert narrow.levy_measure_.mean() == pytest.approx(1 / 0.3, rel=0.05)
+
+
+def test_zeros_alone_tell_the_rate_but_not_the_family():
+    x = WHOLE.clip(max=1)
+    with pytest.warns(ReliabilityWarning, match="do not tell the family's p:"):
+        model = Model(family=stats.geom).fit(x, censored=x > 0)
+    assert model.rate_ == pytest.approx(-np.log(np.mean(x == 0)), rel=1e-3)
+    assert not model.fit(stats.poisson(1).rvs(500, random_state=1)).doubts_
+
+
+def test_a_jackpot_that_the_family_rules_out_rejects_it():
+    x, model = np.append(WHOLE, 500), Model(family=stats.geom)
+    with pytest.warns(ReliabilityWarning, match="all but impossible"):
+        result = goodness_of_fit(model, x, n_resamples=19, random_state=0)
+    assert result.pvalue == 1 / 20
