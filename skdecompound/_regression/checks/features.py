@@ -213,9 +213,9 @@ def doubts_about_quiet_rows(panel: Panel, means: FittedMeans) -> Iterator[Doubt]
 
 def doubts_about_largest_total(panel: Panel) -> Iterator[Doubt]:
     """Speak up if one total stands alone, and moves every mean."""
-    sizes = np.abs(panel.totals)
+    sizes = np.abs(panel.totals) * (panel.weights > 0)
     largest, row = sizes.max(), sizes.argmax()
-    share = largest * panel.weights[row] / (panel.weights @ sizes)
+    share = largest * panel.weights[row] / (panel.weights @ sizes + TINY)
     second = sizes.max(initial=0, where=sizes < largest)
     if not (share > _DOMINANT_SHARE and largest > _DOMINANT_RATIO * second > 0):
         return

@@ -138,7 +138,7 @@ def summarise_regression(
     )
     coefficients, given = effects.coefficients.copy(), settings.variances
     coefficients[:, 0] += np.log([mean_rate, mean_size])
-    totals = panel.totals * units.multiples[panel.owners]
+    totals = panel.exact * units.multiples[panel.owners]  # a bound is no cap
     fitted = FittedRegression(
         reader=reader,
         effects=_with_range(effects._replace(coefficients=coefficients), panel),

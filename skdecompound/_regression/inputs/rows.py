@@ -179,7 +179,7 @@ class Training(NamedTuple):
     """The rows that count, sorted by entity and period, in two forms.
 
     ``inputs`` has them as a prediction takes them, and ``panel`` as a fit does.
-    ``positions`` gives the order in which they came.
+    ``positions`` gives the place of each among all the rows that were given.
     """
 
     reader: Reader
@@ -265,7 +265,7 @@ def read_training(
     panel = Panel(design, *rows, entities, inputs.periods if calendar else None)
     next_period = int(inputs.periods.max()) + 1 if calendar else 0
     reader = Reader(roles, encoding, calendar, time_step, labels, next_period)
-    return Training(reader, inputs, panel, order, doubts)
+    return Training(reader, inputs, panel, kept[order], doubts)
 
 
 def _totals(y: Any) -> Array:
