@@ -13,6 +13,7 @@ predicted mean jump. Poisson's deviance, 2 * (Y * log(Y / E) - Y + E) / phi, is 
 chi-square with one degree. One huge total raises phi with Y, in its own group alone.
 Where signs differ, Y is sum(|y|), and E lies as far from it as sum(M) from sum(y). It
 is at least c * Y / 2, where c is the share of all |y| that cancels within the groups.
+Fleets are named if the other rows miss their sum once all means add up to all totals.
 
 **In bands** of the prediction, the exposure or a feature (`Residuals`). With s the size
 factor of its features, a row has the residual u = (y - M) / s and the information
@@ -20,8 +21,9 @@ h = |M| / s; both are scaled down in a huge entity, as in `influence`. A band's 
 are off by the share sum(u) / sum(h). The variance of sum(u) is the larger of sum(u**2)
 and of sum(h) times all rows' ratio of the two. In that ratio |u| is capped at a high
 quantile of the positive u, so that a few huge ones hide nothing in the other bands. The
-shares are tested by chi-square against a constant or a line. Bands of the known counts
-are tested likewise, with M = count * s * the mean jump.
+shares are tested by chi-square against a constant or a line, and must scatter around a
+line more than it varies itself. Bands of the known counts are tested likewise, with
+M = count * s * the mean jump.
 
 A doubt needs an error that is both significant and large enough to matter.
 """

@@ -9,7 +9,8 @@ that show such a jump alone are exp(m) - 1 times rarer than those that do not. S
 
     sum over |y| > c of exp(-m)  <=  sum over c / 2 < |y| <= c of (1 - exp(-m)),
 
-up to chance. Busy rows, which cannot tell, count for next to nothing on the left.
+up to chance. Busy rows, which cannot tell, count for next to nothing on the left. Only
+heaps are tested: amounts that are over twice as common as the totals next to them.
 """
 
 import numpy as np
@@ -32,7 +33,6 @@ def caps_of(totals: Array, counts: Array, weights: Array) -> tuple[float, ...]:
     if not len(sizes):
         return ()
     alone = np.exp(-counts[shown])
-    # A heap is twice as common as the totals next to it, which a mere mode is not.
     table = Table.of(sizes, weights).merged()
     beside = np.maximum(
         np.append(np.inf, table.weights[:-1]), np.append(table.weights[1:], 0)

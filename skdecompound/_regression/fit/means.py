@@ -23,6 +23,11 @@ Were the likelihood right, that would be zero half the time, and else chi-square
 degree at most. Under a ridge that the user gave, the GLM is centred on zero instead,
 and D is chi-square with a degree for each slope.
 
+The GLM is taken if that test passes and it moves the means by 2% or more. Where a few
+wild means overcharge by half of all totals, any lower deviance will do. It is refused
+if it shares out each entity's own totals worse. Where sizes go with the known counts,
+the slopes of a fit without those take the place of the likelihood's.
+
 Last, the means are made to add up to the training totals, as a tariff's must. Where all
 counts are known, the rates first add up to those. The rest of the gap goes to
 

@@ -6,8 +6,12 @@ maximises the marginal likelihood L of the readings:
     -2 log L = log det N + log det H + z' inv(N) z - g' inv(H) g,
     H = I + S B' inv(N) B S,    g = S B' inv(N) z.
 
-That alternates with Newton's steps for the mode of c, around which z is taken. Each
-part is then tested against the fit without it. Where none shows, the factor is one.
+That alternates with Newton's steps for the mode of c, around which z is taken; a period
+that is far off its smooth parts then gets the excess that makes it no freak. Each part
+is tested against the fit without it. Where none shows, the factor is one.
+
+A level that the entities' own drifts would explain is left to those. One series has no
+others to show the scatter of its readings, so a factor on 1 / m is fitted as well.
 
 B gains ``columns`` (n_periods, p) for what other terms of the model can explain. Their
 priors are wide, so the factor takes only the rest, and nothing is counted twice.

@@ -9,10 +9,11 @@ Poisson number does. So the quasi-likelihood of c_t rests on two sums over the e
 No entity decides them. None counts for more events than the `CROWD`-th busiest, and u
 falls below one for a total that is far from what the others in its period lead to, so
 fast that a huge one counts for nothing. Last, both sums are scaled to the scatter that
-is seen between entities.
+is seen between entities, less the part that lasts from one period to the next.
 
-In a fit, M has each entity's own mean level, and phi_i comes from its own residuals.
-In an update, both are the model's prediction.
+In a fit, M has each entity's own mean level, and phi_i comes from its own residuals. A
+censored y is drawn beyond its bound, and both sums lose such cells' share. In an
+update, M and phi_i are the model's prediction, and so is a censored y.
 """
 
 from typing import NamedTuple

@@ -14,7 +14,8 @@ is a normal reading z_t = c_t + (O_t - m_t) / m_t of the variance 1 / m_t. So
     z = B @ beta + l + white noise of the variance D = shock**2 + excess + 1 / m.
 
 The excess is zero but in a freak period, such as a day on which all shops were shut.
-That period's shock then takes it all, and teaches the other parts next to nothing.
+That period's shock then takes it all, and teaches the other parts next to nothing. If
+the user allows no shock, the excess is an error of the reading, and no part of c.
 
 The level's precision matrix Q is tridiagonal, and so is A = Q + 1 / D. With k columns
 in B, all that follows takes O(n_periods * k**2):

@@ -11,8 +11,9 @@ that all rates share (`shared_factor`), over which P is then averaged.
 
 `book_entities` has each entity's law and pools the small ones, `book_sizes` lays the
 jumps on common atoms, and `hidden_states` forms the product. A `Cover` turns each atom
-into its payment. A forecast mixes P over the draws of `fit_error`. Arrays by row are
-(n_rows, n_sizes), for the nodes of W.
+into its payment; a limit that the training jumps already had (`caps`) keeps their mean.
+A forecast mixes P over the draws of `fit_error`. Arrays by row are (n_rows, n_sizes),
+for the nodes of W.
 """
 
 import numpy as np

@@ -7,7 +7,8 @@ S = sum_t w_t * S_t, of mean one. S is taken to be log-normal with its true vari
 
     log(sum_t sum_u w_t * w_u * exp(C[t, u])).
 
-That is exact for one period. Given S, entities are independent.
+That is exact for one period. A row of several periods is taken to have equal shares in
+them, whatever their seasons. Given S, entities are independent.
 """
 
 from functools import lru_cache
