@@ -18,11 +18,11 @@ from skdecompound._regression.fit.means import Correction, FittedMeans
 from skdecompound._regression.fit.model import Settings
 from skdecompound._regression.fit.panel import Panel
 from skdecompound._regression.inputs.features import Encoding
+from skdecompound._regression.inputs.labels import listed
 from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import TINY, Array
 
 _LEVELS_LEVEL = 0.01  # of the test of levels
-_MOST_NAMES = 5
 _FAR = 12.0  # standard deviations; no normal or exponential sample has such a value
 _CURVE_EFFECT = 0.05  # a root mean square change of a log factor that a price shows
 _QUIET, _FEWEST_QUIET = 3.0, 30  # a mean count that leaves zeros; rows that tell a rate
@@ -38,8 +38,7 @@ _TAKEN = (
 
 
 def _listed(names: list[str], columns: Array) -> str:
-    shown = ", ".join(names[j] for j in columns[:_MOST_NAMES])
-    return shown + " and others" * (len(columns) > _MOST_NAMES)
+    return listed(names[j] for j in columns)
 
 
 def doubts_about_order(

@@ -36,7 +36,7 @@ from numpy.polynomial import Polynomial
 from scipy import special, stats
 
 from skdecompound._regression.fit.influence import bounds_on
-from skdecompound._regression.inputs.labels import named
+from skdecompound._regression.inputs.labels import listed, named
 from skdecompound._regression.inputs.rows import Reader, Training
 from skdecompound._regression.predict.rows import NewRows
 from skdecompound._sample.table import Table
@@ -51,7 +51,6 @@ _BANDS = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])  # their edges, as qu
 _ROWS_FOR_EDGES = 4096  # a budget of time
 _UNCAPPED = 0.99  # of the positive residuals
 _DIGITS = 9  # of a logarithm; the rest is rounding error, which makes no bands
-_MOST_NAMES = 5
 
 
 class Compared(NamedTuple):
@@ -137,8 +136,8 @@ def doubts_about_entities(sums: Sums, missed: Array, labels: Array) -> Iterator[
         return
     name, worst = named(labels, missed[0]), missed[0]
     own, ours = np.array([sums.totals[worst], sums.means[worst]]) / sums.n_rows[worst]
-    others = ", ".join(named(labels, entity) for entity in missed[1:_MOST_NAMES])
-    others = others and f" So do {len(missed) - 1} other(s), such as {others}."
+    others = listed(named(labels, entity) for entity in missed[1:])
+    others = others and f" So do {len(missed) - 1} other(s): {others}."
     yield Doubt(
         "entities_missed",
         f"{name[0].upper()}{name[1:]} has a mean total of {own:.4g}, but a predicted "
@@ -197,11 +196,11 @@ def doubts_about_periods(
     distinct, codes = np.unique(periods, return_inverse=True)
     sums = Sums.of(rows, codes)
     if len(missed := sums.misses(FAR_OFF)):
-        times = ", ".join(map(str, reader.times(distinct[missed[:_MOST_NAMES]])))
+        times = listed(reader.times(distinct[missed]))
         yield Doubt(
             "periods_missed",
-            f"The predictions miss the totals of {len(missed)} period(s), such as "
-            f"{times}: the first adds up to {sums.totals[missed[0]]:.4g}, and its "
+            f"The predictions miss the totals of {len(missed)} period(s): "
+            f"{times}. The first adds up to {sums.totals[missed[0]]:.4g}, and its "
             f"predictions to {sums.means[missed[0]]:.4g}. Give closed periods an "
             "exposure of zero, and add any event as a feature.",
             {"periods": distinct[missed]},

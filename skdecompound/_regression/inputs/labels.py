@@ -1,6 +1,7 @@
 """Number the labels of entities or the levels of a category, and find them again."""
 
 import datetime
+from collections.abc import Iterable
 from itertools import chain
 from typing import Any
 
@@ -11,6 +12,8 @@ from skdecompound._regression.inputs.spelling import near_misses, parts_of
 from skdecompound._regression.inputs.tables import as_series
 from skdecompound._utils.doubts import Doubt, warn
 from skdecompound._utils.typing import Array
+
+_MOST_NAMES = 5  # in a message
 
 
 def as_labels(entity: Any, n_rows: int) -> Array | None:
@@ -134,3 +137,10 @@ def named(labels: Array | None, position: int | np.integer) -> str:
     if labels is None or not len(labels):
         return "the series"
     return f"entity {labels[[int(position)]].tolist()[0]!r}"
+
+
+def listed(names: Iterable[Any]) -> str:
+    """Return the first few names for a message, and how many more there are."""
+    names = list(names)
+    shown, n_more = ", ".join(map(str, names[:_MOST_NAMES])), len(names) - _MOST_NAMES
+    return f"{shown} and {n_more} more" if n_more > 0 else shown
