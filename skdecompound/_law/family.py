@@ -2,11 +2,12 @@
 
 Its arguments are fitted as *free* numbers, of shape (p,), that may have any value: the
 logit of a shape between 0 and 1, the logarithm of the scale or of a shape with a lower
-limit, and the location in typical sizes. scipy publishes no limits, so they are found
-by asking it which of a few values are valid.
+limit, any other shape itself, and the location in typical sizes. scipy publishes no
+limits, so they are found by asking it which of a few values are valid.
 
 An atom's *share* is the probability of the sizes that it stands for, given that the
-jump is not zero. The last atom on each side also takes all that lies beyond it.
+jump is not zero. The last atom on each side also takes all that lies beyond it; for
+a discrete law of both signs, these two share that evenly.
 """
 
 import itertools
@@ -126,15 +127,19 @@ class Family:
     def shares(self, grid: Grid, free: Array) -> Array:
         """Take free numbers of shape (p, n); return shares of shape (n, n_atoms)."""
         given, law = self.arguments(free[:, :, None]), self.distribution
+        rows = np.ones((free.shape[1], 1))  # a frozen law has no such axis of its own
         with np.errstate(all="ignore"):
             if not self.is_discrete:
-                above = law.sf(grid.bounds(from_zero=True)[1][:-1], **given) * np.ones(
-                    (free.shape[1], 1)
-                )
-                return (-np.diff(above, prepend=1, append=0)).clip(0)
+                # Each side is read from its own tail, which 1 - p would round away.
+                edges = grid.bounds(from_zero=True)[1][:-1]
+                left, right = edges[edges < 0], edges[edges >= 0]
+                tails = np.hstack([law.cdf(left, **given), -law.sf(right, **given)])
+                shares = np.diff(tails * rows, prepend=0, append=0)
+                shares[:, len(left)] += 1
+                return shares.clip(0)
             # scipy's sf may add up every probability below a size, so it is not asked.
             sizes, adding = _whole_sizes(grid)
-            shares = law.pmf(sizes, **given) * np.ones((free.shape[1], 1)) @ adding
+            shares = law.pmf(sizes, **given) * rows @ adding
             shares /= 1 - law.pmf(0, **given)
         ends = np.array([0, -1])[[grid.atoms[0] < 0, grid.atoms[-1] > 0]]
         shares[:, ends] += (1 - shares.sum(axis=1, keepdims=True)).clip(0) / len(ends)
