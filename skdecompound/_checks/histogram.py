@@ -1,14 +1,19 @@
 """Compare the fitted law with the histogram of the totals, class by class.
 
-The zeros are one class. The other totals are cut, in order of size, into K classes that
-the fit makes equally likely, for K = 1, 2, 4, ... while each expects ten rows. Few
-classes see a broad misfit; many see a fit that runs smoothly through a row of peaks.
-With O_k rows observed and E_k expected in class k, the deviance
+The totals are cut, in order of size, into K classes that the fit makes equally likely,
+for K = 1, 2, 4, ... while each expects ten rows. Without noise, the zeros are a class
+apart, which cuts any class around them in two. Few classes see a broad misfit; many see
+a fit that runs smoothly through a row of peaks.
 
-    D = 2 * sum_k (O_k * log(O_k / E_k) - O_k + E_k)
+Class k has O_k rows observed and E_k expected, each with half a row added, and rounded
+totals add R_k to its variance. It counts with the lesser of its deviance and Pearson's
+term:
 
-is chi-square, with a degree less than there are classes. Fitted parameters are not
-taken off, so the test errs towards silence. The values of K share its level.
+    D = sum_k min(2 * (O_k * log(O_k / E_k) - O_k + E_k), (O_k - E_k)**2 / (E_k + R_k)).
+
+D is taken to be chi-square, with a degree less than there are classes. Fitted
+parameters are not taken off, so the test errs towards silence. The values of K share
+its level.
 
 In a large sample any misfit is significant, so it must also matter. Its size is the
 share of the n rows in other classes than the fit has them, less the part of chance:
@@ -27,6 +32,7 @@ from scipy import special
 from skdecompound._checks.grid import NEGLIGIBLE
 from skdecompound._fitting.misfit import ExpectedFrequencies
 from skdecompound._sample.layout import Layout
+from skdecompound._sample.outcomes import bin_edges
 from skdecompound._sample.sample import BinnedSample
 from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import TINY, Array
@@ -66,8 +72,7 @@ def doubts_about_histogram(fit: ExpectedFrequencies, remedy: str = "") -> list[D
     if not found:
         return []
     worst = min(found, key=lambda misfit: misfit.log_pvalue)
-    low, high = np.array(worst.cells) * sample.grid.cell + sample.layout.origin
-    place = f"of {low:.4g}" if low == high else f"from {low:.4g} to {high:.4g}"
+    place = _place(worst.cells, sample.layout)
     message = (
         f"The fit is poor: it misses the histogram of the totals. It expects "
         f"{worst.expected:.0f} total(s) {place}, but there are {worst.observed:.0f}. "
@@ -143,6 +148,19 @@ def _moves_rate(misfit: Misfit, sample: BinnedSample) -> bool:
     """Say whether the zeros are furthest off, by a large share of the rate."""
     error = abs(np.log((misfit.expected + 0.5) / (misfit.observed + 0.5)))
     return misfit.cells == (0, 0) and error > LARGE * sample.pilot_rate
+
+
+def _place(cells: tuple[float, float], layout: Layout) -> str:
+    """Name the totals in the bins from one centre to another, for a user to count."""
+    ends, kind = np.array(cells), layout.kind
+    if kind.is_discrete or not (kind.is_noisy or ends.any()):
+        low, high = ends * layout.grid.cell + layout.origin
+        return f"of {low:.4g}" if low == high else f"from {low:.4g} to {high:.4g}"
+    ends = bin_edges(ends, layout.level_cells)[[0, -1]]
+    if not kind.is_noisy:  # the first bin on each side then reaches to zero
+        ends[np.abs(ends) < 1] = 0.0
+    low, high = ends * layout.grid.cell + layout.origin
+    return f"between {low:.4g} and {high:.4g}"
 
 
 def _remedy(sample: BinnedSample) -> str:

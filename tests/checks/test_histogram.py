@@ -1,5 +1,6 @@
 """The fitted law against the histogram, class by class."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -58,6 +59,17 @@ def test_peaks_that_kolmogorov_passes_are_seen():
     assert doubt.kind == "poor_fit"
     assert doubt.message.endswith("Do this.")
     assert doubt.figures["n_classes"] > 16
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_user_can_count_the_totals_that_the_message_names(sign):
+    totals = sign * rippled(5000, 0.5)
+    with pytest.warns(ReliabilityWarning, match="misses the histogram"):
+        fit = fitted(totals, structure="smooth", grid_spacing=0.1)
+    (doubt,) = doubts_about_histogram(fit)
+    named = re.search(r"between (\S+) and (\S+), but there are (\d+)", doubt.message)
+    low, high, count = map(float, named.groups())
+    assert np.sum((low < totals) & (totals < high)) == pytest.approx(count, abs=1)
 
 
 def test_a_misfit_that_is_significant_but_slight_is_let_pass():
