@@ -184,9 +184,9 @@ def _share(damping: Array, loss: Array) -> Array:
     return spare / (loss + TINY) * (loss > _LEAST_LOSS)
 
 
-def fft_length(cells: float, remedy: str = "Use a larger grid_spacing") -> int:
+def fft_length(cells: float) -> int:
     """Return an even length, quick to transform, of at least so many cells."""
-    check_transform(cells, remedy)
+    check_transform(cells)
     return 2 * fft.next_fast_len(int(max(cells, _LEAST_LENGTH)) // 2 + 1, real=True)
 
 

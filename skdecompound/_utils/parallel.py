@@ -15,12 +15,10 @@ from itertools import chain, islice
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
 from skdecompound._utils.typing import Mapper
-
-_TASKS_PER_WORKER = 4  # in a batch: few enough for a progress bar to move
 
 _lock = threading.Lock()
 _limit_of_thread: dict[int, Any] = {}
@@ -69,7 +67,7 @@ def workers(n_jobs: int | None, on_done: Callable[[], object] | None = None) -> 
         first = list(islice(tasks, 2))
         calls = (delayed(_run)(function, own) for own in chain(first, tasks))
         count = n_jobs if len(first) > 1 else 1  # one task is not worth a worker
-        for result in _as_they_end(calls, count) if on_done else Parallel(count)(calls):
+        for result in (_streaming(count) if on_done else Parallel(count))(calls):
             if on_done:
                 on_done()
             yield result
@@ -77,17 +75,12 @@ def workers(n_jobs: int | None, on_done: Callable[[], object] | None = None) -> 
     return mapper
 
 
-def _as_they_end(calls: Iterator[Any], n_jobs: int | None) -> Iterator[Any]:
-    """Yield the results in order, without waiting for the last."""
+def _streaming(n_jobs: int | None) -> Parallel:
+    """Return workers whose results come in order, without waiting for the last."""
     try:
-        streaming = Parallel(n_jobs, return_as="generator")
+        return Parallel(n_jobs, return_as="generator")
     except ValueError:  # the multiprocessing backend returns only lists
-        size = _TASKS_PER_WORKER * effective_n_jobs(n_jobs)
-        with Parallel(n_jobs) as parallel:
-            while batch := list(islice(calls, size)):
-                yield from parallel(batch)
-    else:
-        yield from streaming(calls)
+        return Parallel(n_jobs)
 
 
 def _run(function: Callable[..., Any], arguments: Any) -> Any:
