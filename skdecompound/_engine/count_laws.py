@@ -1,7 +1,15 @@
-"""Laws of the number of jumps N in a total, given by their generating functions.
+"""Classes of rows, each with its law of the number of jumps N in a total.
 
-Rows fall into classes, and each class has its own law. With m = E[N], a law is the
-function G in
+Each class costs its own transforms, so rows of many spans share a few classes, the
+*nodes*. With m = E[N], a log-likelihood bends on the scale of log m where m is small,
+and of the count's deviation sqrt(m) where it is large. So `span_stencil` puts nodes at
+whole values of
+
+    density * (4 * log(m) + 6 * sqrt(m)),
+
+and interpolates a span by the parabola in log m through the three nearest.
+
+A class's `CountLaw` is the function G in
 
     E[w**N] = G(m * (w - 1)).
 
@@ -14,16 +22,6 @@ for masses nu. The engine needs G, for probabilities, and G', for their derivati
 Both are given as logarithms, since they underflow where jumps are many.
 
 Arguments ``x`` are complex, of shape (..., n_classes, n_frequencies).
-
-Each class costs its own transforms, so rows of many spans share a few classes, the
-*nodes*. With m expected jumps, a log-likelihood bends on the scale of log m where m is
-small, and of the count's deviation sqrt(m) where it is large. So nodes lie at whole
-values of
-
-    density * (4 * log(m) + 6 * sqrt(m)),
-
-and a span is interpolated by the parabola in log m through the three nearest
-(Lagrange's formula).
 """
 
 from abc import ABC, abstractmethod

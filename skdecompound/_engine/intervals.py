@@ -7,8 +7,9 @@ taken as linear within a bin, is the distribution function F. Then
     P(low < total < high) = F(high) - F(low),    F(infinity) = 1.
 
 So what lies beyond the last bin counts in an open interval, though no lattice reaches
-it. The map from p is linear but for that one, so derivatives pass through it as they
-do through the engine's M. Bounds are in cells, and have the shape (n_outcomes, 2).
+it. Apart from that constant 1, the map from p is linear, so derivatives pass through it
+as they do through the engine's M. One running sum serves all classes in turn, since the
+earlier ones cancel in a difference. Bounds are in cells, of shape (n_outcomes, 2).
 """
 
 from typing import Any

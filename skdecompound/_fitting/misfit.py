@@ -10,7 +10,8 @@ The term 1 / n is not in the usual statistic. It keeps one row in the far tail f
 deciding it.
 
 A row that is an interval is first given a total within it, as the fitted law would.
-Under a truncation, the law is that of the totals that are recorded.
+Under a truncation, the law is that of the totals that are recorded. Where some counts
+of jumps are known, the other rows are compared given their number of zeros.
 """
 
 from dataclasses import replace

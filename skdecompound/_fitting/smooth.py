@@ -1,27 +1,27 @@
-"""Fit a smooth Levy density under any loss, choosing its shape and edges.
+"""Fit a smooth Levy density under any loss: choose its shape, edges and penalty.
 
-1. Fit a spline of each candidate shape (`spline`) on all possible sizes, each
-   with its own penalty. Stop after the first if it shows a cap.
-2. If the best of them shows a cap or an abrupt end, fit again on a domain cut there. An
-   end that was searched for costs one degree of freedom.
-3. Keep the fit with the least `criterion`. Add the size itself as an unpenalised term,
-   an exponential tilt. Under the likelihood, its score equation gives the fit nearly
-   the totals' own mean; under ChF it only frees the tail's slope. A linear axis has
-   that term already, and high known counts need none.
+`fit_smooth` searches for the shape and the edges. It calls `fit_spline` for each
+candidate, which chooses that one's penalty.
 
-The loss fits each candidate, but the likelihood always chooses among the finished fits.
+1. Fit a spline of each candidate shape (`spline`) on all possible sizes. Stop after the
+   first if it shows a cap.
+2. If the best of them shows a cap or an abrupt end, fit again on a domain cut there,
+   since a spline cannot drop to zero at once. The domain is given by ``ranges``, of
+   shape (2, m): the least and the largest size that each atom stands for. An atom whose
+   range is empty is outside it.
+3. Keep the fit with the least `criterion`, which is the likelihood's whatever the loss.
+4. Add the size itself as an unpenalised term, an exponential tilt. Under the
+   likelihood, its score equation gives the fit nearly the totals' own mean; under ChF
+   it only frees the tail's slope. A linear axis has that term already, and high known
+   counts need none.
 
 Exact amounts and heaps have masses of their own beside the spline. The degrees of
 freedom are the spline's effective ones, plus one for each heap with mass, searched end
 and valley. The added tilt is not counted.
 
-A spline cannot drop to zero at once, so an edge is put in by cutting its domain. The
-domain is given by ``ranges``, of shape (2, m): the least and the largest size that each
-atom stands for. An atom whose range is empty is outside it.
-
-The penalty is chosen by restricted maximum likelihood (REML), in performance iteration:
-fit at a fixed penalty s, approximate the mean log-likelihood there by a quadratic,
-choose s for that quadratic, and repeat.
+A candidate's penalty is chosen by restricted maximum likelihood (REML), in rounds: fit
+at a fixed penalty s, approximate the mean log-likelihood there by a quadratic, and
+choose s for that quadratic.
 
 With the unpenalised parameters profiled out and the q penalised ones rotated, the
 quadratic is sum_j (z_j * b_j - c_j * b_j**2 / 2). The curvatures c and the scores z

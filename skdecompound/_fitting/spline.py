@@ -1,28 +1,9 @@
-"""Any loss, with a penalty, of a Levy density whose logarithm is a spline.
+"""A Levy density whose logarithm is a cubic spline, and any loss of it with a penalty.
 
-With coefficients b of shape (p,) and a design X of shape (n_atoms, p), the spline has
-the masses nu = exp(offset + X @ b). Heaps add masses of their own. If L is the inner
-loss of the masses, such as the mean negative log-likelihood, the loss is
+An atom that stands for sizes of width h around x has the mass h * f(x). For a spline s
+on an axis u, the Levy density f is given by
 
-    a * L(masses) + t * sum(masses) + sum_k penalty_k * b_k**2 / 2.
-
-The factor a makes L vary as a log-likelihood does; below, it is part of L.
-The term in t is an exponential prior on the rate, which could grow without bound if the
-sample has neither zeros nor known counts. Otherwise t is zero.
-
-With g = nu * (dL/dnu + t) and J = diag(nu) @ X, the derivatives by b are
-
-    gradient = X.T @ g + penalty * b,
-    Hessian  = J.T @ (d2L/dnu2) @ J + X.T @ diag(g) @ X + diag(penalty).
-
-Where a drift is fitted with a density of all sizes, small jumps are compensated: the
-parameter is the drift plus their mean, k @ nu. The drift then need not follow each
-change in their mass. In g and J, the derivative by nu is at that parameter held fixed.
-
-The spline is cubic. An atom that stands for sizes of width h around x has the mass
-h * f(x), where f is the Levy density and
-
-    log f(x) = g(u(x)),    roughness = integral of (the d-th derivative of g)**2 du.
+    log f(x) = s(u(x)),    roughness = integral of (the d-th derivative of s)**2 du.
 
 Polynomials in u of degree below d have no roughness, so the axis u and the order d
 decide which law a heavy penalty leads to:
@@ -41,8 +22,26 @@ TEMPERED adds |x| to the polynomials, so its free laws are c * |x|**-a * exp(-b 
 on each side. They include the gamma, variance gamma and inverse Gaussian processes. It
 is tried for a density of all sizes (`without_zeros`).
 
-The design is in mixed-model form: d columns for the polynomials, then columns whose
-coefficients' sum of squares is the roughness.
+`spline_basis` writes the masses as nu = exp(offset + X @ b), for coefficients b of
+shape (p,) and a design X of shape (n_atoms, p). X has the polynomials' columns first,
+then columns whose coefficients' sum of squares is the roughness. Heaps add masses of
+their own. If L is the inner loss of the masses, such as the mean negative
+log-likelihood, `SplineLoss` is
+
+    a * L(masses) + t * sum(masses) + sum_k penalty_k * b_k**2 / 2.
+
+The factor a makes L vary as a log-likelihood does; below, it is part of L.
+The term in t is an exponential prior on the rate, which could grow without bound if the
+sample has neither zeros nor known counts. Otherwise t is zero.
+
+With g = nu * (dL/dnu + t) and J = diag(nu) @ X, the derivatives by b are
+
+    gradient = X.T @ g + penalty * b,
+    Hessian  = J.T @ (d2L/dnu2) @ J + X.T @ diag(g) @ X + diag(penalty).
+
+Where a drift is fitted with a density of all sizes, small jumps are compensated: the
+parameter is the drift plus their mean, k @ nu. The drift then need not follow each
+change in their mass. In g and J, the derivative by nu is at that parameter held fixed.
 """
 
 from dataclasses import dataclass

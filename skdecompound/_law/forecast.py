@@ -6,6 +6,7 @@ For draws nu_d of the measure, with the weights w_d,
 
 Jumps with the tail index alpha have moments only of orders below alpha. A moment is
 therefore called infinite if its order reaches the lower end of the index's interval.
+It is finite on any side where a `Cover`, which is a limit or a layer, bounds the jumps.
 """
 
 from collections.abc import Iterable, Sequence

@@ -1,8 +1,9 @@
 """Score totals as they were recorded: within bounds, or only above a truncation.
 
-An interval scores the logarithm of its probability. Under a truncation t, every
-probability and density is divided by P(total > t). The Cauchy law of `fitted` is mixed
-in last. Bounds have the shape (n_rows, 2), with NaN for exact totals.
+An interval scores the logarithm of its probability, and so does a total that the law
+takes for rounded. Under a truncation t, every probability and density is divided by
+P(total > t). The Cauchy law of `fitted` is mixed in last. Bounds have the shape
+(n_rows, 2), with NaN for exact totals.
 """
 
 import numpy as np

@@ -7,7 +7,7 @@ A total has a density everywhere, or a probability for each unit it was recorded
 cell, as under infinite activity, and the measure is cut after the fit. The totals' peak
 may then be a pole. So data and model are both blurred by one normal kernel, whose
 variance is the least that a transform can carry. `Rounded` totals are blurred too,
-by half their unit.
+by half their unit. `Peaked` totals are active ones that form a row of peaks.
 """
 
 import numpy as np

@@ -6,6 +6,8 @@ form a normal peak, whose centre is the drift and whose deviation is sigma. It i
 lowest or the highest peak of a kernel density estimate, or else the tallest. These are
 only proposals: the caller fits each, and keeps the best. A known drift or sigma takes
 the place of the proposed one.
+
+Before that, `with_exact_drift` undoes the rounding that would hide a common value.
 """
 
 import numpy as np

@@ -3,6 +3,10 @@
 A grid and a start need totals. So each interval is spread over a few *stand-ins*:
 totals within it, which share its weight and keep its bounds. Whatever looks at totals
 sees the stand-ins. The likelihood reads the bounds alone.
+
+Where totals have a unit, a bound is moved to halfway between two of them (`on_unit`).
+It is then restated in cells. The end of an open interval is rounded to a sixteenth of a
+bin, so that rows censored at many different values make few outcomes.
 """
 
 import numpy as np

@@ -1,13 +1,15 @@
-"""Reduce the rows to a frequency table, and find the unit that its values share.
+"""Reduce the rows to their distinct values, and to the unit that these share.
 
-Rows of one time span are exchangeable, so their distinct values and counts are a
-sufficient statistic. Rows of unequal spans, or with counts of jumps, are kept one by
-one. The tolerances within which two values are the same follow from data's storage.
+`summarise` makes the `Totals` that a fit reads. Rows of one time span are exchangeable,
+so a `Table` of their distinct values and counts is a sufficient statistic; one of over
+65,536 values is rounded, unless it must be exact. Rows of unequal spans, or with counts
+of jumps, are kept one by one.
 
-A unit is an approximate greatest common divisor. It must divide the least number, so
-the candidates are ``least / d`` for d = 1, 2, ... The first one that leaves every
-number near a whole multiple k is taken, and refined by least squares:
-``unit = sum(k * size) / sum(k**2)``.
+Storage moves values a little, so tolerances say when two are the same, and when one is
+a multiple of a unit. The unit is thus an approximate greatest common divisor. It must
+divide the least number, so the candidates are ``least / d`` for d = 1, 2, ... The first
+one that leaves every number near a whole multiple k is taken, and refined by least
+squares: ``unit = sum(k * size) / sum(k**2)``.
 """
 
 from collections.abc import Iterator

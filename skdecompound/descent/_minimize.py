@@ -93,6 +93,7 @@ class Descent:
         current = Iterate(start, functional.value(start), functional.gradient(start))
         solve = _SOLVERS[self.solver]
         gap = optimality_gap(start, current.gradient, lower)
+        # A start that is only just within tol still gets one step.
         is_optimal = not gap > 1e-6 * self.tol
         iterates = iter(()) if is_optimal else solve(functional, current, lower)
         curve, reachable, is_measured = [current.value], self.tol, False

@@ -16,7 +16,8 @@ def make_step(masses: ArrayLike, gradient: ArrayLike, step_size: float) -> Array
 
     This is the paper's MakeStep. It solves the linear programme: minimise
     ``gradient @ change`` subject to ``abs(change).sum() <= step_size`` and
-    ``masses + change >= 0``.
+    ``masses + change >= 0``. Unlike the paper's pseudocode, it takes the mass that it
+    removes off the budget, and adds none where no gradient is negative.
 
     Parameters
     ----------

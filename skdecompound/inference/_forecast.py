@@ -7,6 +7,7 @@ Levy measure nu, which has tails beyond the largest jump seen:
 
 for 256 draws nu_i with weights w_i. A Brownian part adds a normal law. Its variance is
 sigma**2 * h * (1 + h / time), since the noise observed is in the fitted mean.
+If the drift is given, it is sigma**2 * h.
 
 A limit or a layer maps the sizes of each draw, so it keeps all the doubt of the whole.
 """
