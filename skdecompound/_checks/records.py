@@ -41,9 +41,11 @@ def doubts_about_family(sample: BinnedSample, estimate: Estimate) -> list[Doubt]
             cause += ", and it may run to zero, where each total is one jump"
         message = (
             f"The totals do not tell the rate: {cause}. Do not rely on rate_ or on the "
-            "family's parameters. Freeze the family if it is known, use more rows, or "
-            "add the totals that are zero, counted apart."
+            "family's parameters. Use more rows, or add the totals that are zero, "
+            "counted apart."
         )
+        if fit.family.names:
+            message += " Freeze the family if it is known."
         doubts.append(Doubt("unknown_rate", message, {"relative_error": error}))
     elif names and sample.outcomes.is_interval.any():
         message = (

@@ -99,7 +99,7 @@ def moved(ends: Any, direction: int) -> Array:
 
 def as_censored(censored: Any, n_rows: int) -> Array | None:
     """Return a boolean for each row, or None if no row is censored."""
-    if censored is None or censored is False:
+    if censored is None or censored is False or censored is np.False_:
         return None
     flags = np.asarray(censored)
     remedy = "Pass True for each row whose total is at least its value, else False."

@@ -375,3 +375,16 @@ def test_a_jackpot_that_the_family_rules_out_rejects_it():
     with pytest.warns(ReliabilityWarning, match="all but impossible"):
         result = goodness_of_fit(model, x, n_resamples=19, random_state=0)
     assert result.pvalue == 1 / 20
+
+
+@pytest.mark.parametrize("family", [stats.geom, stats.geom(0.5)])
+def test_only_a_free_family_is_told_to_be_frozen(family):
+    with pytest.warns(ReliabilityWarning, match="do not tell the rate"):
+        model = LikelihoodDecompounder(family=family).fit(np.zeros(50))
+    assert ("Freeze" in model.doubts_[0]) == (family is stats.geom)
+
+
+def test_numpy_false_says_that_no_row_is_censored():
+    totals = make_compound_poisson(100, stats.geom(0.5), random_state=0)
+    model = LikelihoodDecompounder(family=stats.geom(0.5)).fit(totals)
+    assert model.score(totals, censored=np.False_) == model.score(totals)
