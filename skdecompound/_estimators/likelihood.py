@@ -67,7 +67,8 @@ class LikelihoodDecompounder(BaseDecompounder):
     family : distribution of scipy.stats, default=None
         The law of one jump, such as ``stats.gamma``. Its shapes and scale are fitted,
         and its location if it spans the whole line. If it is frozen, only the rate is
-        fitted. It takes the place of ``structure`` and of the grid's settings.
+        fitted. It takes the place of ``structure`` and of the grid's settings, and is
+        always fitted by Newton steps.
     truncation : float, default=None
         Only totals above this were recorded, and the number of the others is unknown:
         0 for "no zeros". It needs a ``family``.

@@ -115,6 +115,7 @@ def fit_with_family(
     if not kind.is_noisy:
         _check_possible(family, shifted(totals, -origin), pilot.zero_below)
     # By the Cauchy-Schwarz inequality, the rate is at least mean**2 / variance.
+    # For stand-ins or truncated totals that is a guess, so it bounds no parameter.
     mean = np.average(sizes, weights=totals.weights)
     variance = np.average((sizes - mean * spans) ** 2, weights=totals.weights)
     least_rate = mean**2 / variance if variance > mean**2 / _HIGHEST_RATE else 1.0

@@ -1,12 +1,8 @@
 """Turn an estimate on a sample's grid into the law that an estimator keeps.
 
-Masses per step become masses per unit of time, and the measure is split in two: atoms
-that stand for a range of sizes, and points. The points are the exact amounts and the
-totals that were set aside as one jump each. Jumps below the estimate's ``min_jump``
-give their mean to the drift and their variance to the Brownian part.
-
-Many small jumps add up to nearly a normal variable (Asmussen and Rosinski). A cut at
-the size e keeps the mean and the variance of the totals:
+First, `with_cut` gives a density of all sizes its ``min_jump``. Many small jumps add up
+to nearly a normal variable (Asmussen and Rosinski), so those below the size e can go to
+the drift and the Brownian part. That keeps the mean and the variance of the totals:
 
     drift    += sum over |x| < e of nu(x) * x,
     sigma**2 += sum over |x| < e of nu(x) * x**2.
@@ -25,6 +21,11 @@ parameters:
    noise is the Brownian part, with the jumps below the width of the totals' peak.
 
 If even the smallest jumps show, as at a sharp pole, nothing is cut.
+
+Then `fitted_law` applies any cut, and restates masses per step as masses per unit of
+time. It splits the measure into atoms that stand for a range of sizes, and points: the
+exact amounts, and the totals that were set aside as one jump each. It also records
+beyond which sizes censoring hid the jumps.
 """
 
 from dataclasses import replace
