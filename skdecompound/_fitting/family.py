@@ -217,9 +217,8 @@ def best_start(
     A row has at least ``least_jumps`` on average.
     """
     likelihood, grid = LikelihoodLoss(sample), sample.grid
-    masses, scalars = sample.pilot_masses, likelihood.first_scalars
-    for _ in range(_EM_STEPS):
-        masses = likelihood.expected_masses(np.append(masses, scalars))[0]
+    pilot = np.append(sample.pilot_masses, likelihood.first_scalars)
+    masses, scalars = np.split(likelihood.after_em(pilot, _EM_STEPS), [len(grid)])
     totals = Table.of(sample.outcomes.cells * grid.cell, sample.weights)
     mean = np.abs(totals.values) @ totals.weights / sample.n
     jumps = sample.layout.pilot.totals.quantile(_LEVELS)

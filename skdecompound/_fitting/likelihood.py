@@ -79,7 +79,8 @@ def _fit_structure(sample: BinnedSample, descent: Descent, structure: str) -> Es
     if structure == "smooth" and can_smooth:
         return fit_smooth(likelihood, likelihood, start, descent)
 
-    free = descent(likelihood, _after_em(likelihood, start), likelihood.scalar_floors)
+    start = likelihood.after_em(start, _EM_STEPS)
+    free = descent(likelihood, start, likelihood.scalar_floors)
     if structure == "free":
         return _counting_atoms(free, "free")
     if structure == "smooth":
@@ -95,18 +96,6 @@ def _fit_structure(sample: BinnedSample, descent: Descent, structure: str) -> Es
     to_beat = cost(sparse)
     smooth = fit_smooth(likelihood, likelihood, point_of(free), descent, to_beat)
     return smooth if cost(smooth) < to_beat else sparse
-
-
-def _after_em(likelihood: LikelihoodLoss, start: Array) -> Array:
-    """Bring the masses to the right order of size, by a few steps of EM.
-
-    A Newton step can at most double a mass that is too small, and empties one that is
-    over twice too large. EM has neither fault, and needs no Hessian.
-    """
-    point, n_atoms = start, len(likelihood.grid)
-    for _ in range(_EM_STEPS):
-        point = np.append(likelihood.expected_masses(point)[0], point[n_atoms:])
-    return point
 
 
 def _counting_atoms(result: DescentResult, structure: str) -> Estimate:

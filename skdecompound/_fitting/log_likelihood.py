@@ -256,6 +256,16 @@ class LikelihoodLoss(Loss[_LikelihoodState]):
         growth = 1 - self.gradient(point)[masses] / (time or 1.0)
         return point[masses] * growth.clip(0), time
 
+    def after_em(self, point: Array, steps: int) -> Array:
+        """Bring the masses to the right order of size, by a few steps of EM.
+
+        A Newton step can at most double a mass that is too small, and empties one that
+        is over twice too large. EM has neither fault, and needs no Hessian.
+        """
+        for _ in range(steps):
+            point = np.append(self.expected_masses(point)[0], point[len(self.grid) :])
+        return point
+
 
 def variance_floors(sample: BinnedSample) -> Array:
     """Return the scalars' lower bounds, which keep the noise wider than a cell."""

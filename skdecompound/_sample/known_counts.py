@@ -40,6 +40,7 @@ from skdecompound._sample.pilot import (
     PilotEstimate,
     outlier_threshold,
     residue_threshold,
+    span_groups,
 )
 from skdecompound._sample.repeats import FEW, MAX_EXACT_JUMPS, MAX_RECURRING, recurring
 from skdecompound._sample.table import (
@@ -100,11 +101,6 @@ def log_count(counts: Array, means: Array, dispersion: float) -> Array:
     return powers + (1 + dispersion * counts) * log_no_jump(means, dispersion)
 
 
-def _span_groups(spans: Array) -> Array:
-    """Number the spans, so that those of one number can be pooled."""
-    return np.rint(np.log(spans / spans.min()) / _SPAN_GROUP).astype(int)
-
-
 def _first_nil_share(counts: Array, is_zero: Array, weights: Array) -> float:
     """Solve ``zeros = sum of p**k`` over rows of positive counts k.
 
@@ -134,7 +130,7 @@ def _fit_counts(
     # Unknown counts are coded as -1 for a zero total, and -2 for any other.
     codes = np.where(is_known, totals.counts, -2 if jumped is None else -1 - jumped)
     rows = pd.DataFrame({"n": totals.weights, "time": totals.weights * totals.spans})
-    rows = rows.groupby([codes, _span_groups(totals.spans)]).sum()
+    rows = rows.groupby([codes, span_groups(totals.spans, _SPAN_GROUP)]).sum()
     k, weights = rows.index.get_level_values(0).to_numpy(), rows["n"].to_numpy()
     spans, known = rows["time"].to_numpy() / weights, k >= 0
 
@@ -286,7 +282,7 @@ class CountedPilot(PilotEstimate):
         pooled = np.rint(Table.pooled(own, counts, own_weights).values)
         factors = np.ones(len(classes))
         factors[known] = pooled[own].clip(1) / counts.clip(1)
-        groups = _span_groups(spans)[known]
+        groups = span_groups(spans, _SPAN_GROUP)[known]
         summary = KnownCounts(
             pooled,
             Table.pooled(groups, spans[known], own_weights).values,

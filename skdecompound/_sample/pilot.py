@@ -300,9 +300,13 @@ def _in_gap(lower_end: float, gap: float) -> float:
     return float(lower_end * np.cbrt(gap) ** 2)
 
 
+def span_groups(spans: Array, width: float) -> Array:
+    """Number the spans, so that those within ``width`` in the log can be pooled."""
+    return np.rint(np.log(spans / spans.min()) / width).astype(int)
+
+
 def _grouped(spans: Array, weights: Array) -> Table:
-    groups = np.rint(np.log(spans / spans.min()) / _SPAN_GROUP).astype(int)
-    return Table.pooled(groups, spans, weights)
+    return Table.pooled(span_groups(spans, _SPAN_GROUP), spans, weights)
 
 
 def _rate(shares: Array, spans: Table) -> Array:
