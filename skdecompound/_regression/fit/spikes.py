@@ -9,7 +9,9 @@ the entity's scale, and a change of level gives just one. Under a shared law, th
 largest drops fall on the rows at random. Two tests ask if they do, each at its best k.
 
 - Launch fills. Entities' first totals are the share f of the rows, so the number of
-  them among the k is binomial (k, f).
+  them among the k is binomial (k, f). A gap below the k, as for bulk orders, may at
+  most double that evidence. So one fill shows among long histories, but one large claim
+  never among short ones.
 - Bulk orders. The k lie in m of the n entities, which have the share s of the rows.
   Some m entities hold them all with a chance of at most choose(n, m) * s**k. Jumps with
   a finite mean have a tail index above one, so j of the drops pass the next largest by
@@ -50,11 +52,15 @@ class Spikes(NamedTuple):
         owners, is_fill = panel.owners[rows], np.zeros(len(panel.totals), bool)
         top = np.flatnonzero(drops > _LEAST_DROP)
         top = top[np.argsort(-drops[top], kind="stable")]
-        fills = _fills(np.diff(owners, prepend=-1) > 0, top)
+        is_first = np.diff(owners, prepend=-1) > 0
+        fills = _fills(is_first, drops, top)
         is_fill[rows[fills]], top = True, top[~np.isin(top, fills)]
         n_rows = np.bincount(owners, minlength=panel.owners[-1] + 1)
         zeros = np.bincount(panel.owners, panel.totals == 0) / np.bincount(panel.owners)
         odd = _odd_entities(owners[top], drops[top], n_rows, zeros)
+        if len(odd):  # their bulk orders may have hidden a fill
+            top = top[~np.isin(owners[top], odd)]
+            is_fill[rows[_fills(is_first, drops, top)]] = True
         return cls(is_fill, np.isin(panel.owners, odd))
 
     def doubts(self, panel: Panel, labels: Array) -> Iterator[Doubt]:
@@ -94,12 +100,13 @@ def _drops(panel: Panel) -> tuple[Array, Array]:
     return rows[:-1][has_next], drops[has_next]
 
 
-def _fills(is_first: Array, top: Array) -> Array:
+def _fills(is_first: Array, drops: Array, top: Array) -> Array:
     """Return the first totals among the largest drops, if they are too many."""
     if not len(top):
         return top
     k = np.arange(1, len(top) + 1)
     logs = stats.binom.logsf(is_first[top].cumsum() - 1, k, is_first.mean())
+    logs += np.maximum(np.diff(drops[top], append=_LEAST_DROP), logs)
     found = top[: logs.argmin() + 1]
     return found[is_first[found] & (logs.min() < np.log(_LEVEL / len(top)))]
 

@@ -24,7 +24,8 @@ def bulk(rng):
 
 def spikes_of(totals, exposures=1.0, counts=np.nan):
     ones = np.ones(len(totals))
-    return Spikes.of(Panel(None, totals, ones, exposures * ones, counts * ones, ITEMS))
+    columns = totals, ones, exposures * ones, counts * ones, ones < 0
+    return Spikes.of(Panel(None, *columns, ITEMS))
 
 
 @pytest.mark.parametrize("unit", [1, -0.37])
@@ -82,3 +83,10 @@ def test_a_new_item_with_large_orders_is_named_by_the_updates():
     with pytest.warns(ReliabilityWarning, match="Entity 40 has a mean total"):
         for month, units in enumerate(months, 36):
             model.update(None, units, entity=np.arange(41), time=np.full(41, month))
+
+
+@pytest.mark.parametrize("has_bulk", [False, True])
+def test_one_fill_shows_among_long_histories(has_bulk):
+    rng, is_fill = np.random.default_rng(1), (MONTHS == 0) & (ITEMS == 10)
+    found = spikes_of(sold(rng) + has_bulk * bulk(rng) + 500 * is_fill)
+    assert_array_equal(found.is_fill, is_fill)
