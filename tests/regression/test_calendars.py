@@ -53,3 +53,9 @@ def test_a_period_without_exposure_moves_time_on():
     model.update(None, 0 * items, exposure=0.0, entity=items, time=dates[-2])
     assert coming(model, 1)[0] == dates[-1]
     np.testing.assert_allclose(model.predict(None, 1.0, items), before)
+
+
+def test_a_freq_that_is_shorter_than_every_gap_is_named():
+    months = pd.date_range("2024-01-01", periods=N_PERIODS, freq="MS")
+    with pytest.warns(ReliabilityWarning, match="fewer than 28 periods of freq='D'"):
+        fitted(months, freq="D")

@@ -234,8 +234,15 @@ class Calendar:
         is_off = best._locate(times)[1] > 0
         if given is not None:
             best = replace(best, source="given")
-            best._periods(times)
-            return best, []
+            periods = best._periods(times)
+            step = np.diff(np.unique(periods)).min(initial=MAX_PERIODS)
+            message = (
+                f"No two dates are fewer than {step} periods of freq={given.freqstr!r} "
+                "apart. Each total is taken for that of one such period, and so is "
+                "each forecast. If a total covers all the time between two dates, "
+                "leave freq out."
+            )
+            return best, [Doubt("short_freq", message)] * (1 < int(step) < MAX_PERIODS)
         if not is_off.any():
             return replace(best, source="found"), []
         message = (
