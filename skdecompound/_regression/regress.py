@@ -28,6 +28,7 @@ from skdecompound._regression.fit.final_fit import (
     corrected,
     fit_jumps,
     kind_of_totals,
+    with_jumps_of_em,
     with_rounded_jumps,
     with_scaled_jumps,
 )
@@ -143,7 +144,9 @@ def regress(training: Training, settings: Settings) -> Regressed:
         )
         rows = summary.fitted.rows(training.inputs)
         compared = totals.Compared.of(rows, seen, given.weights)
-        return summary, compared.without(spikes.is_fill | spikes.is_odd)
+        is_unbounded = np.bincount(given.owners, ~given.censored)[given.owners] == 0
+        is_unbounded &= given.repeats  # its totals are then only the model's own guess
+        return summary, compared.without(spikes.is_fill | spikes.is_odd | is_unbounded)
 
     summary, rows = restated(model)
     is_fleet = bounds_on(given.exposures, given.owners, given.weights) < 1
@@ -210,6 +213,10 @@ def _final(
 ) -> FinalFit:
     if options.is_rounded and selected.fit.model.sizes_vary:
         return with_rounded_jumps(selected, panel, settings)
+    is_busy = panel.repeats and panel.totals.all() and np.isnan(panel.counts).all()
+    is_free = settings.request.is_automatic and not settings.request.bounds_sizes
+    if is_busy and is_free and settings.structure == "auto":
+        return with_jumps_of_em(selected, panel, settings)
     return with_scaled_jumps(selected, panel, guess, settings)
 
 

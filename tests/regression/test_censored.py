@@ -104,8 +104,9 @@ def test_an_item_that_always_sold_out_is_named(stock):
     X, _, _, sales = shelf(extra=0.0)
     is_short = X["item"] == 7
     X, sales = X.assign(out=X["out"] | is_short), np.where(is_short, stock, sales)
-    with pytest.warns(ReliabilityWarning, match="every row, such as .*7"):
+    with pytest.warns(ReliabilityWarning, match="every row, such as .*7") as caught:
         model_of(X, sales)
+    assert not any("has a mean total" in str(warning.message) for warning in caught)
     model = model_of(X[~is_short], sales[~is_short])
     with pytest.warns(ReliabilityWarning, match="every row, such as .*7"):
         model.update(X[is_short], sales[is_short])

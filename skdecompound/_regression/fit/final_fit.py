@@ -5,7 +5,9 @@ asked for. A total over its size factor is a sum of draws from that law, with th
 mean count in the place of a time span. So this is `LikelihoodDecompounder`'s fit with
 exposure, and a fitted rate other than one is a correction to the intercept. Jumps that
 are rounded up to whole units keep EM's histogram. The core gets a draw for each
-censored total, under EM's law, so its fit is one more step of EM.
+censored total, under EM's law, so its fit is one more step of EM. Histories without
+any zero or count keep EM's law too: the core's descent starts from the zeros, and
+without them it stays near one jump in a row, whose totals scatter far too widely.
 
 The hidden law then follows the new jump law on the sample. Last, every entity is
 filtered, and the coefficients are fitted to all the rows.
@@ -81,7 +83,7 @@ class JumpFit(NamedTuple):
 
 
 class FinalFit(NamedTuple):
-    """A fit to all rows, and the core's fit of its jumps unless they are rounded."""
+    """A fit to all rows, and the core's fit of its jumps unless they are EM's."""
 
     fit: Fit
     jump_fit: JumpFit | None
@@ -89,7 +91,7 @@ class FinalFit(NamedTuple):
 
     @property
     def is_rounded(self) -> bool:
-        return self.jump_fit is None
+        return isinstance(self.fit.model.jumps, RoundedJumps)
 
 
 def with_scaled_jumps(
@@ -106,6 +108,15 @@ def with_scaled_jumps(
         if moves.max() < _SETTLED_PREDICTORS:
             break
     return FinalFit(fit, jump_fit, jump_fit.estimate.structure)
+
+
+def with_jumps_of_em(selected: Selected, panel: Panel, settings: Settings) -> FinalFit:
+    """Keep EM's law. Rounded jumps come here only if all rows have the same size."""
+    model = selected.fit.model
+    if isinstance(jumps := model.jumps, RoundedJumps):
+        model = model._replace(jumps=ScaledJumps(jumps.at(0.0)[0]))
+    fit = _on_all_rows(selected.fit, model, panel, settings, None)
+    return FinalFit(fit, None, "free")
 
 
 def with_rounded_jumps(
@@ -130,8 +141,9 @@ def with_rounded_jumps(
 
 
 def _n_jumps(fit: Fit, rows: Panel) -> float:
-    """Return the rounded jumps that are expected in the rows; each takes a unit."""
-    most = np.abs(rows.totals) / fit.model.jumps.lattice
+    """Return the jumps that are expected in the rows; each takes any unit there is."""
+    lattice = fit.model.jumps.lattice
+    most = np.abs(rows.totals) / lattice if lattice else np.inf
     return float(rows.weights @ np.minimum(FittedMeans.of(fit, rows).counts, most))
 
 
@@ -148,7 +160,7 @@ def jump_posterior(
         mean = np.average(np.abs(final.atoms), weights=final.masses)
         return _scaled(found, mean / (np.abs(found.atoms) @ found.masses))
 
-    # Rounded jumps are given by the usual entity's, as many as EM's sample held.
+    # EM's jumps are given by the usual entity's, as many as its sample held.
     shown = panel.weights * (panel.totals != 0)
     log_size = np.average(FittedMeans.of(fit, panel).log_sizes, weights=shown)
     usual, unit = jumps.at(log_size)[0].measure(), jumps.lattice
@@ -183,7 +195,7 @@ def corrected(
     """Take a GLM's effects, and fit the jumps again if that moved the predictors."""
     model = correction.applied(final.fit.model)
     has_moved = panel.design.moves(correction.change) > _SETTLED_PREDICTORS
-    if has_moved and not final.is_rounded:
+    if has_moved and final.jump_fit:
         model, jump_fit = _with_core_law(model, panel, guess, settings)
         final = final._replace(jump_fit=jump_fit, structure=jump_fit.estimate.structure)
     expected = expect(model, panel, settings, NO_LAW)
