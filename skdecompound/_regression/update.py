@@ -268,7 +268,11 @@ def _doubts(
     if reason := reason_to_refit(before, after, totals):
         yield Doubt("refit_due", f"{reason}. {_REFIT}")
     else:
-        others = rows.without(np.isin(after.entities, missed))
+        # A sum that is off in a period with a shock is that shock.
+        factor = new.factor
+        shaken = factor.periods[factor.process.shock + factor.excesses > 0]
+        is_shaken = np.isin(after.periods, shaken) & (before.entities >= 0)
+        others = rows.without(np.isin(after.entities, missed) | is_shaken)
         yield from checks.doubts_about_sum(others, checks.FAR_OFF, _REFIT)
     has_other_sign = before.jumps.law.sign_of_totals * totals < 0
     is_split = (

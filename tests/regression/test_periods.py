@@ -203,3 +203,20 @@ def test_the_display_draws_the_past_and_the_forecast():
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         DecompoundingRegressor(**settings).fit(None, [0, 1, 0, 2])
+
+
+def test_a_period_that_is_taken_for_a_shock_asks_for_no_refit():
+    with pytest.warns(ReliabilityWarning, match="taken for one") as caught:
+        fitted("shocks").update(**drawn([0.0], NOW))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("mean", [20, 100, 500])
+def test_one_series_without_zeros_gets_the_quantiles_of_its_histogram(mean):
+    rng, levels = np.random.default_rng(0), [0.05, 0.95]
+    sold = rng.poisson(mean * rng.lognormal(0, 0.2, len(MONTHS)))
+    with pytest.warns(ReliabilityWarning, match="Too few totals are zero"):
+        model = DecompoundingRegressor().fit(None, sold, time=MONTHS)
+    ahead = model.predict_ahead(1, quantiles=levels)[levels].iloc[0]
+    assert_allclose(ahead, np.quantile(sold, levels), atol=0.15 * mean)
+    assert_allclose(model.total_distribution(None).ppf(levels), ahead, rtol=0.02)
