@@ -22,7 +22,8 @@ class EffectsDisplay:
     Parameters
     ----------
     summary : DataFrame
-        What `DecompoundingRegressor.summary` returns, or some of its rows.
+        What `DecompoundingRegressor.summary` returns, or some of its rows. A feature
+        whose effect bends has no one slope, so it is only named; see `CurveDisplay`.
 
     Attributes
     ----------
@@ -55,6 +56,10 @@ class EffectsDisplay:
     def plot(self, ax: Any = None) -> "EffectsDisplay":
         """Draw on the given axes, or on new ones, and return the display."""
         table, rows = self.summary, np.arange(len(self.summary))
+        # Over one and a half degrees of freedom are nearer to a curve than to a line.
+        bends = (table.filter(["df", "size_df"]) > 1.5).any(axis=1)
+        names = table.index.where(~bends, table.index.astype(str) + " (see its curve)")
+        table = table.mask(bends, axis=0)
         if ax is None:
             ax = _style.new_axes(height=np.clip(1 + _LINE * len(rows), *_HEIGHTS))
         ax.axvline(0, color="0.7", lw=1)
@@ -68,7 +73,7 @@ class EffectsDisplay:
                 ax.plot(
                     table[f"{prefix}coef"], rows + shift, "o", color=color, label=label
                 )
-        ax.set_yticks(rows, table.index, **_style.AS_TEXT)
+        ax.set_yticks(rows, names, **_style.AS_TEXT)
         ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
         _style.finish(ax, "Change in the logarithm, per unit of the feature", "")
         self.ax_, self.figure_ = ax, ax.figure

@@ -77,7 +77,14 @@ def test_the_summary_gives_degrees_of_freedom(model):
     assert not table.index.str.contains("~").any() and "age[nan]" in table.index
     assert table.loc["age", "df"] > 3 and table.loc["value", "size_df"] > 3
     assert table.loc["power", "df"] == pytest.approx(1, abs=0.05)
-    assert len(EffectsDisplay.from_estimator(model).summary) == len(table)
+
+
+def test_a_curve_is_not_drawn_as_its_straight_part(model):
+    ax = EffectsDisplay.from_estimator(model).ax_
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    drawn = dict(zip(names, ax.lines[1].get_xdata(), strict=True))
+    assert np.isnan(drawn["age (see its curve)"])
+    assert drawn["power"] == model.summary().loc["power", "coef"]
 
 
 def test_a_missing_number_is_a_level_and_far_values_are_bounded(model):
