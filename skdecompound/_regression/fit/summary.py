@@ -139,6 +139,7 @@ def summarise_regression(
     coefficients, given = effects.coefficients.copy(), settings.variances
     coefficients[:, 0] += np.log([mean_rate, mean_size])
     totals = panel.exact * units.multiples[panel.owners]  # a bound is no cap
+    mean_counts = FittedMeans.of(fit, panel).counts
     fitted = FittedRegression(
         reader=reader,
         effects=_with_range(effects._replace(coefficients=coefficients), panel),
@@ -147,7 +148,7 @@ def summarise_regression(
         states=states.on_nodes(law),
         first=hidden.masses,
         unit_effects=unit_effects,
-        caps=caps_of(totals, FittedMeans.of(fit, panel).counts, panel.weights),
+        caps=caps_of(totals, mean_counts, panel.weights, panel.counts),
         factor=factor,
         **_of_entities(panel, units),
     )

@@ -40,6 +40,7 @@ from skdecompound._regression.predict.shared_factor import book_variance, factor
 from skdecompound._sample.grid import multiples
 from skdecompound._sample.table import off_lattice
 from skdecompound._tails.posterior import MeasurePosterior
+from skdecompound._utils.doubts import warn
 from skdecompound._utils.typing import Array
 
 _DRAWS = 512
@@ -83,6 +84,15 @@ class Book:
         )
         factors = factors * rows.units[:, None]
         self.sizes, self.rungs = Sizes.of(inner, factors, self.counts)
+        cap = np.max(caps, initial=0)
+        is_smeared = len(self.sizes.factors) > 1 and not self.sizes.has_own_laws
+        is_cut_above = cover != Cover() and cover.max_jump > cap and not self.was_capped
+        if is_smeared and is_cut_above and cover.attachment + cover.limit >= cap > 0:
+            warn(
+                f"The training jumps seem to be capped at {cap:.10g}, but the fit has "
+                "smeared that amount to both sides, so this cover is mispriced. If it "
+                f"is a limit, pass max_jump={cap:.10g}."
+            )
         # Jumps of both signs may have no mean, and count by their root mean square.
         power = 1 if rows.jumps.law.sign_of_totals else 2
         magnitudes = factors * np.abs(rows.jumps.mean(inner, power)) ** (1 / power)

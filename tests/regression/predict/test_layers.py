@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import untrusted
 
-from skdecompound import DecompoundingRegressor
+from skdecompound import DecompoundingRegressor, ReliabilityWarning
 from skdecompound._regression.fit.caps import caps_of
 
 pytestmark = untrusted
@@ -88,3 +88,22 @@ def test_a_cap_is_found_at_any_rate(rate):
 def test_a_round_amount_is_no_cap():
     heaped = totals(np.inf, rounded=lambda x: np.where(abs(x - CAP) < 500, CAP, x))
     assert CAP not in caps_of(heaped, RATES, np.ones(len(X)))
+
+
+@pytest.mark.parametrize(("rate", "is_counted"), [(0.25, False), (2, True)])
+def test_a_round_amount_far_in_the_tail_is_no_cap(rate, is_counted):
+    rng, rates = np.random.default_rng(0), np.full(len(X), rate)
+    counts = rng.poisson(rates)
+    claims = rng.lognormal(6.7, 1, counts.sum())
+    claims[::50] = CAP
+    given = rates, np.ones(len(X)), counts if is_counted else np.nan
+    rows = np.arange(len(X)).repeat(counts)
+    assert CAP not in caps_of(np.bincount(rows, claims, len(X)), *given)
+    claims = np.append(claims[:-1].clip(max=CAP), 50 * CAP)  # one error spoils nothing
+    assert CAP in caps_of(np.bincount(rows, claims, len(X)), *given)
+
+
+@pytest.mark.parametrize("cover", [{"layer": (CAP, CAP)}, {"max_jump": 2 * CAP}])
+def test_a_cover_above_the_training_cap_warns(cover):
+    with pytest.warns(ReliabilityWarning, match="pass max_jump=3000"):
+        fitted(CAP).total_distribution(X[:500], **cover)
