@@ -1,15 +1,21 @@
 """One whole regression, step by step.
 
-1. Fleets and refunds lose weight (`influence`). Each entity's totals are counted in its
-   own unit, if that makes jumps of a few units.
+1. Fleets, refunds, launch fills and entities with bulk orders lose weight
+   (`influence`). Each entity's totals are counted in its own unit, if that makes jumps
+   of a few units.
 2. The shared laws are learned from a bounded sample, and idle parts dropped
    (`selection`). That works on a jump law that is cheap to refit. The factor that all
    rates share is read from all the rows, in turn with the effects (`periods`).
 3. The final jump law is fitted, every entity is filtered, and the coefficients are
    fitted to all the rows (`final_fit`).
-4. Safer effects are taken if there are any, and the means are balanced (`means`).
-5. The fit is restated for the user (`summary`).
+4. Safer effects are taken if there are any (`means`): a GLM's, or those of a fit
+   without the known counts, if sizes go with these.
+5. The fit is restated for the user (`summary`), and a tariff's means are balanced.
 6. What it then predicts is held against the totals as they were given (`checks`).
+
+From step 4 on, a censored total stands at its mean under the fit of step 3, given its
+bound. Steps 5 and 6 leave out the rows of `spikes`, entities without an exact total,
+and fleets that clearly cost more or less than the rest. A doubt names each of these.
 """
 
 from collections.abc import Iterator
@@ -65,6 +71,7 @@ from skdecompound._regression.fit.summary import (
     summarise_regression,
     summary_without_jumps,
 )
+from skdecompound._regression.hidden.periods import PeriodFactor
 from skdecompound._regression.inputs.rows import Training
 from skdecompound._regression.jumps.censored import expected_totals
 from skdecompound._regression.jumps.row_likelihood import bounded_exp
@@ -96,86 +103,60 @@ class Regressed(NamedTuple):
     doubts: list[Doubt]
 
 
+class _Problem(NamedTuple):
+    """What is to be fitted. ``panel`` has the rows as the likelihood sees them."""
+
+    training: Training
+    settings: Settings
+    spikes: Spikes
+    panel: Panel
+    units: Units
+    guess: Guess
+    options: Options
+
+
+class _Solution(NamedTuple):
+    """A final fit with its safest effects.
+
+    ``completed`` is the problem's panel with each censored total at its mean.
+    """
+
+    final: FinalFit
+    factor: PeriodFactor
+    errors: Errors | None
+    size_errors: Errors | None
+    correction: Correction | None
+    completed: Panel
+    has_main_sign: bool
+    doubts: list[Doubt]
+
+
 def regress(training: Training, settings: Settings) -> Regressed:
-    """Fit the rows."""
-    given, reader = training.panel, training.reader
-    if not given.totals.any():
+    """Fit the rows, by the six steps above."""
+    if not training.panel.totals.any():
         return _without_jumps(training, settings)
-    spikes = Spikes.of(given)
-    panel, units, guess = _in_own_units(with_bounded_influence(given, spikes), settings)
-    options = _options(panel, guess, settings)
-    factor, panel = with_factor(panel, np.zeros((1, panel.design.width)), settings)
-    selected = select(panel, guess, settings, options)
-    if panel.design.width > 1:  # the effects are now known, so the periods show better
-        factor, panel = with_factor(panel, selected.fit.model.coefficients, settings)
-        sample = selected.rows._replace(log_factors=panel.log_factors)
-        selected = selected._replace(rows=sample)
-    final = _final(selected, panel, guess, settings, options)
+    problem = _prepared(training, settings)
+    problem, factor, selected = _with_shared_laws(problem)
+    final = _final(problem, selected)
     if final.jump_fit and not final.jump_fit.law.rate:  # the user's grid fits no total
         return _without_jumps(training, settings)
-
-    errors, correction = _errors(final.fit, panel), None
-    # What is held against the totals takes a censored one at its mean, given its bound.
-    means = FittedMeans.of(final.fit, panel)
-    in_states = panel.at(np.array([np.log(means.counts + TINY), means.log_sizes]))
-    demand = panel._replace(totals=expected_totals(final.fit.model.jumps, in_states))
-    seen = np.where(
-        given.censored, demand.totals * units.multiples[panel.owners], given.totals
-    )
-    of_counts = list(_doubts_about_counts(final, panel))
-    if has_sign := has_main_sign(panel, final.fit.model.jumps):
-        slopes = _without_counts(panel, guess, settings, options) if of_counts else None
-        part = _part_to_correct(final, settings, options)
-        if correction := correction_of(final.fit, demand, settings, part, slopes):
-            final = corrected(final, correction, panel, guess, settings)
-    fit, model = final.fit, final.fit.model
-
-    def restated(model: Model) -> tuple[Summary, totals.Compared]:
-        of_effects = errors, selected.size_errors, correction, reader.encoding
-        summary = summarise_regression(
-            fit._replace(model=model),
-            panel._replace(weights=given.weights),
-            units,
-            summarise_effects(panel.design, model, *of_effects),
-            final.jump_fit,
-            settings,
-            reader,
-            factor,
-        )
-        rows = summary.fitted.rows(training.inputs)
-        compared = totals.Compared.of(rows, seen, given.weights)
-        is_unbounded = np.bincount(given.owners, ~given.censored)[given.owners] == 0
-        is_unbounded &= given.repeats  # its totals are then only the model's own guess
-        return summary, compared.without(spikes.is_fill | spikes.is_odd | is_unbounded)
-
-    summary, rows = restated(model)
-    is_fleet = bounds_on(given.exposures, given.owners, given.weights) < 1
-    of_fleets = list(totals.doubts_about_fleets(rows, is_fleet, training))
-    is_apart = is_fleet & bool(of_fleets)
-    if has_sign and _is_tariff(final, panel, settings):
-        # With hidden factors, one entity's error is its own, and not the others'.
-        usual = rows.without(is_apart | _missed(rows, given)[1] & model.hidden.is_on)
-        counts = given.counts / (1 + model.jumps.nil_ratio)
-        part_changed = correction and correction.part
-        model = balanced(model, totals.log_gaps(usual, counts), part_changed)
-        summary, rows = restated(model)
-    rows = rows.without(is_apart)
-    found = [
-        *spikes.doubts(given, reader.labels),
+    solution = _with_safer_effects(problem, final, factor, selected.size_errors)
+    summary, rows, of_fleets = _restated_and_balanced(problem, solution)
+    doubts = [
+        *problem.spikes.doubts(training.panel, training.reader.labels),
         *of_fleets,
-        *of_counts,
-        *_doubts(final, correction, rows, demand, settings, training),
+        *solution.doubts,
+        *_doubts(problem, solution, rows),
     ]
-    size_ridge = model.prior.typical(SIZE) if model.has_size_effects else np.inf
-    return Regressed(
-        summary,
-        final.structure,
-        final.jump_fit and final.jump_fit.estimate.result,
-        (model.prior.typical(RATE), size_ridge),
-        max(fit.n_rounds, 1),
-        fit.settled,
-        found,
-    )
+    return _report(solution.final, summary, doubts)
+
+
+def _prepared(training: Training, settings: Settings) -> _Problem:
+    spikes = Spikes.of(training.panel)
+    bounded = with_bounded_influence(training.panel, spikes)
+    panel, units, guess = _in_own_units(bounded, settings)
+    options = _options(panel, guess, settings)
+    return _Problem(training, settings, spikes, panel, units, guess, options)
 
 
 def _in_own_units(panel: Panel, settings: Settings) -> tuple[Panel, Units, Guess]:
@@ -201,6 +182,46 @@ def _options(panel: Panel, guess: Guess, settings: Settings) -> Options:
     return Options(not is_fixed, guess.has_few_units and is_free, kind.is_discrete)
 
 
+def _with_shared_laws(problem: _Problem) -> tuple[_Problem, PeriodFactor, Selected]:
+    """Select a model, and put the period factor into the problem's rows."""
+    panel, settings = problem.panel, problem.settings
+    factor, panel = with_factor(panel, np.zeros((1, panel.design.width)), settings)
+    selected = select(panel, problem.guess, settings, problem.options)
+    if panel.design.width > 1:  # the effects are now known, so the periods show better
+        factor, panel = with_factor(panel, selected.fit.model.coefficients, settings)
+        sample = selected.rows._replace(log_factors=panel.log_factors)
+        selected = selected._replace(rows=sample)
+    return problem._replace(panel=panel), factor, selected
+
+
+def _final(problem: _Problem, selected: Selected) -> FinalFit:
+    panel, settings = problem.panel, problem.settings
+    if problem.options.is_rounded and selected.fit.model.sizes_vary:
+        return with_rounded_jumps(selected, panel, settings)
+    is_busy = panel.repeats and panel.totals.all() and np.isnan(panel.counts).all()
+    is_free = settings.request.is_automatic and not settings.request.bounds_sizes
+    if is_busy and is_free and settings.structure == "auto":
+        return with_jumps_of_em(selected, panel, settings)
+    return with_scaled_jumps(selected, panel, problem.guess, settings)
+
+
+def _with_safer_effects(
+    problem: _Problem, final: FinalFit, factor: PeriodFactor, size_errors: Errors | None
+) -> _Solution:
+    panel, settings, fit = problem.panel, problem.settings, final.fit
+    errors, completed = _errors(fit, panel), _completed(fit, panel)
+    doubts, correction = list(_doubts_about_counts(final, panel)), None
+    has_sign = has_main_sign(panel, fit.model.jumps)
+    if has_sign and panel.design.width > 1 and settings.ridges[RATE] != np.inf:
+        slopes = _without_counts(problem) if doubts else None
+        part = _part_to_correct(final, settings, problem.options)
+        if correction := correction_of(fit, completed, settings, part, slopes):
+            final = corrected(final, correction, panel, problem.guess, settings)
+    return _Solution(
+        final, factor, errors, size_errors, correction, completed, has_sign, doubts
+    )
+
+
 def _errors(fit: Fit, panel: Panel) -> Errors | None:
     if panel.design.width == 1:
         return None
@@ -208,16 +229,10 @@ def _errors(fit: Fit, panel: Panel) -> Errors | None:
     return Errors.at(panel, fit.model.coefficients, expansion, fit.model.prior)
 
 
-def _final(
-    selected: Selected, panel: Panel, guess: Guess, settings: Settings, options: Options
-) -> FinalFit:
-    if options.is_rounded and selected.fit.model.sizes_vary:
-        return with_rounded_jumps(selected, panel, settings)
-    is_busy = panel.repeats and panel.totals.all() and np.isnan(panel.counts).all()
-    is_free = settings.request.is_automatic and not settings.request.bounds_sizes
-    if is_busy and is_free and settings.structure == "auto":
-        return with_jumps_of_em(selected, panel, settings)
-    return with_scaled_jumps(selected, panel, guess, settings)
+def _completed(fit: Fit, panel: Panel) -> Panel:
+    means = FittedMeans.of(fit, panel)
+    in_states = panel.at(np.array([np.log(means.counts + TINY), means.log_sizes]))
+    return panel._replace(totals=expected_totals(fit.model.jumps, in_states))
 
 
 def _doubts_about_counts(final: FinalFit, panel: Panel) -> Iterator[Doubt]:
@@ -230,14 +245,15 @@ def _doubts_about_counts(final: FinalFit, panel: Panel) -> Iterator[Doubt]:
         yield from totals.doubts_about_counts(panel.counts, sizes, panel.weights)
 
 
-def _without_counts(
-    panel: Panel, guess: Guess, settings: Settings, options: Options
-) -> Array:
+def _without_counts(problem: _Problem) -> Array:
     """Return the effects on the log mean that the totals alone give."""
-    panel = panel._replace(counts=np.full(len(panel.counts), np.nan))
-    guess, options = Guess.of(panel, guess.lattice), options._replace(is_rounded=False)
-    selected = select(panel, guess, settings, options)
-    final = _final(selected, panel, guess, settings, options)
+    panel = problem.panel._replace(counts=np.full(len(problem.panel.counts), np.nan))
+    guess = Guess.of(panel, problem.guess.lattice)
+    options = problem.options._replace(is_rounded=False)
+    selected = select(panel, guess, problem.settings, options)
+    final = _final(
+        problem._replace(panel=panel, guess=guess, options=options), selected
+    )
     return final.fit.model.coefficients.sum(axis=0)
 
 
@@ -246,6 +262,48 @@ def _part_to_correct(final: FinalFit, settings: Settings, options: Options) -> i
     has_effects = final.fit.model.has_size_effects
     is_exact = final.is_rounded or (options.is_discrete and not has_effects)
     return RATE if is_exact or settings.ridges[SIZE] == np.inf else SIZE
+
+
+def _restated_and_balanced(
+    problem: _Problem, solution: _Solution
+) -> tuple[Summary, totals.Compared, list[Doubt]]:
+    """Return the summary, the rows that are to check it, and any doubt about fleets."""
+    given, model = problem.training.panel, solution.final.fit.model
+    summary, rows = _restated(problem, solution, model)
+    is_fleet = bounds_on(given.exposures, given.owners, given.weights) < 1
+    doubts = list(totals.doubts_about_fleets(rows, is_fleet, problem.training))
+    is_apart = is_fleet & bool(doubts)
+    if solution.has_main_sign and _is_tariff(solution.final, given, problem.settings):
+        # With hidden factors, one entity's error is its own, and not the others'.
+        usual = rows.without(is_apart | _missed(rows, given)[1] & model.hidden.is_on)
+        gaps = totals.log_gaps(usual, given.counts / (1 + model.jumps.nil_ratio))
+        model = balanced(model, gaps, solution.correction and solution.correction.part)
+        summary, rows = _restated(problem, solution, model)
+    return summary, rows.without(is_apart), doubts
+
+
+def _restated(
+    problem: _Problem, solution: _Solution, model: Model
+) -> tuple[Summary, totals.Compared]:
+    """Return the summary with this model, and what it predicts of the given rows."""
+    training, spikes, given = problem.training, problem.spikes, problem.training.panel
+    sources = solution.errors, solution.size_errors, solution.correction
+    summary = summarise_regression(
+        solution.final.fit._replace(model=model),
+        problem.panel._replace(weights=given.weights),
+        problem.units,
+        summarise_effects(given.design, model, *sources, training.reader.encoding),
+        solution.final.jump_fit,
+        problem.settings,
+        training.reader,
+        solution.factor,
+    )
+    completed = solution.completed.totals * problem.units.multiples[given.owners]
+    seen = np.where(given.censored, completed, given.totals)
+    rows = totals.Compared.of(summary.fitted.rows(training.inputs), seen, given.weights)
+    is_unbounded = np.bincount(given.owners, ~given.censored)[given.owners] == 0
+    is_unbounded &= given.repeats  # its totals are then only the model's own guess
+    return summary, rows.without(spikes.is_fill | spikes.is_odd | is_unbounded)
 
 
 def _is_tariff(final: FinalFit, panel: Panel, settings: Settings) -> bool:
@@ -268,22 +326,18 @@ def _missed(rows: totals.Compared, panel: Panel) -> tuple[Array, Array]:
 
 
 def _doubts(
-    final: FinalFit,
-    correction: Correction | None,
-    rows: totals.Compared,
-    panel: Panel,
-    settings: Settings,
-    training: Training,
+    problem: _Problem, solution: _Solution, rows: totals.Compared
 ) -> Iterator[Doubt]:
     """List the causes that are known, and then any other miss of the totals."""
-    fit, jump_fit, reader = final.fit, final.jump_fit, training.reader
+    training, settings, panel = problem.training, problem.settings, solution.completed
+    fit, jump_fit, reader = solution.final.fit, solution.final.jump_fit, training.reader
     missed, is_missed = _missed(rows, panel)
     others, means = rows.without(is_missed), FittedMeans.of(fit, panel)
     residuals = totals.Residuals.of(others, panel.owners)
     yield from features.doubts_about_levels(panel, reader.encoding.names)
     causes = [
         *features.doubts_about_effects(
-            panel, fit, correction, residuals, reader.encoding
+            panel, fit, solution.correction, residuals, reader.encoding
         ),
         *totals.doubts_about_exposure(residuals, panel.exposures),
     ]
@@ -317,6 +371,20 @@ def _doubts_of(fitted: JumpFit) -> list[Doubt]:
     """Return the jump law's. Its histogram is of scaled totals, which no user has."""
     found = doubts_about_fit(fitted.totals, fitted.sample, fitted.estimate.result, None)
     return [_POOR_FIT if doubt.kind == _POOR_FIT.kind else doubt for doubt in found]
+
+
+def _report(final: FinalFit, summary: Summary, doubts: list[Doubt]) -> Regressed:
+    fit, model = final.fit, final.fit.model
+    size_ridge = model.prior.typical(SIZE) if model.has_size_effects else np.inf
+    return Regressed(
+        summary,
+        final.structure,
+        final.jump_fit and final.jump_fit.estimate.result,
+        (model.prior.typical(RATE), size_ridge),
+        max(fit.n_rounds, 1),
+        fit.settled,
+        doubts,
+    )
 
 
 def _without_jumps(training: Training, settings: Settings) -> Regressed:

@@ -280,8 +280,6 @@ def correction_of(
 ) -> Correction | None:
     """Return the change to these ``slopes`` if any, or to the GLM's if it is better."""
     ridges, model = settings.ridges, fit.model
-    if panel.design.width == 1 or ridges[RATE] == np.inf:
-        return None
     # The GLM is held to the strictest penalty that the user set.
     strictest = max((own for own in ridges if own and own < np.inf), default=None)
     tweedie, first = Tweedie(panel, model), Prior.first(panel.design, (strictest,))
