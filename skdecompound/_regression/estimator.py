@@ -351,12 +351,11 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
             if found.descent:
                 descent.warn_if_short(found.descent)
             if not found.settled:
-                warn(
+                message = (
                     f"The fit did not converge: it still moved after {found.n_rounds} "
-                    "round(s). Raise max_iter if you lowered it, or use fewer "
-                    "features.",
-                    ConvergenceWarning,
+                    "round(s). Raise max_iter if you lowered it, or use fewer features."
                 )
+                warn(Doubt("not_converged", message), ConvergenceWarning)
             for doubt in doubts + found.doubts:
                 warn(doubt)
         draft.doubts_ = of_inputs + of_fit

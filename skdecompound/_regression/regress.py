@@ -210,11 +210,11 @@ def _with_safer_effects(
 ) -> _Solution:
     panel, settings, fit = problem.panel, problem.settings, final.fit
     errors, completed = _errors(fit, panel), _completed(fit, panel)
-    doubts, correction = list(_doubts_about_counts(final, panel)), None
+    doubts, correction = list(_doubts_about_counts(fit.model, panel)), None
     has_sign = has_main_sign(panel, fit.model.jumps)
     if has_sign and panel.design.width > 1 and settings.ridges[RATE] != np.inf:
         slopes = _without_counts(problem) if doubts else None
-        part = _part_to_correct(final, settings, problem.options)
+        part = _part_to_correct(fit.model, settings, problem.options)
         if correction := correction_of(fit, completed, settings, part, slopes):
             final = corrected(final, correction, panel, problem.guess, settings)
     return _Solution(
@@ -235,10 +235,9 @@ def _completed(fit: Fit, panel: Panel) -> Panel:
     return panel._replace(totals=expected_totals(fit.model.jumps, in_states))
 
 
-def _doubts_about_counts(final: FinalFit, panel: Panel) -> Iterator[Doubt]:
+def _doubts_about_counts(model: Model, panel: Panel) -> Iterator[Doubt]:
     """Test that sizes do not go with counts, where no hidden size factor allows it."""
-    model = final.fit.model
-    if not (model.hidden.has_sizes or final.is_rounded):
+    if not (model.hidden.has_sizes or model.is_rounded):
         sizes = np.abs(panel.totals) * bounded_exp(
             -panel.predictors(model.coefficients)[1]
         )
@@ -257,10 +256,9 @@ def _without_counts(problem: _Problem) -> Array:
     return final.fit.model.coefficients.sum(axis=0)
 
 
-def _part_to_correct(final: FinalFit, settings: Settings, options: Options) -> int:
+def _part_to_correct(model: Model, settings: Settings, options: Options) -> int:
     """A change of the means goes to the sizes, unless they must stay as they are."""
-    has_effects = final.fit.model.has_size_effects
-    is_exact = final.is_rounded or (options.is_discrete and not has_effects)
+    is_exact = model.is_rounded or (options.is_discrete and not model.has_size_effects)
     return RATE if is_exact or settings.ridges[SIZE] == np.inf else SIZE
 
 
@@ -273,7 +271,7 @@ def _restated_and_balanced(
     is_fleet = bounds_on(given.exposures, given.owners, given.weights) < 1
     doubts = list(totals.doubts_about_fleets(rows, is_fleet, problem.training))
     is_apart = is_fleet & bool(doubts)
-    if solution.has_main_sign and _is_tariff(solution.final, given, problem.settings):
+    if solution.has_main_sign and _is_tariff(model, given, problem.settings):
         # With hidden factors, one entity's error is its own, and not the others'.
         usual = rows.without(is_apart | _missed(rows, given)[1] & model.hidden.is_on)
         gaps = totals.log_gaps(usual, given.counts / (1 + model.jumps.nil_ratio))
@@ -306,14 +304,14 @@ def _restated(
     return summary, rows.without(spikes.is_fill | spikes.is_odd | is_unbounded)
 
 
-def _is_tariff(final: FinalFit, panel: Panel, settings: Settings) -> bool:
+def _is_tariff(model: Model, panel: Panel, settings: Settings) -> bool:
     """Say whether the means are to add up to the totals.
 
     Not if the user bounded the jumps. Nor for items' demand, whose drift or stray bulk
     orders are past: there the sum is only checked.
     """
-    hidden = final.fit.model.hidden
-    is_demand = hidden.drifts or (final.is_rounded and hidden.is_on and panel.repeats)
+    hidden = model.hidden
+    is_demand = hidden.drifts or (model.is_rounded and hidden.is_on and panel.repeats)
     return not (is_demand or settings.request.bounds_sizes)
 
 

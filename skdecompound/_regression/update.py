@@ -3,6 +3,9 @@
 New entities are admitted and given their units, each new period's factor is read
 (`fit.periods`), the hidden factors are filtered on under it (`fit.update`), and the new
 rows are checked against the shared laws, which stay.
+
+The filter reads a censored total as a bound; the factor and the checks take it at its
+predicted mean beyond that. Unlike a fit, an update does not look for launch fills.
 """
 
 from collections.abc import Iterator
@@ -12,7 +15,7 @@ import numpy as np
 
 from skdecompound._regression.checks import totals as checks
 from skdecompound._regression.checks.censoring import always_censored
-from skdecompound._regression.checks.refit import reason_to_refit
+from skdecompound._regression.checks.refit import REFIT, doubt_about_laws
 from skdecompound._regression.fit.panel import common_divisors, entity_units
 from skdecompound._regression.fit.periods import Freak, updated_factor
 from skdecompound._regression.fit.update import updated
@@ -35,10 +38,6 @@ _NOT_FOLLOWED = 2 * checks.FAR_OFF
 _WILD_RATIO = 4.0  # a week taken for a month, or another unit, is at least so far off
 _CENSORED_STEPS = 4  # of EM for a factor; each leaves the censored share of its error
 _LADDER = 256  # size factors at which the mean jump is inverted: a budget of time
-_REFIT = (
-    "A refit is due, as the shared laws no longer hold, unless the new rows' units or "
-    "exposure are wrong."
-)
 _UNDO = "correct it and update the model as it was stored before."
 
 
@@ -232,8 +231,7 @@ def _doubts_about_freak(reader: Reader, freak: Freak | None) -> Iterator[Doubt]:
 
 def _doubts_about_gap(old: FittedRegression, periods: Array) -> list[Doubt]:
     """Speak up if a few rows lie far beyond all others, and so move every plan."""
-    if not (reader := old.reader).calendar:
-        return []
+    reader = old.reader
     seen = np.union1d(periods[periods >= reader.next_period], reader.next_period - 1)
     if not len(gaps := np.flatnonzero(np.diff(seen) > _LONGEST_GAP)):
         return []
@@ -265,15 +263,15 @@ def _doubts(
     sums = checks.Sums(*new.sums)
     missed = sums.misses(_NOT_FOLLOWED)
     missed = missed[np.isin(missed, after.entities)]
-    if reason := reason_to_refit(before, after, totals):
-        yield Doubt("refit_due", f"{reason}. {_REFIT}")
+    if doubt := doubt_about_laws(before, after, totals):
+        yield doubt
     else:
         # A sum that is off in a period with a shock is that shock.
         factor = new.factor
         shaken = factor.periods[factor.process.shock + factor.excesses > 0]
         is_shaken = np.isin(after.periods, shaken) & (before.entities >= 0)
         others = rows.without(np.isin(after.entities, missed) | is_shaken)
-        yield from checks.doubts_about_sum(others, checks.FAR_OFF, _REFIT)
+        yield from checks.doubts_about_sum(others, checks.FAR_OFF, REFIT)
     has_other_sign = before.jumps.law.sign_of_totals * totals < 0
     is_split = (
         off_lattice(totals * ~censored / after.units / lattice) if lattice else False
@@ -281,13 +279,13 @@ def _doubts(
     if len(odd := np.flatnonzero(has_other_sign | is_split)):
         row = odd[0]
         name = named(labels, after.entities[row])
-        rule = f"multiples of {after.units[row] * lattice:.6g}"
+        rule = f"in multiples of {after.units[row] * lattice:.6g}"
         rule = "of one sign" if has_other_sign[row] else rule
         yield Doubt(
             "impossible_total",
             f"{len(odd)} new total(s) cannot occur in the model, such as "
-            f"{totals[row]:.6g} for {name}, whose totals were all {rule}. If "
-            f"such a total is right, a refit is due. If not, {_UNDO}",
+            f"{totals[row]:.6g} for {name}, where it has only totals {rule}. "
+            f"If such a total is right, a refit is due. If not, {_UNDO}",
         )
     # Without hidden sizes, a box that the model does not know of passes for orders.
     boxes = entity_units(*new.divisors[:, after.entities])

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from skdecompound._regression.fit.panel import Panel
-from skdecompound._regression.inputs.labels import factorize, named
+from skdecompound._regression.inputs.labels import factorize, listed, named
 from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import Array
 
-_MOST_NAMES = 5
 _MATERIAL = 0.1  # of all sales: twice the demand there would move the sum by as much
 
 
@@ -21,7 +20,7 @@ def always_censored(
         return
     codes, labels = factorize(labels[rows])
     if len(always := np.flatnonzero(np.bincount(codes, ~censored[rows]) == 0)):
-        names = ", ".join(named(labels, entity) for entity in always[:_MOST_NAMES])
+        names = listed(named(labels, entity) for entity in always)
         yield Doubt(
             "always_censored",
             f"{len(always)} of the entities sold out in every row, such as {names}. No "

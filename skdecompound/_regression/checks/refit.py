@@ -16,14 +16,19 @@ from skdecompound._regression.checks.totals import LEVEL, some_rows
 from skdecompound._regression.hidden.entities import LEAST_SHARE, EntityStates
 from skdecompound._regression.predict.row_totals import row_quantiles
 from skdecompound._regression.predict.rows import NewRows
+from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import Array
 
+REFIT = (
+    "A refit is due, as the shared laws no longer hold, unless the new rows' units or "
+    "exposure are wrong."
+)
 _CHECKED_ROWS = 1000  # a budget of time
 _TAILS = np.array([0.05, 0.005])
 _TOLERATED = special.ndtr(special.ndtri(_TAILS) / 1.5)
 
 
-def reason_to_refit(before: NewRows, after: NewRows, totals: Array) -> str | None:
+def doubt_about_laws(before: NewRows, after: NewRows, totals: Array) -> Doubt | None:
     """Check rows that are sorted by entity and period, each given the earlier ones.
 
     They come twice: with the states before the update, and with those after it.
@@ -32,10 +37,10 @@ def reason_to_refit(before: NewRows, after: NewRows, totals: Array) -> str | Non
     firsts, others = (
         some_rows(np.flatnonzero(own), _CHECKED_ROWS) for own in (is_first, ~is_first)
     )
-    reason = next(_reasons(before.take(firsts), totals[firsts]), None)
-    if reason or not len(others):
-        return reason
-    return next(_reasons(_given_earlier(after.take(others)), totals[others]), None)
+    doubt = next(_doubts(before.take(firsts), totals[firsts]), None)
+    if doubt or not len(others):
+        return doubt
+    return next(_doubts(_given_earlier(after.take(others)), totals[others]), None)
 
 
 def _given_earlier(rows: NewRows) -> NewRows:
@@ -50,7 +55,7 @@ def _given_earlier(rows: NewRows) -> NewRows:
     return rows._replace(states=states, entities=laws.groups)
 
 
-def _reasons(rows: NewRows, totals: Array) -> Iterator[str]:
+def _doubts(rows: NewRows, totals: Array) -> Iterator[Doubt]:
     if not _is_too_often(np.ones(len(totals)), _TOLERATED.min()):  # too few to tell
         return
     bounds = row_quantiles(rows, np.append(_TAILS, 1 - _TAILS), starmap).T
@@ -58,9 +63,10 @@ def _reasons(rows: NewRows, totals: Array) -> Iterator[str]:
     for side, passes in ("above", totals > highs), ("below", totals < lows):
         for tail, tolerated, own in zip(_TAILS, _TOLERATED, passes, strict=True):
             if _is_too_often(own, tolerated):
-                yield (
+                yield Doubt(
+                    "refit_due",
                     f"{own.mean():.0%} of the new totals lie {side} the bound that the "
-                    f"model expected {tail:.1%} to pass"
+                    f"model expected {tail:.1%} to pass. {REFIT}",
                 )
 
 

@@ -89,10 +89,6 @@ class FinalFit(NamedTuple):
     jump_fit: JumpFit | None
     structure: str
 
-    @property
-    def is_rounded(self) -> bool:
-        return isinstance(self.fit.model.jumps, RoundedJumps)
-
 
 def with_scaled_jumps(
     selected: Selected, panel: Panel, guess: Guess, settings: Settings

@@ -30,14 +30,13 @@ import pandas as pd
 from scipy import special, stats
 
 from skdecompound._regression.fit.panel import Panel
-from skdecompound._regression.inputs.labels import named
+from skdecompound._regression.inputs.labels import listed, named
 from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import TINY, Array
 
 _LEVEL = 0.01  # of each test
 _LEAST_DROP = np.log(10)  # only a total of another order of magnitude is huge
 _FEW = 0.25  # of the rows; entities that hold more are no exception to a shared law
-_MOST_NAMES = 5
 
 
 class Spikes(NamedTuple):
@@ -132,6 +131,4 @@ def _odd_entities(owners: Array, drops: Array, n_rows: Array, zeros: Array) -> A
 
 
 def _names(labels: Array, entities: Array) -> str:
-    names = ", ".join(named(labels, entity) for entity in entities[:_MOST_NAMES])
-    n_more = len(entities) - _MOST_NAMES
-    return f"{names} and {n_more} more" if n_more > 0 else names
+    return listed(named(labels, entity) for entity in entities)
