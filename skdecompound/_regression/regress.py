@@ -198,7 +198,8 @@ def _final(problem: _Problem, selected: Selected) -> FinalFit:
     panel, settings = problem.panel, problem.settings
     if problem.options.is_rounded and selected.fit.model.sizes_vary:
         return with_rounded_jumps(selected, panel, settings)
-    is_busy = panel.repeats and panel.totals.all() and np.isnan(panel.counts).all()
+    has_zeros = not problem.training.panel.totals.all()  # a row left out is no zero
+    is_busy = panel.repeats and not has_zeros and np.isnan(panel.counts).all()
     is_free = settings.request.is_automatic and not settings.request.bounds_sizes
     if is_busy and is_free and settings.structure == "auto":
         return with_jumps_of_em(selected, panel, settings)
@@ -345,7 +346,9 @@ def _doubts(
     is_penalised = any(settings.ridges)
     yield from causes or totals.doubts_about_prices(residuals, prices, is_penalised)
     zero_below, has_sizes = fit.model.jumps.law.zero_below, fit.model.hidden.has_sizes
-    of_order = panel, means, training.positions, zero_below, has_sizes
+    # With a few weights lowered, the rows would pass for a table of counts.
+    as_given = panel._replace(weights=training.panel.weights)
+    of_order = as_given, means, training.positions, zero_below, has_sizes
     yield from (in_order := list(features.doubts_about_order(*of_order)))
     yield from features.doubts_about_hidden_factors(fit, panel, settings)
     yield from features.doubts_about_weights(training.panel)

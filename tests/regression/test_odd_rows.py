@@ -42,3 +42,21 @@ def test_a_fleet_is_named_by_its_row_among_all_that_were_given():
     with pytest.warns(ReliabilityWarning) as caught:
         DecompoundingRegressor().fit(None, y, exposure=exposure)
     assert any("such as row 2000 " in str(own.message) for own in caught)
+
+
+def test_one_refund_does_not_turn_off_the_check_of_order():
+    exposure = np.random.default_rng(0).uniform(0.2, 1, 2000)
+    y = losses(exposure * np.repeat([0.5, 1.5], 1000))
+    y[5] = -1
+    with pytest.warns(ReliabilityWarning, match="The rows are not alike"):
+        DecompoundingRegressor().fit(None, y, exposure=exposure)
+
+
+@pytest.mark.filterwarnings("ignore:Too few totals are zero")
+def test_one_refund_among_busy_items_widens_no_interval():
+    rng, (item, week) = np.random.default_rng(0), np.indices((20, 30)).reshape(2, -1)
+    y = rng.gamma(2 * rng.poisson(40 * rng.lognormal(0, 0.5, 20)[item]))
+    y[3] = -1
+    model = DecompoundingRegressor().fit(None, y, entity=item, time=week)
+    low, high = model.predict_quantile(None, [0.05, 0.95], entity=item).T
+    assert np.mean((low < y) & (y < high)) == pytest.approx(0.9, abs=0.04)
