@@ -1,8 +1,8 @@
 """Take further rows into a fitted regression, without a refit.
 
 New entities are admitted and given their units, each new period's factor is read
-(`fit.periods`), the hidden factors are filtered on under it (`fit.update`), and the new
-rows are checked against the shared laws, which stay.
+(`fit.periods`), the hidden factors are filtered on under it (`fit.filtering`), and the
+new rows are checked against the shared laws, which stay.
 
 The filter reads a censored total as a bound; the factor and the checks take it at its
 predicted mean beyond that. Unlike a fit, an update does not look for launch fills.
@@ -16,9 +16,9 @@ import numpy as np
 from skdecompound._regression.checks import totals as checks
 from skdecompound._regression.checks.censoring import always_censored
 from skdecompound._regression.checks.refit import REFIT, doubt_about_laws
+from skdecompound._regression.fit.filtering import updated
 from skdecompound._regression.fit.panel import common_divisors, entity_units
 from skdecompound._regression.fit.periods import Freak, updated_factor
-from skdecompound._regression.fit.update import updated
 from skdecompound._regression.fitted import FittedRegression
 from skdecompound._regression.hidden.chain import Histories
 from skdecompound._regression.inputs.labels import factorize, named
