@@ -9,9 +9,9 @@ the entity's scale, and a change of level gives just one. Under a shared law, th
 largest drops fall on the rows at random. Two tests ask if they do, each at its best k.
 
 - Launch fills. Entities' first totals are the share f of the rows, so the number of
-  them among the k is binomial (k, f). A gap below the k, as for bulk orders, may at
-  most double that evidence. So one fill shows among long histories, but one large claim
-  never among short ones.
+  them among the k is binomial (k, f). One fill never passes that test. So a total that
+  is huge beside all the n others of a long history is tested too: it is the first with
+  a chance of 1 / n.
 - Bulk orders. The k lie in m of the n entities, which have the share s of the rows.
   Some m entities hold them all with a chance of at most choose(n, m) * s**k. Jumps with
   a finite mean have a tail index above one, so j of the drops pass the next largest by
@@ -35,6 +35,7 @@ from skdecompound._utils.doubts import Doubt
 from skdecompound._utils.typing import TINY, Array
 
 _LEVEL = 0.01  # of each test
+_LONG = 20  # totals; one of so many is the first with a chance of 5%, that test's level
 _LEAST_DROP = np.log(10)  # only a total of another order of magnitude is huge
 _FEW = 0.25  # of the rows; entities that hold more are no exception to a shared law
 
@@ -52,14 +53,11 @@ class Spikes(NamedTuple):
         top = np.flatnonzero(drops > _LEAST_DROP)
         top = top[np.argsort(-drops[top], kind="stable")]
         is_first = np.diff(owners, prepend=-1) > 0
-        fills = _fills(is_first, drops, top)
+        fills = np.union1d(_fills(is_first, top), _lone(panel, rows, is_first, top))
         is_fill[rows[fills]], top = True, top[~np.isin(top, fills)]
         n_rows = np.bincount(owners, minlength=panel.owners[-1] + 1)
         zeros = np.bincount(panel.owners, panel.totals == 0) / np.bincount(panel.owners)
         odd = _odd_entities(owners[top], drops[top], n_rows, zeros)
-        if len(odd):  # their bulk orders may have hidden a fill
-            top = top[~np.isin(owners[top], odd)]
-            is_fill[rows[_fills(is_first, drops, top)]] = True
         return cls(is_fill, np.isin(panel.owners, odd))
 
     def doubts(self, panel: Panel, labels: Array) -> Iterator[Doubt]:
@@ -99,15 +97,26 @@ def _drops(panel: Panel) -> tuple[Array, Array]:
     return rows[:-1][has_next], drops[has_next]
 
 
-def _fills(is_first: Array, drops: Array, top: Array) -> Array:
+def _fills(is_first: Array, top: Array) -> Array:
     """Return the first totals among the largest drops, if they are too many."""
     if not len(top):
         return top
     k = np.arange(1, len(top) + 1)
     logs = stats.binom.logsf(is_first[top].cumsum() - 1, k, is_first.mean())
-    logs += np.maximum(np.diff(drops[top], append=_LEAST_DROP), logs)
     found = top[: logs.argmin() + 1]
     return found[is_first[found] & (logs.min() < np.log(_LEVEL / len(top)))]
+
+
+def _lone(panel: Panel, rows: Array, is_first: Array, top: Array) -> Array:
+    """Return the first totals among those that dwarf a long history, if too many."""
+    sizes, owners = np.abs(panel.exact), panel.owners[rows[top]]
+    largest = pd.Series(sizes).groupby(panel.owners).transform("max").to_numpy()
+    is_near = sizes * np.exp(_LEAST_DROP) >= largest
+    n, n_near = (np.bincount(panel.owners, own)[owners] for own in (sizes > 0, is_near))
+    is_lone = is_near[rows[top]] & (n_near == 1) & (n > _LONG)
+    found = top[is_lone & is_first[top]]
+    chance = stats.poisson.sf(len(found) - 1, np.sum(1 / n[is_lone]))
+    return found if chance < 1 / _LONG else found[:0]
 
 
 def _odd_entities(owners: Array, drops: Array, n_rows: Array, zeros: Array) -> Array:

@@ -87,6 +87,6 @@ def test_a_new_item_with_large_orders_is_named_by_the_updates():
 
 @pytest.mark.parametrize("has_bulk", [False, True])
 def test_one_fill_shows_among_long_histories(has_bulk):
-    rng, is_fill = np.random.default_rng(1), (MONTHS == 0) & (ITEMS == 10)
+    rng, is_fill = np.random.default_rng(1), (MONTHS == 0) & (ITEMS == 6)
     found = spikes_of(sold(rng) + has_bulk * bulk(rng) + 500 * is_fill)
     assert_array_equal(found.is_fill, is_fill)
