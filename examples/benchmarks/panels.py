@@ -1,4 +1,4 @@
-"""Real panels of demand, read from a folder; docs/benchmarks.md credits their sources.
+"""Real panels of demand, read from a folder; docs/sources.md credits their sources.
 
 ``NAME.csv`` has an item in each row and a period in each column. A feature that is
 known in advance is ``NAME.FEATURE.csv``, of the same shape.
