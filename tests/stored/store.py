@@ -42,6 +42,7 @@ def frame_answers(model):
             "years": np.linspace(0.5, 2, 7),
             "age": [18, 25, 40, 60, 79, 999, np.nan],
             "item": list("0123xyz"),
+            "out": [False, True, False, False, True, False, False],
             "month": pd.date_range("2021-11-01", periods=7, freq="MS"),
         }
     )[model.feature_names_in_]
@@ -58,6 +59,8 @@ def frame_answers(model):
     }
     if model.curves:
         results["curve"] = model.curve("age", at=X["age"])
+    if model.seasons_:
+        results["factors"] = model.period_factors(12)
     if model.n_jobs:  # the model that is stored in service
         plan = X[:3].assign(month=pd.Timestamp("2022-03-01"))
         later = copy.copy(model).update(X[:3].assign(month=X["month"][3]), [0, 1, 3])
@@ -80,6 +83,8 @@ def answers(model, needs_exposure):
         "density": model.smoothed_density([0.5, 1, 2]),
         "quantiles": model.increment_distribution(10).ppf([0.5, 0.995]),
     }
+    if getattr(model, "family", None):
+        results["family"] = model.jump_distribution_.stats()
     return {name: np.asarray(values).tolist() for name, values in results.items()}
 
 
@@ -138,7 +143,29 @@ def frame_regressors():
     counts = rng.poisson(means * np.where(X["age"] < 30, 3, 1))
     paid = totals(counts, rng.lognormal(size=counts.sum()))
     policies.set_params(curves="auto")
-    yield "curves", policies.fit(X[["area", "age", "years"]], paid)
+    yield "curves", clone(policies).fit(X[["area", "age", "years"]], paid)
+    policies.set_params(monotonic_cst={"age": -1})
+    yield "monotone", policies.fit(X[["area", "age", "years"]], paid)
+
+    rates = (
+        X["years"]
+        * rng.gamma(4, 0.5, 40).repeat(24)
+        * rng.lognormal(0, 0.2, 24)[months]
+    )
+    demand, stock = (
+        rng.poisson(rates * (1 + (months % 12 == 11))),
+        rng.integers(2, 9, 960),
+    )
+    shelf = X[["years", "item", "month"]].assign(out=demand >= stock)
+    model = sk.DecompoundingRegressor(
+        exposure_column="years",
+        entity_column="item",
+        time_column="month",
+        censored_column="out",
+        freq="MS",
+        seasons=[12],
+    )
+    yield "seasons", model.fit(shelf, np.minimum(demand, stock))
 
 
 def models():
@@ -152,6 +179,10 @@ def models():
     returns = np.subtract(*np.random.default_rng(0).gamma(1.5, size=(2, 600)))
     yield "levy", sk.CombinedDecompounder(fit_drift=True, fit_sigma=True).fit(returns)
     yield "likelihood", sk.LikelihoodDecompounder().fit(load_horse_kicks())
+    gamma = sk.LikelihoodDecompounder(family=stats.gamma)
+    paid = make_compound_poisson(600, stats.gamma(2), random_state=0)
+    yield "family", gamma.fit(paid.clip(max=8), censored=paid >= 8)
+    yield "pedestal", sk.LikelihoodDecompounder(drift=0.1, sigma=0.2).fit(noisy)
     yield "regressor", regressor(spans)
     yield from frame_regressors()
     yield "exposure", sk.LikelihoodDecompounder().fit(exposed, exposure=spans)
