@@ -193,7 +193,7 @@ def test_a_wrong_family_and_a_wild_total_warn():
 
 
 @pytest.mark.parametrize(
-    ("jump", "rate"), [(stats.poisson(40), 2.5), (stats.logser(0.9), 60)], ids=str
+    ("jump", "rate"), [(stats.poisson(40), 2.5), (stats.logser(0.9), 60)]
 )
 def test_a_row_of_peaks_and_a_high_rate_find_the_right_maximum(jump, rate):
     x = make_compound_poisson(1000, jump, rate=rate, random_state=0)
