@@ -94,8 +94,14 @@ def test_a_small_sample_of_many_scales_is_sent_to_the_likelihood(model, draw, n)
 
 
 def test_too_many_jumps_under_noise():
-    totals = make_compound_poisson(3000, rate=3.5, sigma=0.1, random_state=0)
+    totals = make_compound_poisson(3000, rate=6, sigma=0.1, random_state=0)
     assert "Too many jumps" in messages(CombinedDecompounder(fit_sigma=True), totals)
+
+
+def test_a_clear_pedestal_tells_a_high_rate():
+    totals = make_compound_poisson(3000, rate=3.5, sigma=0.1, random_state=0)
+    model = CombinedDecompounder(fit_sigma=True).fit(totals)
+    assert model.rate_ == pytest.approx(3.5, rel=0.05)
 
 
 def test_jumps_that_cancel_need_more_zeros():
