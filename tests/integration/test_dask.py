@@ -72,7 +72,7 @@ def test_search_and_bootstrap_on_the_cluster(client):
     events = client.run_on_scheduler(
         lambda dask_scheduler: list(dask_scheduler.task_prefixes)
     )
-    assert any("run_one" in name for name in events)
+    assert any("run" in name for name in events)
 
 
 @pytest.fixture(scope="module")

@@ -81,7 +81,7 @@ def test_quantiles_scores_and_a_book_share_a_rows_literal_law(n_periods, shock):
     found = row_quantiles(rows, levels, starmap)[0].astype(int)
     assert np.all(exact.cumsum()[found] > levels - 1e-3)
     assert np.all(exact.cumsum()[found - 1] < levels + 1e-3)
-    scores = row_scores(rows.at(np.zeros(40, int)), X[:40] * 1.0)
+    scores = row_scores(rows.at(np.zeros(40, int)), X[:40] * 1.0, np.zeros(40, bool))
     assert_allclose(scores, np.log(exact[:40]), atol=0.02)
 
 
@@ -93,11 +93,13 @@ def test_a_row_has_the_same_answers_alone_and_in_a_batch(shock):
     rows = new_rows(counts, entities, periods, lengths, log_sizes, shock)
     totals = rng.poisson(2 * counts) * 1.0
     together = rows.means()[1], row_quantiles(rows, levels, starmap)
-    scores = row_scores(rows, totals)
+    scores = row_scores(rows, totals, totals < 0)
     for i in [0], [1], [counts.argmax()]:
         assert_allclose(rows.at(i).means()[1], together[0][i], rtol=1e-12)
         assert_allclose(row_quantiles(rows.at(i), levels, starmap), together[1][i])
-        assert_allclose(row_scores(rows.at(i), totals[i]), scores[i], rtol=1e-6)
+        assert_allclose(
+            row_scores(rows.at(i), totals[i], totals[i] < 0), scores[i], rtol=1e-6
+        )
 
 
 @pytest.mark.parametrize("cover", [Cover(), Cover(4), Cover(np.inf, 2, 3)])
