@@ -20,8 +20,9 @@ from skdecompound._sample.table import Table
 from skdecompound._utils.typing import TINY, Array
 
 # No entity counts for more than this share of the rest, so that luck of a third moves
-# their means by a third of a per cent; unless it is within this ratio of the median.
-_LARGEST_SHARE, _USUAL_RATIO = 0.01, 20.0
+# their means by a third of a per cent; unless it is within this ratio of what nine in
+# ten stay below. The cells of a tariff have a long tail of exposures, and are no fleets.
+_LARGEST_SHARE, _USUAL_RATIO, _MOST = 0.01, 20.0, 0.9
 _NO_WEIGHT = 1e-6  # as good as none, even for a row that expects a thousand jumps
 
 
@@ -41,7 +42,7 @@ def bounds_on(volumes: Array, owners: Array, weights: Array) -> Array:
     """Return a factor for each row, which bounds the volume of its entity."""
     sums = np.bincount(owners, volumes)[owners]
     entities = Table.of(sums, weights / np.bincount(owners)[owners])
-    usual = _USUAL_RATIO * entities.quantile(0.5)
+    usual = _USUAL_RATIO * entities.quantile(_MOST)
     most = max(
         usual, _LARGEST_SHARE * entities.weights @ entities.values.clip(max=usual)
     )
