@@ -41,7 +41,7 @@ import pandas as pd
 from scipy import special, stats
 from scipy.interpolate import CubicSpline
 
-from skdecompound._engine.count_laws import ONE_STEP, log_poisson
+from skdecompound._engine.count_laws import ONE_STEP, Poisson, log_poisson
 from skdecompound._engine.projection import window
 from skdecompound._law.fitted import FittedLaw
 from skdecompound._regression.jumps.base import (
@@ -256,8 +256,8 @@ def _cdfs(
     ends = bins + widths / 2
     inside = ends.searchsorted(totals)
     missing = (ends[inside] - totals - 0.5) / widths[inside]
-    for point in points:
-        engine = law.engine(outcomes, means, point)[0]
+    found = engines(law, outcomes, Poisson(means), points)
+    for engine, point in zip(found, points, strict=True):
         masses = engine.evaluate(point).values.clip(0).reshape(len(means), -1)
         masses /= masses.sum(axis=1, keepdims=True)
         yield masses.cumsum(axis=1)[:, inside] - masses[:, inside] * missing
