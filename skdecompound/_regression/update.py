@@ -19,6 +19,7 @@ from skdecompound._regression.checks.refit import REFIT, doubt_about_laws
 from skdecompound._regression.fit.filtering import updated
 from skdecompound._regression.fit.panel import common_divisors, entity_units
 from skdecompound._regression.fit.periods import Freak, updated_factor
+from skdecompound._regression.fit.readings import CROWD
 from skdecompound._regression.fitted import FittedRegression
 from skdecompound._regression.hidden.chain import Histories
 from skdecompound._regression.inputs.labels import factorize, named
@@ -270,7 +271,10 @@ def _doubts(
         factor = new.factor
         shaken = factor.periods[factor.process.shock + factor.excesses > 0]
         is_shaken = np.isin(after.periods, shaken) & (before.entities >= 0)
-        others = rows.without(np.isin(after.entities, missed) | is_shaken)
+        # Nor do a few entities that leapt, and whose filters lag, speak for the rest.
+        lagging = sums.misses(checks.FAR_OFF)
+        apart = lagging if len(lagging) < CROWD else missed
+        others = rows.without(np.isin(after.entities, apart) | is_shaken)
         yield from checks.doubts_about_sum(others, checks.FAR_OFF, REFIT)
     has_other_sign = before.jumps.law.sign_of_totals * totals < 0
     is_split = (

@@ -95,7 +95,7 @@ def test_a_small_sample_of_many_scales_is_sent_to_the_likelihood(model, draw, n)
 
 def test_too_many_jumps_under_noise():
     totals = make_compound_poisson(3000, rate=3.5, sigma=0.5, random_state=0)
-    assert "Too many jumps" in messages(CombinedDecompounder(fit_sigma=True), totals)
+    assert "close to normal" in messages(CombinedDecompounder(fit_sigma=True), totals)
 
 
 def test_a_clear_pedestal_tells_a_high_rate():

@@ -73,7 +73,8 @@ def test_an_entity_fed_in_afresh_ends_where_the_fit_left_it(case):
 @pytest.mark.parametrize("case", ["drift", "steady"])
 def test_an_update_forecasts_as_a_refit_does(case):
     model = fitted(case).update(**arguments(table(case).query("week >= @NOW")))
-    refit = DecompoundingRegressor(**COLUMNS).fit(**arguments(table(case)))
+    # An update keeps the parts that the fit kept, and that had no period factor.
+    refit = DecompoundingRegressor(**COLUMNS, shock=0).fit(**arguments(table(case)))
     gaps = np.log(model.predict(asked(ITEMS)) / refit.predict(asked(ITEMS)))
     assert np.median(np.abs(gaps)) < 0.06
 
