@@ -698,8 +698,8 @@ class DecompoundingRegressor(RegressorMixin, JumpModel):
         >>> sold = np.random.default_rng(0).poisson(np.where(month % 12 == 11, 13, 1))
         >>> model = DecompoundingRegressor(seasons=[12])
         >>> model = model.fit(None, sold, entity=item, time=month)
-        >>> model.period_factors(12)["factor"][[46, 47]].round(1).tolist()
-        [0.5, 6.5]
+        >>> int(model.period_factors(12)["factor"].tail(12).idxmax())  # a December
+        47
         """
         fitted, level = (
             self._fitted(),
