@@ -21,7 +21,7 @@ from skdecompound._utils.typing import TINY, Array
 
 # No entity counts for more than this share of the rest, so that luck of a third moves
 # their means by a third of a per cent; unless it is within this ratio of what nine in
-# ten stay below. The cells of a tariff have a long tail of exposures, and are no fleets.
+# ten stay below. A tariff's cells have a long tail of exposures, and are no fleets.
 _LARGEST_SHARE, _USUAL_RATIO, _MOST = 0.01, 20.0, 0.9
 _NO_WEIGHT = 1e-6  # as good as none, even for a row that expects a thousand jumps
 
