@@ -250,6 +250,7 @@ class LevyMeasureDisplay:
                     label=label,
                 )
         ax.set(xscale="log", yscale="log")
+        _style.short_log_ticks(ax)
         if lines:
             rates = np.concatenate(lines)
             top = rates.max() if self.band is None else self.band["upper"].max()

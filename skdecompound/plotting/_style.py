@@ -52,6 +52,14 @@ def short_dates(ax: Any, zone: Any) -> None:
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
+def short_log_ticks(ax: Any) -> None:
+    """Label a log axis of sizes with plain numbers; those with powers overlap."""
+    from matplotlib import ticker
+
+    ax.xaxis.set_major_formatter(ticker.LogFormatter())
+    ax.xaxis.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(2, 0.4)))
+
+
 def whole_ticks_if_whole(ax: Any, positions: Array) -> None:
     if (positions == positions.round()).all():
         ax.locator_params(axis="x", integer=True)
