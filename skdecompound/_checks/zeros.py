@@ -181,7 +181,9 @@ def _ticks_or_noise(sample: BinnedSample, table: Table) -> Iterator[Doubt]:
     counts = table.weights @ (ticks[:, None] == np.arange(-2, 3))
     one, two = np.sqrt(counts[1] * counts[3]), min(counts[0], counts[4])
     normal = counts[2] * (one / counts[2]) ** 4
-    is_normal = two <= normal + _CHANCE_DEVIATIONS * np.sqrt(2 * normal + 1)
+    chance = _CHANCE_DEVIATIONS * np.sqrt(2 * normal + 1)
+    # Jumps add to one side only, but noise reaches both: a count has no left tail.
+    is_normal = two - chance <= normal <= np.sqrt(counts[0] * counts[4]) + chance
     if one >= _LEAST_ZEROS and is_normal:
         yield Doubt(
             "rounded_noise",
