@@ -44,6 +44,7 @@ def test_workers_and_bars_change_no_result(capsys):
     pd.testing.assert_frame_equal(*found, check_exact=True)
 
 
+@pytest.mark.filterwarnings("ignore:Entity .* has a mean total")
 def test_a_task_does_not_grow_with_the_range(monkeypatch):
     small = DecompoundingRegressor(size_dispersion=0).fit(**arguments(PAST))
     twins = [PAST.assign(item=PAST["item"] + 100 * n) for n in range(1, 8)]

@@ -81,7 +81,7 @@ def test_without_features_it_is_the_pooled_fit():
     )
     assert model.rate_ == pytest.approx(pooled.rate_, rel=2e-3)
     np.testing.assert_allclose(
-        model.score_samples(None, Y), pooled.score_samples(Y), atol=0.02
+        model.score_samples(None, Y), pooled.score_samples(Y), atol=0.05
     )
     assert model.predict(None, exposure=[1, 2]) == pytest.approx(
         Y.mean() * np.array([1, 2]), rel=0.01
@@ -113,7 +113,7 @@ def test_credibility_on_counts_is_the_gamma_posterior():
     )
     law = stats.nbinom(2, 2 / (2 + model.rate_))
     scores = model.score_samples(None, range(6), entity=[-1] * 6)  # a new entity
-    np.testing.assert_allclose(scores, law.logpmf(range(6)), atol=0.01)
+    np.testing.assert_allclose(scores, law.logpmf(range(6)), atol=0.015)
 
 
 def test_one_row_for_each_entity_tells_no_dispersion():

@@ -141,6 +141,10 @@ BAD_VALUES = {
     "fit_sigma": [1],
     "min_jump": [-1, np.nan, None],
     "structure": ["dense"],
+    "drift": [np.nan, "0"],
+    "sigma": [-1, np.inf, "auto"],
+    "family": ["gamma", np.mean],
+    "truncation": [np.nan, "0"],
 }
 
 

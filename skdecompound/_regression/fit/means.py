@@ -77,7 +77,8 @@ class Tweedie:
     def __init__(self, panel: Panel, model: Model) -> None:
         self.panel, design, slopes = panel, panel.design, model.coefficients.sum(axis=0)
         scale = np.average(panel.totals, weights=panel.weights)
-        self._totals = (panel.totals / scale).clip(0)
+        self._net = panel.totals / scale
+        self._totals = self._net.clip(0)
         means = FittedMeans.given(model.jumps, panel.predictors(model.coefficients))
         self._offsets = means.log_totals - np.log(abs(scale)) - design.matrix @ slopes
         held = model.coefficients[1:].sum(axis=0) * model.is_rounded
@@ -89,7 +90,7 @@ class Tweedie:
         firsts = np.flatnonzero(np.diff(owners, prepend=-1))
         self._clusters = Clusters(owners, np.maximum.reduceat(panel.weights, firsts))
         self.own, self.flat = self.levelled(slopes), self.levelled(0 * slopes)
-        self._tangents = (panel.totals / scale).clip(max=0) / self._root_means(self.own)
+        self._tangents = self._net.clip(max=0) / self._root_means(self.own)
         # A few wild means would pass for a huge dispersion.
         self._dispersion = min(self._pearson(self.own), self._pearson(self.flat))
 
@@ -101,8 +102,8 @@ class Tweedie:
         coefficients = slopes[None].copy()
         roots = self._root_means(coefficients)
         weights = self.panel.weights * self._root_exposures
-        ratio = weights @ (self._totals / roots) / (weights @ roots)
-        coefficients[0, 0] += np.log(ratio)
+        ratio = weights @ (self._net / roots) / (weights @ roots)
+        coefficients[0, 0] += np.log(max(ratio, TINY))
         return coefficients
 
     def _pearson(self, coefficients: Array) -> float:
