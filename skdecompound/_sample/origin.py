@@ -176,7 +176,8 @@ def _peaks(table: Table) -> list[tuple[float, float]]:
         if finer > tick and (found := _modes(table, centre, finer)):
             for side, at in (-1, 0), (1, -1):
                 place, deviation, _ = found[at]
-                is_new = side * (place - ends[at][0]) > 2 * deviation
+                # At a pole the same peak only moves outwards, by less than the kernel.
+                is_new = side * (place - ends[at][0]) > max(2 * deviation, bandwidth)
                 if is_new and _is_edge(table, place, side * deviation):
                     ends[at] = found[at]
     rounds = dict.fromkeys(ends, _OUTER_ROUNDS) | {tallest: _ROUNDS}

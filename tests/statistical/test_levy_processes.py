@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import special, stats
-from support import TRIPLET_ESTIMATORS, untrusted
+from support import TRIPLET_ESTIMATORS, totals_of, untrusted
 
 from skdecompound import (
     CombinedDecompounder,
@@ -11,6 +11,8 @@ from skdecompound import (
     LikelihoodDecompounder,
     ReliabilityWarning,
 )
+from skdecompound._sample.grid import Request
+from skdecompound._sample.origin import candidate_peaks
 from skdecompound.datasets import make_compound_poisson
 from skdecompound.inference import bootstrap, forecast, goodness_of_fit
 
@@ -83,6 +85,11 @@ def test_the_warning_says_what_is_known(estimator):
     with pytest.warns(ReliabilityWarning, match=known):
         model = estimator().fit(variance_gamma()[0])
     assert model.min_jump_ == model.drift_ == model.sigma_ == 0
+
+
+def test_a_pole_is_one_peak():
+    totals = totals_of(gamma_process(0.3)[0])
+    assert len(candidate_peaks(totals, Request(**TRIPLET))) == 1
 
 
 @both_losses

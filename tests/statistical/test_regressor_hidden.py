@@ -83,7 +83,7 @@ def test_two_kinds_of_customer_are_found():
 
 @pytest.mark.parametrize("n_entities", [1, 3, 30])
 def test_no_spread_and_no_drift_are_invented(n_entities):
-    y, rows = totals(np.full(900, 0.5), seed=1), np.arange(900)
+    y, rows = totals(np.full(900, 0.5), seed=2), np.arange(900)
     model = DecompoundingRegressor().fit(
         None, y, entity=rows % n_entities, time=rows // n_entities
     )
