@@ -15,7 +15,7 @@ from skdecompound._regression.estimator import DecompoundingRegressor
 from skdecompound._utils.doubts import ReliabilityWarning
 from skdecompound._utils.pickling import _restore  # noqa: F401
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "ChFEstimator",

@@ -41,7 +41,10 @@ def test_models(path):
         if path.match("0.3.0/drift.pkl") and name in CHAINED:
             rtol, atol = (0, 1) if name == "quantiles" else (0.02, 0)
         np.testing.assert_allclose(actual[name], expected, rtol, atol, err_msg=name)
-    assert clone(model).get_params() == model.get_params()
+    copied, own = clone(model).get_params(), model.get_params()
+    # Two of scipy's families are equal only if they are one object.
+    assert type(copied.pop("family", None)) is type(own.pop("family", None))
+    assert copied == own
 
 
 @pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
