@@ -314,9 +314,9 @@ class Resampler:
             tqdm()
 
     def run(self, replicate: Callable[[np.random.Generator], Outcome]) -> list[Outcome]:
-        tasks = ((np.random.default_rng(seed),) for seed in self.seeds)
+        tasks = ((replicate, seed) for seed in self.seeds)
         with ticks(self.progress, "fit", len(self.seeds)) as tick:
-            return list(workers(self.n_jobs, tick)(replicate, tasks))
+            return list(workers(self.n_jobs, tick)(_seeded, tasks))
 
     def refit(
         self, replicate: Callable[[np.random.Generator], tuple[Outcome, bool]]
@@ -330,3 +330,8 @@ class Resampler:
                 ConvergenceWarning,
             )
         return list(outcomes)
+
+
+def _seeded(replicate: Callable[[np.random.Generator], Outcome], seed: int) -> Outcome:
+    # Sent to a worker, a generator of numpy 1 would lose the seed that it spawns from.
+    return replicate(np.random.default_rng(seed))

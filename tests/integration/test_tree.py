@@ -27,8 +27,13 @@ LAYERS = [
     "plotting",
     "_compat",
 ]
-# These hand a stored state to `_compat` when it is loaded.
-LOADERS = {"_estimators.model", "_regression.estimator", "_law.increment"}
+# These hand a stored state to `_compat`, or say what an older one lacks.
+LOADERS = {
+    "_estimators.model",
+    "_estimators.likelihood",
+    "_regression.estimator",
+    "_law.increment",
+}
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path.read_text("utf-8")
     for path in sorted(PACKAGE.rglob("*.py"))
