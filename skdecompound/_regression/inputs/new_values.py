@@ -9,6 +9,8 @@ and k of m new ones have an unknown level, then by chance
 A larger k says that levels were respelled, or that these rows are of another book.
 """
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -28,11 +30,12 @@ def are_too_many(is_unknown: Array, n_lone: int, n_rows: int) -> bool:
 
 def warn_of_levels(unknown: pd.Series, n_rows: int, name: str, why: list[str]) -> None:
     """Name the commonest unknown levels; ``why`` has what is known of the cause."""
-    counts = unknown.astype(object).value_counts(dropna=False)
+    counts = Counter(unknown.astype(object).where(unknown.notna(), None))
+    shown = [level for level, _ in counts.most_common(_SHOWN)]
     remedy = "Spell them as in fit, or refit with rows that have them."
     message = (
         f"{name} has {len(counts):,} level(s) that fit did not see, such as "
-        f"{counts.index[:_SHOWN].tolist()}, in {len(unknown):,} of {n_rows:,} row(s) "
+        f"{shown}, in {len(unknown):,} of {n_rows:,} row(s) "
         f"({100 * len(unknown) / n_rows:.3g}%). Those are priced as average. "
         + " ".join(why or [remedy])
     )
