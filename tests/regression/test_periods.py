@@ -53,7 +53,7 @@ def test_a_calm_range_has_no_factor_and_the_answers_of_a_model_without_one():
 def test_a_season_is_found_and_planned_for():
     model = fitted("season")
     table, truth = model.period_factors(12), DECEMBER[:48] / DECEMBER[:48].mean()
-    assert model.seasons_ == [12] and table.index.equals(MONTHS[:48])
+    assert model.seasons_ == [12] and (table.index == MONTHS[:48]).all()
     assert_allclose(table["factor"], truth, rtol=0.15)
     assert np.mean((table["lower"] < truth) & (truth < table["upper"])) > 0.8
     plan = model.predict_ahead(12)["mean"].groupby("time").sum()
